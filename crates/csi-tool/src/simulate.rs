@@ -7,11 +7,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use cba_proto::csi::{Chip, MAX_ANTENNAS, Width};
 use clap::{ValueEnum, value_parser};
 use csi_capture::sim::{
-    FLOOR_METRES, MAX_PEOPLE, MAX_RATE, MAX_SECONDS, MAX_TRANSMITTERS, Simulation, WriteError,
+    MAX_PEOPLE, MAX_RATE, MAX_SECONDS, MAX_TRANSMITTERS, RoomSize, Simulation, WriteError,
 };
 
 #[derive(Debug, clap::Args)]
@@ -22,12 +22,15 @@ pub(crate) struct Args {
     /// A numbered place in the room
     #[arg(long, value_name = "N", default_value_t = 0)]
     place: u32,
-    /// The receiver's position in metres instead, from 0,0 to 8,6
+    /// The receiver's position in metres instead, from 0,0 to 8,6 (small room: 3,3; large: 20,20)
     #[arg(long, value_name = "X,Y", value_parser = position, conflicts_with = "place")]
     position: Option<[f64; 2]>,
     /// Picks the room: its size, walls, furniture and where the transmitters are
     #[arg(long, value_name = "N", default_value_t = 0)]
     room: u64,
+    /// How large the room is
+    #[arg(long, value_enum, value_name = "SIZE", default_value_t = Size::Medium)]
+    room_size: Size,
     /// The day of the recording; the room drifts as days pass
     #[arg(long, value_name = "N", default_value_t = 0)]
     day: u32,
@@ -43,9 +46,22 @@ pub(crate) struct Args {
     /// How many transmitters are heard
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..=MAX_TRANSMITTERS.into()))]
     transmitters: u8,
-    /// How many people walk about
+    /// Which transmitters are heard instead, numbered from 0, such as 1,2,3
+    #[arg(long, value_name = "N,N", value_delimiter = ',', conflicts_with = "transmitters")]
+    #[arg(value_parser = value_parser!(u8).range(..i64::from(MAX_TRANSMITTERS)))]
+    hearing: Option<Vec<u8>>,
+    /// How many antennas each transmitter has; each sends a copy with a cyclic delay
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=4))]
+    transmit_antennas: u8,
+    /// Gives the copies the HT field's cyclic delays, not the legacy field's
+    #[arg(long)]
+    ht_field: bool,
+    /// How many people walk about, and disturb a link only slightly
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(..=i64::from(MAX_PEOPLE)))]
     people: u8,
+    /// How many people stand, sit or walk instead, and disturb a link as much as real ones
+    #[arg(long, value_name = "N", conflicts_with = "people", value_parser = value_parser!(u8).range(..=i64::from(MAX_PEOPLE)))]
+    occupants: Option<u8>,
     /// The signal-to-noise ratio
     #[arg(long, value_name = "DB", default_value_t = 28.0, allow_negative_numbers = true)]
     #[arg(value_parser = |text: &str| number(text, -20.0, 80.0))]
@@ -80,6 +96,26 @@ enum Format {
     Intel5300,
 }
 
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Size {
+    /// 3 to 5 m a side
+    Small,
+    /// 9 to 16 m by 7 to 12 m
+    Medium,
+    /// 20 to 40 m a side
+    Large,
+}
+
+impl From<Size> for RoomSize {
+    fn from(size: Size) -> Self {
+        match size {
+            Size::Small => Self::Small,
+            Size::Medium => Self::Medium,
+            Size::Large => Self::Large,
+        }
+    }
+}
+
 impl From<Format> for Chip {
     fn from(format: Format) -> Self {
         match format {
@@ -96,7 +132,7 @@ impl From<Format> for Chip {
 pub(crate) fn run(args: &Args) -> Result<()> {
     // A server refuses a recording that it has seen, so each run differs unless a seed is given.
     let seed = args.seed.unwrap_or_else(|| RandomState::new().hash_one(()));
-    let simulation = args.simulation().seed(seed);
+    let simulation = args.simulation()?.seed(seed);
     // Before the file is created, so that a mistake does not empty an earlier one.
     simulation.check()?;
 
@@ -114,21 +150,35 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 impl Args {
-    fn simulation(&self) -> Simulation {
-        let simulation = Simulation::default()
+    fn simulation(&self) -> Result<Simulation> {
+        let mut simulation = Simulation::default()
             .room(self.room)
+            .room_size(self.room_size.into())
             .place(self.place)
             .day(self.day)
             .seconds(self.seconds)
             .rate(self.rate)
             .transmitters(self.transmitters)
+            .transmit_antennas(self.transmit_antennas)
+            .ht_field(self.ht_field)
             .people(self.people)
             .snr_db(self.snr)
             .width(self.bandwidth)
             .antennas(self.antennas)
             .chip(self.format.into());
-        let simulation = self.position.map_or(simulation, |[x, y]| simulation.position(x, y));
-        self.channel.map_or(simulation, |channel| simulation.channel(channel))
+        if let Some([x, y]) = self.position {
+            let [length, width] = RoomSize::from(self.room_size).floor_metres();
+            ensure!(
+                (0.0..=length).contains(&x) && (0.0..=width).contains(&y),
+                "--position {x},{y} is outside the room; give one from 0,0 to {length},{width}"
+            );
+            simulation = simulation.position(x, y);
+        }
+        if let Some(indices) = &self.hearing {
+            simulation = simulation.hearing(indices.iter().copied());
+        }
+        let simulation = self.occupants.map_or(simulation, |count| simulation.occupants(count));
+        Ok(self.channel.map_or(simulation, |channel| simulation.channel(channel)))
     }
 }
 
@@ -137,9 +187,10 @@ fn number(text: &str, low: f64, high: f64) -> Result<f64, String> {
     value.ok_or_else(|| format!("give a number from {low} to {high}"))
 }
 
-fn position(text: &str) -> Result<[f64; 2], String> {
-    let (x, y) = text.split_once(',').ok_or("give two distances in metres, such as 2.5,4")?;
-    Ok([number(x, 0.0, FLOOR_METRES[0])?, number(y, 0.0, FLOOR_METRES[1])?])
+fn position(text: &str) -> Result<[f64; 2], &'static str> {
+    let numbers =
+        text.split_once(',').and_then(|(x, y)| Some([x.trim().parse().ok()?, y.trim().parse().ok()?]));
+    numbers.ok_or("give two distances in metres, such as 2.5,4")
 }
 
 fn width(text: &str) -> Result<Width, &'static str> {

@@ -5,14 +5,15 @@ use num_complex::Complex64;
 
 use super::{
     Simulation,
-    people::{BODY_ECHO, Walk, shade},
-    radio::{LIGHT_METRES_PER_SECOND, Tuning, delayed},
+    channel::{Channel, Ends},
+    people::Person,
+    radio::{ANTENNA_SPACING_METRES, LIGHT_METRES_PER_SECOND, Tuning, delayed},
     random::Random,
-    room::{Path, Point, Room},
+    room::Room,
+    sender::Sender,
     transmitter,
 };
 
-const ANTENNA_SPACING_METRES: f64 = 0.06;
 /// The amplitude that the gain control aims at, about what a Raspberry Pi reports.
 const TARGET_AMPLITUDE: f64 = 800.0;
 /// The signal strength one metre from a transmitter.
@@ -26,10 +27,9 @@ const RSSI_ERROR_DB: f64 = 0.7;
 #[derive(Clone, Debug)]
 pub struct Frames {
     simulation: Simulation,
-    tuning: Tuning,
     /// Each transmitter's antennas in turn.
-    channels: Vec<Channel>,
-    walks: Vec<Walk>,
+    links: Vec<Heard>,
+    people: Vec<Person>,
     random: Random,
     /// How many frames have been made.
     count: u64,
@@ -39,12 +39,9 @@ pub struct Frames {
 
 /// What stays the same between one transmitter and one antenna.
 #[derive(Clone, Debug)]
-struct Channel {
+struct Heard {
     link: Link,
-    source: Point,
-    antenna: Point,
-    direct: Path,
-    echoes: Vec<Complex64>,
+    channel: Channel,
     filter: Vec<f64>,
     /// The mean amplitude in the empty room.
     level: f64,
@@ -60,29 +57,23 @@ struct Reception {
 
 impl Frames {
     pub(super) fn new(simulation: &Simulation) -> Self {
-        let room = Room::new(simulation.room);
+        let room = Room::new(simulation.room, simulation.room_size, simulation.day);
         let tuning = Tuning::new(simulation.primary_channel(), simulation.width);
-        let channels = (0..simulation.transmitters)
+        let links = (simulation.transmitters.indices())
             .flat_map(|index| (0..simulation.antennas).map(move |antenna| (index, antenna)))
-            .map(|(index, antenna)| Channel::new(simulation, &room, tuning, index, antenna))
+            .map(|(index, antenna)| Heard::new(simulation, &room, tuning, index, antenna))
             .collect();
         let mut random = simulation.recording_random();
-        let walks = (0..simulation.people).map(|_| Walk::new(room.size, &mut random)).collect();
-        Self {
-            simulation: *simulation,
-            tuning,
-            channels,
-            walks,
-            random,
-            count: 0,
-            reception: Reception::default(),
-        }
+        let mut people: Vec<_> =
+            (0..simulation.people).map(|_| Person::passer_by(room.size, &mut random)).collect();
+        people.extend((0..simulation.occupants).map(|_| Person::occupant(room.size, &mut random)));
+        Self { simulation: *simulation, links, people, random, count: 0, reception: Reception::default() }
     }
 
     /// Transmitters take turns, each at some moment of its own slot, so that time never runs backwards.
     fn receive(&mut self) -> Reception {
         let slot = self.count / u64::from(self.simulation.antennas);
-        let slots_per_second = self.simulation.rate * f64::from(self.simulation.transmitters);
+        let slots_per_second = self.simulation.rate * f64::from(self.simulation.transmitters.count());
         let gain = 10_f64.powf(GAIN_ERROR_DB * self.random.normal() / 20.0);
         Reception {
             seconds: (slot as f64 + self.random.between(0.0, 0.2)) / slots_per_second,
@@ -91,32 +82,19 @@ impl Frames {
         }
     }
 
-    /// The channel at this moment, with the people in it.
-    fn spectrum(&self, channel: &Channel) -> Vec<Complex64> {
-        let mut spectrum = channel.echoes.clone();
-        let mut direct = channel.direct;
-        for walk in &self.walks {
-            let person = walk.position(self.reception.seconds);
-            direct.gain *= shade(channel.source, channel.antenna, person);
-            self.tuning
-                .add(&Path::echo(channel.source, person, channel.antenna, BODY_ECHO.into()), &mut spectrum);
-        }
-        self.tuning.add(&direct, &mut spectrum);
-        spectrum
-    }
-
     fn measure(&mut self, index: usize) -> Frame {
-        let channel = &self.channels[index];
-        let spectrum = self.spectrum(channel);
+        let Heard { link, channel, filter, level } = &self.links[index];
         let (random, reception) = (&mut self.random, self.reception);
+        let bodies = self.people.iter().map(|person| (person.body, person.position(reception.seconds)));
+        let spectrum = channel.spectrum(&bodies.collect::<Vec<_>>());
         let dbm =
             DBM_AT_ONE_METRE + 20.0 * mean_amplitude(&spectrum).log10() + RSSI_ERROR_DB * random.normal();
 
         // A receiver starts its clock at the first path, give or take its error.
-        let delay = reception.timing_error - channel.direct.metres / LIGHT_METRES_PER_SECOND;
-        let errors = delayed(reception.gain * (TARGET_AMPLITUDE / channel.level), delay);
-        let noise = channel.level * 10_f64.powf(-self.simulation.snr_db / 20.0) * 0.5_f64.sqrt();
-        let mut bins: Vec<_> = (spectrum.iter().zip(&channel.filter).zip(errors))
+        let delay = reception.timing_error - channel.metres() / LIGHT_METRES_PER_SECOND;
+        let errors = delayed(reception.gain * (TARGET_AMPLITUDE / level), delay);
+        let noise = level * 10_f64.powf(-self.simulation.snr_db / 20.0) * 0.5_f64.sqrt();
+        let mut bins: Vec<_> = (spectrum.iter().zip(filter).zip(errors))
             .map(|((value, filter), error)| {
                 let heard =
                     (value * filter + noise * Complex64::new(random.normal(), random.normal())) * error;
@@ -124,12 +102,7 @@ impl Frames {
             })
             .collect();
         bins.rotate_left(spectrum.len() / 2);
-        Frame {
-            link: channel.link,
-            millis: (reception.seconds * 1e3) as u32,
-            rssi: Some(dbm.round() as i8),
-            bins,
-        }
+        Frame { link: *link, millis: (reception.seconds * 1e3) as u32, rssi: Some(dbm.round() as i8), bins }
     }
 }
 
@@ -138,8 +111,8 @@ impl Iterator for Frames {
 
     fn next(&mut self) -> Option<Frame> {
         let end = f64::from(self.simulation.seconds);
-        let index = (self.count % self.channels.len() as u64) as usize;
-        if self.channels[index].link.antenna == 0 && self.reception.seconds < end {
+        let index = (self.count % self.links.len() as u64) as usize;
+        if self.links[index].link.antenna == 0 && self.reception.seconds < end {
             self.reception = self.receive();
         }
         (self.reception.seconds < end).then(|| {
@@ -149,7 +122,7 @@ impl Iterator for Frames {
     }
 }
 
-impl Channel {
+impl Heard {
     fn new(simulation: &Simulation, room: &Room, tuning: Tuning, index: u8, antenna: u8) -> Self {
         let Simulation { chip, width, position: [x, y], .. } = *simulation;
         let link = Link {
@@ -163,12 +136,11 @@ impl Channel {
             antenna,
         };
         let antenna = [x + ANTENNA_SPACING_METRES * f64::from(antenna), y];
-        let paths = room.paths(index, antenna, simulation.day);
-        let echoes = tuning.spectrum(&paths.echoes);
-        let mut whole = echoes.clone();
-        tuning.add(&paths.direct, &mut whole);
-        let (filter, level) = (tuning.filter(chip, index), mean_amplitude(&whole));
-        Self { link, source: paths.source, antenna, direct: paths.direct, echoes, filter, level }
+        let senders = Sender::row(simulation.room, index, simulation.transmit_antennas, simulation.ht_field);
+        let ends = Ends { transmitter: index, senders, antenna };
+        let channel = Channel::new(room, tuning, ends, simulation.occupants > 0);
+        let level = mean_amplitude(&channel.spectrum(&[]));
+        Self { link, channel, filter: tuning.filter(chip, index), level }
     }
 }
 

@@ -2,9 +2,9 @@
 //!
 //! A room is a rectangle with reflecting walls, furniture and transmitters, all drawn from the room's seed.
 //! The channel at a position is the sum of the direct path, the walls' mirror images and the furniture's
-//! echoes. People walk about, echo, and shade the direct path. The receiver adds its filter shape, noise,
-//! and errors of gain, phase and timing. Those and the people come from the recording's seed, so two
-//! recordings of one place share the channel and nothing else.
+//! echoes. People echo and shade paths. The receiver adds its filter shape, noise, and errors of gain,
+//! phase and timing. Those and the people come from the recording's seed, so two recordings of one place
+//! share the channel and nothing else.
 //!
 //! It is a model. Figures measured on it say nothing of real rooms, and are always called simulated.
 //!
@@ -16,11 +16,13 @@
 //! assert!(elsewhere.frames().all(|frame| is_simulated(frame.link.transmitter)));
 //! ```
 
+mod channel;
 mod frames;
 mod people;
 mod radio;
 mod random;
 mod room;
+mod sender;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -28,10 +30,13 @@ mod write;
 use cba_proto::csi::{Chip, MAX_ANTENNAS, Mac, Width};
 
 use self::random::Random;
-pub use self::{frames::Frames, radio::chanspec, write::WriteError};
+pub use self::{
+    frames::Frames,
+    radio::chanspec,
+    room::{FLOOR_METRES, RoomSize},
+    write::WriteError,
+};
 
-/// Every room is at least this long and wide, in metres, so any position inside it is valid in all of them.
-pub const FLOOR_METRES: [f64; 2] = [8.0, 6.0];
 /// Most transmitters in a room.
 pub const MAX_TRANSMITTERS: u8 = 250;
 /// Most people in a room.
@@ -62,13 +67,19 @@ pub fn is_simulated(transmitter: Mac) -> bool {
 #[must_use]
 pub struct Simulation {
     room: u64,
+    room_size: RoomSize,
+    /// The numbered place that `position` is, so that it can follow a change of size.
+    place: Option<u32>,
     position: [f64; 2],
     day: u32,
     seed: u64,
     seconds: u32,
     rate: f64,
-    transmitters: u8,
+    transmitters: Transmitters,
+    transmit_antennas: u8,
+    ht_field: bool,
     people: u8,
+    occupants: u8,
     snr_db: f64,
     chip: Chip,
     width: Width,
@@ -80,13 +91,18 @@ impl Default for Simulation {
     fn default() -> Self {
         Self {
             room: 0,
-            position: place_position(0),
+            room_size: RoomSize::Medium,
+            place: Some(0),
+            position: place_position(0, FLOOR_METRES),
             day: 0,
             seed: 0,
             seconds: 240,
             rate: 10.0,
-            transmitters: 3,
+            transmitters: Transmitters::new(0..3),
+            transmit_antennas: 1,
+            ht_field: false,
             people: 1,
+            occupants: 0,
             snr_db: 28.0,
             chip: Chip::Bcm43455c0,
             width: Width::Mhz20,
@@ -102,14 +118,22 @@ impl Simulation {
         Self { room, ..self }
     }
 
-    /// Puts the receiver at a numbered place. The first 20 lie at least half a metre apart. Default 0.
-    pub fn place(self, place: u32) -> Self {
-        Self { position: place_position(place), ..self }
+    /// How large the room is. Set it before a position or a move, which are kept within its floor.
+    pub fn room_size(self, room_size: RoomSize) -> Self {
+        let resized = Self { room_size, ..self };
+        self.place.map_or(resized.moved(0.0, 0.0), |place| resized.place(place))
     }
 
-    /// Puts the receiver so many metres from a corner, within [`FLOOR_METRES`].
+    /// Puts the receiver at a numbered place. The first 20 lie at least half a metre apart, or 25 cm in a
+    /// small room. Default 0.
+    pub fn place(self, place: u32) -> Self {
+        Self { place: Some(place), position: place_position(place, self.room_size.floor_metres()), ..self }
+    }
+
+    /// Puts the receiver so many metres from a corner, within [`RoomSize::floor_metres`].
     pub fn position(self, x: f64, y: f64) -> Self {
-        Self { position: [within(x, 0.0, FLOOR_METRES[0]), within(y, 0.0, FLOOR_METRES[1])], ..self }
+        let [length, width] = self.room_size.floor_metres();
+        Self { place: None, position: [within(x, 0.0, length), within(y, 0.0, width)], ..self }
     }
 
     /// Moves the receiver by so many metres.
@@ -139,12 +163,36 @@ impl Simulation {
 
     /// How many transmitters are heard. Adding one leaves the others' channels as they were. Default 3.
     pub fn transmitters(self, count: u8) -> Self {
-        Self { transmitters: count.clamp(1, MAX_TRANSMITTERS), ..self }
+        self.hearing(0..count.min(MAX_TRANSMITTERS))
     }
 
-    /// How many people walk about. Default 1.
+    /// Hears just the transmitters with these indices, as after an access point was replaced. Each keeps its
+    /// address and its channel. With none, the first is heard.
+    pub fn hearing(self, indices: impl IntoIterator<Item = u8>) -> Self {
+        Self { transmitters: Transmitters::new(indices), ..self }
+    }
+
+    /// How many antennas each transmitter has, 1 to 4 and 6 cm apart. Each sends a copy of a frame with its
+    /// own gain and phase, and with the cyclic delay of 802.11. Default 1.
+    pub fn transmit_antennas(self, count: u8) -> Self {
+        Self { transmit_antennas: count.clamp(1, 4), ..self }
+    }
+
+    /// Whether the copies have the HT field's cyclic delays, up to 600 ns. By default they have the legacy
+    /// field's, up to 200 ns.
+    pub fn ht_field(self, ht_field: bool) -> Self {
+        Self { ht_field, ..self }
+    }
+
+    /// How many people walk about, and disturb a link only slightly. Default 1.
     pub fn people(self, count: u8) -> Self {
         Self { people: count.min(MAX_PEOPLE), ..self }
+    }
+
+    /// Replaces the [`people`](Self::people) by so many who disturb a link as much as real ones do. One in
+    /// four walks, and the others keep to a spot that the recording's seed picks.
+    pub fn occupants(self, count: u8) -> Self {
+        Self { people: 0, occupants: count.min(MAX_PEOPLE), ..self }
     }
 
     /// The ratio of each link's mean power to the noise, -20 to 80 dB. Default 28.
@@ -189,17 +237,39 @@ impl Simulation {
     }
 }
 
+/// A set of transmitters' indices, a bit for each. It is never empty.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Transmitters([u64; 4]);
+
+impl Transmitters {
+    fn new(indices: impl IntoIterator<Item = u8>) -> Self {
+        let mut words = [0; 4];
+        for index in indices.into_iter().map(|index| index.min(MAX_TRANSMITTERS - 1)) {
+            words[usize::from(index / 64)] |= 1 << (index % 64);
+        }
+        Self(if words == [0; 4] { [1, 0, 0, 0] } else { words })
+    }
+
+    fn indices(self) -> impl Iterator<Item = u8> {
+        (0..MAX_TRANSMITTERS).filter(move |index| self.0[usize::from(index / 64)] >> (index % 64) & 1 == 1)
+    }
+
+    fn count(self) -> u32 {
+        self.0.iter().map(|word| word.count_ones()).sum()
+    }
+}
+
 /// Unlike `clamp`, this turns NaN into a number.
 fn within(value: f64, low: f64, high: f64) -> f64 {
     value.max(low).min(high)
 }
 
 /// Steps of the plastic number's inverse powers spread any count of places evenly over the floor.
-fn place_position(place: u32) -> [f64; 2] {
+fn place_position(place: u32, floor: [f64; 2]) -> [f64; 2] {
     const STEPS: [f64; 2] = [0.754_877_666_246_693, 0.569_840_290_998_053];
     const WALL_GAP: f64 = 0.5;
     [0, 1].map(|axis| {
         let share = (0.4 + STEPS[axis] * f64::from(place)).fract();
-        WALL_GAP + share * (FLOOR_METRES[axis] - 2.0 * WALL_GAP)
+        WALL_GAP + share * (floor[axis] - 2.0 * WALL_GAP)
     })
 }

@@ -5,14 +5,15 @@ use std::f64::consts::TAU;
 use cba_proto::csi::{Chip, Width};
 use num_complex::Complex64;
 
-use super::{random::Random, room::Path};
+use super::{
+    random::{Random, Stream},
+    room::Path,
+};
 
 const SPACING_HZ: f64 = 312_500.0;
 pub(super) const LIGHT_METRES_PER_SECOND: f64 = 299_792_458.0;
-
-/// Keys that keep the filters' random streams apart from each other and from a room's.
-const RECEIVER_FILTER: u64 = 2;
-const TRANSMITTER_FILTER: u64 = 3;
+/// Between the antennas of a radio.
+pub(super) const ANTENNA_SPACING_METRES: f64 = 0.06;
 
 /// The channel number at the middle of a receiver's band, and which 20 MHz part of it is the primary one.
 pub(super) fn centre_channel(primary: u8, width: Width) -> Option<(u8, u8)> {
@@ -50,16 +51,27 @@ impl Tuning {
         Self { lowest_hz: centre_hz - SPACING_HZ * (width.bins() / 2) as f64, width }
     }
 
-    pub(super) fn spectrum(&self, paths: &[Path]) -> Vec<Complex64> {
-        let mut spectrum = vec![Complex64::ZERO; self.width.bins()];
-        paths.iter().for_each(|path| self.add(path, &mut spectrum));
-        spectrum
+    pub(super) fn silence(&self) -> Vec<Complex64> {
+        vec![Complex64::ZERO; self.width.bins()]
     }
 
-    pub(super) fn add(&self, path: &Path, spectrum: &mut [Complex64]) {
-        let delay = path.metres / LIGHT_METRES_PER_SECOND;
-        let start = path.gain * Complex64::cis(-TAU * self.lowest_hz * delay);
-        spectrum.iter_mut().zip(delayed(start, delay)).for_each(|(bin, value)| *bin += value);
+    /// Adds the paths in their order, four at a time: alone, each step of a path would wait for the last.
+    pub(super) fn add(&self, paths: impl Iterator<Item = Path>, spectrum: &mut [Complex64]) {
+        let mut paths = paths.peekable();
+        while paths.peek().is_some() {
+            let mut lanes = [(Complex64::ZERO, Complex64::ZERO); 4];
+            for (lane, path) in lanes.iter_mut().zip(&mut paths) {
+                let delay = path.metres / LIGHT_METRES_PER_SECOND;
+                *lane =
+                    (path.gain * Complex64::cis(-TAU * self.lowest_hz * delay), turn_per_subcarrier(delay));
+            }
+            for bin in spectrum.iter_mut() {
+                for (value, step) in &mut lanes {
+                    *bin += *value;
+                    *value *= *step;
+                }
+            }
+        }
     }
 
     /// The filters of both radios: ripple, a fall towards the edges, and nothing where no subcarrier is sent.
@@ -70,8 +82,8 @@ impl Tuning {
             Width::Mhz40 => (2, 58),
             Width::Mhz80 => (2, 122),
         };
-        let receiving = ripple(0.15, Random::new(&[chip as u64, RECEIVER_FILTER]));
-        let sending = ripple(0.05, Random::new(&[transmitter.into(), TRANSMITTER_FILTER]));
+        let receiving = ripple(0.15, Random::new(&[chip as u64, Stream::ReceiverFilter as u64]));
+        let sending = ripple(0.05, Random::new(&[transmitter.into(), Stream::TransmitterFilter as u64]));
         let half = self.width.bins() as i32 / 2;
         let gain = |subcarrier: i32| {
             let offset = f64::from(subcarrier) / f64::from(outermost);
@@ -84,8 +96,12 @@ impl Tuning {
 
 /// A value on successive subcarriers after a delay in seconds.
 pub(super) fn delayed(start: Complex64, delay: f64) -> impl Iterator<Item = Complex64> {
-    let step = Complex64::cis(-TAU * SPACING_HZ * delay);
+    let step = turn_per_subcarrier(delay);
     std::iter::successors(Some(start), move |value| Some(value * step))
+}
+
+fn turn_per_subcarrier(delay: f64) -> Complex64 {
+    Complex64::cis(-TAU * SPACING_HZ * delay)
 }
 
 fn ripple(depth: f64, mut random: Random) -> impl Fn(f64) -> f64 {

@@ -2,6 +2,15 @@
 
 use std::f64::consts::TAU;
 
+/// Keys that keep streams apart. Their numbers decide what a seed means.
+pub(super) enum Stream {
+    Layout = 0,
+    Transmitter = 1,
+    ReceiverFilter = 2,
+    TransmitterFilter = 3,
+    Antennas = 4,
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Random(u64);
 

@@ -2,7 +2,11 @@
 
 use num_complex::Complex64;
 
-use super::{FLOOR_METRES, random::Random};
+use super::random::{Random, Stream};
+
+/// Every room of the default size is at least this long and wide, in metres, so any position inside it is
+/// valid in all of them.
+pub const FLOOR_METRES: [f64; 2] = [8.0, 6.0];
 
 /// Most wall reflections along a path. Later ones lie below the noise.
 const MAX_BOUNCES: i32 = 8;
@@ -12,9 +16,29 @@ const DRIFT_PER_DAY: f64 = 0.015;
 /// Nothing comes closer to an antenna than this many metres, where amplitudes of 1/distance stop holding.
 const NEAR_FIELD: f64 = 1.0;
 
-/// Keys that keep a room's random streams apart.
-const LAYOUT: u64 = 0;
-const TRANSMITTER: u64 = 1;
+/// How large a room is. Its seed picks the sides.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RoomSize {
+    /// 3 to 5 m a side, with short echoes and often a strong direct path.
+    Small,
+    /// 9 to 16 m by 7 to 12 m.
+    #[default]
+    Medium,
+    /// A hall of 20 to 40 m a side.
+    Large,
+}
+
+impl RoomSize {
+    /// The length and width in metres that every room of this size covers. The receiver stays within them.
+    pub fn floor_metres(self) -> [f64; 2] {
+        match self {
+            Self::Small => [3.0, 3.0],
+            Self::Medium => FLOOR_METRES,
+            Self::Large => [20.0, 20.0],
+        }
+    }
+}
 
 /// Metres from the room's corner.
 pub(super) type Point = [f64; 2];
@@ -44,50 +68,77 @@ impl Path {
     }
 }
 
-/// A transmitter's position, and the paths from it that do not depend on people.
+/// A path by way of walls or furniture, with the directions of its first and last legs.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Echo {
+    pub(super) path: Path,
+    pub(super) leaves_for: Point,
+    pub(super) comes_from: Point,
+}
+
+/// A transmit antenna's position, and the paths from it that do not depend on people.
 pub(super) struct Paths {
     pub(super) source: Point,
     pub(super) direct: Path,
-    pub(super) echoes: Vec<Path>,
+    pub(super) echoes: Vec<Echo>,
 }
 
+/// A room on one day.
 pub(super) struct Room {
     seed: u64,
+    day: u32,
     pub(super) size: Point,
     /// The share of the amplitude that a wall reflects.
     reflection: f64,
+    /// The least and greatest share of the amplitude that a direct path keeps.
+    unobstructed: [f64; 2],
     furniture: [Point; FURNITURE],
 }
 
 impl Room {
-    pub(super) fn new(seed: u64) -> Self {
-        let mut random = Random::new(&[seed, LAYOUT]);
-        let size = FLOOR_METRES.map(|least| least * random.between(1.1, 2.0));
-        let reflection = random.between(0.7, 0.85);
+    pub(super) fn new(seed: u64, size: RoomSize, day: u32) -> Self {
+        let (stretch, reflection, unobstructed) = match size {
+            RoomSize::Small => ([1.0, 5.0 / 3.0], [0.4, 0.8], [0.5, 1.0]),
+            RoomSize::Medium => ([1.1, 2.0], [0.7, 0.85], [0.25, 0.8]),
+            RoomSize::Large => ([1.0, 2.0], [0.6, 0.8], [0.25, 1.0]),
+        };
+        let mut random = Random::new(&[seed, Stream::Layout as u64]);
+        let size = size.floor_metres().map(|least| least * random.between(stretch[0], stretch[1]));
+        let reflection = random.between(reflection[0], reflection[1]);
         let furniture = std::array::from_fn(|_| size.map(|side| random.between(0.0, side)));
-        Self { seed, size, reflection, furniture }
+        Self { seed, day, size, reflection, unobstructed, furniture }
     }
 
-    pub(super) fn paths(&self, transmitter: u8, receiver: Point, day: u32) -> Paths {
-        // The draws must not depend on the receiver or the day, or the room would change with them.
-        let mut random = Random::new(&[self.seed, TRANSMITTER, transmitter.into()]);
-        let source = self.size.map(|side| random.between(0.2, side - 0.2));
-        let unobstructed = random.between(0.25, 0.8);
+    /// The paths from the antenna that is `offset` from a transmitter's first.
+    pub(super) fn paths(&self, transmitter: u8, offset: Point, receiver: Point) -> Paths {
+        // The draws must not depend on the antennas or the day, or the room would change with them.
+        let mut random = Random::new(&[self.seed, Stream::Transmitter as u64, transmitter.into()]);
+        let source = [0, 1].map(|axis| random.between(0.2, self.size[axis] - 0.2) + offset[axis]);
+        let unobstructed = random.between(self.unobstructed[0], self.unobstructed[1]);
         let mut surface = |strength: f64| {
-            let phase = random.angle() + DRIFT_PER_DAY * f64::from(day) * random.normal();
+            let phase = random.angle() + DRIFT_PER_DAY * f64::from(self.day) * random.normal();
             Complex64::from_polar(strength * random.between(0.6, 1.2), phase)
         };
+        let image = |point: Point, bounces: [i32; 2]| {
+            [0, 1].map(|axis| mirror(point[axis], self.size[axis], bounces[axis]))
+        };
 
-        let mut echoes = Vec::new();
+        let mut echoes = Vec::with_capacity((2 * MAX_BOUNCES * (MAX_BOUNCES + 1)) as usize + FURNITURE);
         for across in -MAX_BOUNCES..=MAX_BOUNCES {
             let left = MAX_BOUNCES - across.abs();
             for along in (-left..=left).filter(|&along| (across, along) != (0, 0)) {
-                let image = [mirror(source[0], self.size[0], across), mirror(source[1], self.size[1], along)];
+                let comes_from = image(source, [across, along]);
+                // Seen from the other end, an even count of bounces starts at the opposite wall.
+                let leaves_for = image(receiver, [across, along].map(|n| if n % 2 == 0 { -n } else { n }));
                 let strength = self.reflection.powi(across.abs() + along.abs());
-                echoes.push(Path::straight(image, receiver, surface(strength)));
+                let path = Path::straight(comes_from, receiver, surface(strength));
+                echoes.push(Echo { path, leaves_for, comes_from });
             }
         }
-        echoes.extend(self.furniture.map(|object| Path::echo(source, object, receiver, surface(0.3))));
+        echoes.extend(self.furniture.map(|object| {
+            let path = Path::echo(source, object, receiver, surface(0.3));
+            Echo { path, leaves_for: object, comes_from: object }
+        }));
         Paths { source, direct: Path::straight(source, receiver, unobstructed.into()), echoes }
     }
 }

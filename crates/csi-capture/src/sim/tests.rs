@@ -74,10 +74,90 @@ fn absurd_values_are_moved_to_their_limits() {
 }
 
 #[test]
-fn the_first_places_lie_apart() {
-    for (a, b) in (0..20).flat_map(|a| (0..a).map(move |b| (a, b))) {
-        assert!(distance(place_position(a), place_position(b)) >= 0.5, "{a} and {b}");
+fn the_first_places_lie_apart_and_inside_a_room_of_any_size() {
+    for (size, gap) in [(RoomSize::Small, 0.25), (RoomSize::Medium, 0.5), (RoomSize::Large, 0.5)] {
+        let place = |place| Simulation::default().room_size(size).place(place);
+        for a in 0..20 {
+            assert_eq!(place(a), Simulation::default().place(a).room_size(size));
+            let sides = room::Room::new(a.into(), size, 0).size;
+            assert!((0..2).all(|axis| (0.0..sides[axis]).contains(&place(a).position[axis])));
+            assert!((0..a).all(|b| distance(place(a).position, place(b).position) >= gap), "{size:?} {a}");
+        }
     }
+}
+
+/// The first link's amplitudes by rising subcarrier, without noise, people or the filters.
+fn bare_amplitudes(simulation: Simulation) -> Vec<f64> {
+    let frame = simulation.people(0).snr_db(80.0).frames().next().unwrap();
+    let filter = radio::Tuning::new(6, Width::Mhz20).filter(Chip::Bcm43455c0, 0);
+    let amplitude = |subcarrier: i16| {
+        let [re, im] = frame.bins[Width::Mhz20.position(subcarrier)];
+        f64::from(re).hypot(im.into()) / filter[(subcarrier + 32) as usize]
+    };
+    (-28..=28).map(|subcarrier| if subcarrier == 0 { f64::NAN } else { amplitude(subcarrier) }).collect()
+}
+
+/// How much amplitudes differ across so many subcarriers, as a share of their size, over 40 rooms.
+fn change_across(subcarriers: usize, simulation: Simulation) -> f64 {
+    let in_room = |room| {
+        let amplitudes = bare_amplitudes(simulation.room(room));
+        let pairs = amplitudes.iter().zip(&amplitudes[subcarriers..]).filter(|(a, b)| !(*a + *b).is_nan());
+        let [change, size] =
+            pairs.fold([0.0; 2], |[change, size], (a, b)| [change + (a - b).abs(), size + a + b]);
+        change / size
+    };
+    (0..40).map(in_room).sum::<f64>() / 40.0
+}
+
+#[test]
+fn a_larger_room_varies_faster_with_frequency() {
+    let [small, medium, large] = [RoomSize::Small, RoomSize::Medium, RoomSize::Large]
+        .map(|size| change_across(2, Simulation::default().room_size(size)));
+    assert!(2.0 * small < medium && 1.3 * medium < large, "{small} {medium} {large}");
+}
+
+#[test]
+fn cyclic_delays_make_a_ripple_of_their_period() {
+    let small = Simulation::default().room_size(RoomSize::Small);
+    // A delay of 200 ns turns once in 16 subcarriers.
+    for (antennas, ht_field, period) in [(2, false, 16), (2, true, 8), (3, true, 16), (4, true, 16)] {
+        let router = small.transmit_antennas(antennas).ht_field(ht_field);
+        let [half, whole] = [period / 2, period].map(|subcarriers| change_across(subcarriers, router));
+        assert!(half > 1.3 * whole, "{antennas} antennas, HT {ht_field}: {half} {whole}");
+    }
+    for antennas in 2..=4 {
+        assert!(change_across(2, small.transmit_antennas(antennas)) > 2.0 * change_across(2, small));
+    }
+}
+
+#[test]
+fn a_router_with_several_antennas_keeps_its_channel() {
+    let router = Simulation::default().transmit_antennas(3);
+    let alike: f64 = profile(router).iter().zip(profile(router.seed(1))).map(|(a, b)| a * b).sum();
+    assert!(alike > 0.98, "{alike}");
+}
+
+#[test]
+fn occupants_disturb_the_channel_more_than_people() {
+    let [people, occupants] = [likeness(|same| same.people(3)), likeness(|same| same.occupants(3))];
+    assert!(occupants < people - 0.05 && occupants > 0.5, "{occupants} {people}");
+}
+
+#[test]
+fn a_transmitter_keeps_its_address_and_channel_whichever_others_are_heard() {
+    let quiet = Simulation::default().people(0).snr_db(80.0).seconds(1).rate(1.0);
+    let all: Vec<Frame> = quiet.transmitters(MAX_TRANSMITTERS).frames().collect();
+    let chosen: Vec<Frame> = quiet.hearing([200, 3, 1, 3]).frames().collect();
+    assert_eq!(chosen.len(), 3);
+    for (frame, index) in chosen.iter().zip([1, 3, 200]) {
+        let [heard, expected] = [frame, &all[index]].map(|frame| {
+            let amplitudes = frame.bins.iter().map(|&[re, im]| [f64::from(re).hypot(im.into()) as i16, 0]);
+            Frame { bins: amplitudes.collect(), ..*frame }
+        });
+        assert_eq!(heard.link, expected.link);
+        assert!(alignment(&heard, &expected) > 0.9999);
+    }
+    assert_eq!(quiet.hearing([]), quiet.transmitters(1));
 }
 
 #[test]

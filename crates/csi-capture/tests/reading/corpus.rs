@@ -1,18 +1,11 @@
 //! What real radios do that no description says. The values themselves are checked through `cba-csi dump`.
 
-use std::path::{Path, PathBuf};
-
 use cba_proto::csi::{Band, Frame, Width};
 
+use crate::{corpus, frames_of};
+
 fn sample(name: &str) -> Option<Vec<Frame>> {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let corpus = std::env::var_os("CBA_CORPUS").map_or_else(beside, PathBuf::from);
-    if !corpus.is_dir() {
-        assert!(std::env::var_os("CI").is_none(), "no corpus at {}", corpus.display());
-        println!("skipped: no corpus at {}", corpus.display());
-        return None;
-    }
-    Some(csi_capture::open(corpus.join(name)).unwrap().map(|item| item.unwrap().1).collect())
+    Some(frames_of(&corpus()?.join(name)))
 }
 
 #[test]

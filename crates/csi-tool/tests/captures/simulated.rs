@@ -5,7 +5,7 @@ use std::io::Cursor;
 use std::process::{Command, Stdio};
 
 use cba_proto::csi::Chip;
-use csi_capture::sim::Simulation;
+use csi_capture::sim::{RoomSize, Simulation};
 use tempfile::TempDir;
 
 use crate::{PROGRAM, assert_bad_input, inspect, run, succeed, text};
@@ -44,6 +44,19 @@ fn inspect_recommends_the_channel_with_fit_transmitters_over_the_busiest() {
     }
     let shown = succeed(dir.path(), &["inspect", "scan.pcap"]);
     assert!(shown.contains("recommended channel: 11 at 20 MHz (2 transmitters are fit"), "{shown}");
+}
+
+#[test]
+fn simulate_passes_its_flags_on_and_keeps_the_receiver_in_the_room() {
+    let small = short().seed(1).room_size(RoomSize::Small).position(2.0, 3.0);
+    let dir =
+        folder(&[("expected", &[small.hearing([1, 3]).transmit_antennas(2).ht_field(true).occupants(2)])]);
+    let flags = "simulate -o made --seconds 1 --seed 1 --room-size small --hearing 3,1 \
+        --transmit-antennas 2 --ht-field --occupants 2 --position";
+    let at = |position| flags.split(' ').chain([position]).collect::<Vec<_>>();
+    succeed(dir.path(), &at("2,3"));
+    assert_bad_input(&run(dir.path(), &at("2,4")), "give one from 0,0 to 3,3");
+    assert!(fs::read(dir.path().join("made")).unwrap() == fs::read(dir.path().join("expected")).unwrap());
 }
 
 #[test]

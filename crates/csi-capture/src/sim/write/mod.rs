@@ -84,7 +84,7 @@ impl Simulation {
                 return Ok(count);
             }
             // Each transmitter numbers its own frames, and they take turns.
-            out.write_all(&encode(&antennas, (count / u64::from(self.transmitters)) as u16))?;
+            out.write_all(&encode(&antennas, (count / u64::from(self.transmitters.count())) as u16))?;
             count += 1;
         }
     }
