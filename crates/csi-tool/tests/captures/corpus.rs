@@ -1,19 +1,14 @@
 //! Every real sample, against what csiread decodes and what the manifest counts.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::{inspect, succeed};
 
 /// The folder of samples and the rows of its manifest.
 fn samples() -> Option<(PathBuf, Vec<Vec<String>>)> {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let dir = std::env::var_os("CBA_CORPUS").map_or_else(beside, PathBuf::from).join("formats");
-    let Ok(manifest) = fs::read_to_string(dir.join("manifest.csv")) else {
-        assert!(std::env::var_os("CI").is_none(), "no corpus at {}", dir.display());
-        println!("skipped: no corpus at {}", dir.display());
-        return None;
-    };
+    let dir = crate::support::corpus("formats")?;
+    let manifest = fs::read_to_string(dir.join("manifest.csv")).unwrap();
     let rows: Vec<Vec<_>> =
         manifest.lines().skip(1).map(|row| row.split(',').map(Into::into).collect()).collect();
     assert!(!rows.is_empty());

@@ -1,20 +1,9 @@
 //! Holds the accuracy that docs/accuracy.md reports for real captures.
 
-use std::path::{Path, PathBuf};
-
 use serde_json::Value;
 
 fn evaluate(set: &str, args: &[&str]) -> Option<Value> {
-    let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    let corpus =
-        std::env::var_os("CBA_CORPUS").map_or_else(|| repository.join("../shared/corpus"), PathBuf::from);
-    let dir = corpus.join(set);
-    if !dir.is_dir() {
-        assert!(std::env::var_os("CI").is_none(), "the captures of {set} are not in {}", corpus.display());
-        println!("skipped: the captures of {set} are not in {}", corpus.display());
-        return None;
-    }
-    Some(crate::rates(&dir, args))
+    Some(crate::rates(&crate::support::corpus(set)?, args))
 }
 
 /// The limits are in per cent.

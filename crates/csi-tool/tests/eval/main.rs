@@ -2,6 +2,8 @@
 
 mod corpus;
 mod lists;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::path::Path;
 use std::process::{Command, Output};
