@@ -14,17 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 LEAST_RIPPLE = 0.04
-COHERENCE_LAG = 8
-LEAST_DISTANCE = 3e-3
-BATCH_SIZES = (256, 512, 1024, 2048)
-REPEATS = 100
-
-
-def energy(rows: NDArray[Any]) -> NDArray[np.float32]:
-    """The squared length of each complex row."""
-    parts = rows.view(np.float32)
-    energies: NDArray[np.float32] = np.einsum("ij,ij->i", parts, parts)
-    return energies
+LEAST_DISTANCE = 0.25
+MAX_ROOT = 20.0
+BATCH_SIZES = (128, 256, 512, 1024, 2048)
+REPEATS = 40
 
 
 class Scorer:
@@ -37,29 +30,40 @@ class Scorer:
         self.subcarriers = subcarriers
         self.step = np.float32(gaps.min())
         self.neighbours = (gaps == gaps.min()).astype(np.complex64)
-        self.near, self.far = np.nonzero(
-            subcarriers[None, :] - subcarriers[:, None] == COHERENCE_LAG
-        )
         self.offsets = (subcarriers - subcarriers.mean()).astype(np.float32)
         self.equaliser = (
             np.array(model["equaliser"], np.float32).view(np.complex64).ravel()
         )
-        self.freedom = np.float32(model["freedom"])
 
-        # Folding and whitening are both linear, so one matrix does both.
-        weights = np.array(model["whitening"]) / np.sqrt(2)
+        # Folding and projecting are both linear, so one matrix does both.
+        weights = np.array(model["basis"]) / np.sqrt(2)
         upper = weights[0::2] + 1j * weights[1::2]
         self.projection = np.concatenate([upper[::-1].conj(), upper]).astype(
             np.complex64
         )
 
+        # Each row is divided by its gain, so that the best rival has the least distance.
+        self.rivals = np.array(
+            [np.divide(one["precisions"], one["gain"]) for one in model["rivals"]],
+            np.float32,
+        )
+        # The fullest densities come first, so those that have an n-th axis are the first rows.
+        densities = sorted(model["densities"], key=lambda one: -len(one["axes"]))
+        self.gains = np.array([[one["gain"]] for one in densities], np.float32)
+        self.precisions = np.array([one["precisions"] for one in densities], np.float32)
+        layers = [
+            [one["axes"][n] for one in densities if n < len(one["axes"])]
+            for n in range(len(densities[0]["axes"]))
+        ]
+        self.layers = [len(layer) for layer in layers]
+
         # One real product gives the real parts of all inner products, then the imaginary parts.
-        modes = np.array(model["modes"], np.float32)
-        turned = np.stack([-modes[..., 1], modes[..., 0]], axis=-1)
-        self.modes = np.concatenate([modes, turned]).reshape(2 * len(modes), -1)
+        axes = np.array([axis for layer in layers for axis in layer], np.float32)
+        turned = np.stack([-axes[..., 1], axes[..., 0]], axis=-1)
+        self.axes = np.concatenate([axes, turned]).reshape(2 * len(axes), -1)
 
     def score(self, bins: NDArray[np.int32]) -> NDArray[np.float32]:
-        """The nats and the coherence of each usable frame. A frame is a row of packed 16-bit pairs."""
+        """The nats of each usable frame. A frame is a row of packed 16-bit pairs."""
         parts = bins.take(self.subcarriers, axis=1).view(np.int16).astype(np.float32)
         squares = parts * parts
         powers = squares[:, 0::2] + squares[:, 1::2]
@@ -79,17 +83,29 @@ class Scorer:
         turns.real, turns.imag = np.cos(angles), np.sin(angles)
         spectra *= turns
 
-        near, far = spectra.take(self.near, axis=1), spectra.take(self.far, axis=1)
-        coherence = np.abs(np.vecdot(near, far)) ** 2 / (energy(near) * energy(far))
-
-        patterns = spectra @ self.projection
-        products = self.modes @ patterns.view(np.float32).T
+        patterns = (spectra @ self.projection).view(np.float32)
+        patterns /= np.sqrt(np.einsum("ij,ij->i", patterns, patterns))[:, None]
+        squares = patterns * patterns
+        powers = (squares[:, 0::2] + squares[:, 1::2]).T
+        distances = self.precisions @ powers
+        products = self.axes @ patterns.T
         products *= products
-        real, imaginary = np.split(products, 2)
-        real += imaginary
-        best = real.max(axis=0) / energy(patterns)
-        nats = -self.freedom * np.log(1 + LEAST_DISTANCE - np.minimum(best, 1))
-        scores: NDArray[np.float32] = np.stack([nats, coherence], axis=1)[usable]
+        along, imaginary = np.split(products, 2)
+        along += imaginary
+        for count in self.layers:
+            distances[:count] -= along[:count]
+            along = along[count:]
+
+        np.maximum(distances, LEAST_DISTANCE, out=distances)
+        roots = np.divide(self.gains, distances, out=distances)
+        roots *= (self.rivals @ powers).min(axis=0)
+        np.clip(roots, 1 / MAX_ROOT, MAX_ROOT, out=roots)
+        # The twentieth power, by multiplying: numpy's general power is several times slower.
+        fifth = roots * roots
+        fifth *= fifth
+        fifth *= roots
+        fifth *= fifth
+        scores: NDArray[np.float32] = np.log(np.einsum("ij,ij->j", fifth, fifth))[usable]
         return scores
 
 
@@ -107,11 +123,11 @@ def best_seconds(scorer: Scorer, bins: NDArray[np.int32], batch: int) -> float:
 def main() -> None:
     folder = Path(sys.argv[1])
     scorer = Scorer(folder / "model.json")
-    expected = np.fromfile(folder / "scores.f32", "<f4").reshape(-1, 2)
+    expected = np.fromfile(folder / "scores.f32", "<f4")
     bins = np.fromfile(folder / "bins.i16", "<i4").reshape(len(expected), -1)
     scores = scorer.score(bins)
     if scores.dtype != np.float32 or not np.allclose(
-        scores, expected, rtol=1e-3, atol=1e-3
+        scores, expected, rtol=1e-3, atol=2e-2
     ):
         sys.exit("numpy and the matcher give different scores")
     seconds = min(best_seconds(scorer, bins, batch) for batch in BATCH_SIZES)

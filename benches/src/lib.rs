@@ -13,12 +13,26 @@ pub fn place(width: Width) -> Simulation {
     Simulation::default().width(width).rate(Settings::default().samples_per_second.into())
 }
 
-/// So many frames of one link that hops among so many patterns. Its template has about as many modes.
+/// So many frames of one link that hops among so many patterns. Its template has about as many states.
 pub fn hopping(width: Width, patterns: u32, frames: u32, seed: u64) -> Vec<Frame> {
     let link = place(width).transmitters(1).people(0).rate(1.0).seconds(frames).seed(seed);
     let mut sources: Vec<_> = (0..patterns).map(|at| link.place(at).frames()).collect();
     let next = |at: u32| Some(Frame { millis: 250 * at, ..sources[(at % patterns) as usize].next()? });
     (0..frames).filter_map(next).collect()
+}
+
+/// The template of one link after a day of settling, with two people in for a third of it.
+pub fn settled(link: Simulation) -> Result<Template> {
+    let mut template = enrol(&link.seconds(100).frames().collect::<Vec<_>>())?;
+    for beat in 1..=288 {
+        let room = link.occupants(if (96..192).contains(&beat) { 2 } else { 0 }).seed(beat);
+        let mut session =
+            Session::new(Arc::new(template.clone()), Strictness::default()).at(300 * beat).settling();
+        session.add(&room.seconds(20).frames().collect::<Vec<_>>());
+        session.finish();
+        template = session.learn().unwrap_or(template);
+    }
+    Ok(template)
 }
 
 /// A whole enrolment.

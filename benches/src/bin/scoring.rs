@@ -1,6 +1,6 @@
 //! Times the matcher's scoring on one thread and prints the figures as JSON.
 //!
-//! `scoring FOLDER PATTERNS` also leaves the model, the frames and their scores in FOLDER for a peer.
+//! `scoring FOLDER settled|hopping|enrolled` also leaves the model, the frames and their scores in FOLDER for a peer.
 
 use std::hint::black_box;
 use std::path::Path;
@@ -9,7 +9,7 @@ use std::time::Instant;
 use std::{env, fs};
 
 use anyhow::{Result, bail, ensure};
-use cba_benches::{decide, enrol, hopping, place, score};
+use cba_benches::{decide, enrol, hopping, place, score, settled};
 use cba_proto::csi::{Frame, Width, bins_to_bytes};
 use csi_match::bench::Scorer;
 use serde_json::{Map, json};
@@ -22,10 +22,22 @@ const REPEATS: usize = 100;
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = env::args().skip(1).collect();
-    let [folder, patterns] = &arguments[..] else { bail!("usage: scoring FOLDER PATTERNS") };
-    let (folder, patterns) = (Path::new(folder), patterns.parse()?);
-    let template = Arc::new(enrol(&hopping(Width::Mhz20, patterns, 512, 0))?);
-    let frames = hopping(Width::Mhz20, patterns, FRAMES, 1);
+    let [folder, kind] = &arguments[..] else { bail!("usage: scoring FOLDER settled|hopping|enrolled") };
+    let link = place(Width::Mhz20).transmitters(1);
+    let busy = || {
+        link.occupants(2)
+            .seed(1000)
+            .frames()
+            .chain(link.seconds(FRAMES).frames())
+            .take(FRAMES as usize)
+            .collect()
+    };
+    let (template, frames): (_, Vec<Frame>) = match kind.as_str() {
+        "settled" => (settled(link)?, busy()),
+        "enrolled" => (enrol(&link.seconds(100).frames().collect::<Vec<_>>())?, busy()),
+        _ => (enrol(&hopping(Width::Mhz20, 32, 512, 0))?, hopping(Width::Mhz20, 32, FRAMES, 1)),
+    };
+    let (folder, template) = (Path::new(folder), Arc::new(template));
 
     let mut scorers = Scorer::all(&template);
     let mut scores = Vec::new();
@@ -38,7 +50,7 @@ fn main() -> Result<()> {
     )?;
     fs::write(
         folder.join("scores.f32"),
-        scores.iter().flatten().flat_map(|score| score.to_le_bytes()).collect::<Vec<_>>(),
+        scores.iter().flat_map(|score| score.to_le_bytes()).collect::<Vec<_>>(),
     )?;
 
     let mut figures = Map::new();
@@ -62,7 +74,7 @@ fn main() -> Result<()> {
     ]);
     let others = [
         ("kernel", json!(scorers[0].name())),
-        ("modes", json!(scorers[0].modes())),
+        ("states", json!(scorers[0].states())),
         ("matcher_ns_per_frame", json!(whole / f64::from(FRAMES))),
         ("decision_ns", json!(decision)),
         ("200_frames_ns", json!(short)),

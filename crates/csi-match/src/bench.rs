@@ -4,9 +4,10 @@ use cba_proto::csi::Frame;
 use serde::Serialize;
 
 use crate::Template;
-use crate::kernel::{FRAMES, Kernel, peak};
+use crate::kernel::{Density, FRAMES, Kernel, peak};
 use crate::model::{Comparison, Model};
-use crate::pattern::{COMPONENTS, Pattern};
+use crate::pattern::{COMPONENTS, Diagonal, Pattern};
+use crate::state;
 
 /// The scoring of one link, with one of the kernels.
 #[derive(Clone, Debug)]
@@ -14,6 +15,8 @@ pub struct Scorer {
     model: Model,
     kernel: Kernel,
     patterns: Vec<Pattern>,
+    /// Those that a pattern needs, without any for empty lanes.
+    multiply_adds: usize,
 }
 
 /// All that another implementation needs to do the same scoring. Complex numbers are `[re, im]`.
@@ -21,22 +24,37 @@ pub struct Scorer {
 pub struct Description {
     subcarriers: Vec<i16>,
     equaliser: Vec<[f32; 2]>,
-    whitening: Vec<[f32; COMPONENTS]>,
-    modes: Vec<[[f32; 2]; COMPONENTS]>,
-    freedom: f32,
+    basis: Vec<Diagonal>,
+    densities: Vec<Described>,
+    rivals: Vec<Described>,
+}
+
+#[derive(Debug, Serialize)]
+struct Described {
+    gain: f32,
+    precisions: Diagonal,
+    axes: Vec<[[f32; 2]; COMPONENTS]>,
+}
+
+fn densities(model: &Model) -> [Vec<Density>; 2] {
+    let (space, states) = (&model.parameters.space, &model.parameters.states);
+    [state::densities(space, states.iter().filter(|state| state.counts())), space.rival_densities()]
 }
 
 impl Scorer {
     /// One scorer of the template's first link for each kernel that this processor runs, the fastest first.
     pub fn all(template: &Template) -> Vec<Self> {
+        let model = &template.transmitters[0].models[0];
+        let multiply_adds =
+            densities(model).iter().flatten().map(|density| (1 + 4 * density.axes.len()) * COMPONENTS).sum();
         Kernel::available()
-            .map(|kernel| Self { model: template.models[0].clone(), kernel, patterns: Vec::new() })
+            .map(|kernel| Self { model: model.clone(), kernel, patterns: Vec::new(), multiply_adds })
             .collect()
     }
 
-    /// How many modes a frame is compared with.
-    pub fn modes(&self) -> usize {
-        self.model.parameters.enrolled.len()
+    /// How many states a frame is compared with.
+    pub fn states(&self) -> usize {
+        self.model.parameters.states.iter().filter(|state| state.counts()).count()
     }
 
     /// The kernel's instruction set.
@@ -44,14 +62,10 @@ impl Scorer {
         self.kernel.name()
     }
 
-    /// From raw frames to the nats and the coherence of each.
-    pub fn score(&self, frames: &[Frame], scores: &mut Vec<[f32; 2]>) {
-        scores.clear();
-        self.compare(frames, |compared, count| {
-            scores.extend(
-                (0..count).map(|at| [self.model.nats(compared.similarities[at]), compared.coherences[at]]),
-            );
-        });
+    /// From raw frames to the nats of each.
+    pub fn score(&self, frames: &[Frame], nats: &mut Vec<f32>) {
+        nats.clear();
+        self.compare(frames, |compared, count| nats.extend(&compared.nats[..count]));
     }
 
     fn compare(&self, frames: &[Frame], mut take: impl FnMut(&Comparison, usize)) {
@@ -71,10 +85,10 @@ impl Scorer {
     }
 
     /// Runs the kernel alone on the prepared patterns, and returns its useful multiply-adds.
-    pub fn run_kernel(&self, best: &mut Vec<f32>) -> usize {
-        best.resize(self.patterns.len(), 0.0);
-        self.model.modes.nearest(self.kernel, &self.patterns, best);
-        self.patterns.len() * self.modes() * 4 * COMPONENTS
+    pub fn run_kernel(&self, ratios: &mut Vec<f32>) -> usize {
+        ratios.resize(self.patterns.len(), 0.0);
+        self.model.mixture.ratios(self.kernel, &self.model.rivals, &self.patterns, ratios);
+        self.patterns.len() * self.multiply_adds
     }
 
     /// Runs nothing but multiply-adds on the kernel's vectors, and returns how many.
@@ -85,13 +99,20 @@ impl Scorer {
     /// The link's model.
     pub fn describe(&self) -> Description {
         let parameters = self.model.parameters.clone();
-        let pairs = |mode: Pattern| std::array::from_fn(|at| [mode.re[at], mode.im[at]]);
+        let pairs = |axis: &Pattern| std::array::from_fn(|at| [axis.re[at], axis.im[at]]);
+        let describe = |Density { gain, precisions, axes }| Described {
+            gain,
+            precisions,
+            axes: axes.iter().map(pairs).collect(),
+        };
+        let [densities, rivals] = densities(&self.model).map(|all| all.into_iter().map(describe).collect());
+        let subcarriers = self.model.grid.subcarriers().to_vec();
         Description {
-            subcarriers: self.model.grid.subcarriers().to_vec(),
-            modes: parameters.enrolled.iter().map(Pattern::decode).map(pairs).collect(),
+            subcarriers,
             equaliser: parameters.equaliser,
-            whitening: parameters.whitening,
-            freedom: parameters.freedom,
+            basis: parameters.space.basis,
+            densities,
+            rivals,
         }
     }
 }

@@ -4,69 +4,40 @@ use std::collections::BTreeMap;
 
 use cba_proto::csi::{Frame, Link, MAX_ANTENNAS};
 
-use crate::evidence::CHANCE_NATS;
-use crate::fit::{self, Fitted};
-use crate::grid::{Grid, Sample};
-use crate::kernel::{FRAMES, Kernel};
-use crate::model::{Model, are_antennas};
-use crate::template::{MAX_LINKS, MAX_TRANSMITTERS, Template};
+use crate::assessment::Limit;
+use crate::evidence::{Evidence, QUORUM_FROM};
+use crate::grid::Grid;
+use crate::model::{MAX_LASTING, Model, Quality};
+use crate::strictness::Strictness;
+use crate::template::{MAX_TRANSMITTERS, Template};
 use crate::track::Track;
+use crate::transmitter::{GOOD_SCORE, Transmitter};
+use crate::unfit::{MIN_FRAMES, MIN_MILLIS, Unfit};
 
-/// Most links followed at once, of 130 KiB each.
+/// Most links followed at once, and most frames of each, which take 130 KiB.
 const MAX_TRACKS: usize = 96;
-/// The least that a link must be heard.
-const MIN_FRAMES: usize = 30;
-const MIN_MILLIS: u32 = 20_000;
+const MAX_SAMPLES: usize = 512;
 /// After this long, links that have all been steady are not expected to show more.
 const STEADY_MILLIS: u32 = 85_000;
-
-/// A link is kept if the best quarter of its frames recur well enough to give this many nats.
-const USABLE_NATS: f32 = 5.0;
-/// A transmitter is kept if, on average over its links, they exceed chance by this many,
-/// which the standard threshold takes.
-const ENOUGH_NATS: f32 = 2.5;
-/// It is good if half of its frames give this many.
-const GOOD_NATS: f32 = CHANCE_NATS + 4.0;
-/// An unusable link whose frames recur this well is too flat, not unstable.
-const FLAT_SIMILARITY: f32 = 0.8;
-
-/// Why a recording cannot be enrolled. The enrolment can be repeated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Unfit {
-    /// Nothing usable was heard.
-    #[error(
-        "no usable frames were heard; check the sensor's channel, and that a transmitter is sending on it"
-    )]
-    NoFrames,
-    /// No transmitter was heard often and long enough.
-    #[error(
-        "no transmitter was heard {MIN_FRAMES} times over {} s; record for longer, or choose a busier channel",
-        MIN_MILLIS / 1000
-    )]
-    TooShort,
-    /// No transmitter's channel repeats itself.
-    #[error(
-        "the channel kept changing; fix the device and its antenna in place, and enrol for longer while the room is quiet"
-    )]
-    Unstable,
-    /// The channel is steady, but shows too few echoes above the noise to differ from other places.
-    #[error(
-        "the channel shows too little of the room; use a wider band, or a transmitter that is strong but not right beside the device"
-    )]
-    Featureless,
-}
 
 /// An enrolment in progress. It holds at most 13 MiB, whatever it is given.
 #[derive(Debug, Default)]
 pub struct Enrolment {
     tracks: BTreeMap<Link, Track>,
+    will_settle: bool,
 }
 
 impl Enrolment {
     /// An enrolment that has heard nothing.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// For a device that will settle: links that are too restless to prove from this recording alone are
+    /// kept, and the recording may be half as long.
+    #[must_use]
+    pub fn settling(self) -> Self {
+        Self { will_settle: true, ..self }
     }
 
     /// Takes frames in. Those that carry no channel are ignored.
@@ -77,7 +48,7 @@ impl Enrolment {
             } else if frame.link.antenna < MAX_ANTENNAS
                 && let Some(grid) = Grid::new(&frame.link)
             {
-                let mut track = Track::new(grid);
+                let mut track = Track::new(grid, MAX_SAMPLES);
                 track.add(frame);
                 if track.heard > 0 && self.make_room() {
                     self.tracks.insert(frame.link, track);
@@ -93,44 +64,52 @@ impl Enrolment {
             && lasting.iter().all(|(_, track)| track.is_steady())
     }
 
-    /// The template. This takes some milliseconds for each link.
+    /// The template. This takes some tens of milliseconds for each transmitter.
     pub fn finish(self) -> Result<Template, Unfit> {
         let lasting = self.lasting();
         if lasting.is_empty() {
-            return Err(if self.tracks.values().all(Track::has_junk) {
-                Unfit::NoFrames
-            } else {
-                Unfit::TooShort
-            });
+            return Err(self.why_none_lasts());
         }
-        let mut fitted: Vec<Vec<Fitted>> =
-            lasting.chunk_by(|a, b| a.0.transmitter == b.0.transmitter).map(fit).collect();
-        let is_flat = fitted.iter().flatten().any(|link| link.recurrence(0.5) >= FLAT_SIMILARITY);
-        let nats = |link: &Fitted, share| link.model.nats(link.recurrence(share));
-        fitted.iter_mut().for_each(|links| links.retain(|link| nats(link, 0.25) >= USABLE_NATS));
+        let by_transmitter = lasting.chunk_by(|a, b| a.0.transmitter == b.0.transmitter);
+        let mut fitted: Vec<Transmitter> =
+            by_transmitter.filter_map(|tracks| Transmitter::fit(tracks, MAX_LASTING)).collect();
+        let promise = |model: &&Model| model.parameters.quality.still;
+        let models = fitted.iter().flat_map(|transmitter| &transmitter.models);
+        let nearest_miss = models.max_by(|a, b| promise(a).total_cmp(&promise(b))).map(Limit::of);
 
-        let quality =
-            |links: &[Fitted]| links.iter().map(|link| nats(link, 0.5)).sum::<f32>() / links.len() as f32;
-        fitted.retain(|links| could_prove(links));
-        fitted.sort_by(|a, b| quality(b).total_cmp(&quality(a)));
-        // Transmitters must agree, so poor ones would hold the others back. The best stays in any case.
-        fitted.truncate(fitted.partition_point(|links| quality(links) >= GOOD_NATS).max(1));
+        // A device that settles is judged by what the room could give, and any other by what it gave.
+        let [best, usual]: [fn(&Quality) -> f32; 2] = match self.will_settle {
+            true => [|quality| quality.best.max(quality.still), |quality| quality.usual.max(quality.still)],
+            false => [|quality| quality.best, |quality| quality.usual],
+        };
+        let threshold = Strictness::Standard.threshold();
+        // A weak link would only lower its transmitter's mean.
+        fitted
+            .iter_mut()
+            .for_each(|one| one.models.retain(|model| best(&model.parameters.quality) >= threshold));
+        fitted.retain(|one| !one.models.is_empty());
+        fitted.sort_by(|a, b| b.quality(usual).total_cmp(&a.quality(usual)));
 
-        let mut chosen: Vec<Vec<Model>> = Vec::new();
-        for links in fitted {
-            let models: Vec<Model> = links.into_iter().map(|link| link.model).collect();
-            let is_twin = |other: &Model| models.iter().any(|model| self.is_twin(model.link(), other));
-            if chosen.len() < MAX_TRANSMITTERS && !chosen.iter().flatten().any(is_twin) {
-                chosen.push(models);
+        let mut chosen: Vec<Transmitter> = Vec::new();
+        let staying_millis = self.staying_millis();
+        for mut transmitter in fitted {
+            let is_short = |model: &Model| self.tracks[model.link()].span_millis() < staying_millis;
+            transmitter.standing.is_fleeting = transmitter.models.iter().all(is_short);
+            let is_twin = |model: &Model| {
+                chosen.iter().any(|other| other.is_twin(model.link(), &self.tracks[model.link()]))
+            };
+            if chosen.len() < MAX_TRANSMITTERS && !transmitter.models.iter().any(is_twin) {
+                chosen.push(transmitter);
             }
         }
-        let mut models: Vec<Model> = chosen.into_iter().flatten().collect();
-        models.sort_by_key(|model| *model.link());
-        match models.is_empty() {
-            true if is_flat => Err(Unfit::Featureless),
-            true => Err(Unfit::Unstable),
-            false => Ok(Template { models }),
+        chosen.truncate(worth_keeping(&Vec::from_iter(chosen.iter().map(|one| one.quality(usual)))));
+        if chosen.is_empty() {
+            return Err(nearest_miss.map_or(Unfit::NoFrames, Limit::refusal));
         }
+        let is_adrift = chosen.iter().all(|one| one.quality(|quality| quality.best) < threshold);
+        let mut template = Template::new(chosen);
+        template.upkeep.is_adrift = is_adrift;
+        Ok(template)
     }
 
     /// Passing phones use a new address for each scan, so the least heard link gives way to a new one.
@@ -144,53 +123,47 @@ impl Enrolment {
         self.tracks.len() < MAX_TRACKS
     }
 
-    /// The links that were heard enough, and over at least half as long as any: the others were passing by.
+    fn min_millis(&self) -> u32 {
+        if self.will_settle { MIN_MILLIS / 2 } else { MIN_MILLIS }
+    }
+
+    /// The links that were heard enough. Passers-by are left out, unless settling can tell if they stay.
     fn lasting(&self) -> Vec<(&Link, &Track)> {
-        let frequent =
-            || self.tracks.iter().filter(|(_, track)| track.heard >= MIN_FRAMES && !track.has_junk());
-        let longest = frequent().map(|(_, track)| track.span_millis()).max().unwrap_or(0);
-        frequent().filter(|(_, track)| track.span_millis() >= MIN_MILLIS.max(longest / 2)).collect()
+        let least_millis = if self.will_settle { self.min_millis() } else { self.staying_millis() };
+        self.frequent().filter(|(_, track)| track.span_millis() >= least_millis).collect()
     }
 
-    /// Whether a link is another address of a modelled one. An access point often has several, and they
-    /// must not count as independent witnesses.
-    fn is_twin(&self, link: &Link, model: &Model) -> bool {
-        let is_comparable = Link { transmitter: link.transmitter, ..*model.link() } == *link;
-        self.tracks.get(link).filter(|_| is_comparable).is_some_and(|track| {
-            let samples = track.samples.iter().step_by(track.samples.len().div_ceil(FRAMES));
-            let samples: Vec<Sample> = samples.map(|&(_, sample)| sample).collect();
-            let similarities = &model.compare(Kernel::fastest(), &samples).similarities[..samples.len()];
-            2 * similarities.iter().filter(|&&similarity| model.nats(similarity) >= GOOD_NATS).count()
-                > samples.len()
-        })
+    fn frequent(&self) -> impl Iterator<Item = (&Link, &Track)> {
+        self.tracks.iter().filter(|(_, track)| track.heard >= MIN_FRAMES && !track.has_junk())
+    }
+
+    /// A link that was heard for less than half as long as another may have been passing by.
+    fn staying_millis(&self) -> u32 {
+        let longest = self.frequent().map(|(_, track)| track.span_millis()).max().unwrap_or(0);
+        self.min_millis().max(longest / 2)
+    }
+
+    fn why_none_lasts(&self) -> Unfit {
+        let usable = || self.tracks.values().filter(|track| !track.has_junk());
+        if usable().next().is_none() {
+            Unfit::NoFrames
+        } else if usable().any(|track| track.repeats >= MIN_FRAMES.max(track.heard)) {
+            Unfit::Frozen
+        } else if usable().any(|track| track.span_millis() >= self.min_millis()) {
+            Unfit::Sparse
+        } else {
+            Unfit::TooShort
+        }
     }
 }
 
-/// Whether a transmitter's links are good enough for a proof ever to be accepted.
-fn could_prove(links: &[Fitted]) -> bool {
-    let excess = |link: &Fitted| {
-        // Among many unrelated patterns, some recur by chance.
-        let luck = 2.0 * link.model.parameters.targets.ln();
-        (link.model.nats(link.recurrence(0.25)) - CHANCE_NATS - luck).max(0.0)
+/// How many transmitters of these falling scores belong in a template. They must agree, so poor ones would
+/// hold the others back. But up to three are safer together, if they still have a margin.
+fn worth_keeping(scores: &[f32]) -> usize {
+    let has_margin = |&count: &usize| {
+        let each = scores[..count].iter().map(|&score| Evidence { score, is_heard: true });
+        Evidence::total(&Evidence::share_out(each.collect())).score >= scores[0].min(1.5 * GOOD_SCORE)
     };
-    !links.is_empty() && links.iter().map(excess).sum::<f32>() >= ENOUGH_NATS * links.len() as f32
-}
-
-/// Fits the most heard links of one transmitter.
-fn fit(tracks: &[(&Link, &Track)]) -> Vec<Fitted> {
-    let mut tracks = tracks.to_vec();
-    tracks.sort_by_key(|(_, track)| std::cmp::Reverse(track.heard));
-    tracks.truncate(MAX_LINKS);
-    tracks.sort_by_key(|&(link, _)| link);
-    let mut fitted = Vec::new();
-    // The antennas of a receiver have one kind of filter, and together they show it better.
-    for antennas in tracks.chunk_by(|a, b| are_antennas(a.0, b.0)) {
-        let samples = antennas.iter().flat_map(|(_, track)| &track.samples);
-        let samples: Vec<Sample> = samples.map(|&(_, sample)| sample).collect();
-        let equaliser = fit::equaliser(&antennas[0].1.grid, &samples);
-        let fit =
-            |&(&link, track): &(&Link, &Track)| fit::link(link, &track.grid, &equaliser, &track.samples);
-        fitted.extend(antennas.iter().filter_map(fit));
-    }
-    fitted
+    let few = (1..=scores.len().min(QUORUM_FROM)).rev().find(has_margin).unwrap_or(0);
+    scores.partition_point(|&score| score >= GOOD_SCORE).max(few)
 }

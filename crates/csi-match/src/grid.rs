@@ -12,9 +12,6 @@ pub(crate) const MAX_BINS: usize = 64;
 /// would vary more. Constant and saturated frames are like that.
 const LEAST_RIPPLE: f32 = 0.04;
 
-/// The lag, in subcarriers, at which the delay spread is measured. 2.5 MHz is on every grid.
-const SPREAD_LAG: i16 = 8;
-
 /// Subcarriers in pairs about the middle of a band. The symmetry makes the channel's covariance real.
 /// Wide bands are thinned, which keeps their delay resolution and makes every band cost the same.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,8 +23,6 @@ pub(crate) struct Grid {
     pub(crate) step: i16,
     /// The indices whose successor is one step away.
     pub(crate) neighbours: Vec<u8>,
-    /// Pairs of indices that are [`SPREAD_LAG`] apart.
-    pub(crate) lagged: Vec<[u8; 2]>,
 }
 
 /// A frame's raw values on a grid; zero beyond its length. Each is one word, with the real part in its low half.
@@ -58,13 +53,10 @@ impl Grid {
             subcarriers = paired(2 * middle + 1);
         }
         let step = subcarriers.windows(2).map(|pair| pair[1] - pair[0]).min()?;
-        let (mut neighbours, mut lagged) = (Vec::new(), Vec::new());
-        for (at, k) in subcarriers.iter().enumerate() {
-            neighbours.extend((subcarriers.get(at + 1) == Some(&(k + step))).then_some(at as u8));
-            lagged.extend(subcarriers.binary_search(&(k + SPREAD_LAG)).ok().map(|far| [at as u8, far as u8]));
-        }
+        let is_neighbour = |&at: &u8| subcarriers[usize::from(at) + 1] - subcarriers[usize::from(at)] == step;
+        let neighbours = (0..subcarriers.len().min(MAX_BINS) as u8 - 1).filter(is_neighbour).collect();
         let fits = subcarriers.len() <= MAX_BINS;
-        fits.then_some(Self { subcarriers, fft_size: link.width.bins(), step, neighbours, lagged })
+        fits.then_some(Self { subcarriers, fft_size: link.width.bins(), step, neighbours })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -90,7 +82,7 @@ impl Grid {
         let mut sample = Sample([0; MAX_BINS]);
         for (value, &k) in sample.0.iter_mut().zip(&self.subcarriers) {
             let [re, im] = frame.bins[k as usize & (frame.bins.len() - 1)];
-            *value = i32::from(re.cast_unsigned()) | i32::from(im) << 16;
+            *value = Sample::pack([re, im]);
         }
         let mut powers = sample.0[..self.len()].iter().map(|&word| Sample::unpack(word).norm_sqr());
         let first = powers.next()?;
@@ -106,6 +98,18 @@ impl Grid {
             *out = [(high + low) * FRAC_1_SQRT_2, Complex32::new(-odd.im, odd.re) * FRAC_1_SQRT_2];
         }
         folded
+    }
+
+    /// Undoes [`Self::fold`].
+    pub(crate) fn unfold(&self, folded: &Spectrum) -> Spectrum {
+        let mut spectrum = Spectrum::ZERO;
+        let (lower, upper) = spectrum.0[..self.len()].split_at_mut(self.len() / 2);
+        for ([even, odd], (low, high)) in folded.0.as_chunks().0.iter().zip(lower.iter_mut().rev().zip(upper))
+        {
+            let odd = Complex32::new(odd.im, -odd.re);
+            (*low, *high) = ((even - odd) * FRAC_1_SQRT_2, (even + odd) * FRAC_1_SQRT_2);
+        }
+        spectrum
     }
 }
 
@@ -123,6 +127,11 @@ impl Sample {
     }
 
     #[inline(always)]
+    pub(crate) fn pack([re, im]: [i16; 2]) -> i32 {
+        i32::from(re.cast_unsigned()) | i32::from(im) << 16
+    }
+
+    #[inline(always)]
     pub(crate) fn unpack(word: i32) -> Complex32 {
         Complex32::new((word << 16 >> 16) as f32, (word >> 16) as f32)
     }
@@ -136,6 +145,25 @@ impl Spectrum {
         let mut spectrum = Self::ZERO;
         spectrum.0.iter_mut().zip(values).for_each(|(slot, value)| *slot = value);
         spectrum
+    }
+
+    pub(crate) fn dot(&self, other: &Self) -> Complex32 {
+        let products: [Complex32; MAX_BINS] = std::array::from_fn(|at| self.0[at] * other.0[at].conj());
+        Complex32::new(sum(&products.map(|value| value.re)), sum(&products.map(|value| value.im)))
+    }
+
+    pub(crate) fn product(&self, other: &Self) -> Self {
+        Self(std::array::from_fn(|at| self.0[at] * other.0[at]))
+    }
+
+    pub(crate) fn add(&mut self, other: &Self, factor: Complex32) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, value)| *sum += value * factor);
+    }
+
+    /// At unit length, or all zeros.
+    pub(crate) fn unit(&self) -> Self {
+        let scale = self.dot(self).re.max(f32::MIN_POSITIVE).sqrt().recip();
+        Self(self.0.map(|value| value * scale))
     }
 }
 

@@ -2,8 +2,8 @@
 //!
 //! The channel is taken to be a sum of echoes, whose phases belong to the place. Each frame also has a gain,
 //! a phase and a timing error of its own, and a filter shape that belongs to the radios. Those are taken
-//! out. What remains is compared with the link's enrolled modes, and counted by how unlikely another place
-//! with like echoes is to come as close. docs/matching.md has the method.
+//! out. What remains is scored by how much likelier the link's known states make it than any other
+//! place does. docs/matching.md has the method.
 //!
 //! ```
 //! use csi_capture::sim::Simulation;
@@ -20,7 +20,7 @@
 //! # Ok::<(), csi_match::Unfit>(())
 //! ```
 
-mod ageing;
+mod assessment;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
@@ -29,20 +29,28 @@ mod evidence;
 mod explanation;
 mod fit;
 mod grid;
+mod hearing;
 mod kernel;
+mod learning;
 mod model;
 mod pattern;
 pub mod replay;
 mod session;
+mod space;
+mod state;
 mod strictness;
 mod summary;
 mod template;
 mod track;
+mod transmitter;
+mod tuning;
+mod unfit;
 mod verdict;
 
-pub use enrolment::{Enrolment, Unfit};
+pub use enrolment::Enrolment;
 pub use explanation::{Explanation, Profile, RoundScore};
 pub use session::Session;
 pub use strictness::{Strictness, UnknownStrictness};
 pub use template::{MAX_TRANSMITTERS, Template, TemplateError};
+pub use unfit::Unfit;
 pub use verdict::{Outcome, Verdict};

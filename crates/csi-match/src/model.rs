@@ -5,16 +5,15 @@ use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
 use crate::grid::{Grid, Sample, Spectrum};
-use crate::kernel::{Batch, FRAMES, Kernel, Modes};
-use crate::pattern::{COMPONENTS, Code, Pattern};
+use crate::kernel::{Batch, FRAMES, Kernel, Mixture};
+use crate::pattern::{COMPONENTS, Pattern};
+use crate::space::{Space, Whitening};
+use crate::state::{self, Axis, Origin, State};
 
-/// Most modes from an enrolment. A csu link has about 20 patterns, and each wavers.
-pub(crate) const MAX_ENROLLED_MODES: usize = 96;
-/// Most modes from later proofs.
-pub(crate) const MAX_LEARNT_MODES: usize = 16;
-
-/// No match counts as closer than this to perfect.
-const LEAST_DISTANCE: f32 = 3e-3;
+/// Most states of each [`Origin`]. A router that hops among beams needs about 30 lasting ones.
+pub(crate) const MAX_LASTING: usize = 56;
+pub(crate) const MAX_DRIFT: usize = 30;
+pub(crate) const MAX_PENDING: usize = 16;
 
 /// The stored part of a model. Any change here needs a new version of the template format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,20 +21,27 @@ pub(crate) struct Parameters {
     pub(crate) link: Link,
     /// For each subcarrier of the grid, the factor that undoes the radios' filters.
     pub(crate) equaliser: Vec<[f32; 2]>,
-    pub(crate) whitening: Vec<[f32; COMPONENTS]>,
-    /// In how many complex directions another place can differ.
-    pub(crate) freedom: f32,
-    /// How many unrelated modes there are for another place to resemble.
-    pub(crate) targets: f32,
-    /// The median similarity of an enrolled frame with the nearest one at another time.
-    pub(crate) usual_similarity: f32,
-    pub(crate) spread: f32,
-    pub(crate) level_db: f32,
+    pub(crate) space: Space,
+    /// Within each origin, the oldest first.
+    pub(crate) states: Vec<State>,
+    pub(crate) quality: Quality,
+    pub(crate) rssi: Option<i8>,
     pub(crate) profile_db: Vec<f32>,
-    /// These never change.
-    pub(crate) enrolled: Vec<Code>,
-    /// The oldest first.
-    pub(crate) learnt: Vec<Code>,
+}
+
+/// How well the enrolment proved itself.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Quality {
+    /// What it scored on states that were fitted without the stretch being scored: as a whole, and the
+    /// highest threshold at which the whole or some stretch would have been accepted.
+    pub(crate) usual: f32,
+    pub(crate) best: f32,
+    /// What the link would score if nothing in the room moved.
+    pub(crate) still: f32,
+    /// The share of a frame's energy that changed during it, beside noise.
+    pub(crate) wander: f32,
+    /// See [`crate::pattern::Scatter::variety`].
+    pub(crate) variety: f32,
 }
 
 /// Checked parameters, laid out for scoring.
@@ -43,26 +49,28 @@ pub(crate) struct Parameters {
 pub(crate) struct Model {
     pub(crate) parameters: Parameters,
     pub(crate) grid: Grid,
-    pub(crate) modes: Modes,
+    pub(crate) whitening: Whitening,
+    pub(crate) mixture: Mixture,
+    pub(crate) rivals: Mixture,
     equaliser: Spectrum,
 }
 
 /// What a model makes of a batch of samples. Entries beyond the samples mean nothing.
 pub(crate) struct Comparison {
     pub(crate) patterns: [Pattern; FRAMES],
-    /// Each pattern's best, over all modes.
-    pub(crate) similarities: [f32; FRAMES],
-    pub(crate) coherences: [f32; FRAMES],
+    pub(crate) nats: [f32; FRAMES],
 }
 
 impl Model {
-    /// There is none for parameters that no enrolment gives.
+    /// There is none for parameters that no fit gives.
     pub(crate) fn new(parameters: Parameters) -> Option<Self> {
         let grid = Grid::new(&parameters.link).filter(|grid| parameters.are_valid(grid))?;
-        let codes = [parameters.enrolled.as_slice(), &parameters.learnt].concat();
+        let Parameters { space, states, equaliser, .. } = &parameters;
         Some(Self {
-            modes: Modes::new(codes.iter().map(Pattern::decode)),
-            equaliser: Spectrum::new(parameters.equaliser.iter().map(|&[re, im]| Complex32::new(re, im))),
+            whitening: space.whitening(),
+            mixture: Mixture::new(state::densities(space, states.iter().filter(|state| state.counts()))),
+            rivals: space.rivals(),
+            equaliser: Spectrum::new(equaliser.iter().map(|&[re, im]| Complex32::new(re, im))),
             grid,
             parameters,
         })
@@ -72,55 +80,65 @@ impl Model {
         &self.parameters.link
     }
 
-    /// Compares up to [`FRAMES`] samples with the modes.
+    pub(crate) fn with_states(&self, states: Vec<State>) -> Option<Self> {
+        Self::new(Parameters { states, ..self.parameters.clone() })
+    }
+
+    /// Compares up to [`FRAMES`] samples with the states.
     pub(crate) fn compare(&self, kernel: Kernel, samples: &[Sample]) -> Comparison {
-        let mut patterns = [Pattern::default(); FRAMES];
-        let mut similarities = [0.0; FRAMES];
+        let (mut patterns, mut nats) = ([Pattern::default(); FRAMES], [0.0; FRAMES]);
         let count = samples.len().min(FRAMES);
         let mut batch = Batch::new(kernel, &self.grid);
         batch.clean(samples, &self.equaliser);
-        batch.project(&self.parameters.whitening, &mut patterns);
-        self.modes.nearest(kernel, &patterns[..count], &mut similarities[..count]);
-        Comparison { patterns, similarities, coherences: batch.coherences }
+        batch.project(&self.parameters.space.basis, &mut patterns);
+        self.mixture.ratios(kernel, &self.rivals, &patterns[..count], &mut nats[..count]);
+        nats[..count].iter_mut().for_each(|ratio| *ratio = ratio.ln());
+        Comparison { patterns, nats }
     }
 
     /// Roughly how many bytes it holds.
     pub(crate) fn memory(&self) -> usize {
-        let Parameters { whitening, enrolled, learnt, .. } = &self.parameters;
-        let tables = size_of_val(&whitening[..]) + size_of_val(&enrolled[..]) + size_of_val(&learnt[..]);
-        // The small tables take about 20 bytes for each subcarrier.
-        size_of::<Self>() + self.modes.memory() + tables + 20 * self.grid.len()
+        let Parameters { space, states, .. } = &self.parameters;
+        let state = |state: &State| size_of::<State>() + state.axes.len() * size_of::<Axis>();
+        let tables = size_of_val(&space.basis[..]) + states.iter().map(state).sum::<usize>();
+        // The small tables take about 16 bytes for each subcarrier.
+        size_of::<Self>() + self.mixture.memory() + self.rivals.memory() + tables + 16 * self.grid.len()
     }
+}
 
-    /// How unlikely another place is to give a frame this similar to a mode, as a negative logarithm.
-    ///
-    /// A random direction comes within a distance d of a given one with the probability d to the power of
-    /// the freedom. So nats mean the same on a rich link and on a flat one.
-    pub(crate) fn nats(&self, similarity: f32) -> f32 {
-        self.parameters.freedom * closeness(similarity)
-    }
+/// For each pattern, the logarithm of how much likelier these states make it than any other place does.
+pub(crate) fn nats<'a>(
+    space: &Space,
+    rivals: &Mixture,
+    states: impl Iterator<Item = &'a State> + Clone,
+    patterns: &[Pattern],
+) -> Vec<f32> {
+    let mut ratios = vec![0.0; patterns.len()];
+    Mixture::new(state::densities(space, states)).ratios(Kernel::fastest(), rivals, patterns, &mut ratios);
+    ratios.into_iter().map(|ratio| ratio.max(f32::MIN_POSITIVE).ln()).collect()
 }
 
 impl Parameters {
     fn are_valid(&self, grid: &Grid) -> bool {
-        let tables = [self.equaliser.as_flattened(), self.whitening.as_flattened(), &self.profile_db];
-        // Far above what a fit gives, and low enough that no product overflows.
-        let is_modest = |values: &[f32]| values.iter().fold(true, |all, value| all & (value.abs() < 1e3));
+        let Quality { usual, best, still, wander, variety } = self.quality;
+        let count = |is: fn(&Origin) -> bool| self.states.iter().filter(|state| is(&state.origin)).count();
         self.link.antenna < MAX_ANTENNAS
-            && [self.equaliser.len(), self.whitening.len(), self.profile_db.len()] == [grid.len(); 3]
-            && tables.into_iter().all(is_modest)
-            && is_modest(&[self.spread, self.level_db])
-            && (0.0..COMPONENTS as f32).contains(&self.freedom)
-            && (1.0..=MAX_ENROLLED_MODES as f32).contains(&self.targets)
-            && (0.0..=1.0).contains(&self.usual_similarity)
-            && (1..=MAX_ENROLLED_MODES).contains(&self.enrolled.len())
-            && self.learnt.len() <= MAX_LEARNT_MODES
+            && [self.equaliser.len(), self.profile_db.len()] == [grid.len(); 2]
+            && [self.equaliser.as_flattened(), &self.profile_db, &[usual, best, still, wander]]
+                .into_iter()
+                .all(is_modest)
+            && (1.0..=COMPONENTS as f32).contains(&variety)
+            && self.space.is_valid(grid.len())
+            && self.states.iter().all(State::is_valid)
+            && (1..=MAX_LASTING).contains(&count(|origin| matches!(origin, Origin::Lasting)))
+            && count(|origin| matches!(origin, Origin::Drift { .. })) <= MAX_DRIFT
+            && count(|origin| matches!(origin, Origin::Pending { .. })) <= MAX_PENDING
     }
 }
 
-/// The negative logarithm of the distance that a similarity leaves.
-pub(crate) fn closeness(similarity: f32) -> f32 {
-    -(1.0 + LEAST_DISTANCE - similarity.min(1.0)).ln()
+/// The limit is far above what a fit gives, and low enough that no product overflows.
+pub(crate) fn is_modest(values: &[f32]) -> bool {
+    values.iter().fold(true, |all, value| all & (value.abs() < 1e3))
 }
 
 /// Whether two links differ in nothing but the antenna, and so hear the same WiFi frames.

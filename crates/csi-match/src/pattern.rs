@@ -4,48 +4,50 @@ use num_complex::Complex32;
 
 use crate::grid::sum;
 
-/// Complex components of a pattern. On csu, 12 were slightly worse.
-pub(crate) const COMPONENTS: usize = 16;
+/// Complex components of a pattern. With 16, weak links were confused more often.
+pub(crate) const COMPONENTS: usize = 20;
 
-/// A whitened channel of unit length, or all zeros. Its common phase means nothing.
+/// A real number for each component.
+pub(crate) type Diagonal = [f32; COMPONENTS];
+
+/// A channel in its link's basis. That of a frame has unit length, and its common phase means nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Pattern {
-    pub(crate) re: [f32; COMPONENTS],
-    pub(crate) im: [f32; COMPONENTS],
+    pub(crate) re: Diagonal,
+    pub(crate) im: Diagonal,
 }
 
-/// A pattern as it is stored: real parts, then imaginary parts, at any scale.
-pub(crate) type Code = [i8; 2 * COMPONENTS];
-
 impl Pattern {
-    pub(crate) fn decode(code: &Code) -> Self {
-        let part = |from: usize| std::array::from_fn(|at| code[from + at].into());
-        Self { re: part(0), im: part(COMPONENTS) }.unit()
+    pub(crate) fn from_fn(component: impl Fn(usize) -> Complex32) -> Self {
+        let values: [Complex32; COMPONENTS] = std::array::from_fn(component);
+        Self { re: values.map(|value| value.re), im: values.map(|value| value.im) }
     }
 
-    pub(crate) fn encode(&self) -> Code {
-        let parts = [self.re, self.im];
-        let parts = parts.as_flattened();
-        let peak = parts.iter().fold(f32::MIN_POSITIVE, |peak, part| peak.max(part.abs()));
-        std::array::from_fn(|at| (parts[at] / peak * 127.0).round() as i8)
+    pub(crate) fn at(&self, component: usize) -> Complex32 {
+        Complex32::new(self.re[component], self.im[component])
+    }
+
+    #[inline(always)]
+    pub(crate) fn powers(&self) -> Diagonal {
+        std::array::from_fn(|at| self.re[at] * self.re[at] + self.im[at] * self.im[at])
     }
 
     /// The inner product with another pattern.
     pub(crate) fn dot(&self, other: &Self) -> Complex32 {
-        let (mut re, mut im) = ([0.0; COMPONENTS], [0.0; COMPONENTS]);
+        let (mut re, mut im) = ([0.0; 4], [0.0; 4]);
         for at in 0..COMPONENTS {
-            re[at] = self.re[at] * other.re[at] + self.im[at] * other.im[at];
-            im[at] = self.im[at] * other.re[at] - self.re[at] * other.im[at];
+            re[at % 4] += self.re[at] * other.re[at] + self.im[at] * other.im[at];
+            im[at % 4] += self.im[at] * other.re[at] - self.re[at] * other.im[at];
         }
         Complex32::new(sum(&re), sum(&im))
     }
 
-    /// The share of one pattern's energy that lies along the other: 1 if they are alike, 0 if unrelated.
+    /// The share of one unit pattern's energy that lies along the other: 1 if they are alike, 0 if unrelated.
     pub(crate) fn similarity(&self, other: &Self) -> f32 {
         self.dot(other).norm_sqr()
     }
 
-    /// Adds another pattern times a factor. The length is left for [`Self::unit`] to restore.
+    /// Adds another pattern times a factor.
     pub(crate) fn add(&mut self, other: &Self, factor: Complex32) {
         for at in 0..COMPONENTS {
             self.re[at] += other.re[at] * factor.re - other.im[at] * factor.im;
@@ -53,39 +55,39 @@ impl Pattern {
         }
     }
 
+    pub(crate) fn scaled(&self, factors: &Diagonal) -> Self {
+        let scale = |parts: &Diagonal| std::array::from_fn(|at| parts[at] * factors[at]);
+        Self { re: scale(&self.re), im: scale(&self.im) }
+    }
+
+    /// At unit length, or all zeros.
     pub(crate) fn unit(self) -> Self {
         let energy = self.dot(&self).re;
-        if !energy.is_normal() {
-            return Self::default();
-        }
-        let scale = energy.sqrt().recip();
-        Self { re: self.re.map(|part| part * scale), im: self.im.map(|part| part * scale) }
+        if energy.is_normal() { self.scaled(&[energy.sqrt().recip(); COMPONENTS]) } else { Self::default() }
     }
 }
 
-/// Counts how many unrelated patterns a run of frames amounts to, in constant memory.
+/// The sum of the outer products of some patterns, in constant memory.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Variety {
-    /// The columns of the sum of outer products.
-    scatter: [Pattern; COMPONENTS],
-    count: f32,
+pub(crate) struct Scatter {
+    pub(crate) columns: [Pattern; COMPONENTS],
 }
 
-impl Variety {
-    pub(crate) fn add(&mut self, pattern: &Pattern) {
-        for (at, column) in self.scatter.iter_mut().enumerate() {
-            column.add(pattern, Complex32::new(pattern.re[at], -pattern.im[at]));
+impl Scatter {
+    pub(crate) fn add(&mut self, pattern: &Pattern, weight: f32) {
+        for (at, column) in self.columns.iter_mut().enumerate() {
+            column.add(pattern, pattern.at(at).conj() * weight);
         }
-        self.count += 1.0;
     }
 
-    /// One over the mean similarity of all pairs: 1 for a steady link, however long it is heard.
-    pub(crate) fn patterns(&self) -> f32 {
-        let similarity: f32 = self.scatter.iter().map(|column| column.dot(column).re).sum();
-        if similarity > 0.0 {
-            (self.count * self.count / similarity).clamp(1.0, COMPONENTS as f32)
-        } else {
-            1.0
-        }
+    pub(crate) fn trace(&self) -> f32 {
+        self.columns.iter().enumerate().map(|(at, column)| column.re[at]).sum()
+    }
+
+    /// One over the mean similarity of all pairs of unit patterns: 1 for a steady link, however long it is
+    /// heard, and about the root of their number for one that hops among unrelated patterns.
+    pub(crate) fn variety(&self) -> f32 {
+        let similarity: f32 = self.columns.iter().map(|column| column.dot(column).re).sum();
+        if similarity > 0.0 { (self.trace().powi(2) / similarity).clamp(1.0, COMPONENTS as f32) } else { 1.0 }
     }
 }

@@ -4,19 +4,26 @@ use std::sync::Arc;
 
 use cba_proto::csi::Frame;
 
-use crate::evidence::{Evidence, Heard};
-use crate::model::Model;
-use crate::{Explanation, Outcome, Profile, RoundScore, Strictness, Template, Verdict, ageing};
+use crate::evidence::Evidence;
+use crate::hearing::{self, Heard, Hearing};
+use crate::learning::{self, Lesson};
+use crate::strictness::surcharge;
+use crate::transmitter::Transmitter;
+use crate::{Explanation, Outcome, Profile, RoundScore, Strictness, Template, Verdict};
 
 /// The frames of a proof must span this long, which takes a second round.
 const MIN_SPAN_MILLIS: u32 = 2_250;
 /// A recording that ends sooner than this is held to the threshold of an early look.
 const FULL_SECONDS: f32 = 8.0;
+/// The margin of a look after one second, as a share of the threshold.
+const EARLY_MARGIN: f32 = 0.9;
 /// How long a steady place is given to show a match, in case someone stands in the way.
 /// A link with several patterns may dwell on a new one, and is given longer.
 const PATIENCE_SECONDS: f32 = 12.0;
-/// The match that must have been shown by then.
-const LEAST_MATCHING: f32 = 0.5;
+/// The score that must have been shown by then.
+const LEAST_SCORE: f32 = 0.7;
+/// A settling heartbeat ends with the round that passes this time, whatever it shows.
+const SETTLING_MILLIS: u32 = 18_000;
 /// Most rounds in an explanation.
 const MAX_ROUNDS: usize = 1024;
 
@@ -25,11 +32,10 @@ const MAX_ROUNDS: usize = 1024;
 pub struct Session {
     template: Arc<Template>,
     strictness: Strictness,
-    /// One for each of the template's models.
-    heard: Vec<Heard>,
-    /// The times of the first and the last frame that counted.
-    span: Option<(u32, u32)>,
-    latest_millis: u32,
+    refusals: u32,
+    now: Option<u64>,
+    is_settling: bool,
+    hearing: Hearing,
     rounds: Vec<RoundScore>,
     verdict: Option<Verdict>,
 }
@@ -37,44 +43,64 @@ pub struct Session {
 impl Session {
     /// A proof that has heard nothing.
     pub fn new(template: Arc<Template>, strictness: Strictness) -> Self {
-        let heard = template.models.iter().map(|_| Heard::default()).collect();
-        Self { template, strictness, heard, span: None, latest_millis: 0, rounds: Vec::new(), verdict: None }
+        let hearing = Hearing::new(&template);
+        Self {
+            template,
+            strictness,
+            refusals: 0,
+            now: None,
+            is_settling: false,
+            hearing,
+            rounds: Vec::new(),
+            verdict: None,
+        }
     }
 
-    /// Takes frames in. Those of links that were not enrolled are ignored, and so are all after a verdict.
+    /// Raises the threshold for a device whose last `count` attempts were not accepted, so that trying
+    /// again does not pay.
+    #[must_use]
+    pub fn after_refusals(self, count: u32) -> Self {
+        Self { refusals: count, ..self }
+    }
+
+    /// Dates the recording, in seconds since 1970, before any frame is added. Only dated proofs let a template
+    /// follow a room for long and replace transmitters, and only in them does what settling left pending lapse.
+    #[must_use]
+    pub fn at(self, unix_seconds: u64) -> Self {
+        let template = learning::without_lapsed(&self.template, unix_seconds).map_or(self.template, Arc::new);
+        Self { template, now: Some(unix_seconds), ..self }
+    }
+
+    /// Takes the operator's word that the device stays put: the proof listens for 20 s, and
+    /// [`Self::learn`] may give a template whatever the verdict.
+    #[must_use]
+    pub fn settling(self) -> Self {
+        Self { is_settling: true, ..self }
+    }
+
+    /// Takes frames in. Those of links that were not enrolled never count, and nor do any after a verdict.
     pub fn add(&mut self, frames: &[Frame]) {
-        if self.verdict.is_some() {
-            return;
+        if self.verdict.is_none() {
+            self.hearing.add(&self.template, frames, self.now.is_some());
         }
-        let models = &self.template.models;
-        for frame in frames {
-            let millis = frame.millis;
-            self.latest_millis = self.latest_millis.max(millis);
-            if let Ok(at) = models.binary_search_by(|model| model.link().cmp(&frame.link))
-                && let Some(sample) = models[at].grid.sample(frame)
-                && self.heard[at].add(&models[at], &sample)
-            {
-                let (first, last) = self.span.unwrap_or((millis, millis));
-                self.span = Some((first.min(millis), last.max(millis)));
-            }
-        }
-        self.heard.iter_mut().zip(models).for_each(|(heard, model)| heard.score(model));
     }
 
     /// Ends a round. A verdict ends the proof; without one, record another round or call [`Self::finish`].
     pub fn end_round(&mut self) -> Option<Verdict> {
         if self.verdict.is_none() {
             let evidence = self.evidence();
-            let (score, seconds) = (evidence.score(), self.seconds());
-            let accept_above = self.early_threshold();
-            let refuse_below = self.hopeless_score(&evidence);
+            let (score, seconds) = (evidence.score, self.seconds());
+            let (accept_above, refuse_below) = (self.early_threshold(), self.hopeless_score());
             if self.rounds.len() < MAX_ROUNDS {
                 self.rounds.push(RoundScore { seconds, score, accept_above, refuse_below });
             }
-            if evidence.is_heard && score >= accept_above {
+            if self.is_settling {
+                return (evidence.is_heard && self.hearing.latest_millis >= SETTLING_MILLIS)
+                    .then(|| self.finish());
+            } else if evidence.is_heard && score >= accept_above {
                 self.decide(&evidence, accept_above);
             } else if evidence.is_heard && score < refuse_below {
-                self.decide(&evidence, self.strictness.threshold());
+                self.decide(&evidence, self.threshold());
             }
         }
         self.verdict
@@ -84,56 +110,65 @@ impl Session {
     pub fn finish(&mut self) -> Verdict {
         self.verdict.unwrap_or_else(|| {
             let is_full = self.span_millis() as f32 >= 1000.0 * FULL_SECONDS;
-            let threshold = if is_full { self.strictness.threshold() } else { self.early_threshold() };
+            let threshold = if is_full { self.threshold() } else { self.early_threshold() };
             self.decide(&self.evidence(), threshold)
         })
     }
 
-    /// A template that has learnt from this proof, if it was clearly accepted and showed something new.
+    /// A template that has learnt from this proof, if it was accepted or settling, and showed something new.
     pub fn learn(&self) -> Option<Template> {
-        self.verdict.filter(ageing::is_clear).and_then(|_| ageing::learn(&self.template, &self.heard))
+        let Self { template, hearing, .. } = self;
+        let (now, refusals, is_settling) = (self.now, self.refusals, self.is_settling);
+        Lesson { template, hearing, now, refusals, is_accepted: self.verdict?.is_accepted(), is_settling }
+            .learn()
     }
 
     /// What was heard and how the score moved.
     pub fn explanation(&self) -> Explanation {
-        let profile = |((models, heard), part): ((&[Model], &[Heard]), Evidence)| {
+        let profile = |((transmitter, heard), part): ((&Transmitter, &[Heard]), Evidence)| {
             let (model, most) =
-                models.iter().zip(heard).rev().max_by_key(|(_, heard)| heard.summary.frames)?;
+                transmitter.models.iter().zip(heard).rev().max_by_key(|(_, heard)| heard.summary.frames)?;
             Some(Profile {
                 transmitter: model.link().transmitter,
                 subcarriers: model.grid.subcarriers().to_vec(),
                 enrolled: model.parameters.profile_db.clone(),
                 measured: most.summary.profile_db(&model.grid),
                 frames: most.summary.frames,
-                score: part.score(),
+                score: part.score,
             })
         };
-        let transmitters = self.transmitters().zip(self.parts()).filter_map(profile).collect();
+        let transmitters =
+            self.hearing.seated(&self.template).zip(self.parts()).filter_map(profile).collect();
         Explanation { transmitters, rounds: self.rounds.clone() }
     }
 
     fn decide(&mut self, evidence: &Evidence, threshold: f32) -> Verdict {
         let outcome = match evidence.is_heard {
             false => Outcome::TooLittleEvidence,
-            true if evidence.score() >= threshold => Outcome::Accepted,
+            true if evidence.score >= threshold => Outcome::Accepted,
             true => Outcome::Mismatch,
         };
-        *self.verdict.insert(Verdict { outcome, score: evidence.score(), threshold, seconds: self.seconds() })
+        *self.verdict.insert(Verdict { outcome, score: evidence.score, threshold, seconds: self.seconds() })
+    }
+
+    fn threshold(&self) -> f32 {
+        self.strictness.threshold() + surcharge(self.refusals)
     }
 
     /// Every look is another chance for an impostor, and the early ones vary most. So a look needs a margin
     /// over the final threshold, which shrinks as the score's own error does.
     fn early_threshold(&self) -> f32 {
         let seconds = self.span_millis().max(MIN_SPAN_MILLIS) as f32 / 1000.0;
-        self.strictness.threshold() * (1.0 + 0.9 / seconds.sqrt())
+        self.threshold() + EARLY_MARGIN * self.strictness.threshold() / seconds.sqrt()
     }
 
     /// The score below which waiting is no longer worth it. It rises with time, but stays under the threshold.
-    fn hopeless_score(&self, evidence: &Evidence) -> f32 {
-        let targets = self.template.models.iter().map(|model| model.parameters.targets).fold(1.0, f32::max);
-        match self.span_millis() as f32 / 1000.0 / (PATIENCE_SECONDS * targets.powf(0.75)) {
+    fn hopeless_score(&self) -> f32 {
+        let variety =
+            self.template.seated().map(|one| one.quality(|quality| quality.variety)).fold(1.0, f32::max);
+        match self.span_millis() as f32 / 1000.0 / (PATIENCE_SECONDS * variety.powf(1.5)) {
             ..1.0 => 0.0,
-            waited => (evidence.likeness + LEAST_MATCHING * waited).min(0.9 * self.strictness.threshold()),
+            waited => (LEAST_SCORE * waited).min(0.9 * self.strictness.threshold()),
         }
     }
 
@@ -143,24 +178,17 @@ impl Session {
     }
 
     fn parts(&self) -> Vec<Evidence> {
-        let mut parts: Vec<_> =
-            self.transmitters().map(|(models, heard)| Evidence::of_transmitter(models, heard)).collect();
-        Evidence::share_out(&mut parts);
-        parts
-    }
-
-    fn transmitters(&self) -> impl Iterator<Item = (&[Model], &[Heard])> {
-        let mut rest = self.heard.as_slice();
-        self.template
-            .by_transmitter()
-            .map_while(move |models| Some((models, rest.split_off(..models.len())?)))
+        let seated = self.hearing.seated(&self.template);
+        Evidence::share_out(
+            seated.map(|(transmitter, heard)| hearing::evidence(transmitter, heard)).collect(),
+        )
     }
 
     fn span_millis(&self) -> u32 {
-        self.span.map_or(0, |(first, last)| last - first)
+        self.hearing.span_millis()
     }
 
     fn seconds(&self) -> f32 {
-        self.latest_millis as f32 / 1000.0
+        self.hearing.latest_millis as f32 / 1000.0
     }
 }

@@ -4,6 +4,11 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
+use crate::tuning::tuning;
+
+/// An attempt's chance of a false accept falls as this power of its rank. Above 1, the chances have a finite sum.
+const RETRY_POWER: f32 = 1.5;
+
 /// How much evidence an acceptance needs. docs/accuracy.md gives each level's error rates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -21,14 +26,14 @@ impl Strictness {
     /// Every level, the most lenient first.
     pub const ALL: [Self; 3] = [Self::Lenient, Self::Standard, Self::Strict];
 
-    /// The score that a whole recording needs. A link that shows one pattern, and has the enrolled delay
-    /// spread, reaches it with 7, 8.5 or 11.5 nats.
-    pub(crate) const fn threshold(self) -> f32 {
-        match self {
-            Self::Lenient => 4.0,
-            Self::Standard => 5.5,
-            Self::Strict => 8.5,
-        }
+    /// The score that a whole recording needs.
+    pub(crate) fn threshold(self) -> f32 {
+        tuning().threshold
+            + match self {
+                Self::Lenient => -1.0,
+                Self::Standard => 0.0,
+                Self::Strict => 3.0,
+            }
     }
 
     const fn name(self) -> &'static str {
@@ -38,6 +43,17 @@ impl Strictness {
             Self::Strict => "strict",
         }
     }
+}
+
+/// What is added to the threshold after so many refusals in a row, so that trying again does not pay.
+///
+/// If it only ever rose, a weak link would be shut out for good by one crowded day. So attempts with round
+/// numbers are cheaper: number `odd × 2^n` has the rank `odd × (n + 1)`. Summed over all attempts, the chance
+/// is at most 4.4 times that of the first.
+pub(crate) fn surcharge(refusals: u32) -> f32 {
+    let attempt = u64::from(refusals) + 1;
+    let twos = attempt.trailing_zeros();
+    RETRY_POWER * (((attempt >> twos) * u64::from(twos + 1)) as f32).ln()
 }
 
 impl fmt::Display for Strictness {

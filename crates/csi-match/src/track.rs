@@ -1,11 +1,9 @@
-//! The frames that an enrolment keeps of one link.
+//! The frames that are kept of a link that has no model yet.
 
 use cba_proto::csi::Frame;
 
 use crate::grid::{Grid, MAX_BINS, Sample, sum};
-
-/// Most frames kept. Beyond it, the whole recording is thinned evenly.
-const MAX_SAMPLES: usize = 512;
+use crate::summary::Strength;
 
 /// A steady link's frames, but for one in twenty, have this much of their amplitude profile in common with the mean.
 const STEADY_SIMILARITY: f32 = 0.98;
@@ -20,21 +18,38 @@ pub(crate) struct Track {
     pub(crate) samples: Vec<(u32, Sample)>,
     /// How many frames were usable.
     pub(crate) heard: usize,
+    /// How many repeated the one before.
+    pub(crate) repeats: usize,
+    pub(crate) strength: Strength,
     /// One in so many is kept.
     stride: usize,
+    limit: usize,
     last: Option<Sample>,
 }
 
 impl Track {
-    pub(crate) fn new(grid: Grid) -> Self {
-        Self { grid, samples: Vec::new(), heard: 0, stride: 1, last: None }
+    /// Beyond `limit` frames, the whole recording is thinned evenly.
+    pub(crate) fn new(grid: Grid, limit: usize) -> Self {
+        Self {
+            grid,
+            samples: Vec::new(),
+            heard: 0,
+            repeats: 0,
+            strength: Strength::default(),
+            stride: 1,
+            limit,
+            last: None,
+        }
     }
 
     pub(crate) fn add(&mut self, frame: &Frame) {
-        let Some(sample) = self.grid.sample(frame).filter(|sample| sample.is_fresh(&mut self.last)) else {
+        let Some(sample) = self.grid.sample(frame) else { return };
+        if !sample.is_fresh(&mut self.last) {
+            self.repeats += 1;
             return;
-        };
-        if self.samples.len() == MAX_SAMPLES && self.heard.is_multiple_of(self.stride) {
+        }
+        self.strength.add(frame.rssi);
+        if self.samples.len() == self.limit && self.heard.is_multiple_of(self.stride) {
             self.samples = self.samples.iter().step_by(2).copied().collect();
             self.stride *= 2;
         }

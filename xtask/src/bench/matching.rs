@@ -15,34 +15,37 @@ const TURNS: usize = 5;
 
 pub(super) fn measure(bench: &Bench) -> Result<Figures> {
     bench.cargo(&["build", "--release", "--package", "cba-benches", "--bin", "scoring"]).run()?;
-    // A link with the most modes that an enrolment gives, and one with as many as a real hopping link has.
-    let (full, usual) = (best_of_turns(bench, 96)?, best_of_turns(bench, 32)?);
-    let kernel = full.get("kernel").and_then(Value::as_str).context("the kernel was not named")?;
+    let usual = best_of_turns(bench, "settled")?;
+    let kernel = usual.get("kernel").and_then(Value::as_str).context("the kernel was not named")?;
     let (useful, peak) = (format!("{kernel}_multiply_adds_per_ns"), format!("{kernel}_peak_per_ns"));
     let ratio = |figures: &Figures, above: &str, below: &str| -> Result<Value> {
         let number =
             |name| figures.get(name).and_then(Value::as_f64).with_context(|| format!("{name} is missing"));
         Ok(json!(number(above)? / number(below)?))
     };
-    let results = [
-        ("match_vs_numpy", ratio(&full, "numpy_ns_per_frame", "matcher_ns_per_frame")?),
-        ("match_of_peak", ratio(&full, &useful, &peak)?),
-        ("match_vs_numpy_usual_link", ratio(&usual, "numpy_ns_per_frame", "matcher_ns_per_frame")?),
-        ("match_of_peak_usual_link", ratio(&usual, &useful, &peak)?),
-        ("match_time_of_tenfold_recording", ratio(&full, "2000_frames_ns", "200_frames_ns")?),
-        ("match_usual_link_modes", usual.get("modes").cloned().unwrap_or_default()),
-    ];
-    let raw = full.iter().map(|(name, value)| (format!("match_{name}"), value.clone()));
-    Ok(results.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(raw).collect())
+    let mut results: Figures =
+        usual.iter().map(|(name, value)| (format!("match_{name}"), value.clone())).collect();
+    results
+        .insert("match_time_of_tenfold_recording".into(), ratio(&usual, "2000_frames_ns", "200_frames_ns")?);
+    let [hopping, enrolled] = ["hopping", "enrolled"].map(|link| best_of_turns(bench, link));
+    for (suffix, figures) in [("", usual), ("_hopping_link", hopping?), ("_unsettled_link", enrolled?)] {
+        results.insert(
+            format!("match_vs_numpy{suffix}"),
+            ratio(&figures, "numpy_ns_per_frame", "matcher_ns_per_frame")?,
+        );
+        results.insert(format!("match_of_peak{suffix}"), ratio(&figures, &useful, &peak)?);
+        results.insert(format!("match_states{suffix}"), figures.get("states").cloned().unwrap_or_default());
+    }
+    Ok(results)
 }
 
-fn best_of_turns(bench: &Bench, patterns: u32) -> Result<Figures> {
+fn best_of_turns(bench: &Bench, link: &str) -> Result<Figures> {
     let folder = bench.scratch().join("matching");
     files::fresh_dir(&folder)?;
     let mut best = Figures::new();
     for _ in 0..TURNS {
         let mut matcher = Command::new(paths::target().join("release/scoring"));
-        matcher.arg(&folder).arg(patterns.to_string());
+        matcher.arg(&folder).arg(link);
         let mut numpy = bench.python(&[NUMPY])?;
         numpy.arg("benches/peers/score_numpy.py").arg(&folder);
         for (name, value) in figures(matcher)?.into_iter().chain(figures(numpy)?) {

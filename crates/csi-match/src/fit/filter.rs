@@ -1,120 +1,212 @@
-//! Finds the radios' own filter in an enrolment, so that it is not mistaken for the room.
+//! Finds what the radios add to a channel, so that it is not mistaken for the room: their filters, and the
+//! copies of a transmitter with several antennas.
 //!
-//! A filter is the same everywhere, and would make any two places look alike. Among the shapes that radios
-//! are known to have, the fit takes the one that leaves the shortest channel. That needs no table for each
-//! chip, and errs on the safe side: what a filter could have caused is not counted as evidence.
+//! Those are the same everywhere, and would make any two places look alike. The fit takes the likeliest
+//! account of a few frames as radios and a short channel. That needs no table for each chip, and errs on the
+//! safe side: what the radios could have caused is not counted as evidence.
 
-use std::f32::consts::{FRAC_PI_2, PI, TAU};
+use std::f32::consts::{FRAC_PI_2, PI};
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 use num_complex::Complex32;
 
-use super::SYMBOL_NS;
+use super::echoes::{Echoes, SPREADS_NS, echo};
+use super::{clean, evenly};
 use crate::grid::{Grid, Sample, Spectrum};
+use crate::space::Copies;
 
-/// The delay spread of the short channel that the fit aims for. Not fitted: 100 ns did as well.
-const SHORT_NS: f32 = 50.0;
-/// Its noise, relative to a frame's energy.
-const NOISE: f32 = 1e-3;
-/// How many frames the fit looks at.
-const MAX_FRAMES: usize = 48;
-/// How often each effect is fitted again, given the others.
-const PASSES: usize = 3;
+/// How many frames the fit looks at, for each antenna.
+const LOOKS: usize = 4;
+/// Each is the mean of so many successive ones, as far as they are alike.
+const AVERAGED: usize = 9;
+const ALIKE: f32 = 0.8;
+/// The share of a frame's energy on a subcarrier that the model need not explain, beside the noise.
+const FLOOR: f32 = 1e-4;
+/// Steps of Gauss and Newton's method.
+const STEPS: usize = 2;
+
+/// The usual size of the notch at DC, in subcarriers. Its sign depends on the firmware's order of I and Q.
+const NOTCH: f32 = 1.5;
+/// The ripple's usual depth, and its paces in radians from the middle of the band to the edge.
+const RIPPLE: f32 = 0.15;
+const RIPPLE_PACES: [f32; 5] = [1.0, 3.1, 5.1, 7.1, 9.2];
+/// Several copies must explain the frames better than one by so many nats.
+const COPIES_MARGIN: f32 = 2.5;
+
 /// From this distance to the middle, in subcarriers, a band is wider than 20 MHz; from twice it, than 40.
 const HALF_CHANNEL: f32 = 32.0;
 
-/// The factors that undo the filter, at a geometric mean of 1.
-pub(crate) fn equaliser(grid: &Grid, samples: &[Sample]) -> Spectrum {
-    let offsets = grid.offsets();
-    let effects = effects(&offsets);
-    let roughness = roughness(&offsets);
-    let mut equaliser = Spectrum::new(offsets.iter().map(|_| Complex32::ONE));
-    let mut chosen = vec![equaliser; effects.len()];
-    let samples: Vec<Sample> =
-        samples.iter().step_by(samples.len().div_ceil(MAX_FRAMES).max(1)).copied().collect();
-    for _ in 0..PASSES {
-        let form = cost_form(&roughness, &super::clean(grid, &equaliser, &samples));
-        let mut change = Spectrum::new(offsets.iter().map(|_| Complex32::ONE));
-        for (candidates, chosen) in effects.iter().zip(&mut chosen) {
-            let others =
-                Spectrum::new(change.0.iter().zip(chosen.0).take(grid.len()).map(|(all, own)| all / own));
-            let costs =
-                candidates.iter().map(|candidate| (cost(&form, &product(&others, candidate)), candidate));
-            if let Some((_, best)) = costs.min_by(|a, b| a.0.total_cmp(&b.0)) {
-                (*chosen, change) = (*best, product(&others, best));
-            }
-        }
-        equaliser = product(&equaliser, &change);
-    }
-    equaliser
+#[derive(Clone)]
+pub(super) struct Radios {
+    /// The factors that undo the filters, at a geometric mean of 1.
+    pub(super) equaliser: Spectrum,
+    pub(super) copies: Copies,
+    /// The delay spread of the channel that remains.
+    pub(super) spread_ns: f32,
 }
 
-/// For each thing that radios do to a channel, the factors that would undo it at each strength.
-fn effects(offsets: &[f32]) -> Vec<Vec<Spectrum>> {
-    let edge = offsets[offsets.len() - 1];
-    let effect = |steps: std::ops::RangeInclusive<i8>, factor: &dyn Fn(f32, f32) -> Complex32| {
-        let candidate = |step: i8| {
-            let factors: Vec<Complex32> = offsets.iter().map(|&offset| factor(step.into(), offset)).collect();
-            let level = factors.iter().map(|factor| factor.norm().ln()).sum::<f32>() / offsets.len() as f32;
-            Spectrum::new(factors.iter().map(|factor| factor * (-level).exp()))
-        };
-        steps.map(candidate).collect::<Vec<_>>()
-    };
-    // The standard turns some 20 MHz parts of a wide frame by right angles, and most chips leave that in.
-    let seams: &[f32] = match edge / HALF_CHANNEL {
-        ..1.0 => &[],
+/// Fits the samples of each of a receiver's antennas, which have one kind of filter.
+pub(super) fn radios(grid: &Grid, antennas: &[Vec<Sample>]) -> Radios {
+    let offsets = grid.offsets();
+    let runs = antennas.iter().flat_map(|samples| {
+        let starts: Vec<usize> = (0..samples.len().saturating_sub(AVERAGED - 1).max(1)).collect();
+        evenly(&starts, LOOKS).into_iter().map(|start| &samples[start..samples.len().min(start + AVERAGED)])
+    });
+    let runs = evenly(&runs.collect::<Vec<_>>(), 2 * LOOKS);
+    let seams = seams(grid, &runs);
+    let runs: Vec<Vec<Spectrum>> =
+        runs.iter().map(|run| clean(grid, &seams, run).iter().map(Spectrum::unit).collect()).collect();
+    let noise = FLOOR + noise(grid, &runs) / 4.0;
+    let looks: Vec<Spectrum> = runs.iter().map(|run| mean(run)).collect();
+
+    let filter = Filter { offsets: &offsets, shapes: &shapes(&offsets) };
+    let mut best = (f32::MIN, Radios { equaliser: seams, copies: Copies::ALL[0], spread_ns: SPREADS_NS[1] });
+    for (copies, spread_ns) in Copies::ALL.into_iter().flat_map(|copies| SPREADS_NS.map(|ns| (copies, ns))) {
+        let echoes = Echoes::new(grid, copies, spread_ns, noise);
+        let mut strengths = vec![0.0; 1 + filter.shapes.len()];
+        // A first fit shows the channel better, and so where its copies lie.
+        let likelihood = filter
+            .fit(&mut strengths, &echoes, &looks)
+            .and_then(|_| filter.fit(&mut strengths, &echoes, &looks));
+        let merit = likelihood.unwrap_or(f32::MIN) - if copies.count > 1 { COPIES_MARGIN } else { 0.0 };
+        if merit > best.0 {
+            best =
+                (merit, Radios { equaliser: filter.factors(&strengths).product(&seams), copies, spread_ns });
+        }
+    }
+    best.1
+}
+
+/// The standard turns some 20 MHz parts of a wide frame by right angles, and most chips leave that in.
+fn seams(grid: &Grid, runs: &[&[Sample]]) -> Spectrum {
+    let offsets = grid.offsets();
+    let mut factors = echo(&offsets, 0.0);
+    let seams: &[f32] = match offsets[offsets.len() - 1] / HALF_CHANNEL {
+        ..1.0 => return factors,
         ..2.0 => &[0.0],
         _ => &[-2.0 * HALF_CHANNEL, 0.0, 2.0 * HALF_CHANNEL],
     };
-    let turn = |&seam: &f32| {
-        effect(0..=3, &|step, at| Complex32::cis(if at > seam { step * FRAC_PI_2 } else { 0.0 }))
+    let (short, samples) = (Echoes::new(grid, Copies::ALL[0], 50.0, 1e-3), runs.concat());
+    let cost = |factors: &Spectrum| -> f32 {
+        let spectra = clean(grid, factors, &samples).into_iter().map(|spectrum| spectrum.unit());
+        spectra.map(|spectrum| short.weigh(&spectrum).dot(&spectrum).re.ln()).sum()
     };
-    let mut effects: Vec<_> = seams.iter().map(turn).collect();
-    effects.extend([
-        // The high-pass filter that removes DC. Its sign depends on the firmware's order of I and Q.
-        effect(-12..=12, &|step, at| Complex32::new(1.0, 0.25 * step / at)),
-        // The low-pass filter: its group delay, its fall at the edges, and the bow of its passband.
-        effect(-12..=12, &|step, at| Complex32::cis(0.25 * step * ((at / edge).powi(3) - at / edge))),
-        effect(0..=8, &|step, at| (0.1 * step * (at / edge).powi(16)).exp().into()),
-        effect(-6..=6, &|step, at| (0.05 * step * (PI * at / edge).cos()).exp().into()),
-    ]);
-    effects
+    for &seam in seams.iter().chain(seams) {
+        let turned = [0.0, 1.0, 2.0, 3.0].map(|quarters| {
+            let turn = |&at: &f32| Complex32::cis(if at > seam { quarters * FRAC_PI_2 } else { 0.0 });
+            let factors = Spectrum::new(offsets.iter().map(turn)).product(&factors);
+            (cost(&factors), factors)
+        });
+        factors = turned.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).map_or(factors, |best| best.1);
+    }
+    factors
 }
 
-/// The inverse covariance of a short channel, which weighs each delay by how unlikely it is.
-fn roughness(offsets: &[f32]) -> DMatrix<f64> {
-    let count = offsets.len();
-    let covariance = DMatrix::from_fn(count, count, |row, column| {
-        let angle = TAU * (offsets[row] - offsets[column]) * SHORT_NS / SYMBOL_NS;
-        f64::from(1.0 / (1.0 + angle * angle) / count as f32 + if row == column { NOISE } else { 0.0 })
-    });
-    super::inverse(covariance)
+/// The noise on a subcarrier: what changes from frame to frame, and is not smooth over the band.
+fn noise(grid: &Grid, runs: &[Vec<Spectrum>]) -> f32 {
+    let of_pair = |pair: &[Spectrum]| {
+        let mut change = pair[1];
+        change.add(&pair[0], -pair[1].dot(&pair[0]));
+        let bends =
+            change.0[..grid.len()].windows(3).map(|near| (near[0] - 2.0 * near[1] + near[2]).norm_sqr());
+        // A bend has six times the noise of a value, and a change twice that of a frame.
+        bends.sum::<f32>() / 12.0 / (grid.len() - 2) as f32
+    };
+    super::median(runs.iter().flat_map(|run| run.windows(2).map(of_pair)).collect())
 }
 
-/// The quadratic form, row by row, that gives the frames' roughness after a further equaliser.
-/// Each frame counts the same, so that a few damaged ones cannot decide.
-fn cost_form(roughness: &DMatrix<f64>, frames: &[Spectrum]) -> Vec<Spectrum> {
-    let row = |row: &[f64]| Spectrum::new(row.iter().map(|&value| Complex32::from(value as f32)));
-    let roughness: Vec<Spectrum> = roughness.as_slice().chunks(roughness.nrows()).map(row).collect();
-    let mut form = vec![Spectrum::ZERO; roughness.len()];
-    for frame in frames {
-        let weight = cost(&roughness, frame).max(f32::MIN_POSITIVE).recip();
-        for (row, value) in form.iter_mut().zip(frame.0) {
-            let factor = value.conj() * weight;
-            row.0.iter_mut().zip(frame.0).for_each(|(sum, other)| *sum += factor * other);
+fn mean(run: &[Spectrum]) -> Spectrum {
+    let mut sum = Spectrum::ZERO;
+    for spectrum in run {
+        let factor = run[run.len() / 2].dot(spectrum);
+        sum.add(spectrum, if factor.norm_sqr() > ALIKE { factor } else { Complex32::ZERO });
+    }
+    sum.unit()
+}
+
+/// The logarithms of what filters do to a channel, each at its usual strength.
+fn shapes(offsets: &[f32]) -> Vec<Spectrum> {
+    let edge = offsets[offsets.len() - 1];
+    let shape = |value: &dyn Fn(f32) -> Complex32| level(offsets.iter().map(|offset| value(offset / edge)));
+    // The low-pass filter: its group delay, its fall at the edges, and the bow of its passband.
+    let mut shapes = vec![
+        shape(&|at| Complex32::new(0.0, 1.5 * (at.powi(3) - at))),
+        shape(&|at| (0.4 * at.powi(16)).into()),
+        shape(&|at| (0.15 * (PI * at).cos()).into()),
+    ];
+    // A digital filter ripples in amplitude alone, and an echo in amplitude and phase alike.
+    let depth = RIPPLE / (RIPPLE_PACES.len() as f32).sqrt();
+    for pace in RIPPLE_PACES {
+        shapes.extend([0.0, FRAC_PI_2].map(|phase| shape(&|at| (depth * (pace * at + phase).cos()).into())));
+    }
+    shapes
+}
+
+/// Logarithms without their mean gain.
+fn level(values: impl ExactSizeIterator<Item = Complex32> + Clone) -> Spectrum {
+    let mean = values.clone().map(|value| value.re).sum::<f32>() / values.len() as f32;
+    Spectrum::new(values.map(|value| value - mean))
+}
+
+/// A notch and some shapes. Their strengths are in that order, and count in multiples of the usual ones.
+struct Filter<'a> {
+    offsets: &'a [f32],
+    shapes: &'a [Spectrum],
+}
+
+impl Filter<'_> {
+    fn factors(&self, strengths: &[f32]) -> Spectrum {
+        let mut logarithm =
+            level(self.offsets.iter().map(|at| Complex32::new(1.0, NOTCH * strengths[0] / at).ln()));
+        self.shapes
+            .iter()
+            .zip(&strengths[1..])
+            .for_each(|(shape, strength)| logarithm.add(shape, strength.into()));
+        Spectrum::new(logarithm.0[..self.offsets.len()].iter().map(|value| value.exp()))
+    }
+
+    /// Moves the strengths to the likeliest. Returns the log likelihood of a look, less the price of the
+    /// strengths' freedom. There is none if the numbers ran away.
+    fn fit(&self, strengths: &mut [f32], echoes: &Echoes<'_>, looks: &[Spectrum]) -> Option<f32> {
+        let factors = self.factors(strengths);
+        let shift = |look: &Spectrum| {
+            look.product(&echo(self.offsets, echoes.best_shift_ns(&look.product(&factors)).0))
+        };
+        let looks: Vec<Spectrum> = looks.iter().map(shift).collect();
+        let (count, share) = (strengths.len(), self.offsets.len() as f32 / looks.len() as f32);
+        let mut likelihood = 0.0;
+        for _ in 0..STEPS {
+            let notch = level(
+                self.offsets
+                    .iter()
+                    .map(|&at| Complex32::new(0.0, NOTCH) / Complex32::new(at, NOTCH * strengths[0])),
+            );
+            let factors = self.factors(strengths);
+            let mut gradient = DVector::from_column_slice(strengths);
+            let mut curvature = DMatrix::<f32>::identity(count, count);
+            likelihood = -echoes.log_determinant - gradient.norm_squared() / 2.0;
+            for look in looks.iter().map(|look| look.product(&factors)) {
+                let cost = echoes.weigh(&look).dot(&look).re;
+                likelihood -= share * cost.ln();
+                let slopes: Vec<Spectrum> =
+                    [&notch].into_iter().chain(self.shapes).map(|shape| shape.product(&look)).collect();
+                for (row, slope) in slopes.iter().enumerate() {
+                    let (weighed, scale) = (echoes.weigh(slope), 2.0 * share / cost);
+                    gradient[row] += scale * weighed.dot(&look).re;
+                    // The factorisation reads only the lower triangle.
+                    (0..=row).for_each(|column| {
+                        curvature[(row, column)] += scale * weighed.dot(&slopes[column]).re
+                    });
+                }
+            }
+            let curvature = curvature.cholesky()?;
+            likelihood -= curvature.ln_determinant() / 2.0;
+            strengths
+                .iter_mut()
+                .zip(&curvature.solve(&gradient))
+                .for_each(|(strength, change)| *strength -= change);
         }
+        (likelihood.is_finite() && strengths.iter().all(|strength| strength.abs() < 10.0))
+            .then_some(likelihood)
     }
-    form.iter().zip(&roughness).map(|(row, roughness)| product(row, roughness)).collect()
-}
-
-fn cost(form: &[Spectrum], factors: &Spectrum) -> f32 {
-    let mut sums = Spectrum::ZERO;
-    for (row, factor) in form.iter().zip(factors.0) {
-        sums.0.iter_mut().zip(row.0).for_each(|(sum, value)| *sum += factor.conj() * value);
-    }
-    sums.0.iter().zip(factors.0).map(|(sum, factor)| (sum * factor).re).sum()
-}
-
-fn product(a: &Spectrum, b: &Spectrum) -> Spectrum {
-    Spectrum(std::array::from_fn(|at| a.0[at] * b.0[at]))
 }

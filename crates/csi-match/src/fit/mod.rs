@@ -1,85 +1,80 @@
-//! Fits the model of one link to its enrolled frames.
+//! Fits the models of a transmitter's links to its frames.
 
+mod basis;
+mod echoes;
 mod filter;
-mod modes;
-mod whitening;
+mod quality;
+mod states;
 
 use cba_proto::csi::Link;
 use nalgebra::DMatrix;
 
-pub(crate) use self::filter::equaliser;
-pub(crate) use self::modes::Pairs;
+use self::filter::Radios;
+pub(crate) use self::states::{Fitter, merge};
 use crate::grid::{Grid, Sample, Spectrum};
 use crate::kernel::{Batch, FRAMES, Kernel};
-use crate::model::{MAX_ENROLLED_MODES, Model, Parameters};
+use crate::model::{Model, Parameters, Quality, are_antennas};
 use crate::pattern::Pattern;
 use crate::summary::Summary;
+use crate::track::Track;
 
 /// One over the subcarrier spacing.
 const SYMBOL_NS: f32 = 3200.0;
-/// A frame shows that the channel repeats itself only by matching one that is this far away in time.
-const APART_MILLIS: u32 = 10_000;
+/// Far more than an eigendecomposition takes, unless its numbers are no numbers.
+const MAX_SWEEPS: usize = 2000;
 
-/// A link's model, and how well the enrolment would have proved itself.
-pub(crate) struct Fitted {
-    pub(crate) model: Model,
-    /// Each frame's best similarity with a frame at another time, rising.
-    recurrences: Vec<f32>,
-}
-
-impl Fitted {
-    /// The similarity that the best `share` of the frames reach with a frame at another time.
-    pub(crate) fn recurrence(&self, share: f32) -> f32 {
-        quantile(&self.recurrences, 1.0 - share)
+/// Fits the links of one transmitter, which are in rising order and have frames. Those that cannot be
+/// modelled are left out.
+pub(crate) fn links(tracks: &[(&Link, &Track)], max_states: usize) -> Vec<Model> {
+    let mut models = Vec::new();
+    for antennas in tracks.chunk_by(|a, b| are_antennas(a.0, b.0)) {
+        let samples: Vec<Vec<Sample>> = antennas
+            .iter()
+            .map(|(_, track)| track.samples.iter().map(|&(_, sample)| sample).collect())
+            .collect();
+        let radios = filter::radios(&antennas[0].1.grid, &samples);
+        let fit =
+            |(&(link, track), samples): (_, &Vec<_>)| self::link(link, track, samples, &radios, max_states);
+        models.extend(antennas.iter().zip(&samples).filter_map(fit));
     }
+    models
 }
 
-/// Fits a model to samples and their times. There is none if they have nothing in common.
-pub(crate) fn link(
-    link: Link,
-    grid: &Grid,
-    equaliser: &Spectrum,
-    samples: &[(u32, Sample)],
-) -> Option<Fitted> {
-    let (times, samples): (Vec<u32>, Vec<Sample>) = samples.iter().copied().unzip();
-    let folded: Vec<Spectrum> =
-        clean(grid, equaliser, &samples).iter().map(|spectrum| grid.fold(spectrum)).collect();
-    let whitening = whitening::whitening(grid, &folded);
-    let mut summary = Summary::default();
+fn link(
+    &link: &Link,
+    track: &Track,
+    samples: &[Sample],
+    radios: &Radios,
+    max_states: usize,
+) -> Option<Model> {
+    let (grid, equaliser) = (&track.grid, &radios.equaliser);
+    let spectra: Vec<Spectrum> = clean(grid, equaliser, samples).iter().map(Spectrum::unit).collect();
+    let mut space = basis::space(grid, radios, &spectra)?;
+
     let mut patterns = vec![Pattern::default(); samples.len()];
     let mut batch = Batch::new(Kernel::fastest(), grid);
     for (samples, patterns) in samples.chunks(FRAMES).zip(patterns.chunks_mut(FRAMES)) {
         batch.clean(samples, equaliser);
-        batch.project(&whitening.weights, patterns);
-        samples.iter().zip(batch.coherences).for_each(|(sample, coherence)| summary.add(sample, coherence));
+        batch.project(&space.basis, patterns);
     }
+    let mut summary = Summary::default();
+    samples.iter().for_each(|sample| summary.add(sample));
 
-    let freedom = whitening.freedom(&patterns);
-
-    let pairs = Pairs::new(&patterns);
-    let recurrence = |(at, &time): (usize, &u32)| {
-        let apart =
-            pairs.row(at).iter().zip(&times).filter(|(_, other)| other.abs_diff(time) >= APART_MILLIS);
-        apart.map(|(&similarity, _)| similarity).fold(0.0, f32::max)
-    };
-    let mut recurrences: Vec<f32> = times.iter().enumerate().map(recurrence).collect();
-    recurrences.sort_by(f32::total_cmp);
-
-    let modes = pairs.modes(MAX_ENROLLED_MODES);
-    let model = Model::new(Parameters {
+    let fitter = Fitter::new(grid, &space);
+    let times: Vec<u32> = track.samples.iter().map(|&(millis, _)| millis).collect();
+    let states = fitter.states(&patterns, max_states);
+    let untolled = quality::quality(&fitter, &times, &patterns, max_states);
+    space.toll = quality::toll(&untolled);
+    let [usual, best, still] = [untolled.usual, untolled.best, untolled.still].map(|nats| nats - space.toll);
+    Model::new(Parameters {
         link,
         equaliser: equaliser.0[..grid.len()].iter().map(|factor| [factor.re, factor.im]).collect(),
-        whitening: whitening.weights,
-        freedom,
-        targets: modes::targets(&modes, freedom),
-        usual_similarity: quantile(&recurrences, 0.5).min(1.0),
-        spread: summary.spread(),
-        level_db: summary.level_db(),
+        states,
+        quality: Quality { usual, best, still, ..untolled },
+        rssi: track.strength.dbm(),
         profile_db: summary.profile_db(grid),
-        enrolled: modes.iter().map(Pattern::encode).collect(),
-        learnt: Vec::new(),
-    })?;
-    Some(Fitted { model, recurrences })
+        space,
+    })
 }
 
 /// The samples' spectra, equalised and aligned.
@@ -92,12 +87,23 @@ fn clean(grid: &Grid, equaliser: &Spectrum, samples: &[Sample]) -> Vec<Spectrum>
     spectra
 }
 
-fn quantile(rising: &[f32], share: f32) -> f32 {
-    rising.get((share * rising.len() as f32) as usize).or(rising.last()).copied().unwrap_or(0.0)
+/// At most `count` items, spread over them all.
+fn evenly<T: Copy>(items: &[T], count: usize) -> Vec<T> {
+    let count = count.min(items.len());
+    (0..count).map(|at| items[(2 * at + 1) * items.len() / (2 * count)]).collect()
 }
 
-/// The inverse of a covariance with a noise floor, which always has one.
-fn inverse(covariance: DMatrix<f64>) -> DMatrix<f64> {
+fn median(mut values: Vec<f32>) -> f32 {
+    values.sort_by(f32::total_cmp);
+    values.get(values.len() / 2).copied().unwrap_or(0.0)
+}
+
+/// The inverse of a covariance with a noise floor, which always has one, and the logarithm of its determinant.
+fn inverse(covariance: DMatrix<f64>) -> (DMatrix<f64>, f64) {
     let count = covariance.nrows();
-    covariance.cholesky().map_or_else(|| DMatrix::identity(count, count), |factor| factor.inverse())
+    let factor = covariance.cholesky();
+    factor.map_or_else(
+        || (DMatrix::identity(count, count), 0.0),
+        |factor| (factor.inverse(), factor.ln_determinant()),
+    )
 }

@@ -4,7 +4,7 @@ use num_complex::Complex32;
 
 use super::Kernel;
 use super::complex::{Complex, ComplexRow};
-use super::lanes::{Lanes, ROW, Row, Work};
+use super::lanes::{Lanes, ROW, Work};
 use crate::grid::{Grid, MAX_BINS, Sample, Spectrum};
 use crate::pattern::{COMPONENTS, Pattern};
 
@@ -17,14 +17,12 @@ pub(crate) struct Batch<'a> {
     grid: &'a Grid,
     frames: usize,
     bins: [ComplexRow; MAX_BINS],
-    /// For each frame, how much of its energy stays correlated over 2.5 MHz. It falls with the delay spread.
-    pub(crate) coherences: Row,
 }
 
 impl<'a> Batch<'a> {
     #[inline]
     pub(crate) fn new(kernel: Kernel, grid: &'a Grid) -> Self {
-        Self { kernel, grid, frames: 0, bins: [ComplexRow::default(); MAX_BINS], coherences: [0.0; ROW] }
+        Self { kernel, grid, frames: 0, bins: [ComplexRow::default(); MAX_BINS] }
     }
 
     /// Replaces the frames with the first [`FRAMES`] samples.
@@ -45,9 +43,9 @@ impl<'a> Batch<'a> {
     }
 
     /// Folds each spectrum as [`Grid::fold`] does, and projects it with one row of weights for each value.
-    pub(crate) fn project(&self, whitening: &[[f32; COMPONENTS]], patterns: &mut [Pattern]) {
+    pub(crate) fn project(&self, basis: &[[f32; COMPONENTS]], patterns: &mut [Pattern]) {
         let mut components = [ComplexRow::default(); COMPONENTS];
-        self.kernel.run(Project { batch: self, whitening, components: &mut components });
+        self.kernel.run(Project { batch: self, basis, components: &mut components });
         for (lane, pattern) in patterns.iter_mut().take(self.frames).enumerate() {
             for (at, component) in components.iter().enumerate() {
                 (pattern.re[at], pattern.im[at]) = (component.re[lane], component.im[lane]);
@@ -64,14 +62,13 @@ struct Clean<'a, 'b> {
 impl Work for Clean<'_, '_> {
     #[inline(always)]
     fn run<L: Lanes>(self, lanes: L) {
-        let Batch { grid, frames, bins, coherences, .. } = self.batch;
+        let Batch { grid, frames, bins, .. } = self.batch;
         for part in 0..frames.div_ceil(L::LANES).min(ROW / L::LANES) {
             for (bin, factor) in bins[..grid.len()].iter_mut().zip(&self.equaliser.0) {
                 (Complex::load(lanes, bin, part) * Complex::splat(lanes, factor.re, factor.im))
                     .store(bin, part);
             }
             align(lanes, grid, bins, part);
-            lanes.store(coherences, part, coherence(lanes, grid, bins, part));
         }
     }
 }
@@ -99,23 +96,9 @@ fn align<L: Lanes>(lanes: L, grid: &Grid, bins: &mut [ComplexRow; MAX_BINS], par
     }
 }
 
-#[inline(always)]
-fn coherence<L: Lanes>(lanes: L, grid: &Grid, bins: &[ComplexRow; MAX_BINS], part: usize) -> L::Vector {
-    let mut correlation = Complex::splat(lanes, 0.0, 0.0);
-    let (mut near_energy, mut far_energy) = (lanes.splat(0.0), lanes.splat(0.0));
-    for &[near, far] in &grid.lagged {
-        let near = Complex::load(lanes, &bins[usize::from(near)], part);
-        let far = Complex::load(lanes, &bins[usize::from(far)], part);
-        correlation = correlation.add_correlation(near, far);
-        (near_energy, far_energy) =
-            (lanes.add(near_energy, near.power()), lanes.add(far_energy, far.power()));
-    }
-    correlation.normalised(lanes.mul(near_energy, far_energy)).power()
-}
-
 struct Project<'a> {
     batch: &'a Batch<'a>,
-    whitening: &'a [[f32; COMPONENTS]],
+    basis: &'a [[f32; COMPONENTS]],
     components: &'a mut [ComplexRow; COMPONENTS],
 }
 
@@ -124,7 +107,7 @@ impl Work for Project<'_> {
     fn run<L: Lanes>(mut self, lanes: L) {
         for part in 0..self.batch.frames.div_ceil(L::LANES).min(ROW / L::LANES) {
             if L::REGISTERS >= 32 {
-                self.in_groups::<L, 8>(lanes, part)
+                self.in_groups::<L, 10>(lanes, part)
             } else {
                 self.in_groups::<L, 4>(lanes, part)
             }
@@ -148,7 +131,7 @@ impl Project<'_> {
         for (group, components) in self.components.as_chunks_mut::<GROUP>().0.iter_mut().enumerate() {
             let mut sums = [Complex::splat(lanes, 0.0, 0.0); GROUP];
             for ((low, high), [for_even, for_odd]) in
-                lower.iter().rev().zip(upper).zip(self.whitening.as_chunks().0)
+                lower.iter().rev().zip(upper).zip(self.basis.as_chunks().0)
             {
                 let (low, high) = (Complex::load(lanes, low, part), Complex::load(lanes, high, part));
                 let (even, odd) = (high + low, high.turned_difference(low));

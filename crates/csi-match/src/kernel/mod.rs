@@ -4,8 +4,8 @@
 mod arm;
 mod batch;
 mod complex;
+mod density;
 mod lanes;
-mod nearest;
 #[cfg(feature = "bench")]
 pub(crate) mod peak;
 mod plain;
@@ -15,8 +15,8 @@ mod tests;
 mod x86;
 
 pub(crate) use self::batch::{Batch, FRAMES};
+pub(crate) use self::density::{AXES, Density, Mixture};
 use self::lanes::Work;
-pub(crate) use self::nearest::Modes;
 
 /// An instruction set. A value exists only where the processor can run it.
 #[derive(Clone, Copy, Debug)]

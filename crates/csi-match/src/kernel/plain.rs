@@ -42,6 +42,10 @@ impl Lanes for Plain {
         a.max(b)
     }
 
+    fn min(self, a: f32, b: f32) -> f32 {
+        a.min(b)
+    }
+
     fn sqrt(self, value: f32) -> f32 {
         value.sqrt()
     }
@@ -55,6 +59,10 @@ impl Lanes for Plain {
     }
 
     fn highest(self, value: f32) -> f32 {
+        value
+    }
+
+    fn total(self, value: f32) -> f32 {
         value
     }
 }

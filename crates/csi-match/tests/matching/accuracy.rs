@@ -1,13 +1,12 @@
 //! The simulated error rates of docs/accuracy.md. No constant was set on these rooms.
 
 use std::sync::Arc;
-use std::thread;
 
 use cba_proto::csi::{Chip, Width};
-use csi_capture::sim::Simulation;
+use csi_capture::sim::{RoomSize, Simulation};
 use csi_match::Strictness;
 
-use crate::{enrol, here, prove, record, session, try_enrol};
+use crate::{enrol, here, in_parallel, prove, record, session, try_enrol};
 
 const ROOMS: u32 = 10;
 
@@ -31,16 +30,14 @@ fn errors(room: Simulation, places: u32, seconds: u32) -> [[u32; 2]; 3] {
 }
 
 /// Prints the errors over all rooms, and returns the standard level's FAR and FRR in per cent.
-fn rates(transmitters: u8, places: u32, seconds: u32) -> (f64, f64) {
-    let room = move |room: u32| here().room(room.into()).transmitters(transmitters);
-    let rooms: Vec<_> =
-        (0..ROOMS).map(|at| thread::spawn(move || errors(room(at), places, seconds))).collect();
-    let rooms: Vec<_> = rooms.into_iter().map(|room| room.join().unwrap()).collect();
+fn rates(name: &str, kind: Simulation, places: u32, seconds: u32) -> (f64, f64) {
+    let rooms =
+        in_parallel(&Vec::from_iter(0..ROOMS), |&room| errors(kind.room(room.into()), places, seconds));
     let (genuine, impostor) = (ROOMS * places, ROOMS * places * (places - 1));
     let [_, standard, _] = Strictness::ALL.map(|level| {
         let [accepts, rejects] =
             [0, 1].map(|kind| rooms.iter().map(|room| room[level as usize][kind]).sum::<u32>());
-        println!("{transmitters} heard, {level}: FAR {accepts} of {impostor}, FRR {rejects} of {genuine}");
+        println!("{name}, {level}: FAR {accepts} of {impostor}, FRR {rejects} of {genuine}");
         (100.0 * f64::from(accepts) / f64::from(impostor), 100.0 * f64::from(rejects) / f64::from(genuine))
     });
     standard
@@ -49,14 +46,35 @@ fn rates(transmitters: u8, places: u32, seconds: u32) -> (f64, f64) {
 #[test]
 fn three_simulated_transmitters_decide_within_five_seconds() {
     // Only two whole rounds end within 5 s.
-    let (far, frr) = rates(3, 60, 4);
+    let (far, frr) = rates("three transmitters", here(), 60, 4);
     assert!(far <= 0.01 && frr <= 1.0, "{far}% and {frr}%");
 }
 
 #[test]
 fn one_steady_simulated_transmitter_is_a_single_look() {
-    let (far, frr) = rates(1, 20, 100);
+    let (far, frr) = rates("one transmitter", here().transmitters(1), 20, 100);
     assert!(far <= 0.5 && frr <= 1.0, "{far}% and {frr}%");
+}
+
+#[test]
+fn cyclic_delays_are_no_evidence_of_the_room() {
+    let routers = [(2, false), (3, false), (4, false), (2, true), (3, true), (4, true)];
+    let mut worst = 0.0_f64;
+    for (size, (antennas, ht_field)) in
+        [RoomSize::Small, RoomSize::Large].into_iter().flat_map(|size| routers.map(|router| (size, router)))
+    {
+        let kind = here().transmitters(1).room_size(size).transmit_antennas(antennas).ht_field(ht_field);
+        let name =
+            format!("{size:?} room, {antennas} antennas, {} field", if ht_field { "HT" } else { "legacy" });
+        worst = worst.max(rates(&name, kind, 14, 30).0);
+    }
+    assert!(worst <= 0.3, "{worst}%");
+}
+
+#[test]
+fn a_filter_that_ripples_is_no_evidence_of_a_small_room() {
+    let (far, _) = rates("small room", here().transmitters(1).room_size(RoomSize::Small), 14, 30);
+    assert!(far <= 0.3, "{far}%");
 }
 
 #[test]

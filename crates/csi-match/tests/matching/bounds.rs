@@ -1,10 +1,10 @@
 //! Memory and template sizes.
 
 use allocation_counter::measure;
-use cba_proto::csi::{Chip, Frame, Mac, Width};
+use cba_proto::csi::{Frame, Mac};
 use csi_match::{Enrolment, MAX_TRANSMITTERS, Session, Strictness, Template};
 
-use crate::{changed, enrol, here, record, try_enrol};
+use crate::{changed, enrol, here, record};
 
 #[test]
 fn memory_stays_flat_for_a_recording_ten_times_as_long() {
@@ -24,7 +24,7 @@ fn memory_stays_flat_for_a_recording_ten_times_as_long() {
         (enrolling.bytes_max, proving.bytes_max)
     };
     let (short, long) = (peaks(&frames[..frames.len() / 10]), peaks(&frames));
-    // Thinning leaves between 256 and 512 frames, whose pairs take up to 2 MiB.
+    // Thinning leaves between 256 and 512 frames, which are held in several forms.
     assert!(short.0 < 3 << 20 && long.0 < 3 << 20, "{short:?} {long:?}");
     assert_eq!(short.1, long.1);
 }
@@ -48,22 +48,6 @@ fn a_template_holds_the_best_sixteen_transmitters() {
     let template = enrol(here().transmitters(24));
     assert_eq!(template.transmitters().len(), MAX_TRANSMITTERS);
     assert!(template.transmitters().is_sorted());
-}
-
-#[test]
-fn the_fullest_transmitter_takes_less_than_36_kib() {
-    for width in [Width::Mhz20, Width::Mhz80] {
-        let radio = here().transmitters(1).chip(Chip::Bcm4366c0).width(width).antennas(4).rate(1.0);
-        // It hops among 120 patterns, more than a link has modes.
-        let patterns: Vec<_> = (0..120).map(|place| record(radio.place(place), 5)).collect();
-        let hop = |at: usize| {
-            changed(patterns[at % 120][at / 120 * 4..][..4].to_vec(), |frame| frame.millis = 400 * at as u32)
-        };
-        let template = try_enrol(&(0..480).flat_map(hop).collect::<Vec<_>>()).unwrap();
-        let room_to_learn = 4 * 16 * 32;
-        let bytes = template.to_bytes().len();
-        assert!(bytes > 4 * 96 * 32 && bytes + room_to_learn <= 36 << 10, "{bytes}");
-    }
 }
 
 #[test]

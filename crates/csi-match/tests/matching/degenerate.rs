@@ -36,7 +36,7 @@ fn a_radio_stuck_on_a_true_frame_neither_enrols_nor_proves() {
     let place = here().transmitters(1);
     let bins = record(place, 1)[0].bins.clone();
     let stuck = changed(record(place, 60), |frame| frame.bins.clone_from(&bins));
-    assert_eq!(try_enrol(&stuck), Err(Unfit::TooShort));
+    assert_eq!(try_enrol(&stuck), Err(Unfit::Frozen));
     assert_eq!(prove(&enrol(place), &stuck).outcome, Outcome::TooLittleEvidence);
 }
 
@@ -46,7 +46,7 @@ fn noise_neither_enrols_nor_proves() {
     let mut random = fastrand::Rng::with_seed(1);
     for peak in [1, 100, i16::MAX] {
         let noise = filled(|_| [random.i16(-peak..=peak), random.i16(-peak..=peak)]);
-        assert_eq!(try_enrol(&noise), Err(Unfit::Unstable));
+        assert_eq!(try_enrol(&noise), Err(Unfit::Noisy));
         assert_eq!(prove(&template, &noise).outcome, Outcome::Mismatch);
     }
 }

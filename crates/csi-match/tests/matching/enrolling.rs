@@ -1,5 +1,5 @@
 use cba_proto::csi::{Frame, Mac};
-use csi_capture::sim::transmitter;
+use csi_capture::sim::{RoomSize, transmitter};
 use csi_match::{Enrolment, Unfit};
 
 use crate::{changed, here, prove, record, try_enrol};
@@ -16,7 +16,8 @@ fn hopping(seconds: u32, dwell: u32, seed: u64, place: impl Fn(u32) -> u32) -> V
 #[test]
 fn a_short_or_sparse_enrolment_is_refused_with_advice() {
     assert_eq!(try_enrol(&record(here(), 15)), Err(Unfit::TooShort));
-    assert_eq!(try_enrol(&record(here().rate(0.1), 200)), Err(Unfit::TooShort));
+    assert_eq!(try_enrol(&record(here().rate(0.1), 200)), Err(Unfit::Sparse));
+    assert!(Unfit::Sparse.to_string().contains("bursts"));
     assert!(Unfit::TooShort.to_string().contains("record for longer"));
     assert!(try_enrol(&record(here(), 22)).is_ok());
 }
@@ -34,6 +35,42 @@ fn a_channel_without_echoes_is_refused() {
         frame.bins.fill_with(|| [random.i16(950..1050), random.i16(-50..50)])
     });
     assert_eq!(try_enrol(&cable).err(), Some(Unfit::Featureless));
+}
+
+#[test]
+fn a_weak_signal_is_refused_as_such() {
+    assert_eq!(try_enrol(&record(here().snr_db(-3.0), 60)).err(), Some(Unfit::Noisy));
+}
+
+#[test]
+fn every_template_accepts_its_place() {
+    let (mut enrolled, mut refused) = (0, 0);
+    for (room, snr_db) in (0..8).flat_map(|room| [3.0, 6.0, 9.0, 12.0, 15.0].map(|snr_db| (room, snr_db))) {
+        let place = here().transmitters(1).room(room).snr_db(snr_db);
+        let Ok(template) = try_enrol(&record(place, 100)).map(Into::into) else {
+            refused += 1;
+            continue;
+        };
+        let accepted =
+            (1..=10).filter(|&seed| prove(&template, &record(place.seed(seed), 100)).is_accepted());
+        assert!(accepted.count() >= 3, "room {room} at {snr_db} dB");
+        enrolled += 1;
+    }
+    assert!(enrolled >= 10 && refused >= 5, "{enrolled} enrolled and {refused} refused");
+}
+
+#[test]
+fn the_assessment_names_each_link_and_what_holds_it_back() {
+    let assess = |frames: Vec<Frame>| try_enrol(&frames).unwrap().assessment();
+    let quiet = assess(record(here().room_size(RoomSize::Large).people(0), 60));
+    let lines: Vec<_> = quiet.lines().collect();
+    assert_eq!(lines[..3], [0, 1, 2].map(|at| format!("{}: good", transmitter(at))));
+    assert!(lines[3].starts_with("no need to settle"), "{quiet}");
+
+    let crowded = assess(record(here().transmitters(1).occupants(30).seed(1), 100));
+    assert!(crowded.contains("something moved\nsettle before you rely on it"), "{crowded}");
+    let weak = assess(record(here().transmitters(1).people(0).snr_db(12.0), 100));
+    assert!(weak.contains("the signal is weak\nenrol again nearer"), "{weak}");
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn a_transmitter_that_disappears_costs_evidence_but_locks_nobody_out() {
         let template = enrol(place);
         let all: Vec<u8> = (0..count).collect();
         let full = prove(&template, &only(place.seed(1), &all, 30));
-        for gone in 0..count {
+        for gone in (0..count).filter(|&index| template.transmitters().contains(&transmitter(index))) {
             let rest: Vec<u8> = all.iter().copied().filter(|&index| index != gone).collect();
             let verdict = prove(&template, &only(place.seed(1), &rest, 30));
             assert!(verdict.is_accepted() && verdict.score < full.score, "{gone} of {count}: {verdict:?}");

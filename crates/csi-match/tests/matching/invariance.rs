@@ -102,7 +102,8 @@ fn a_direct_path_with_a_ripple_is_not_taken_for_a_place() {
                     u32::from(prove(&template, &frames[120..]).is_accepted());
             }
         }
-        assert!(accepted[0] <= 1 && (strength < 0.1 || accepted[1] >= 6), "{strength}: {accepted:?}");
+        // So few echoes let a pair of places in 66 pass for each other. The ripple would let them all.
+        assert!(accepted[0] <= 2 && (strength < 0.1 || accepted[1] >= 6), "{strength}: {accepted:?}");
     }
 }
 

@@ -1,14 +1,18 @@
 //! The matcher through its public interface, on simulated channels.
 
 mod accuracy;
-mod ageing;
 mod bounds;
 mod degenerate;
+mod device;
+mod drift;
 mod enrolling;
 mod fusion;
 mod invariance;
+mod retries;
 mod rounds;
+mod settling;
 mod stored;
+mod succession;
 
 use std::sync::Arc;
 
@@ -59,6 +63,16 @@ fn session(template: &Arc<Template>, frames: &[Frame], strictness: Strictness) -
 
 fn prove(template: &Arc<Template>, frames: &[Frame]) -> Verdict {
     session(template, frames, Strictness::Standard).finish()
+}
+
+/// Does the work for each item on two threads, which is what CI has.
+fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    let (first, second) = items.split_at(items.len() / 2);
+    std::thread::scope(|scope| {
+        let first = scope.spawn(|| Vec::from_iter(first.iter().map(&work)));
+        let second = Vec::from_iter(second.iter().map(&work));
+        first.join().unwrap().into_iter().chain(second).collect()
+    })
 }
 
 fn changed(mut frames: Vec<Frame>, change: impl FnMut(&mut Frame)) -> Vec<Frame> {

@@ -4,6 +4,7 @@ use cba_proto::csi::Frame;
 use csi_capture::sim::transmitter;
 use csi_match::{Strictness, Template, TemplateError};
 
+use crate::device::{DAY, Device};
 use crate::{enrol, here, prove, record, session};
 
 /// Written by release 0.1 from the simulator, with a proof from the same place. Later releases must read them.
@@ -20,6 +21,37 @@ fn a_template_of_version_1_still_recognises_its_place() {
     assert!(!prove(&template, &record(here().place(1), 20)).is_accepted());
 }
 
+/// The same for version 2, with a state of each origin and a spare transmitter.
+const TEMPLATE_2: &[u8] = include_bytes!("../fixtures/template-v2.bin");
+const PROOF_2: &[u8] = include_bytes!("../fixtures/proof-v2.bin");
+
+#[test]
+#[ignore = "writes the fixtures of a new version, which are then never rewritten"]
+fn write_fixtures() {
+    let place = here().transmitters(2);
+    let mut device = Device::enrol(place);
+    device.settle(place.occupants(1).seed(1));
+    device.heartbeat(place.transmitters(3).seed(2));
+    device.now += 20 * DAY;
+    device.heartbeat(place.transmitters(3).day(20).seed(3));
+    device.settle(place.occupants(2).seed(4));
+    let proof = postcard::to_allocvec(&record(place.seed(5), 6)).unwrap();
+    for (name, bytes) in [("template", device.template.to_bytes()), ("proof", proof)] {
+        let path = format!("{}/tests/fixtures/{name}-v2.bin", env!("CARGO_MANIFEST_DIR"));
+        std::fs::write(path, bytes).unwrap();
+    }
+}
+
+#[test]
+fn a_template_of_version_2_still_recognises_its_place() {
+    let template = Template::from_bytes(TEMPLATE_2).unwrap();
+    assert_eq!(template.transmitters(), [transmitter(0), transmitter(1)]);
+    let template = template.into();
+    let verdict = prove(&template, &postcard::from_bytes::<Vec<Frame>>(PROOF_2).unwrap());
+    assert!(verdict.is_accepted() && verdict.score > 12.0, "{verdict:?}");
+    assert!(!prove(&template, &record(here().place(1), 20)).is_accepted());
+}
+
 #[test]
 fn storing_loses_nothing() {
     let template = enrol(here().antennas(2));
@@ -29,18 +61,20 @@ fn storing_loses_nothing() {
 #[test]
 fn a_newer_version_is_refused_by_name() {
     let mut bytes = TEMPLATE.to_vec();
-    bytes[4] = 2;
+    bytes[4] = 3;
     let error = Template::from_bytes(&bytes).unwrap_err();
-    assert_eq!(error, TemplateError::Newer(2));
-    assert!(error.to_string().contains("version 2"));
+    assert_eq!(error, TemplateError::Newer(3));
+    assert!(error.to_string().contains("version 3"));
 }
 
 #[test]
 fn a_cut_or_lengthened_template_is_refused() {
-    assert!(
-        (0..TEMPLATE.len()).all(|end| Template::from_bytes(&TEMPLATE[..end]) == Err(TemplateError::Damaged))
-    );
-    assert_eq!(Template::from_bytes(&[TEMPLATE, &[0]].concat()), Err(TemplateError::Damaged));
+    for whole in [TEMPLATE, TEMPLATE_2] {
+        assert!(
+            (0..whole.len()).all(|end| Template::from_bytes(&whole[..end]) == Err(TemplateError::Damaged))
+        );
+        assert_eq!(Template::from_bytes(&[whole, &[0]].concat()), Err(TemplateError::Damaged));
+    }
     assert_eq!(Template::from_bytes(b"CSIT\x01\x00"), Err(TemplateError::Damaged));
 }
 
@@ -49,8 +83,11 @@ fn an_altered_template_is_refused_or_gives_finite_scores() {
     let frames: Vec<Frame> = postcard::from_bytes(PROOF).unwrap();
     let mut random = fastrand::Rng::with_seed(1);
     let mut refused = 0;
-    for at in (0..TEMPLATE.len()).step_by(3).chain(0..40) {
-        let mut bytes = TEMPLATE.to_vec();
+    // Version 1 is fitted anew each time, so it is altered in fewer places.
+    let places =
+        |whole: &'static [u8], step| (0..whole.len()).step_by(step).chain(0..40).map(move |at| (whole, at));
+    for (whole, at) in places(TEMPLATE, 53).chain(places(TEMPLATE_2, 3)) {
+        let mut bytes = whole.to_vec();
         bytes[at] ^= random.u8(1..);
         match Template::from_bytes(&bytes) {
             Ok(template) => {

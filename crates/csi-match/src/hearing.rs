@@ -1,0 +1,144 @@
+//! What a proof has heard. Its memory does not grow with the recording.
+
+use std::collections::BTreeMap;
+
+use cba_proto::csi::{Frame, Link, MAX_ANTENNAS};
+
+use crate::evidence::{Evidence, Tally};
+use crate::grid::{Grid, Sample};
+use crate::kernel::{FRAMES, Kernel};
+use crate::model::Model;
+use crate::pattern::Pattern;
+use crate::summary::{Strength, Summary};
+use crate::template::Template;
+use crate::track::Track;
+use crate::transmitter::Transmitter;
+
+/// Most patterns of a link that are kept for learning: a settling heartbeat's at the default rate.
+const MAX_KEPT: usize = 96;
+/// Most links of unknown transmitters that are followed, and most frames of each.
+const MAX_STRANGERS: usize = 32;
+const MAX_STRANGER_FRAMES: usize = 32;
+
+#[derive(Debug)]
+pub(crate) struct Hearing {
+    /// For each of the template's transmitters, one for each link.
+    pub(crate) links: Vec<Vec<Heard>>,
+    pub(crate) strangers: BTreeMap<Link, Track>,
+    /// The times of the first and the last frame that counted.
+    span: Option<(u32, u32)>,
+    pub(crate) latest_millis: u32,
+}
+
+/// What was heard on one link.
+#[derive(Debug, Default)]
+pub(crate) struct Heard {
+    pub(crate) tally: Tally,
+    pub(crate) summary: Summary,
+    pub(crate) strength: Strength,
+    /// The first patterns, with their nats.
+    pub(crate) kept: Vec<(Pattern, f32)>,
+    last: Option<Sample>,
+    unscored: Vec<Sample>,
+}
+
+impl Hearing {
+    pub(crate) fn new(template: &Template) -> Self {
+        let links = |transmitter: &Transmitter| transmitter.models.iter().map(|_| Heard::default()).collect();
+        let links = template.transmitters.iter().map(links).collect();
+        Self { links, strangers: BTreeMap::new(), span: None, latest_millis: 0 }
+    }
+
+    pub(crate) fn add(&mut self, template: &Template, frames: &[Frame], follows_strangers: bool) {
+        for frame in frames {
+            let millis = frame.millis;
+            self.latest_millis = self.latest_millis.max(millis);
+            match template.transmitters.binary_search_by_key(&frame.link.transmitter, Transmitter::address) {
+                Ok(at) => {
+                    let transmitter = &template.transmitters[at];
+                    let mut links = transmitter.models.iter().zip(&mut self.links[at]);
+                    if let Some((model, heard)) = links.find(|(model, _)| *model.link() == frame.link)
+                        && heard.add(model, frame)
+                        && transmitter.is_seated()
+                    {
+                        let (first, last) = self.span.unwrap_or((millis, millis));
+                        self.span = Some((first.min(millis), last.max(millis)));
+                    }
+                }
+                Err(_) if follows_strangers => self.add_stranger(frame),
+                Err(_) => {}
+            }
+        }
+        let models = template.transmitters.iter().flat_map(|transmitter| &transmitter.models);
+        self.links.iter_mut().flatten().zip(models).for_each(|(heard, model)| heard.score(model));
+    }
+
+    pub(crate) fn span_millis(&self) -> u32 {
+        self.span.map_or(0, |(first, last)| last - first)
+    }
+
+    /// The transmitters that count, each with what was heard of it.
+    pub(crate) fn seated<'a>(
+        &'a self,
+        template: &'a Template,
+    ) -> impl Iterator<Item = (&'a Transmitter, &'a [Heard])> {
+        let all = template.transmitters.iter().zip(self.links.iter().map(Vec::as_slice));
+        all.filter(|(transmitter, _)| transmitter.is_seated())
+    }
+
+    fn add_stranger(&mut self, frame: &Frame) {
+        if let Some(track) = self.strangers.get_mut(&frame.link) {
+            return track.add(frame);
+        }
+        // Passing phones use a new address for each scan, and must not keep a lasting transmitter out.
+        if self.strangers.len() == MAX_STRANGERS
+            && let Some((&link, _)) = self.strangers.iter().find(|(_, track)| track.heard <= 1)
+        {
+            self.strangers.remove(&link);
+        }
+        if self.strangers.len() < MAX_STRANGERS
+            && frame.link.antenna < MAX_ANTENNAS
+            && let Some(grid) = Grid::new(&frame.link)
+        {
+            self.strangers.entry(frame.link).or_insert(Track::new(grid, MAX_STRANGER_FRAMES)).add(frame);
+        }
+    }
+}
+
+impl Heard {
+    /// Takes a frame in, unless it is no measurement or repeats the last one.
+    fn add(&mut self, model: &Model, frame: &Frame) -> bool {
+        let Some(sample) = model.grid.sample(frame).filter(|sample| sample.is_fresh(&mut self.last)) else {
+            return false;
+        };
+        self.strength.add(frame.rssi);
+        self.unscored.push(sample);
+        if self.unscored.len() == FRAMES {
+            self.score(model);
+        }
+        true
+    }
+
+    /// Compares the waiting samples with the states.
+    fn score(&mut self, model: &Model) {
+        if self.unscored.is_empty() {
+            return;
+        }
+        let compared = model.compare(Kernel::fastest(), &self.unscored);
+        for (at, sample) in self.unscored.drain(..).enumerate() {
+            let (pattern, nats) = (compared.patterns[at], compared.nats[at]);
+            self.summary.add(&sample);
+            self.tally.add(&model.whitening, &pattern, nats);
+            if self.kept.len() < MAX_KEPT {
+                self.kept.push((pattern, nats));
+            }
+        }
+    }
+}
+
+/// What one transmitter says by itself.
+pub(crate) fn evidence(transmitter: &Transmitter, heard: &[Heard]) -> Evidence {
+    Evidence::of_transmitter(
+        transmitter.models.iter().zip(heard).map(|(model, heard)| (model.link(), &heard.tally)),
+    )
+}

@@ -1,0 +1,174 @@
+//! What is kept of an enrolled place, and its stored form.
+
+mod first_version;
+
+use cba_proto::csi::Mac;
+use serde::{Deserialize, Serialize};
+
+use crate::assessment;
+use crate::model::{Model, Parameters};
+use crate::transmitter::{MAX_LINKS, Standing, Transmitter};
+
+/// Most transmitters in a template.
+pub const MAX_TRANSMITTERS: usize = 16;
+/// Most spare transmitters beside them, and most states on a link of one.
+pub(crate) const MAX_SPARES: usize = 3;
+pub(crate) const MAX_SPARE_STATES: usize = 4;
+
+const MAGIC: [u8; 4] = *b"CSIT";
+const VERSION: u8 = 2;
+
+/// What is kept of an enrolled place.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Template {
+    /// In rising order of address. At least one is seated.
+    pub(crate) transmitters: Vec<Transmitter>,
+    pub(crate) upkeep: Upkeep,
+}
+
+/// What learning must remember. It is stored, so any change needs a new version of the format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Upkeep {
+    /// How many transmitters were enrolled. No more are ever seated.
+    pub(crate) seats: u8,
+    /// Whether the enrolment was too restless to vouch for anything, and settling has not yet found a state
+    /// that recurs. Until then the enrolment goes on, in effect.
+    pub(crate) is_adrift: bool,
+    /// The settling heartbeats since lasting states last vouched for the place.
+    pub(crate) doubts: u32,
+    /// When a transmitter was last found missing, and when new ones were last looked at.
+    pub(crate) roll_called_at: Option<u64>,
+    pub(crate) scouted_at: Option<u64>,
+}
+
+/// Bytes that are no template.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TemplateError {
+    /// A later release wrote it.
+    #[error("the template has format version {0}, and this release reads up to version {VERSION}; upgrade")]
+    Newer(u8),
+    /// It is cut short or altered.
+    #[error("the template is damaged; restore it from a backup or enrol the device again")]
+    Damaged,
+}
+
+impl Template {
+    pub(crate) fn new(mut transmitters: Vec<Transmitter>) -> Self {
+        transmitters.sort_by_key(Transmitter::address);
+        Self { upkeep: Upkeep { seats: transmitters.len() as u8, ..Upkeep::default() }, transmitters }
+    }
+
+    /// The stored form: at most 128 KiB for each transmitter, however much it has learnt.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        fn stored(one: &Transmitter) -> (Standing, Vec<&Parameters>) {
+            (one.standing, one.models.iter().map(|model| &model.parameters).collect())
+        }
+        let body = (self.upkeep, Vec::from_iter(self.transmitters.iter().map(stored)));
+        let header = [&MAGIC[..], &[VERSION]].concat();
+        postcard::to_extend(&body, header).expect("plain numbers always encode into a vector")
+    }
+
+    /// Reads the stored form. One of release 0.1 is fitted anew, which takes as long as an enrolment's end.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, TemplateError> {
+        let template = match bytes.strip_prefix(&MAGIC) {
+            Some([1, body @ ..]) => first_version::convert(body).map(Self::new),
+            Some([VERSION, body @ ..]) => Self::decode(body),
+            Some(&[version, ..]) if version > VERSION => return Err(TemplateError::Newer(version)),
+            _ => None,
+        };
+        template.filter(Self::is_whole).ok_or(TemplateError::Damaged)
+    }
+
+    /// The enrolled transmitters, each once, in rising order.
+    pub fn transmitters(&self) -> Vec<Mac> {
+        self.seated().map(Transmitter::address).collect()
+    }
+
+    /// For the user: a line on how good each link is, and a last one on whether to settle. At most 6 KiB.
+    pub fn assessment(&self) -> String {
+        assessment::assess(&Vec::from_iter(self.seated()))
+    }
+
+    /// Roughly how many bytes it holds in memory, for callers that cache templates.
+    pub fn memory(&self) -> usize {
+        self.transmitters.iter().flat_map(|transmitter| &transmitter.models).map(Model::memory).sum()
+    }
+
+    pub(crate) fn seated(&self) -> impl Iterator<Item = &Transmitter> {
+        self.transmitters.iter().filter(|transmitter| transmitter.is_seated())
+    }
+
+    /// How many more spares it may hold. They come out of the seated transmitters' share of bytes.
+    pub(crate) fn room_for_spares(&self) -> isize {
+        let seated = self.seated().count();
+        seated.min(MAX_SPARES) as isize - (self.transmitters.len() - seated) as isize
+    }
+
+    fn decode(body: &[u8]) -> Option<Self> {
+        let ((upkeep, stored), rest): ((_, Vec<(Standing, Vec<Parameters>)>), _) =
+            postcard::take_from_bytes(body).ok()?;
+        let transmitter = |(standing, links): (_, Vec<_>)| {
+            let models: Vec<_> = links.into_iter().map(Model::new).collect::<Option<_>>()?;
+            (1..=MAX_LINKS).contains(&models.len()).then_some(Transmitter { models, standing })
+        };
+        let transmitters = stored.into_iter().map(transmitter).collect::<Option<_>>()?;
+        rest.is_empty().then_some(Self { transmitters, upkeep })
+    }
+
+    fn is_whole(&self) -> bool {
+        let is_one = |one: &Transmitter| {
+            one.models.is_sorted_by(|a, b| a.link() < b.link())
+                && one.models.iter().all(|model| model.link().transmitter == one.address())
+        };
+        self.transmitters.iter().all(is_one)
+            && self.transmitters.is_sorted_by(|a, b| a.address() < b.address())
+            && (1..=self.upkeep.seats.into()).contains(&self.seated().count())
+            && usize::from(self.upkeep.seats) <= MAX_TRANSMITTERS
+            && self.room_for_spares() >= 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cba_proto::csi::{Chip, Width};
+    use csi_capture::sim::Simulation;
+
+    use super::*;
+    use crate::Enrolment;
+    use crate::kernel::AXES;
+    use crate::model::{MAX_DRIFT, MAX_LASTING, MAX_PENDING};
+    use crate::state::{Origin, State};
+
+    #[test]
+    fn the_fullest_transmitter_and_its_spare_take_at_most_128_kib() {
+        let radio =
+            Simulation::default().transmitters(2).chip(Chip::Bcm4366c0).width(Width::Mhz80).antennas(4);
+        let mut enrolment = Enrolment::new();
+        enrolment.add(&Vec::from_iter(radio.rate(2.0).seconds(30).frames()));
+        let mut template = enrolment.finish().unwrap();
+        let since = u64::from(u32::MAX);
+        let origins = [
+            [
+                vec![Origin::Lasting; MAX_LASTING],
+                vec![Origin::Drift { since: Some(since) }; MAX_DRIFT],
+                vec![Origin::Pending { since, counts: true }; MAX_PENDING],
+            ]
+            .concat(),
+            vec![Origin::Lasting; MAX_SPARE_STATES],
+        ];
+        for (transmitter, origins) in template.transmitters.iter_mut().zip(origins) {
+            assert_eq!(transmitter.models.len(), MAX_LINKS);
+            for model in &mut transmitter.models {
+                let full = model.parameters.states[0].clone();
+                assert_eq!(full.axes.len(), AXES);
+                *model = model
+                    .with_states(origins.iter().map(|&origin| State { origin, ..full.clone() }).collect())
+                    .unwrap();
+            }
+        }
+        template.transmitters[1].standing.spare_since = Some(since);
+        assert_eq!(template.room_for_spares(), 0);
+        assert!(template.to_bytes().len() <= 128 << 10, "{}", template.to_bytes().len());
+    }
+}

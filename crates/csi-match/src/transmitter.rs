@@ -1,0 +1,76 @@
+//! One transmitter of a template.
+
+use cba_proto::csi::{Link, MAX_ANTENNAS, Mac};
+use serde::{Deserialize, Serialize};
+
+use crate::fit;
+use crate::grid::Sample;
+use crate::kernel::{FRAMES, Kernel};
+use crate::model::{Model, Quality};
+use crate::track::Track;
+
+/// Most links of one transmitter.
+pub(crate) const MAX_LINKS: usize = MAX_ANTENNAS as usize;
+
+/// A transmitter that usually scores this much can share a template. A poorer one would hold the others back.
+pub(crate) const GOOD_SCORE: f32 = 8.0;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Transmitter {
+    /// At least one, in rising order of link.
+    pub(crate) models: Vec<Model>,
+    pub(crate) standing: Standing,
+}
+
+/// It is stored, so any change needs a new version of the template format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    /// When it was first heard, if it waits for a seat. Until then it counts for nothing.
+    pub(crate) spare_since: Option<u64>,
+    /// The roll calls since it last matched.
+    pub(crate) misses: u8,
+    /// Whether it was heard for only a part of the enrolment, and settling has yet to show if it stays.
+    pub(crate) is_fleeting: bool,
+}
+
+impl Transmitter {
+    /// Fits its most heard links, each with at most so many states.
+    pub(crate) fn fit(tracks: &[(&Link, &Track)], max_states: usize) -> Option<Self> {
+        let mut tracks = tracks.to_vec();
+        tracks.sort_by_key(|(_, track)| std::cmp::Reverse(track.heard));
+        tracks.truncate(MAX_LINKS);
+        tracks.sort_by_key(|&(link, _)| link);
+        let models = fit::links(&tracks, max_states);
+        (!models.is_empty()).then_some(Self { models, standing: Standing::default() })
+    }
+
+    pub(crate) fn address(&self) -> Mac {
+        self.models[0].link().transmitter
+    }
+
+    pub(crate) fn is_seated(&self) -> bool {
+        self.standing.spare_since.is_none()
+    }
+
+    /// The mean of a figure over its links.
+    pub(crate) fn quality(&self, figure: fn(&Quality) -> f32) -> f32 {
+        self.models.iter().map(|model| figure(&model.parameters.quality)).sum::<f32>()
+            / self.models.len() as f32
+    }
+
+    /// Whether a track is of the same radio. An access point often has several addresses, and they must not
+    /// count as independent witnesses.
+    pub(crate) fn is_twin(&self, link: &Link, track: &Track) -> bool {
+        let mut comparable = self
+            .models
+            .iter()
+            .filter(|model| Link { transmitter: link.transmitter, ..*model.link() } == *link);
+        comparable.any(|model| {
+            let samples = track.samples.iter().step_by(track.samples.len().div_ceil(FRAMES).max(1));
+            let samples: Vec<Sample> = samples.map(|&(_, sample)| sample).collect();
+            let nats = &model.compare(Kernel::fastest(), &samples).nats[..samples.len()];
+            let enough = GOOD_SCORE.min(0.7 * model.parameters.quality.still);
+            2 * nats.iter().filter(|&&nats| nats >= enough).count() > samples.len()
+        })
+    }
+}

@@ -1,0 +1,45 @@
+//! Why a recording cannot be enrolled.
+
+/// The least that a link must be heard.
+pub(crate) const MIN_FRAMES: usize = 30;
+pub(crate) const MIN_MILLIS: u32 = 20_000;
+
+/// Why a recording cannot be enrolled. The enrolment can be repeated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Unfit {
+    /// Nothing usable was heard.
+    #[error(
+        "no usable frames were heard; check the sensor's channel, and that a transmitter is sending on it"
+    )]
+    NoFrames,
+    /// No transmitter was heard for long enough.
+    #[error(
+        "no transmitter was heard for {} s; record for longer, and keep a transmitter sending all the while",
+        MIN_MILLIS / 1000
+    )]
+    TooShort,
+    /// No transmitter's channel repeats itself.
+    #[error(
+        "the channel kept changing, as it does when people or the device move; fix the device in place, and enrol while the room is quiet, or have it invited with --settle"
+    )]
+    Unstable,
+    /// The channel shows too few echoes to differ from other places.
+    #[error(
+        "the channel shows too little of the room; put more distance or a wall between the device and the transmitter, or use a channel with other transmitters"
+    )]
+    Featureless,
+    /// Frames came at too few moments.
+    #[error(
+        "frames came in bursts or too seldom, and a burst counts as one; keep a transmitter sending every second, with a ping for example"
+    )]
+    Sparse,
+    /// The echoes are lost in the noise.
+    #[error(
+        "the signal is too weak to show the room; move the device nearer to a transmitter, or give it a better antenna"
+    )]
+    Noisy,
+    /// The radio repeats one frame.
+    #[error("the radio's values never change; restart it, and check its firmware")]
+    Frozen,
+}

@@ -1,0 +1,76 @@
+//! A device as a server keeps it.
+
+use std::sync::Arc;
+
+use cba_proto::settings::PROVE_ROUND_SECONDS;
+use csi_capture::sim::Simulation;
+use csi_match::{Enrolment, Session, Strictness, Template};
+
+use crate::{enrol, record};
+
+pub(crate) const MINUTE: u64 = 60;
+pub(crate) const HOUR: u64 = 60 * MINUTE;
+pub(crate) const DAY: u64 = 24 * HOUR;
+
+#[derive(Clone)]
+pub(crate) struct Device {
+    pub(crate) template: Arc<Template>,
+    pub(crate) now: u64,
+    pub(crate) refusals: u32,
+    /// How often the template was stored.
+    pub(crate) writes: u32,
+}
+
+impl Device {
+    pub(crate) fn new(template: Arc<Template>) -> Self {
+        Self { template, now: 20_000 * DAY, refusals: 0, writes: 0 }
+    }
+
+    pub(crate) fn enrol(place: Simulation) -> Self {
+        Self::new(enrol(place))
+    }
+
+    pub(crate) fn enrol_to_settle(place: Simulation) -> Self {
+        let mut enrolment = Enrolment::new().settling();
+        enrolment.add(&record(place, 100));
+        Self::new(enrolment.finish().unwrap().into())
+    }
+
+    /// Whether it was accepted. Five minutes pass.
+    pub(crate) fn heartbeat(&mut self, place: Simulation) -> bool {
+        self.attempt(self.session(), place)
+    }
+
+    pub(crate) fn settle(&mut self, place: Simulation) -> bool {
+        self.attempt(self.session().settling(), place)
+    }
+
+    /// Whether it would be accepted with no refusal against it. Nothing changes.
+    pub(crate) fn would_accept(&self, place: Simulation) -> bool {
+        Self { refusals: 0, ..self.clone() }.heartbeat(place)
+    }
+
+    fn session(&self) -> Session {
+        Session::new(Arc::clone(&self.template), Strictness::Standard)
+            .at(self.now)
+            .after_refusals(self.refusals)
+    }
+
+    fn attempt(&mut self, mut session: Session, place: Simulation) -> bool {
+        let mut frames = place.seconds(100).frames().peekable();
+        for end in (1..=50).map(|round| 1000 * u32::from(PROVE_ROUND_SECONDS) * round) {
+            session.add(&Vec::from_iter(std::iter::from_fn(|| frames.next_if(|frame| frame.millis < end))));
+            if session.end_round().is_some() {
+                break;
+            }
+        }
+        let is_accepted = session.finish().is_accepted();
+        self.refusals = if is_accepted { 0 } else { self.refusals + 1 };
+        self.now += 5 * MINUTE;
+        if let Some(learnt) = session.learn() {
+            self.template = Template::from_bytes(&learnt.to_bytes()).unwrap().into();
+            self.writes += 1;
+        }
+        is_accepted
+    }
+}

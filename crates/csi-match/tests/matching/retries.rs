@@ -1,0 +1,58 @@
+//! Trying again does not pay, and costs an honest device only time.
+
+use std::sync::Arc;
+
+use cba_proto::csi::Frame;
+use csi_match::{Session, Strictness, Template};
+
+use crate::device::Device;
+use crate::{here, in_parallel, record, rounds, try_enrol};
+
+fn is_accepted(template: &Arc<Template>, frames: &[Frame], refusals: u32) -> bool {
+    let mut session = Session::new(Arc::clone(template), Strictness::Standard).after_refusals(refusals);
+    rounds(frames, 2).any(|round| {
+        session.add(round);
+        session.end_round().is_some()
+    });
+    session.finish().is_accepted()
+}
+
+#[test]
+fn few_moved_devices_get_through_in_a_thousand_places() {
+    // Twenty devices in each room try the same places, each in an order of its own.
+    let through = in_parallel(&Vec::from_iter(0..10), |&room| {
+        let room = here().room(room).transmitters(1);
+        let places: Vec<_> = (100..1100).map(|place| record(room.place(place).seed(1), 30)).collect();
+        let templates =
+            (0..).filter_map(|place| try_enrol(&record(room.place(place), 100)).ok().map(Arc::new));
+        let tries = templates.take(20).zip(0..).map(|(template, device)| {
+            let order = || places.iter().cycle().skip(50 * device).take(1000).zip(0..);
+            let gets_through =
+                |counted: u32| order().any(|(frames, tried)| is_accepted(&template, frames, counted * tried));
+            [gets_through(1), device < 6 && gets_through(0)].map(u32::from)
+        });
+        tries.fold([0, 0], |sum, one| [sum[0] + one[0], sum[1] + one[1]])
+    });
+    let [counted, uncounted] = [0, 1].map(|kind| through.iter().map(|room| room[kind]).sum::<u32>());
+    println!("{counted} of 200 got through, and {uncounted} of 60 whose refusals were not counted");
+    assert!(counted <= 2 && uncounted > 2);
+}
+
+#[test]
+fn an_honest_device_is_accepted_again_after_a_day_of_refusals() {
+    for (room, transmitters) in (0..8).zip([1, 3].into_iter().cycle()) {
+        let place = here().room(room).transmitters(transmitters);
+        let mut device = Device::enrol(place);
+        // A day of heartbeats, and as many proofs as the default limit allows.
+        device.refusals = 288 + 960;
+        assert!((1..=2).any(|seed| device.heartbeat(place.seed(seed))), "room {room}");
+    }
+}
+
+#[test]
+fn a_weak_link_is_not_shut_out_for_good() {
+    let place = here().transmitters(1).people(0).snr_db(16.0);
+    let mut device = Device { refusals: 288, ..Device::enrol(place) };
+    let beats = (1..=288).position(|seed| device.heartbeat(place.seed(seed)));
+    assert!(beats.is_some_and(|beats| beats > 0), "{beats:?}");
+}

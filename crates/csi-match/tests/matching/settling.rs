@@ -1,0 +1,133 @@
+use cba_proto::csi::Frame;
+use csi_capture::sim::{Simulation, transmitter};
+use csi_match::{Enrolment, Unfit};
+
+use crate::device::{DAY, Device};
+use crate::{changed, here, in_parallel, record, try_enrol};
+
+/// To a link, a place 10 cm away is as foreign as a room that someone has changed beyond recognition.
+fn other_state(place: Simulation) -> Simulation {
+    place.moved(0.1, 0.0)
+}
+
+#[test]
+fn a_state_that_accepted_heartbeats_enclose_lasts() {
+    for place in [here(), here().transmitters(1)] {
+        let mut device = Device::enrol(place);
+        assert!(!device.settle(other_state(place).seed(1)));
+        assert!(device.heartbeat(place.seed(2)));
+        device.now += 30 * DAY;
+        assert!(device.would_accept(other_state(place).seed(3)));
+        assert!(!device.would_accept(place.place(1).seed(3)));
+    }
+}
+
+#[test]
+fn nothing_is_taught_without_the_operators_word() {
+    let mut device = Device::enrol(here());
+    assert!(!device.heartbeat(other_state(here()).seed(1)));
+    assert_eq!(device.writes, 0);
+}
+
+#[test]
+fn a_theft_gains_nothing_where_there_are_several_transmitters() {
+    for room in 0..4 {
+        let (place, thief) = (here().room(room), here().room(room).place(1));
+        let mut device = Device::enrol(place);
+        assert!(device.settle(place.seed(1)));
+        assert!((2..40).all(|seed| !device.settle(thief.seed(seed))));
+        assert!(!device.would_accept(thief.seed(50)));
+
+        // Nor does it help to bring the device back once that has lapsed.
+        device.now += 2 * DAY;
+        assert!(device.heartbeat(place.seed(51)) && !device.would_accept(thief.seed(52)));
+    }
+}
+
+#[test]
+fn a_theft_gains_at_most_a_day_where_there_is_one() {
+    let place = here().transmitters(1);
+    let mut device = Device::enrol(place);
+    let taught = (1..20).filter(|&seed| device.settle(other_state(place).seed(seed))).count();
+    assert!(taught > 0, "the new state counts at once");
+    for seed in 20..20 + 288 {
+        device.heartbeat(other_state(place).seed(seed));
+    }
+    assert!(!device.would_accept(other_state(place)));
+    assert!(device.would_accept(place.seed(1)));
+}
+
+#[test]
+fn a_much_weaker_signal_is_another_room_even_to_a_lone_transmitter() {
+    let place = here().transmitters(1);
+    let mut enrolment = Enrolment::new();
+    enrolment.add(&changed(record(place, 60), |frame| frame.rssi = frame.rssi.map(|rssi| rssi + 15)));
+    let mut device = Device::new(enrolment.finish().unwrap().into());
+    assert!((1..5).all(|seed| !device.settle(other_state(place).seed(seed))));
+}
+
+#[test]
+fn settling_makes_a_room_with_people_usable() {
+    let rooms = in_parallel(&Vec::from_iter(0..10), |&room| {
+        let place = here().room(room).transmitters(1);
+        let busy = |seed: u64| place.occupants(1 + (seed % 8) as u8).seed(seed);
+        let mut device = Device::enrol_to_settle(place.people(0));
+        let refusals =
+            |device: &Device| (1000..1040).filter(|&seed| !device.would_accept(busy(seed))).count();
+        let before = refusals(&device);
+        // A working day, and the evening after it.
+        (1..=100).for_each(|seed| _ = device.settle(busy(seed)));
+        assert!((1..=12).any(|seed| device.settle(place.people(0).seed(seed))));
+        device.now += 2 * DAY;
+        [
+            before,
+            refusals(&device),
+            (1..=200).filter(|&other| device.would_accept(busy(other.into()).place(other))).count(),
+        ]
+    });
+    let [before, after, impostors] = [0, 1, 2].map(|kind| rooms.iter().map(|room| room[kind]).sum::<usize>());
+    println!(
+        "of 400 proofs, {before} refused before settling and {after} after; {impostors} of 2000 other places accepted"
+    );
+    assert!(2 * after < before && after <= 20 && impostors <= 24);
+}
+
+#[test]
+fn a_link_too_restless_to_enrol_can_settle() {
+    // Everyone in the crowd is somewhere else every two seconds.
+    let crowded = |place: Simulation| -> Vec<Frame> {
+        let moment = |at: u32| {
+            changed(record(place.occupants(50).seed(at.into()), 2), |frame| frame.millis += 2000 * at)
+        };
+        (0..50).flat_map(moment).collect()
+    };
+    let rooms = (0..8).map(|room| here().room(room).transmitters(1));
+    let restless = rooms.filter(|&place| try_enrol(&crowded(place)).err() == Some(Unfit::Unstable));
+    let is_usable = |place: Simulation| {
+        let mut enrolment = Enrolment::new().settling();
+        enrolment.add(&crowded(place));
+        let mut device = Device::new(enrolment.finish().unwrap().into());
+        let accepts = |device: &Device| {
+            (100..120).filter(|&seed| device.would_accept(place.occupants(2).seed(seed))).count()
+        };
+        let before = accepts(&device);
+        (1..=48).for_each(|seed| _ = device.settle(place.occupants(seed as u8 % 4).seed(seed)));
+        device.now += 2 * DAY;
+        (before, accepts(&device))
+    };
+    let usable: Vec<_> = restless.map(is_usable).collect();
+    println!("{usable:?}");
+    assert!(usable.iter().any(|&(before, after)| before < 15 && after >= 19));
+}
+
+#[test]
+fn the_first_heartbeat_tells_passers_from_transmitters_that_stay() {
+    let mut frames = record(here(), 80);
+    frames.retain(|frame| frame.link.transmitter == transmitter(0) || frame.millis < 25_000);
+    let mut enrolment = Enrolment::new().settling();
+    enrolment.add(&frames);
+    let mut device = Device::new(enrolment.finish().unwrap().into());
+    device.settle(here().hearing([0, 2]).seed(1));
+    device.settle(here().hearing([0]).seed(2));
+    assert_eq!(device.template.transmitters(), [transmitter(0), transmitter(2)]);
+}
