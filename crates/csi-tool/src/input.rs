@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use cba_proto::csi::Chip;
 use csi_capture::{Options, Reader, Warning};
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 pub(crate) struct Input {
     /// The chip of a Nexmon capture whose headers name none [default: inferred from the values]
     #[arg(long, value_enum, ignore_case = true)]

@@ -14,9 +14,10 @@ use super::table::Table;
 use crate::input;
 
 struct Recording<'a> {
-    file: PathBuf,
+    file: [PathBuf; 1],
     place: &'a str,
-    date: Vec<u16>,
+    /// Seconds since 1970.
+    date: i64,
 }
 
 #[derive(Serialize)]
@@ -33,12 +34,12 @@ pub(super) struct Comparison {
 pub(super) fn replay(list: &Path, judge: &Judge<'_>) -> Result<Comparison> {
     let table = Table::read(list, &["file", "place", "date"])?;
     let read = table.rows().map(|row| {
-        Ok(Recording { file: row.file("file")?, place: row.text("place")?, date: row.date("date")? })
+        Ok(Recording { file: [row.file("file")?], place: row.text("place")?, date: row.date("date")? })
     });
     let mut recordings = read.collect::<Result<Vec<_>>>()?;
     ensure!(recordings.len() > 1, "{} needs at least two recordings", input::name(list));
     check_places(&table)?;
-    recordings.sort_by(|a, b| a.date.cmp(&b.date));
+    recordings.sort_by_key(|recording| recording.date);
 
     let starts: Vec<usize> = (0..recordings.len() - 1).collect();
     let lives = in_parallel(&starts, |&group| {
@@ -47,8 +48,9 @@ pub(super) fn replay(list: &Path, judge: &Judge<'_>) -> Result<Comparison> {
         let mut steps = Vec::new();
         for later in &recordings[group + 1..] {
             let label = |decision| Labelled { decision, same: later.place == recordings[group].place, group };
-            let (without, _) = judge.prove(enrolled.as_ref(), &later.file)?;
-            let (with, session) = judge.prove(aged.as_ref(), &later.file)?;
+            let date = later.date.try_into().ok();
+            let (without, _) = judge.prove(enrolled.as_ref(), &later.file, date)?;
+            let (with, session) = judge.prove(aged.as_ref(), &later.file, date)?;
             let learnt = session.and_then(|session| session.learn());
             steps.push((label(without), label(with), learnt.is_some()));
             aged = learnt.map(Arc::new).or(aged);

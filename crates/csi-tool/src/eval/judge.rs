@@ -1,30 +1,30 @@
 //! Enrols from capture files and proves from them, on every core.
 
-use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::slice;
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use csi_capture::{Error, Replay};
-use csi_match::{Session, Strictness, Template};
+use anyhow::{Result, ensure};
+use csi_match::{Enrolment, Session, Strictness, Template};
 use indicatif::{ParallelProgressIterator, ProgressBar, ProgressFinish, ProgressStyle};
 use rayon::prelude::*;
 
-use super::recording;
+use super::captures::Captures;
+use super::playback::Playback;
+use super::{folder, recording};
 use crate::input::{self, Input};
 
 pub(super) struct Judge<'a> {
-    input: &'a Input,
+    captures: Captures<'a>,
     probe_seconds: u16,
     strictness: Strictness,
-    /// A file is read for many trials, and complained of once.
-    warned: Mutex<BTreeSet<PathBuf>>,
 }
 
-/// How a trial ended. The default is that of a trial without any evidence.
+/// How a trial ended. The default is that of a trial whose enrolment was refused.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Decision {
+    pub(super) enrolled: bool,
     pub(super) score: f32,
     pub(super) accepted: bool,
     /// Capture time to the end of the deciding round.
@@ -33,66 +33,72 @@ pub(super) struct Decision {
 
 impl<'a> Judge<'a> {
     pub(super) fn new(input: &'a Input, probe_seconds: u16, strictness: Strictness) -> Self {
-        Self { input, probe_seconds, strictness, warned: Mutex::default() }
+        Self { captures: Captures::new(input), probe_seconds, strictness }
     }
 
-    /// The template of a capture, unless the server would refuse to enrol it.
-    pub(super) fn enrol(&self, path: &Path) -> Result<Option<Arc<Template>>> {
-        let Some(outcome) = self.replay(path, recording::enrol)? else { return Ok(None) };
-        let warn = |unfit: &_| {
-            _ = writeln!(io::stderr(), "warning: {} cannot be enrolled: {unfit}", input::name(path))
-        };
-        Ok(outcome.inspect_err(warn).ok().map(Arc::new))
-    }
-
-    /// Decides a proof. The session is there to learn from, if there was one.
-    pub(super) fn prove(
-        &self,
-        template: Option<&Arc<Template>>,
-        path: &Path,
-    ) -> Result<(Decision, Option<Session>)> {
-        let prove = |replay: &mut Replay| {
-            let Some(template) = template else { return Ok(None) };
-            let session =
-                recording::prove(Arc::clone(template), replay, self.probe_seconds, self.strictness)?;
-            Ok(Some((session, replay.position().as_secs_f32())))
-        };
-        let Some((mut session, seconds)) = self.replay(path, prove)?.flatten() else {
-            return Ok((Decision::default(), None));
-        };
-        let verdict = session.finish();
-        Ok((Decision { score: verdict.score, accepted: verdict.is_accepted(), seconds }, Some(session)))
-    }
-
-    /// Plays a capture to `listen`. One in which the radio heard nothing is no error, and gives `None`.
-    fn replay<T>(
-        &self,
-        path: &Path,
-        listen: impl FnOnce(&mut Replay) -> Result<T, Error>,
-    ) -> Result<Option<T>> {
-        let is_silence =
-            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::Empty | Error::NoCsi { .. }));
-        let played = self.input.open(path).and_then(|reader| {
-            let mut replay = Replay::new(reader);
-            let heard = listen(&mut replay).with_context(|| input::cannot_read(path))?;
-            if !replay.source().warnings().is_empty() && self.is_first_warning(path) {
-                input::show_warnings(path, replay.source());
-            }
-            Ok(heard)
-        });
-        match played {
-            Err(error) if is_silence(&error) => {
-                if self.is_first_warning(path) {
-                    _ = writeln!(io::stderr(), "warning: {}: {}", input::name(path), error.root_cause());
+    /// The template of captures or folders that are heard together, unless the server would refuse to
+    /// enrol them. A folder's first capture is enrolled, and the template settles on the others.
+    pub(super) fn enrol(&self, paths: &[PathBuf]) -> Result<Option<Arc<Template>>> {
+        let tracks = paths.iter().map(|path| self.captures_at(path)).collect::<Result<Vec<_>>>()?;
+        let mut first = Playback::new(&self.captures, tracks.iter().map(|track| &track[..1]));
+        if !first.cue()? {
+            return Ok(None);
+        }
+        let settles = paths.iter().any(|path| path.is_dir());
+        let enrolment = if settles { Enrolment::new().settling() } else { Enrolment::new() };
+        match recording::enrol(enrolment, &mut first)? {
+            Ok(template) => {
+                let mut later = Playback::new(&self.captures, tracks.iter().map(|track| &track[1..]));
+                let mut settling = recording::Settling::new(template, self.strictness);
+                while later.cue()? {
+                    settling.heartbeat(&mut later)?;
                 }
+                Ok(Some(settling.into_template()))
+            }
+            Err(unfit) => {
+                let names: Vec<_> = tracks.iter().map(|track| input::name(&track[0])).collect();
+                _ = writeln!(io::stderr(), "warning: {} cannot be enrolled: {unfit}", names.join(" + "));
                 Ok(None)
             }
-            played => played.map(Some),
         }
     }
 
-    fn is_first_warning(&self, path: &Path) -> bool {
-        self.warned.lock().unwrap_or_else(PoisonError::into_inner).insert(path.into())
+    /// Decides a proof from captures that are heard together, at a date if one is known. The session is
+    /// there to learn from, if there was one.
+    pub(super) fn prove(
+        &self,
+        template: Option<&Arc<Template>>,
+        paths: &[PathBuf],
+        unix_seconds: Option<u64>,
+    ) -> Result<(Decision, Option<Session>)> {
+        let mut playback = Playback::new(&self.captures, paths.iter().map(slice::from_ref));
+        let is_heard = playback.cue()?;
+        let Some(template) = template.filter(|_| is_heard) else {
+            return Ok((Decision { enrolled: template.is_some(), ..Decision::default() }, None));
+        };
+        let mut session = Session::new(Arc::clone(template), self.strictness);
+        if let Some(unix_seconds) = unix_seconds {
+            session = session.at(unix_seconds);
+        }
+        let transmitters = template.transmitters();
+        let verdict = recording::prove(&mut session, &mut playback, self.probe_seconds, Some(&transmitters))?;
+        let (score, accepted) = (verdict.score, verdict.is_accepted());
+        Ok((Decision { enrolled: true, score, accepted, seconds: playback.seconds() }, Some(session)))
+    }
+
+    /// The capture itself, or a folder's captures. There is at least one.
+    fn captures_at(&self, path: &Path) -> Result<Vec<PathBuf>> {
+        if !path.is_dir() {
+            return Ok(vec![path.into()]);
+        }
+        let mut files = folder::files(path)?;
+        files.retain(|file| self.captures.holds_csi(file));
+        ensure!(
+            !files.is_empty(),
+            "the folder {} holds no capture; put the enrolment and the later captures directly in it",
+            input::name(path)
+        );
+        Ok(files)
     }
 }
 

@@ -1,7 +1,12 @@
 //! `cba-csi eval`: the matcher's error rates on a list of trials.
 
 mod ageing;
+mod captures;
+mod compose;
+mod folder;
 mod judge;
+mod places;
+mod playback;
 mod plot;
 mod rates;
 pub(crate) mod recording;
@@ -19,14 +24,15 @@ use serde::Serialize;
 
 use self::judge::Judge;
 use self::plot::Picture;
-use self::rates::Rates;
+use self::rates::{Rates, enrolled};
 use self::trials::Trials;
 use crate::input::{self, Input};
 use crate::plot::canvas::Output;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// A CSV list with the columns enrol,probe and optionally same (1 or 0). Paths are relative to it
+    /// A CSV list with the columns enrol,probe and optionally same (1 or 0). Paths are relative to it.
+    /// An enrol cell may name a folder: its first capture is enrolled, and settles on the others
     #[arg(required_unless_present = "ageing")]
     trials: Option<PathBuf>,
     /// Writes score,accepted,seconds for each trial [default for a list without labels: standard output]
@@ -35,8 +41,11 @@ pub(crate) struct Args {
     /// Draws the score distributions and the error trade-off, as .png or .svg
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
+    /// Merges so many of the list's places into one with that many transmitters, and draws trials of those
+    #[arg(long, value_name = "N", conflicts_with = "scores", value_parser = clap::value_parser!(u8).range(2..=8))]
+    compose: Option<u8>,
     /// Replays a list with the columns file,place,date by date, with and without learning
-    #[arg(long, value_name = "RECORDINGS", conflicts_with_all = ["trials", "scores", "plot"])]
+    #[arg(long, value_name = "RECORDINGS", conflicts_with_all = ["trials", "scores", "plot", "compose"])]
     ageing: Option<PathBuf>,
     /// The longest that a proof records
     #[arg(long, value_name = "N", default_value_t = Settings::default().prove_seconds)]
@@ -70,7 +79,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
 impl Args {
     fn evaluate(&self, list: &Path, judge: &Judge<'_>) -> Result<()> {
-        let trials = Trials::read(list)?;
+        let (mut trials, mut name) = (Trials::read(list)?, input::name(list));
+        if let Some(count) = self.compose {
+            trials = compose::compose(&trials, count.into())?;
+            name += &format!(", {count} places composed");
+        }
         let picture = self.plot.as_deref().map(Output::new).transpose()?;
         let needs_labels = self.json || picture.is_some();
         ensure!(trials.has_labels() || !needs_labels, "--json and --plot need a column `same` in the list");
@@ -89,7 +102,7 @@ impl Args {
         let rates = Rates::new(&labelled);
         self.print(&rates, &report::rates(&rates))?;
         picture.map_or(Ok(()), |picture| {
-            picture.save(&Picture { name: input::name(list), trials: &labelled, rates: &rates })
+            picture.save(&Picture { name, trials: &enrolled(&labelled), rates: &rates })
         })
     }
 

@@ -1,5 +1,7 @@
 //! Error rates, and how far they can be trusted.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::judge::Decision;
@@ -34,9 +36,19 @@ pub(super) struct Rates {
     pub(super) false_rejects: usize,
     pub(super) far: Option<Rate>,
     pub(super) frr: Option<Rate>,
+    /// This and the median are of the trials that had a template, whether they were accepted or not.
     pub(super) eer: Option<Rate>,
-    /// Of all genuine trials, the refused ones too.
     pub(super) median_genuine_seconds: Option<f32>,
+    pub(super) enrolments: usize,
+    pub(super) refused_enrolments: Refused,
+}
+
+/// Enrolments that gave no template, and the trials that they cover. FAR and FRR count those as rejected.
+#[derive(Debug, PartialEq, Serialize)]
+pub(super) struct Refused {
+    pub(super) count: usize,
+    pub(super) genuine: usize,
+    pub(super) impostor: usize,
 }
 
 impl Rates {
@@ -46,21 +58,30 @@ impl Rates {
         let trials = by_score(trials);
         let count = |is: fn(&Labelled) -> bool| trials.iter().filter(|trial| is(trial)).count();
         let (genuine, impostor) = (count(|trial| trial.same), count(|trial| !trial.same));
+        let enrolments = |is: fn(&&Labelled) -> bool| {
+            trials.iter().filter(is).map(|trial| trial.group).collect::<BTreeSet<_>>().len()
+        };
+        let refused = Refused {
+            count: enrolments(|trial| !trial.decision.enrolled),
+            genuine: count(|trial| trial.same && !trial.decision.enrolled),
+            impostor: count(|trial| !trial.same && !trial.decision.enrolled),
+        };
+        let scored = enrolled(&trials);
         let groups = trials.iter().map(|trial| trial.group + 1).max().unwrap_or(0);
         let mut random = fastrand::Rng::with_seed(0);
         let resample = |_| {
             let mut weights = vec![0.0; groups];
             (0..groups).for_each(|_| weights[random.usize(..groups)] += 1.0);
-            measure(&trials, &weights)
+            measure(&trials, &scored, &weights)
         };
         let resamples: Vec<[f64; 3]> = (0..RESAMPLES).map(resample).collect();
-        let measured = measure(&trials, &vec![1.0; groups]);
+        let measured = measure(&trials, &scored, &vec![1.0; groups]);
         let rate = |which: usize, trials: usize| {
             let resampled = resamples.iter().map(|rates| rates[which]);
             (trials > 0).then(|| Rate::new(measured[which], trials, resampled))
         };
         let mut seconds: Vec<f32> =
-            trials.iter().filter(|trial| trial.same).map(|trial| trial.decision.seconds).collect();
+            scored.iter().filter(|trial| trial.same).map(|trial| trial.decision.seconds).collect();
         seconds.sort_by(f32::total_cmp);
         Self {
             genuine,
@@ -69,8 +90,10 @@ impl Rates {
             false_rejects: count(|trial| trial.same && !trial.decision.accepted),
             far: rate(0, impostor),
             frr: rate(1, genuine),
-            eer: rate(2, genuine.min(impostor)),
-            median_genuine_seconds: seconds.get(genuine / 2).copied(),
+            eer: rate(2, (genuine - refused.genuine).min(impostor - refused.impostor)),
+            median_genuine_seconds: seconds.get(seconds.len() / 2).copied(),
+            enrolments: enrolments(|_| true),
+            refused_enrolments: refused,
         }
     }
 }
@@ -87,6 +110,11 @@ impl Rate {
         let (low, high) = ((centre - half).min(quantile(0.025)), (centre + half).max(quantile(0.975)));
         Self { rate, low: low.max(0.0), high: high.min(1.0) }
     }
+}
+
+/// The trials that had a template. The others have no score or time.
+pub(super) fn enrolled(trials: &[Labelled]) -> Vec<Labelled> {
+    trials.iter().filter(|trial| trial.decision.enrolled).copied().collect()
 }
 
 /// The false accept and false reject rates as a threshold rises past each score.
@@ -111,11 +139,12 @@ fn curve(rising: &[Labelled], weight: impl Fn(&Labelled) -> f64) -> impl Iterato
     [(1.0, 0.0)].into_iter().chain(steps)
 }
 
-/// FAR, FRR and EER with each group counted so many times. One that lacks its trials is NaN.
-fn measure(rising: &[Labelled], weights: &[f64]) -> [f64; 3] {
+/// FAR and FRR of all trials and EER of the scored ones, with each group counted so many times. One that
+/// lacks its trials is NaN.
+fn measure(all: &[Labelled], rising: &[Labelled], weights: &[f64]) -> [f64; 3] {
     let weight = |trial: &Labelled| weights[trial.group];
     let errors = |same: bool| {
-        let kind = || rising.iter().filter(|trial| trial.same == same);
+        let kind = || all.iter().filter(|trial| trial.same == same);
         let wrong = kind().filter(|trial| trial.decision.accepted != same);
         wrong.map(weight).fold(0.0, |sum, weight| sum + weight) / kind().map(weight).sum::<f64>()
     };
@@ -143,7 +172,8 @@ mod tests {
     fn trials(genuine: &[f32], impostor: &[f32]) -> Vec<Labelled> {
         let scores =
             genuine.iter().map(|&score| (score, true)).chain(impostor.iter().map(|&score| (score, false)));
-        let decision = |score: f32| Decision { score, accepted: score >= 5.0, seconds: score };
+        let decision =
+            |score: f32| Decision { enrolled: true, score, accepted: score >= 5.0, seconds: score };
         scores
             .enumerate()
             .map(|(group, (score, same))| Labelled { decision: decision(score), same, group })
@@ -156,6 +186,23 @@ mod tests {
         assert_eq!((rates.false_accepts, rates.false_rejects), (1, 1));
         assert_eq!([rates.far, rates.frr, rates.eer].map(|rate| rate.unwrap().rate), [0.2, 0.25, 0.25]);
         assert_eq!(rates.median_genuine_seconds, Some(7.0));
+    }
+
+    #[test]
+    fn a_refused_enrolment_is_a_false_reject_without_a_score_or_a_time() {
+        let mut trials = trials(&[6.0, 8.0, 9.0], &[1.0, 2.0]);
+        let refused = |same| Labelled { decision: Decision::default(), same, group: 5 };
+        trials.extend([true, true, true, false].map(refused));
+        let rates = Rates::new(&trials);
+        assert_eq!(
+            (rates.enrolments, rates.refused_enrolments),
+            (6, Refused { count: 1, genuine: 3, impostor: 1 })
+        );
+        assert_eq!([rates.frr, rates.eer].map(|rate| rate.unwrap().rate), [0.5, 0.0]);
+        assert_eq!(rates.median_genuine_seconds, Some(8.0));
+
+        let rates = Rates::new(&trials[5..]);
+        assert_eq!((rates.frr.unwrap().rate, rates.eer, rates.median_genuine_seconds), (1.0, None, None));
     }
 
     #[test]

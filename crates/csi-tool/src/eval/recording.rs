@@ -3,53 +3,93 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Result;
 use cba_proto::csi::{Frame, Mac};
 use cba_proto::settings::{Round, Settings};
 use csi_capture::{Error, Replay, Request};
-use csi_match::{Enrolment, Session, Strictness, Template, Unfit};
+use csi_match::{Enrolment, Session, Strictness, Template, Unfit, Verdict};
 
-/// Frames with their times, as a reader gives them.
-pub(crate) trait Source: Iterator<Item = Result<(Duration, Frame), Error>> {}
+/// Captures have no dates, so settling starts on an arbitrary one.
+const SETTLING_STARTS: u64 = 1_700_000_000;
+const HEARTBEAT_SECONDS: u64 = 5 * 60;
 
-impl<I: Iterator<Item = Result<(Duration, Frame), Error>>> Source for I {}
+/// What rounds are recorded from.
+pub(crate) trait Radio {
+    fn round(&mut self, request: &Request) -> Result<Vec<Frame>>;
+    fn is_used_up(&self) -> bool;
+}
 
-pub(crate) fn enrol(replay: &mut Replay<impl Source>) -> Result<Result<Template, Unfit>, Error> {
-    let mut enrolment = Enrolment::new();
+impl<I: Iterator<Item = Result<(Duration, Frame), Error>>> Radio for Replay<I> {
+    fn round(&mut self, request: &Request) -> Result<Vec<Frame>> {
+        Ok(Replay::round(self, request)?.frames)
+    }
+
+    fn is_used_up(&self) -> bool {
+        Replay::is_used_up(self)
+    }
+}
+
+pub(crate) fn enrol(mut enrolment: Enrolment, radio: &mut impl Radio) -> Result<Result<Template, Unfit>> {
     for round in Settings::default().enrol_rounds() {
-        enrolment.add(&record(replay, round, None)?);
-        if enrolment.has_enough() || replay.is_used_up() {
+        enrolment.add(&record(radio, round, None)?);
+        if enrolment.has_enough() || radio.is_used_up() {
             break;
         }
     }
     Ok(enrolment.finish())
 }
 
-/// Records a proof of at most so many seconds. The session's `finish` gives the verdict.
+/// Records a proof of at most so many seconds, from these transmitters or from all.
 pub(crate) fn prove(
-    template: Arc<Template>,
-    replay: &mut Replay<impl Source>,
+    session: &mut Session,
+    radio: &mut impl Radio,
     prove_seconds: u16,
-    strictness: Strictness,
-) -> Result<Session, Error> {
-    let transmitters = template.transmitters();
-    let mut session = Session::new(template, strictness);
+    transmitters: Option<&[Mac]>,
+) -> Result<Verdict> {
     for round in (Settings { prove_seconds, ..Settings::default() }).prove_rounds() {
-        session.add(&record(replay, round, Some(transmitters.clone()))?);
-        if session.end_round().is_some() || replay.is_used_up() {
+        session.add(&record(radio, round, transmitters)?);
+        if session.end_round().is_some() || radio.is_used_up() {
             break;
         }
     }
-    Ok(session)
+    Ok(session.finish())
 }
 
-fn record(
-    replay: &mut Replay<impl Source>,
-    round: Round,
-    transmitters: Option<Vec<Mac>>,
-) -> Result<Vec<Frame>, Error> {
+/// What a server keeps of a device that settles in.
+pub(super) struct Settling {
+    template: Arc<Template>,
+    strictness: Strictness,
+    unix_seconds: u64,
+    /// Heartbeats since the last accepted one.
+    refusals: u32,
+}
+
+impl Settling {
+    pub(super) fn new(template: Template, strictness: Strictness) -> Self {
+        Self { template: template.into(), strictness, unix_seconds: SETTLING_STARTS, refusals: 0 }
+    }
+
+    pub(super) fn heartbeat(&mut self, radio: &mut impl Radio) -> Result<()> {
+        self.unix_seconds += HEARTBEAT_SECONDS;
+        let session = Session::new(Arc::clone(&self.template), self.strictness);
+        let mut session = session.settling().at(self.unix_seconds).after_refusals(self.refusals);
+        let verdict = prove(&mut session, radio, Settings::default().prove_seconds, None)?;
+        self.refusals = if verdict.is_accepted() { 0 } else { self.refusals.saturating_add(1) };
+        if let Some(learnt) = session.learn() {
+            self.template = learnt.into();
+        }
+        Ok(())
+    }
+
+    pub(super) fn into_template(self) -> Arc<Template> {
+        self.template
+    }
+}
+
+fn record(radio: &mut impl Radio, round: Round, transmitters: Option<&[Mac]>) -> Result<Vec<Frame>> {
     let mut request = Request::spread(round.seconds, round.samples);
-    request.transmitters = transmitters;
-    let mut frames = replay.round(&request)?.frames;
+    request.transmitters = transmitters.map(Into::into);
+    let mut frames = radio.round(&request)?;
     frames.iter_mut().for_each(|frame| frame.millis += 1000 * u32::from(round.start));
     Ok(frames)
 }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use csv::{ReaderBuilder, StringRecord, Trim};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::input;
 
@@ -75,17 +76,31 @@ impl<'a> Row<'a> {
 
     /// A file that exists, named relative to the list.
     pub(super) fn file(&self, column: &str) -> Result<PathBuf> {
+        let path = self.path(column, "file")?;
+        if path.is_dir() {
+            return Err(self
+                .error(&format!("`{column}` is the folder {:?}; name a capture in it", self.text(column)?)));
+        }
+        Ok(path)
+    }
+
+    pub(super) fn file_or_folder(&self, column: &str) -> Result<PathBuf> {
+        self.path(column, "file or folder")
+    }
+
+    fn path(&self, column: &str, kind: &str) -> Result<PathBuf> {
         let name = self.text(column)?;
         let folder =
             self.table.path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-        // A list that was written on Windows has backslashes.
-        let found = [name.to_owned(), name.replace('\\', "/")]
-            .map(|name| folder.join(name))
+        // Windows writes backslashes, and macOS writes an accent apart from its letter.
+        let slashed = name.replace('\\', "/");
+        let found = [name.to_owned(), slashed.clone(), slashed.nfc().collect(), slashed.nfd().collect()]
             .into_iter()
-            .find(|path| path.is_file());
+            .map(|name| folder.join(name))
+            .find(|path| path.is_file() || path.is_dir());
         found.ok_or_else(|| match name.contains('\u{fffd}') {
             true => self.error(&format!("{name:?} is not UTF-8; save the list as UTF-8")),
-            false => self.error(&format!("there is no file {name:?}; paths are relative to the list")),
+            false => self.error(&format!("there is no {kind} {name:?}; paths are relative to the list")),
         })
     }
 
@@ -98,15 +113,22 @@ impl<'a> Row<'a> {
         }
     }
 
-    /// Year, month and day, then any time of day. Only that order is unambiguous.
-    pub(super) fn date(&self, column: &str) -> Result<Vec<u16>> {
+    /// Seconds since 1970, from year, month and day, then any time of day. Only that order is unambiguous.
+    pub(super) fn date(&self, column: &str) -> Result<i64> {
         let text = self.text(column)?;
         let parts = text.trim_end_matches('Z').split(['-', '/', '.', 'T', ' ', ':']).map(str::parse);
-        match parts.collect::<Result<Vec<u16>, _>>() {
-            Ok(mut parts) if matches!(parts[..], [1000..=9999, 1..=12, 1..=31, ..]) => {
-                parts.resize(6, 0);
-                Ok(parts)
-            }
+        match parts.chain([Ok(0), Ok(0), Ok(0)]).collect::<Result<Vec<i64>, _>>().as_deref() {
+            Ok(
+                &[
+                    year @ 1000..=9999,
+                    month @ 1..=12,
+                    day @ 1..=31,
+                    hour @ 0..=24,
+                    minute @ 0..60,
+                    second @ 0..=60,
+                    ..,
+                ],
+            ) => Ok(((days_since_1970(year, month, day) * 24 + hour) * 60 + minute) * 60 + second),
             _ => {
                 Err(self
                     .error(&format!("`{column}` is {text:?}; write it as 2021-03-15 or 2021-03-15 14:30")))
@@ -117,6 +139,12 @@ impl<'a> Row<'a> {
     pub(super) fn error(&self, problem: &str) -> anyhow::Error {
         anyhow!("{}, line {}: {problem}", input::name(&self.table.path), self.line)
     }
+}
+
+fn days_since_1970(year: i64, month: i64, day: i64) -> i64 {
+    // A year that starts in March has its leap day last.
+    let (year, month) = if month > 2 { (year, month - 3) } else { (year - 1, month + 9) };
+    365 * year + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 + day - 719_469
 }
 
 type Split = (Vec<String>, Vec<(u64, StringRecord)>);
@@ -144,4 +172,18 @@ fn split(text: &str, delimiter: u8, required: &[&str]) -> Option<Split> {
 /// Quotes after a space are not CSV's own, but people mean them so.
 fn unquote(cell: &str) -> &str {
     cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')).unwrap_or(cell)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dates_are_seconds_since_1970() {
+        let text = "date\n1970-01-01\n2024-02-29 14:30\n2100-03-01T00:00:07.5Z\n2024-02-29 1430\n2024-02\n";
+        let (header, rows) = split(text, b',', &["date"]).unwrap();
+        let table = Table { path: PathBuf::new(), header, rows };
+        let dates: Vec<_> = table.rows().map(|row| row.date("date").ok()).collect();
+        assert_eq!(dates, [Some(0), Some(1_709_217_000), Some(4_107_542_407), None, None]);
+    }
 }

@@ -11,10 +11,15 @@ use super::rates::Labelled;
 use super::table::Table;
 
 pub(super) struct Trials {
-    /// Each enrolment once, with the rows and probes of its trials.
-    groups: Vec<(PathBuf, Vec<(usize, PathBuf)>)>,
+    pub(super) groups: Vec<Group>,
     /// For each row, whether both recordings come from one place. The matcher never sees this.
-    labels: Option<Vec<bool>>,
+    pub(super) labels: Option<Vec<bool>>,
+}
+
+/// An enrolment, with the rows and probes of its trials. Each is one path, or several that are heard together.
+pub(super) struct Group {
+    pub(super) enrolment: Vec<PathBuf>,
+    pub(super) probes: Vec<(usize, Vec<PathBuf>)>,
 }
 
 impl Trials {
@@ -22,11 +27,13 @@ impl Trials {
         let table = Table::read(list, &["enrol", "probe"])?;
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for (at, row) in table.rows().enumerate() {
-            groups.entry(row.file("enrol")?).or_default().push((at, row.file("probe")?));
+            groups.entry(row.file_or_folder("enrol")?).or_default().push((at, vec![row.file("probe")?]));
         }
+        let groups =
+            groups.into_iter().map(|(path, probes)| Group { enrolment: vec![path], probes }).collect();
         let labels =
             table.has("same").then(|| table.rows().map(|row| row.flag("same")).collect()).transpose()?;
-        Ok(Self { groups: groups.into_iter().collect(), labels })
+        Ok(Self { groups, labels })
     }
 
     pub(super) fn has_labels(&self) -> bool {
@@ -35,10 +42,10 @@ impl Trials {
 
     /// The decisions, in the list's order.
     pub(super) fn decide(&self, judge: &Judge<'_>) -> Result<Vec<Decision>> {
-        let decided = in_parallel(&self.groups, |(enrolment, probes)| {
+        let decided = in_parallel(&self.groups, |Group { enrolment, probes }| {
             let template = judge.enrol(enrolment)?;
             let decide =
-                |(row, probe): &(usize, PathBuf)| Ok((*row, judge.prove(template.as_ref(), probe)?.0));
+                |(row, probe): &(usize, Vec<_>)| Ok((*row, judge.prove(template.as_ref(), probe, None)?.0));
             probes.par_iter().map(decide).collect::<Result<Vec<_>>>()
         })?;
         let by_row: BTreeMap<usize, Decision> = decided.into_iter().flatten().collect();
@@ -47,7 +54,7 @@ impl Trials {
 
     pub(super) fn label(&self, decisions: &[Decision]) -> Option<Vec<Labelled>> {
         let labels = self.labels.as_ref()?;
-        let labelled = self.groups.iter().enumerate().flat_map(|(group, (_, probes))| {
+        let labelled = self.groups.iter().enumerate().flat_map(|(group, Group { probes, .. })| {
             probes.iter().map(move |&(row, _)| Labelled {
                 decision: decisions[row],
                 same: labels[row],

@@ -42,6 +42,8 @@ struct Transmitter {
     streams: u8,
     fit: Option<bool>,
     reason: Option<String>,
+    /// What an enrolment on it alone would tell the user.
+    assessment: Option<String>,
 }
 
 impl Report {
@@ -102,9 +104,11 @@ impl Transmitter {
             rssi_dbm: tally.rssi(),
             antennas: tally.antennas(),
             streams: tally.streams,
-            fit: verdict.map(|verdict| verdict.is_ok()),
+            fit: verdict.as_ref().map(Result::is_ok),
             reason: verdict
-                .map_or(Some(NOT_TRIED.into()), |verdict| verdict.err().map(|unfit| unfit.to_string())),
+                .as_ref()
+                .map_or(Some(NOT_TRIED.into()), |verdict| verdict.as_ref().err().map(ToString::to_string)),
+            assessment: verdict.and_then(Result::ok),
         }
     }
 }
@@ -133,14 +137,14 @@ impl fmt::Display for Report {
 }
 
 impl Report {
-    /// One row for each transmitter. The reasons are long and repeat, so they are notes below.
+    /// One row for each transmitter. Reasons and assessments are long and may repeat, so they are notes below.
     fn write_table(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "transmitter        channel  MHz    frames  frames/s   dBm  antennas  fit")?;
-        let mut reasons = Vec::new();
+        let mut notes = Vec::new();
         for row in self.transmitters.iter().take(LISTED) {
-            let note = row.reason.as_ref().map(|reason| {
-                reasons.extend((!reasons.contains(&reason)).then_some(reason));
-                format!(" [{}]", 1 + reasons.iter().take_while(|&&known| known != reason).count())
+            let note = row.reason.as_ref().or(row.assessment.as_ref()).map(|note| {
+                notes.extend((!notes.contains(&note)).then_some(note));
+                format!(" [{}]", 1 + notes.iter().take_while(|&&known| known != note).count())
             });
             writeln!(
                 out,
@@ -159,7 +163,9 @@ impl Report {
         if let Some(more @ 1..) = self.transmitters.len().checked_sub(LISTED) {
             writeln!(out, "and {more} more, which --json lists")?;
         }
-        (1..).zip(reasons).try_for_each(|(number, reason)| writeln!(out, "[{number}] {reason}"))
+        (1..)
+            .zip(notes)
+            .try_for_each(|(number, note)| writeln!(out, "[{number}] {}", note.replace('\n', "\n    ")))
     }
 }
 

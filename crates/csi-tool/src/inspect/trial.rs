@@ -13,7 +13,8 @@ const FRAME_BYTES: usize = 64;
 
 pub(super) enum Trial {
     Recording(Box<Recording>),
-    Judged(Result<(), Unfit>),
+    /// With the template's assessment, if there was one.
+    Judged(Result<String, Unfit>),
     /// Given up to save memory.
     Abandoned,
 }
@@ -64,13 +65,13 @@ impl Trial {
     }
 
     /// Ends the trial. There is no verdict on one that was abandoned.
-    pub(super) fn judge(&mut self) -> Option<Result<(), Unfit>> {
+    pub(super) fn judge(&mut self) -> Option<Result<String, Unfit>> {
         let verdict = match std::mem::replace(self, Self::Abandoned) {
             Self::Recording(recording) => recording.enrol(),
             Self::Judged(verdict) => verdict,
             Self::Abandoned => return None,
         };
-        *self = Self::Judged(verdict);
+        *self = Self::Judged(verdict.clone());
         Some(verdict)
     }
 }
@@ -96,7 +97,7 @@ impl Recording {
         });
     }
 
-    fn enrol(mut self) -> Result<(), Unfit> {
+    fn enrol(mut self) -> Result<String, Unfit> {
         self.next_round();
         let mut enrolment = Enrolment::new();
         for (round, mut frames) in Settings::default().enrol_rounds().zip(self.rounds) {
@@ -106,6 +107,6 @@ impl Recording {
                 break;
             }
         }
-        enrolment.finish().map(drop)
+        enrolment.finish().map(|template| template.assessment().trim_end().into())
     }
 }

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail};
 use cba_proto::csi::{Frame, MAX_ANTENNAS, Mac};
 use cba_proto::settings::Settings;
 use csi_capture::{Error, Reader, Replay};
-use csi_match::{Outcome, Strictness, Unfit, Verdict};
+use csi_match::{Enrolment, Outcome, Session, Strictness, Unfit, Verdict};
 
 use self::canvas::Output;
 use self::draw::Picture;
@@ -57,10 +57,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     let mut first = Traced::open(args, &args.file)?;
     let mut second = Traced::open(args, other)?;
-    let verdict = match recording::enrol(&mut Replay::new(&mut first))? {
+    let verdict = match recording::enrol(Enrolment::new(), &mut Replay::new(&mut first))? {
         Ok(template) => {
             let (mut replay, seconds) = (Replay::new(&mut second), Settings::default().prove_seconds);
-            Ok(recording::prove(template.into(), &mut replay, seconds, Strictness::Standard)?.finish())
+            let transmitters = template.transmitters();
+            let mut session = Session::new(template.into(), Strictness::Standard);
+            Ok(recording::prove(&mut session, &mut replay, seconds, Some(&transmitters))?)
         }
         Err(unfit) => Err(unfit),
     };

@@ -43,6 +43,14 @@ fn inspect_recommends_the_channel_with_fit_transmitters_over_the_busiest() {
         assert!(heard["rssi_dbm"].as_i64().unwrap() < 0);
     }
     let shown = succeed(dir.path(), &["inspect", "scan.pcap"]);
+    for heard in transmitters {
+        assert_eq!(heard["assessment"].is_string(), heard["fit"] == true);
+        let notes = shown.split_once("\n[1] ").unwrap().1;
+        assert!(
+            heard["assessment"].as_str().unwrap_or("").lines().all(|line| notes.contains(line)),
+            "{shown}"
+        );
+    }
     assert!(shown.contains("recommended channel: 11 at 20 MHz (2 transmitters are fit"), "{shown}");
 }
 

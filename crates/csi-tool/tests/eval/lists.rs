@@ -1,19 +1,12 @@
 //! Lists of simulated captures, well and badly written.
 
 use std::fs;
-use std::path::Path;
 
 use tempfile::TempDir;
 
-use crate::{eval, rates, run};
+use crate::{assert_refused, eval, rates, simulate};
 
 const LIST: &str = "enrol,probe,same\nhere.pcap,away.pcap,0\nhere.pcap,later.pcap,1\n";
-
-fn simulate(dir: &Path, name: &str, flags: &str) {
-    let args: Vec<&str> =
-        ["simulate", "--rate", "4", "-o", name].into_iter().chain(flags.split(' ')).collect();
-    assert!(run(dir, &args).status.success());
-}
 
 fn captures(list: impl AsRef<[u8]>) -> TempDir {
     let dir = TempDir::new().unwrap();
@@ -66,6 +59,24 @@ fn too_little_evidence_is_a_row_of_zero() {
 }
 
 #[test]
+fn refused_enrolments_are_reported_by_themselves() {
+    let refused = "later.pcap,here.pcap,1\nlater.pcap,later.pcap,1\nlater.pcap,away.pcap,0\n";
+    let dir = captures(format!("{LIST}{refused}"));
+    let json = rates(dir.path(), &["list.csv"]);
+    assert_eq!(json["refused_enrolments"], serde_json::json!({"count": 1, "genuine": 2, "impostor": 1}));
+    assert_eq!((json["false_rejects"].as_u64(), json["eer"]["rate"].as_f64()), (Some(2), Some(0.0)));
+    assert!(json["median_genuine_seconds"].as_f64().unwrap() > 0.0);
+
+    let report = eval(dir.path(), &["list.csv", "--plot", "out.svg"]);
+    assert!(report.contains("refused enrolments: 1 of 2, with 2 genuine and 1 impostor trials"), "{report}");
+    assert!(fs::read_to_string(dir.path().join("out.svg")).unwrap().contains("refused enrolments: 1 of 2"));
+
+    fs::write(dir.path().join("list.csv"), format!("enrol,probe,same\n{refused}")).unwrap();
+    let report = eval(dir.path(), &["list.csv", "--plot", "out.svg"]);
+    assert!(report.contains("EER  needs trials whose enrolment succeeded"), "{report}");
+}
+
+#[test]
 fn probe_seconds_cuts_the_proof() {
     let dir = captures("enrol,probe\nhere.pcap,away.pcap\nhere.pcap,later.pcap\n");
     for (seconds, expected) in [("1", ["0,1", "0,1"]), ("7", ["0,7", "1,4"])] {
@@ -112,9 +123,7 @@ fn a_bad_list_is_refused_with_its_line_and_the_remedy() {
     ];
     for (list, flags, words) in cases {
         fs::write(dir.path().join("list.csv"), list).unwrap();
-        let output = run(dir.path(), &[&["eval"], flags, &["list.csv"]].concat());
-        let message = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.code() == Some(2) && message.contains(words), "{list}: {message}");
+        assert_refused(dir.path(), &[flags, &["list.csv"]].concat(), words);
     }
 }
 
