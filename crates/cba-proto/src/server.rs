@@ -77,6 +77,11 @@ pub enum Request {
         /// The recording comes from the queue. The proof says so, even if the verdict is older.
         deferred: bool,
     },
+    /// A live recording of every transmitter on the channel, for no peer. Ends in `Done` if it shows
+    /// the place, or in `Refused`. It is never sent again: the TA may close the connection instead.
+    Heartbeat,
+    /// Gets `Assessment`.
+    Assess,
 }
 
 /// Part of a round. At most [`MAX_MESSAGE_LEN`](crate::wire::MAX_MESSAGE_LEN) bytes.
@@ -112,6 +117,8 @@ pub enum Reply {
     },
     /// The certificate was good for nothing but its renewal, which came in an update: connect again.
     Reconnect,
+    /// Lines for the user: how good each link of the template is, and whether to settle.
+    Assessment(String),
 }
 
 /// What has changed since the TA's last contact.
@@ -176,18 +183,23 @@ pub enum Refusal {
     Unfit(String),
     /// The channel is not the enrolled one.
     #[error(
-        "the WiFi channel does not match the enrolled place; if the device was moved on purpose, \
-         ask the operator to run `cba-server reset`"
+        "the WiFi channel does not match the enrolled place; if the device has stayed put in a busy room, \
+         ask the operator to run `cba-server settle` and keep `cba watch` running; if it was moved on \
+         purpose, ask for `cba-server reset`"
     )]
     Mismatch,
     /// The recording ended before the evidence was enough either way.
     #[error(
         "too little was heard of the enrolled transmitters to decide; check that they are sending \
-         and that the sensor hears them, then try again"
+         and that the sensor hears them, then try again; if they are gone for good, ask the operator \
+         to run `cba-server reset`"
     )]
     TooLittleEvidence,
     /// The server has seen these frames before.
-    #[error("the server has seen this recording before; a proof needs a new measurement")]
+    #[error(
+        "the server has seen this recording before; a proof needs a new measurement, so check that the \
+         sensor records from its radio, or from a capture that was not used yet"
+    )]
     Replayed,
     /// Too many of the device's recent proofs failed. A queued recording stays queued.
     #[error("too many proofs of this device have failed; try again in {retry_seconds} s")]
@@ -195,4 +207,19 @@ pub enum Refusal {
         /// When the next attempt is allowed.
         retry_seconds: u32,
     },
+    /// The device has had its hour's heartbeats. Its proofs are not affected.
+    #[error(
+        "this device sends more heartbeats than the server allows; give `cba watch` a longer `--every`, \
+         and try again in {retry_seconds} s"
+    )]
+    TooManyHeartbeats {
+        /// When the next heartbeat is allowed.
+        retry_seconds: u32,
+    },
+    /// A heartbeat's mismatch while the device settles.
+    #[error(
+        "the WiFi channel does not match the enrolled place yet; the device is settling, so leave it \
+         where it is and keep `cba watch` running"
+    )]
+    StillSettling,
 }

@@ -29,6 +29,11 @@ pub const FLUSH: u32 = 0x102;
 /// p0: output memref for the UTF-8 cause and remedy of the session's last failure. In a session
 /// that has had none, it is the last failure to enrol, prove or flush. Empty if there is none.
 pub const LAST_FAILURE: u32 = 0x103;
+/// p0: output memref for the postcard [`Beat`], one byte. Starts the session's heartbeat, or takes it
+/// one round further. Pause between the calls, so that other callers get their turn.
+pub const HEARTBEAT: u32 = 0x104;
+/// p0: output memref for the server's UTF-8 lines on how good each link is, and whether to settle.
+pub const ASSESS: u32 = 0x105;
 
 /// Holds the output of any command.
 pub const MAX_OUTPUT_LEN: usize = 8 * 1024;
@@ -82,6 +87,17 @@ impl fmt::Debug for Code {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, out)
     }
+}
+
+/// Where a heartbeat stands after a call that did not fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Beat {
+    /// The server has found the device in its place.
+    Accepted,
+    /// There is no verdict yet: call again in the same session.
+    Unfinished,
+    /// Another caller needed the radio or the server, and the heartbeat ended without a verdict.
+    GaveWay,
 }
 
 /// What the TA holds. A later release may append fields, so ignore trailing bytes.

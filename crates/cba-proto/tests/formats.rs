@@ -8,7 +8,7 @@ use cba_proto::{
     pta, sensor,
     server::{Config, Hello, Refusal, Reply, Request, Update, Upload},
     settings::Settings,
-    tee::{Queued, QueuedState, Stage, Status},
+    tee::{Beat, Queued, QueuedState, Stage, Status},
     text::{Block, TextError},
     wire::{self, Address, List, Secret, WireError},
 };
@@ -72,6 +72,7 @@ fn messages_to_the_server_keep_their_bytes() {
     pin(Request::Sync, "02");
     pin(Request::Enrol { attempt: [1; 16] }, "03 01*16");
     pin(Request::Prove { attempt: [1; 16], nonce: [2; 16], deferred: true }, "04 01*16 02*16 01");
+    pin([Request::Heartbeat, Request::Assess], "05 06");
     pin(
         Upload::Frames(list(vec![frame(Width::Mhz40)])),
         "00 01 09*6 00 00 06 01 0100 00 b817 01ce 8004 ff*512",
@@ -104,6 +105,8 @@ fn messages_from_the_server_keep_their_bytes() {
     pin([BadRequest, InviteUnknown, InviteUsed, InviteExpired, UnknownDevice, Revoked], "01 02 03 04 05 06");
     pin([AlreadyEnrolled, NotEnrolled, Unfit("x".into()), Mismatch, TooLittleEvidence], "07 08 090178 0a 0b");
     pin([Replayed, RateLimited { retry_seconds: 9 }], "0c 0d09");
+    pin([TooManyHeartbeats { retry_seconds: 9 }, StillSettling], "0e09 0f");
+    pin(Reply::Assessment("x".into()), "07 0178");
 }
 
 #[test]
@@ -134,6 +137,7 @@ fn invites_and_the_status_keep_their_bytes() {
     (status.stage, status.expired, status.heap_peak) = (Stage::Enrolled, 2, Some(9));
     status.queue.push(Queued { nonce: [1; 16], time: 5, state: QueuedState::Refused });
     pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109");
+    pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay], "00 01 02");
 }
 
 #[test]
