@@ -33,6 +33,8 @@ const DEFAULTS: &str = r#"
 # A device with this many failed proofs within the window must wait.
 #max_failures = 10
 #failure_window = "15m"
+# The heartbeats that a device may send in an hour. They never count as failed proofs.
+#max_heartbeats = 360
 
 # How long to keep the audit log, and verdicts (at least 2d).
 #audit_retention = "365d"
@@ -70,6 +72,7 @@ pub(crate) struct Config {
     pub(crate) max_failures: NonZeroU16,
     #[serde(deserialize_with = "lifetime")]
     pub(crate) failure_window: Duration,
+    pub(crate) max_heartbeats: NonZeroU32,
     #[serde(deserialize_with = "lifetime")]
     pub(crate) audit_retention: Duration,
     #[serde(deserialize_with = "beyond_the_queue")]
@@ -103,6 +106,7 @@ impl Default for Config {
             certificate_lifetime: days(7),
             max_failures: small_count(10),
             failure_window: Duration::from_mins(15),
+            max_heartbeats: count(360),
             audit_retention: days(365),
             verdict_retention: days(30),
             handshake_timeout: Duration::from_mins(1),

@@ -41,6 +41,8 @@ pub(crate) enum Error {
     NoDevice(DeviceName),
     #[error("no refused proof of {0} is on record; `cba-server show {0}` lists its verdicts")]
     NoRefusal(DeviceName),
+    #[error("{0} is revoked, and cannot settle; it returns with `cba-server invite {0} --settle`")]
+    Revoked(DeviceName),
     #[error("a fleet has 1 to 8 addresses")]
     AddressCount,
     #[error("devices cannot connect to {0}; give the host and port at which they reach the server")]

@@ -9,12 +9,12 @@ use zeroize::Zeroizing;
 use super::{
     audit,
     fleet::OperatorKeyFile,
-    lock_device, print, tell,
+    lock_device, print, settle, tell,
     terms::{Changes, read_pairing},
 };
 use crate::{
     clock,
-    device::{Invitation, SealedPairing, Terms},
+    device::{Invitation, SealedPairing, Settling, Terms},
     error::{Error, Result},
     home::Home,
     keys::random,
@@ -34,6 +34,10 @@ pub(super) struct Invite {
     /// How long the invite can be redeemed
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = clock::parse_lifetime)]
     expires: Duration,
+    /// Have it settle from its enrolment on, for 24h or as long as given; see `cba-server settle`
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = settle::USUAL_TIME)]
+    #[arg(value_parser = settle::parse_time)]
+    settle: Option<Duration>,
     #[command(flatten)]
     changes: Changes,
     #[command(flatten)]
@@ -46,7 +50,7 @@ impl Invite {
         let pairing = read_pairing(home, self.sensor.as_deref())?;
         let (token, expires) = (Secret::new(random()?), clock::now() + self.expires.as_secs());
         let mut store = home.store()?;
-        let (signed, returns) = store.write(|tables| {
+        let (signed, returns, settling) = store.write(|tables| {
             let (fleet, mut device) = (tables.fleet()?, tables.lock_or_add_device(&name)?);
             let earlier = device.offer().unwrap_or(&device.terms).clone();
             let mut terms = Terms { assurance: self.assurance, pairing: pairing.clone(), ..earlier };
@@ -61,14 +65,23 @@ impl Invite {
                 device.terms = terms.clone();
             }
             device.invite = Some(Invitation { digest: token.digest(), expires, offer: Some(terms) });
+            settle::end(tables, &mut device, "invite")?;
+            let settling = self.settle.map(|time| {
+                device.watch.offered_settling = Settling::FromEnrolment(time.as_secs());
+                settle::announce(tables, &device, clock::now())
+            });
+            let settling = settling.transpose()?;
             tables.save_invited(&device)?;
             let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
             let sensor = pairing.as_ref().map(|paired| paired.sensor.clone());
             let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
-            Ok::<_, Error>((fleet.sign_invite(invite, &operator)?, device.key.is_some()))
+            Ok::<_, Error>((fleet.sign_invite(invite, &operator)?, device.key.is_some(), settling))
         })?;
         print(&Zeroizing::new(signed.to_text()))?;
         tell(format_args!("the invite for {name} works once, until {}", clock::format(expires)));
+        if let Some(settling) = settling {
+            tell(settling);
+        }
         if returns {
             tell(format_args!(
                 "warning: {name} exists; redeeming this invite replaces its key and forgets its place"
@@ -149,6 +162,7 @@ impl Configure {
 pub(super) fn reset(home: &Home, name: &DeviceName) -> Result<()> {
     let device = home.store()?.write(|tables| {
         let mut device = lock_device(tables, name)?;
+        settle::end(tables, &mut device, "reset")?;
         device.reset();
         tables.save_device(&device)?;
         tables.delete_template(name)?;
@@ -165,6 +179,7 @@ pub(super) fn reset(home: &Home, name: &DeviceName) -> Result<()> {
 pub(super) fn revoke(home: &Home, name: &DeviceName) -> Result<()> {
     home.store()?.write(|tables| {
         let mut device = lock_device(tables, name)?;
+        settle::end(tables, &mut device, "revoke")?;
         device.revoke();
         tables.save_invited(&device)?;
         audit(tables, Some(name), "revoke", json!({}))

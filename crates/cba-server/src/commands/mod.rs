@@ -4,6 +4,7 @@ mod backup;
 mod devices;
 mod fleet;
 mod report;
+mod settle;
 mod terms;
 
 use std::{
@@ -61,7 +62,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Shows a device with its recent verdicts
+    /// Shows a device with its recent verdicts, and how good its links are
     Show {
         /// The device
         name: DeviceName,
@@ -69,7 +70,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Writes a web page that shows why a device's last refused proof was refused
+    /// Writes a web page that shows why a device's last refused proof or heartbeat was refused
     Explain {
         /// The device
         name: DeviceName,
@@ -79,6 +80,8 @@ enum Command {
     },
     /// Changes a device's radio settings, strictness or sensor
     Configure(devices::Configure),
+    /// Gives your word that a device stays put, so that its heartbeats learn the room's other states
+    Settle(settle::Settle),
     /// Forgets a device's place and failures, so that it can enrol again
     Reset {
         /// The device
@@ -171,6 +174,7 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
         Command::Show { name, json } => report::show(&home()?, &name, json),
         Command::Explain { name, output } => report::explain(&home()?, &name, output),
         Command::Configure(configure) => configure.run(&home()?),
+        Command::Settle(settle) => settle.run(&home()?),
         Command::Reset { name } => devices::reset(&home()?, &name),
         Command::Revoke { name } => devices::revoke(&home()?, &name),
         Command::Rotate(rotate) => rotate.run(&home()?),

@@ -7,12 +7,13 @@ use std::{
 };
 
 use cba_proto::DeviceName;
+use csi_match::Template;
 use serde_json::{Value, json};
 
 use super::print;
 use crate::{
     clock,
-    device::{Decision, Device},
+    device::{Decision, Device, Outcome},
     error::{Error, Result},
     explain::Report,
     home::Home,
@@ -22,8 +23,11 @@ const RECENT_VERDICTS: u64 = 10;
 
 /// What both the list and the single view say of a device.
 fn summary(device: &Device, failure_window: Duration) -> Value {
-    let now = clock::now();
+    let (now, heartbeat) = (clock::now(), device.watch.heartbeats.last);
     let warnings = [
+        heartbeat
+            .filter(|(_, outcome)| *outcome != Outcome::Accepted && !device.revoked)
+            .map(|_| "heartbeat refused"),
         (device.margin.is_shrinking() && !device.revoked).then_some("margin shrinking"),
         device
             .invite
@@ -38,6 +42,11 @@ fn summary(device: &Device, failure_window: Duration) -> Value {
         "last_proof": device.last_proof.map(clock::format),
         "recent_failures": device.strikes.failures_since(now.saturating_sub(failure_window.as_secs())),
         "margin_percent": device.margin.ratio().map(|ratio| (100.0 * ratio).round() as i64),
+        "last_heartbeat": heartbeat.map(|(time, _)| clock::format(time)),
+        "last_heartbeat_outcome": heartbeat.map(|(_, outcome)| outcome.name()),
+        "unaccepted_attempts": device.watch.guesses,
+        "settling": device.settling(now),
+        "settling_until": device.watch.settling.end(now).map(clock::format),
         "warnings": warnings.into_iter().flatten().collect::<Vec<_>>(),
     })
 }
@@ -68,8 +77,18 @@ fn table(records: &[Value], fields: &[&str]) -> String {
     aligned(&std::iter::once(heading).chain(rows).collect::<Vec<_>>())
 }
 
-const SUMMARY: [&str; 7] =
-    ["name", "state", "assurance", "last_proof", "recent_failures", "margin_percent", "warnings"];
+const SUMMARY: [&str; 10] = [
+    "name",
+    "state",
+    "assurance",
+    "last_proof",
+    "recent_failures",
+    "margin_percent",
+    "last_heartbeat",
+    "unaccepted_attempts",
+    "settling",
+    "warnings",
+];
 
 pub(super) fn devices(home: &Home, json: bool) -> Result<()> {
     let devices = home.store()?.read(|tables| tables.devices())?;
@@ -78,12 +97,15 @@ pub(super) fn devices(home: &Home, json: bool) -> Result<()> {
 }
 
 pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
-    let (device, decisions) = home.store()?.read(|tables| {
-        Ok::<_, Error>((
-            tables.device(name)?.ok_or(Error::NoDevice(*name))?,
-            tables.decisions(name, RECENT_VERDICTS)?,
-        ))
+    let (device, decisions, template) = home.store()?.read(|tables| {
+        let device = tables.device(name)?.ok_or(Error::NoDevice(*name))?;
+        let template = device.enrolled.as_ref().map(|_| tables.template(name)).transpose()?;
+        Ok::<_, Error>((device, tables.decisions(name, RECENT_VERDICTS)?, template))
     })?;
+    // The rest is worth showing all the more if the template is damaged.
+    let assessment = template.map(|bytes| {
+        Template::from_bytes(&bytes).map_or_else(|error| error.to_string(), |template| template.assessment())
+    });
     let transmitters = device.enrolled.iter().flat_map(|enrolled| enrolled.transmitters.iter());
     let invite = device.invite.as_ref().filter(|invite| invite.offer.is_some());
     let mut details = vec![
@@ -99,15 +121,20 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     if json {
         details.into_iter().for_each(|(field, value)| record[field] = value);
         record["verdicts"] = verdicts.into();
+        record["assessment"] = assessment.into();
         return print(&format!("{record:#}\n"));
     }
     let lines = SUMMARY.iter().map(|field| (*field, record[field].clone())).chain(details);
     let lines: Vec<_> =
         lines.map(|(field, value)| vec![field.replace('_', " ") + ":", cell(&value)]).collect();
     let mut text = aligned(&lines);
+    if let Some(assessment) = assessment {
+        text += &format!("\n{}\n", assessment.trim_end());
+    }
     if device.margin.is_shrinking() {
         text += "\nProofs gather evidence much more slowly than after enrolment. Check the device's place and its \
-                 transmitters; if they have changed for good, reset it and enrol again.\n";
+                 transmitters; if the room has become busier, settle it, and if they have changed for good, \
+                 reset it and enrol again.\n";
     }
     if !verdicts.is_empty() {
         text = text
@@ -129,6 +156,8 @@ pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -
         reason: &reason,
         verdict: Some(grounds.verdict),
         explanation: &grounds.explanation,
+        is_heartbeat: grounds.is_heartbeat,
+        earlier_guesses: grounds.earlier_guesses,
     };
     match output.filter(|path| path.as_os_str() != "-") {
         Some(path) => std::fs::write(&path, report.to_string()).map_err(|error| Error::Write(path, error)),

@@ -2,7 +2,9 @@
 //!
 //! These types are stored as postcard, so a change to their fields needs a schema migration.
 
+mod heartbeats;
 mod margin;
+mod settling;
 mod strikes;
 mod terms;
 mod verdict;
@@ -12,8 +14,10 @@ use cba_proto::{
     server::{Attempt, Refusal},
     wire::Transmitters,
 };
+pub(crate) use heartbeats::Heartbeats;
 pub(crate) use margin::Margin;
 use serde::{Deserialize, Serialize};
+pub(crate) use settling::{MAX_SETTLING, Settling};
 pub(crate) use strikes::{Holder, Limit, Strikes};
 pub(crate) use terms::{SealedPairing, Terms};
 pub(crate) use verdict::{Decision, Grounds, Outcome};
@@ -32,6 +36,21 @@ pub(crate) struct Device {
     pub(crate) last_proof: Option<u64>,
     pub(crate) strikes: Strikes,
     pub(crate) margin: Margin,
+    /// Stored in a column of its own.
+    #[serde(skip)]
+    pub(crate) watch: Watch,
+}
+
+/// How a device's place is kept under watch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Watch {
+    /// The attempts that brought frames of enrolled transmitters since a live one was last accepted,
+    /// those under way included. Each raises the threshold of the next, and time forgives none.
+    pub(crate) guesses: u32,
+    pub(crate) heartbeats: Heartbeats,
+    pub(crate) settling: Settling,
+    /// What redeeming the invite makes of `settling`.
+    pub(crate) offered_settling: Settling,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,6 +94,7 @@ impl Device {
             last_proof: None,
             strikes: Strikes::default(),
             margin: Margin::default(),
+            watch: Watch::default(),
         }
     }
 
@@ -117,13 +137,46 @@ impl Device {
             return if self.key == Some(key) { Ok(Redeemed::Before) } else { Err(Refusal::InviteUsed) };
         };
         (self.key, self.revoked, self.terms) = (Some(key), false, terms);
+        let settling = self.watch.offered_settling;
         self.reset();
+        self.watch.settling = settling;
         Ok(Redeemed::Now)
     }
 
     /// Forgets the place and the failures. Recordings stay seen.
     pub(crate) fn reset(&mut self) {
         (self.enrolled, self.strikes, self.margin) = Default::default();
+        self.watch = Watch::default();
+    }
+
+    /// Takes a live recording's word that the device is in its place.
+    pub(crate) fn confirm(&mut self) {
+        self.watch.guesses = 0;
+        self.strikes.forgive();
+    }
+
+    /// Has the device settle from now on or, if it has no place yet, from its enrolment. Says whether it can.
+    pub(crate) fn settle(&mut self, seconds: u64, now: u64) -> bool {
+        let wanted = Settling::FromEnrolment(seconds);
+        match (self.key.is_some() && !self.revoked, &self.enrolled) {
+            (true, Some(_)) => self.watch.settling = wanted.begun(now),
+            (true, None) => self.watch.settling = wanted,
+            (false, _) if self.offer().is_some() => self.watch.offered_settling = wanted,
+            (false, _) => return false,
+        }
+        true
+    }
+
+    /// The settling that is under way or to come, in words.
+    pub(crate) fn settling(&self, now: u64) -> Option<String> {
+        self.watch.settling.describe(now).or_else(|| self.watch.offered_settling.describe(now))
+    }
+
+    /// Says whether there was any to end.
+    pub(crate) fn end_settling(&mut self, now: u64) -> bool {
+        let was_on = self.settling(now).is_some();
+        (self.watch.settling, self.watch.offered_settling) = Default::default();
+        was_on
     }
 
     /// Shuts the device out, and with it whoever holds an invite for its name.

@@ -86,9 +86,14 @@ impl Strikes {
         self.0.retain(|strike| strike.holder != Some(holder));
     }
 
-    /// Stops counting an accepted attempt. A live one shows the device in its place, and clears its failures.
-    pub(crate) fn accept(&mut self, attempt: &Attempt, deferred: bool) {
-        self.0.retain(|strike| strike.attempt != *attempt && (deferred || strike.holder.is_some()));
+    /// Stops counting an accepted attempt.
+    pub(crate) fn accept(&mut self, attempt: &Attempt) {
+        self.0.retain(|strike| strike.attempt != *attempt);
+    }
+
+    /// Clears the failures. Attempts that are under way go on counting.
+    pub(crate) fn forgive(&mut self) {
+        self.0.retain(|strike| strike.holder.is_some());
     }
 
     fn entry(&mut self, attempt: &Attempt, now: u64) -> &mut Strike {
@@ -143,13 +148,13 @@ mod tests {
     }
 
     #[test]
-    fn only_a_live_acceptance_clears_failures_and_never_open_attempts() {
+    fn only_forgiving_clears_failures_and_never_open_attempts() {
         let mut strikes = Strikes::default();
         strikes.fail(&[1; 16], 0);
         strikes.hold(&[2; 16], holder(2), 0);
-        strikes.accept(&[3; 16], true);
+        strikes.accept(&[3; 16]);
         assert_eq!(strikes.0.len(), 2);
-        strikes.accept(&[4; 16], false);
+        strikes.forgive();
         assert_eq!(strikes.0.len(), 1);
         strikes.expire(LIMIT, 0, |open| open == holder(2));
         assert_eq!(strikes.0.len(), 0);

@@ -75,4 +75,9 @@ impl Decision {
 pub(crate) struct Grounds {
     pub(crate) verdict: csi_match::Verdict,
     pub(crate) explanation: csi_match::Explanation,
+    /// How many attempts before it had raised its threshold.
+    #[serde(default)]
+    pub(crate) earlier_guesses: u32,
+    #[serde(default)]
+    pub(crate) is_heartbeat: bool,
 }

@@ -17,6 +17,8 @@ pub(crate) struct Report<'a> {
     pub(crate) reason: &'a str,
     pub(crate) verdict: Option<Verdict>,
     pub(crate) explanation: &'a Explanation,
+    pub(crate) is_heartbeat: bool,
+    pub(crate) earlier_guesses: u32,
 }
 
 impl Display for Report<'_> {
@@ -36,7 +38,8 @@ impl Display for Report<'_> {
 <main>
 <h1>Why {device} was refused</h1>
 <p class="reason">{reason}</p>
-<dl><div><dt>Decided</dt><dd>{time}</dd></div>"#,
+<dl><div><dt>Decided</dt><dd>{time}</dd></div><div><dt>Recording</dt><dd>{kind}</dd></div>"#,
+            kind = if self.is_heartbeat { "heartbeat" } else { "proof" },
             style = include_str!("page.css"),
         )?;
         if let Some(Verdict { outcome, score, threshold, seconds, .. }) = self.verdict {
@@ -49,6 +52,13 @@ impl Display for Report<'_> {
             )?;
         }
         writeln!(out, "</dl>")?;
+        if self.earlier_guesses > 0 {
+            writeln!(
+                out,
+                "<p>The threshold was raised by the attempts since a live one was last accepted: {}.</p>",
+                self.earlier_guesses
+            )?;
+        }
         self.write_scores(out)?;
         self.write_channels(out)?;
         writeln!(out, "</main>\n</html>")

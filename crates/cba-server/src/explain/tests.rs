@@ -19,7 +19,16 @@ fn explanation(level: f32) -> Explanation {
 fn page(text: &str, explanation: &Explanation) -> String {
     let verdict = json!({ "outcome": "Mismatch", "score": -1.5, "threshold": 2.25, "seconds": 3.0 });
     let verdict = Some(serde_json::from_value(verdict).unwrap());
-    Report { device: text, time: text, reason: text, verdict, explanation }.to_string()
+    Report {
+        device: text,
+        time: text,
+        reason: text,
+        verdict,
+        explanation,
+        is_heartbeat: false,
+        earlier_guesses: 0,
+    }
+    .to_string()
 }
 
 #[test]
@@ -55,7 +64,15 @@ fn extreme_values_give_finite_charts() {
 #[test]
 fn a_refusal_without_scores_says_so() {
     let explanation = &Explanation::default();
-    let page =
-        Report { device: "door-1", time: "now", reason: "none", verdict: None, explanation }.to_string();
+    let page = Report {
+        device: "door-1",
+        time: "now",
+        reason: "none",
+        verdict: None,
+        explanation,
+        is_heartbeat: false,
+        earlier_guesses: 0,
+    }
+    .to_string();
     assert!(page.contains("before anything was scored") && !page.contains("<svg"));
 }

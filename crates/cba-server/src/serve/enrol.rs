@@ -59,7 +59,9 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: Attempt) -> Result
         return Ok(answer.map(|()| Reply::Done)?);
     }
     let rounds = device.terms.settings.enrol_rounds();
-    let mut recorder = Recorder::new(exchange.replica.clone(), Enrolment::new(), rounds, ENROL_ROUND_SECONDS);
+    let enrolment =
+        if device.watch.settling.awaits_enrolment() { Enrolment::new().settling() } else { Enrolment::new() };
+    let mut recorder = Recorder::new(exchange.replica.clone(), enrolment, rounds, ENROL_ROUND_SECONDS);
     let recorded = record(exchange, caller, &mut recorder).await;
     let fingerprints = recorder.with(|heard| heard.recording.fingerprints()).await?;
     let template = match recorded {
@@ -137,14 +139,25 @@ async fn store(
         if !device.terms.hears_like(&before.terms) {
             return Ok(Err(Refusal::Unfit("the operator changed the radio meanwhile; enrol again".into())));
         }
-        let transmitters = template.transmitters.clone();
+        // Such a template may hold links that prove nothing until they have settled.
+        if before.watch.settling.awaits_enrolment() && !device.watch.settling.awaits_enrolment() {
+            return Ok(Err(Refusal::Unfit(
+                "the operator called off the settling meanwhile; enrol again".into(),
+            )));
+        }
+        let (transmitters, now) = (template.transmitters.clone(), clock::now());
         let detail = json!({ "outcome": "enrolled", "transmitters": transmitters.len() });
-        device.enrolled = Some(Enrolled { attempt, time: clock::now(), transmitters, template: template.id });
+        device.enrolled = Some(Enrolled { attempt, time: now, transmitters, template: template.id });
+        device.watch.settling = device.watch.settling.begun(now);
         tables.save_device(&device)?;
         tables.save_template(&caller.name, &template.bytes)?;
         let history = tables.history(&caller.name)?;
         tables.extend_history(history, Shelf::Enrolled, &fingerprints)?;
-        tables.audit(Some(&caller.name), "enrol", &detail).map(|()| Ok(device))
+        tables.audit(Some(&caller.name), "enrol", &detail)?;
+        if let Some(settles) = device.watch.settling.describe(now) {
+            tables.audit(Some(&caller.name), "settle", &json!({ "settles": settles }))?;
+        }
+        Ok(Ok(device))
     });
     Ok(store.await??)
 }

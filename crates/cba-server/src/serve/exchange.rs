@@ -11,13 +11,15 @@ use cba_proto::{
 use serde_json::json;
 use tracing::{debug, error, info};
 
-use super::{connection::Connection, enrol, prove, register, replica::Replica};
+use super::{assess, connection::Connection, enrol, prove, register, replica::Replica};
 use crate::{
     clock,
     device::{Device, Holder},
     keys::{KeyError, Keyring, Standing, hash, random},
     store::{StoreError, Transaction},
 };
+
+const HEARTBEAT: &str = "heartbeat";
 
 /// Why an exchange stopped short.
 #[derive(Debug)]
@@ -103,7 +105,7 @@ pub(super) async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<
             result
         }
     };
-    let (device, outcome) = (subject.as_ref().map(DeviceName::as_str), outcome(&result));
+    let (device, outcome) = (subject.as_ref().map(DeviceName::as_str), outcome(request, &result));
     replica.metrics.count(request, outcome, started.elapsed());
     match &result {
         Err(End::Failed(cause)) => error!(%peer, device, request, "{cause}"),
@@ -114,7 +116,7 @@ pub(super) async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<
     let reply = match result {
         Ok(reply) => reply,
         Err(End::Refused(refusal)) => {
-            if replica.should_audit(subject, &refusal) {
+            if replica.should_audit(subject, &refusal, request == HEARTBEAT) {
                 let detail = json!({ "request": request, "reason": outcome, "peer": peer });
                 let audit =
                     replica.store.note(move |tables| tables.audit(subject.as_ref(), "refusal", &detail));
@@ -138,7 +140,7 @@ pub(super) async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<
     ))
 }
 
-fn outcome(result: &Result<Reply, End>) -> &'static str {
+fn outcome(request: &str, result: &Result<Reply, End>) -> &'static str {
     match result {
         Ok(Reply::Refused(refusal)) | Err(End::Refused(refusal)) => match refusal {
             Refusal::Version(_) => "version",
@@ -150,13 +152,14 @@ fn outcome(result: &Result<Reply, End>) -> &'static str {
             Refusal::AlreadyEnrolled => "already_enrolled",
             Refusal::NotEnrolled => "not_enrolled",
             Refusal::Unfit(_) => "unfit",
-            Refusal::Mismatch => "mismatch",
+            Refusal::Mismatch | Refusal::StillSettling => "mismatch",
             Refusal::TooLittleEvidence => "too_little_evidence",
             Refusal::Replayed => "replayed",
-            Refusal::RateLimited { .. } => "rate_limited",
+            Refusal::RateLimited { .. } | Refusal::TooManyHeartbeats { .. } => "rate_limited",
             _ => "bad_request",
         },
         Ok(Reply::Proof(_)) => "accepted",
+        Ok(_) if request == HEARTBEAT => "accepted",
         Ok(_) => "done",
         Err(End::Reconnect) => "reconnect",
         Err(End::Busy) => "busy",
@@ -166,7 +169,7 @@ fn outcome(result: &Result<Reply, End>) -> &'static str {
 }
 
 impl Exchange<'_> {
-    /// The request's name, and its result. A refusal under `Ok` has its audit entry already.
+    /// The request's name, and its result. A refusal under `Ok` has been audited already.
     async fn run(&mut self, request: Request) -> (&'static str, Result<Reply, End>) {
         match request {
             Request::Keys => ("keys", self.send_keys().await),
@@ -174,8 +177,10 @@ impl Exchange<'_> {
             Request::Sync => ("sync", self.authenticate(|_, _| Ok(())).await.map(|_| Reply::Done)),
             Request::Enrol { attempt } => ("enrol", enrol::run(self, attempt).await),
             Request::Prove { attempt, nonce, deferred } => {
-                ("prove", prove::run(self, attempt, nonce, deferred).await)
+                ("prove", prove::for_peer(self, attempt, nonce, deferred).await)
             }
+            Request::Heartbeat => (HEARTBEAT, prove::heartbeat(self).await),
+            Request::Assess => ("assess", assess::run(self).await),
             _ => ("unknown", Err(Refusal::BadRequest.into())),
         }
     }

@@ -2,11 +2,13 @@
 //!
 //! Network threads do TLS and framing, a pool of its own does the matching, and the store has its threads.
 
+mod assess;
 mod connection;
 mod enrol;
 mod exchange;
 mod http;
 mod metrics;
+mod place;
 mod prove;
 mod recorder;
 mod register;

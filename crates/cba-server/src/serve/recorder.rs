@@ -10,7 +10,7 @@ use cba_proto::{
     csi::{Frame, MAX_ANTENNAS},
     server::{Refusal, Reply, Upload},
     settings::{MAX_SAMPLES_PER_SECOND, Round},
-    wire::{self, MAX_MESSAGE_LEN, MAX_TRANSMITTERS},
+    wire::{self, MAX_MESSAGE_LEN, MAX_TRANSMITTERS, Transmitters},
 };
 use csi_match::replay::Recording;
 use tokio::time::Instant;
@@ -29,6 +29,11 @@ const MAX_WAITING_FRAMES: usize = 128;
 /// An enrolment or a proof.
 pub(super) trait Matcher: Send + 'static {
     fn add(&mut self, frames: &[Frame]);
+
+    /// Whether the replay check is to know a frame.
+    fn is_evidence(&self, _: &Frame) -> bool {
+        true
+    }
 }
 
 pub(super) struct Heard<M> {
@@ -41,6 +46,8 @@ pub(super) struct Recorder<M> {
     heard: Arc<Mutex<Heard<M>>>,
     waiting: Vec<Frame>,
     frames: usize,
+    enrolled: Transmitters,
+    has_heard_enrolled: bool,
     rounds: std::vec::IntoIter<Round>,
     round_seconds: u16,
 }
@@ -65,7 +72,25 @@ impl<M: Matcher> Recorder<M> {
     ) -> Self {
         let heard = Arc::new(Mutex::new(Heard { matcher, recording: Recording::new() }));
         let rounds = rounds.collect::<Vec<_>>().into_iter();
-        Self { replica, heard, waiting: Vec::new(), frames: 0, rounds, round_seconds }
+        Self {
+            replica,
+            heard,
+            waiting: Vec::new(),
+            frames: 0,
+            enrolled: Transmitters::default(),
+            has_heard_enrolled: false,
+            rounds,
+            round_seconds,
+        }
+    }
+
+    /// Names the transmitters that [`Self::has_heard_enrolled`] is about.
+    pub(super) fn of(self, enrolled: Transmitters) -> Self {
+        Self { enrolled, ..self }
+    }
+
+    pub(super) fn has_heard_enrolled(&self) -> bool {
+        self.has_heard_enrolled
     }
 
     pub(super) fn has_frames(&self) -> bool {
@@ -84,6 +109,8 @@ impl<M: Matcher> Recorder<M> {
             match wire::decode(&connection.receive(MAX_MESSAGE_LEN, deadline).await?) {
                 Ok(Upload::Frames(batch)) if self.frames + batch.len() <= most => {
                     self.frames += batch.len();
+                    self.has_heard_enrolled = self.has_heard_enrolled
+                        || batch.iter().any(|frame| self.enrolled.contains(&frame.link.transmitter));
                     self.waiting.extend(Vec::from(batch));
                     if self.waiting.len() > MAX_WAITING_FRAMES {
                         self.with(|_| ()).await?;
@@ -102,10 +129,11 @@ impl<M: Matcher> Recorder<M> {
         &mut self,
         work: impl FnOnce(&mut Heard<M>) -> T + Send + 'static,
     ) -> Result<T, End> {
-        let (heard, frames) = (self.heard.clone(), mem::take(&mut self.waiting));
+        let (heard, mut frames) = (self.heard.clone(), mem::take(&mut self.waiting));
         let work = move || {
             let heard = &mut *lock(&heard);
             heard.matcher.add(&frames);
+            frames.retain(|frame| heard.matcher.is_evidence(frame));
             heard.recording.add(&frames);
             work(heard)
         };

@@ -21,7 +21,7 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
     let peer = exchange.connection.peer;
     let redeem = exchange.replica.store.write(move |tables| {
         let Some(mut device) = tables.lock_device(&name)? else { return Ok(Err(Refusal::InviteUnknown)) };
-        let replaced = device.key.is_some();
+        let (replaced, was_settling) = (device.key.is_some(), device.watch.settling.describe(now).is_some());
         let redeemed = match device.redeem(&digest, key, now) {
             Ok(redeemed) => redeemed,
             Err(refusal) => return Ok(Err(refusal)),
@@ -32,6 +32,9 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
             tables.delete_template(&name)?;
             let detail = json!({ "key": key.id().to_string(), "replaced": replaced, "peer": peer });
             tables.audit(Some(&name), "register", &detail)?;
+            if was_settling {
+                tables.audit(Some(&name), "settle", &json!({ "ended_by": "register" }))?;
+            }
         }
         Ok(Ok(device))
     });

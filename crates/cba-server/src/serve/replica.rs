@@ -28,9 +28,11 @@ use crate::{
 const CONNECTIONS_PER_DEVICE: usize = 8;
 /// Refusals that cost a client nothing are audited only this often for each device and reason.
 const REFUSAL_AUDIT_INTERVAL: Duration = Duration::from_mins(1);
+/// Those of heartbeats recur for as long as the device watches.
+const HEARTBEAT_AUDIT_INTERVAL: Duration = Duration::from_hours(24);
 const REMEMBERED_REFUSALS: NonZero<usize> = NonZero::new(4096).unwrap();
 
-type RefusalKind = (Option<DeviceName>, std::mem::Discriminant<Refusal>);
+type RefusalKind = (Option<DeviceName>, std::mem::Discriminant<Refusal>, bool);
 
 pub(super) struct Replica {
     pub(super) config: Config,
@@ -115,6 +117,12 @@ impl Replica {
         })
     }
 
+    /// Whether other exchanges take half of what the server can do. The other half is kept from heartbeats.
+    pub(super) fn is_half_full(&self) -> bool {
+        2 * lock(&self.exchanges).len().saturating_sub(1) >= self.config.max_exchanges.get() as usize
+            || 2 * self.metrics.backlog.get() >= self.config.max_backlog.get().into()
+    }
+
     pub(super) fn limit(&self) -> Limit {
         Limit {
             failures: self.config.max_failures.get().into(),
@@ -129,9 +137,16 @@ impl Replica {
         device.strikes.expire(self.limit(), now, abandoned);
     }
 
-    pub(super) fn should_audit(&self, device: Option<DeviceName>, refusal: &Refusal) -> bool {
-        let (mut audited, kind) = (lock(&self.audited), (device, std::mem::discriminant(refusal)));
-        let is_due = audited.get(&kind).is_none_or(|last| last.elapsed() >= REFUSAL_AUDIT_INTERVAL);
+    pub(super) fn should_audit(
+        &self,
+        device: Option<DeviceName>,
+        refusal: &Refusal,
+        is_heartbeat: bool,
+    ) -> bool {
+        let (mut audited, kind) =
+            (lock(&self.audited), (device, std::mem::discriminant(refusal), is_heartbeat));
+        let interval = if is_heartbeat { HEARTBEAT_AUDIT_INTERVAL } else { REFUSAL_AUDIT_INTERVAL };
+        let is_due = audited.get(&kind).is_none_or(|last| last.elapsed() >= interval);
         if is_due {
             audited.put(kind, Instant::now());
         }

@@ -16,6 +16,8 @@ pub(crate) enum Shelf {
     Refused,
     /// Undecided. This attempt alone, for this nonce alone, may send the frames again.
     CutOff(Attempt, Nonce),
+    /// Those that were accepted or may have taught. They are so many that they would push out the proofs.
+    Heartbeats,
 }
 
 impl Shelf {
@@ -26,6 +28,7 @@ impl Shelf {
             Self::Accepted => (1, MAX_CHUNKS as u64),
             Self::Refused => (2, 16),
             Self::CutOff(..) => (3, 32),
+            Self::Heartbeats => (4, 32),
         }
     }
 
@@ -48,10 +51,10 @@ pub(crate) struct History {
 }
 
 impl History {
-    /// Whether a proof's recording repeats any but the cut-off starts of the same attempt.
-    pub(crate) fn contains(&self, recording: &Recording, attempt: Attempt, nonce: Nonce) -> Result<bool> {
-        let own = Shelf::CutOff(attempt, nonce).resumable();
-        let others = self.chunks.iter().filter(|chunk| chunk.resumable != own);
+    /// Whether a recording repeats any but its own earlier starts, which went to the shelf `cut_off`.
+    pub(crate) fn contains(&self, recording: &Recording, cut_off: Shelf) -> Result<bool> {
+        let own = cut_off.resumable();
+        let others = self.chunks.iter().filter(|chunk| own.is_none() || chunk.resumable != own);
         let replayed = recording.is_replay(others.map(|chunk| &chunk.fingerprints));
         replayed.map_err(|error| StoreError::Damaged(error.to_string()))
     }

@@ -4,10 +4,13 @@ use cba_proto::{DeviceName, server::Attempt, wire};
 
 use super::{
     Result, StoreError, Transaction,
-    driver::Value::{self, Blob, Null, Text},
+    driver::{
+        Row,
+        Value::{self, Blob, Null, Text},
+    },
 };
 use crate::{
-    device::{Decision, Device, Grounds},
+    device::{Decision, Device, Grounds, Watch},
     keys::Fleet,
 };
 
@@ -16,6 +19,12 @@ use crate::{
 pub(crate) enum Expiring {
     Audit,
     Verdicts,
+}
+
+/// From the columns `record` and `watch`. A row that has not been saved since schema 1 lacks the second.
+fn device(row: Row) -> Result<Device> {
+    let watch = if row.is_null(1) { Watch::default() } else { row.record(1)? };
+    Ok(Device { watch, ..row.record(0)? })
 }
 
 impl Transaction<'_> {
@@ -48,19 +57,19 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn device(&mut self, name: &DeviceName) -> Result<Option<Device>> {
-        self.one("SELECT record FROM devices WHERE name = ?1", &[name.into()], |row| row.record(0))
+        self.one("SELECT record, watch FROM devices WHERE name = ?1", &[name.into()], device)
     }
 
     /// All devices, by name.
     pub(crate) fn devices(&mut self) -> Result<Vec<Device>> {
-        let mut devices: Vec<Device> = self.all("SELECT record FROM devices", &[], |row| row.record(0))?;
+        let mut devices: Vec<Device> = self.all("SELECT record, watch FROM devices", &[], device)?;
         // The databases' own orders differ.
         devices.sort_by_key(|device| device.name);
         Ok(devices)
     }
 
     pub(crate) fn lock_device(&mut self, name: &DeviceName) -> Result<Option<Device>> {
-        self.one("SELECT record FROM devices WHERE name = ?1 FOR UPDATE", &[name.into()], |row| row.record(0))
+        self.one("SELECT record, watch FROM devices WHERE name = ?1 FOR UPDATE", &[name.into()], device)
     }
 
     pub(crate) fn lock_or_add_device(&mut self, name: &DeviceName) -> Result<Device> {
@@ -72,13 +81,14 @@ impl Transaction<'_> {
 
     /// The device whose latest invite has this digest.
     pub(crate) fn invited(&mut self, digest: &[u8; 32]) -> Result<Option<Device>> {
-        self.one("SELECT record FROM devices WHERE invite = ?1", &[Blob(digest)], |row| row.record(0))
+        self.one("SELECT record, watch FROM devices WHERE invite = ?1", &[Blob(digest)], device)
     }
 
     /// Saves a locked device.
     pub(crate) fn save_device(&mut self, device: &Device) -> Result<()> {
-        let sql = "UPDATE devices SET record = ?2 WHERE name = ?1";
-        self.execute(sql, &[(&device.name).into(), Blob(&wire::encode(device))])
+        let sql = "UPDATE devices SET record = ?2, watch = ?3 WHERE name = ?1";
+        let (record, watch) = (wire::encode(device), wire::encode(&device.watch));
+        self.execute(sql, &[(&device.name).into(), Blob(&record), Blob(&watch)])
     }
 
     /// Saves a locked device that has a new invite.
@@ -127,7 +137,7 @@ impl Transaction<'_> {
         self.execute("INSERT INTO verdicts VALUES (?1, ?2, ?3, ?4)", &row)
     }
 
-    /// The device's latest refused proof.
+    /// The device's latest refused proof or heartbeat.
     pub(crate) fn refusal(&mut self, name: &DeviceName) -> Result<Option<(Decision, Grounds)>> {
         self.one("SELECT record, grounds FROM refusals WHERE device = ?1", &[name.into()], |row| {
             let grounds = serde_json::from_str(row.text(1)?);

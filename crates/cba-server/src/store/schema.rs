@@ -3,7 +3,8 @@
 use super::{Location, Result, Store, StoreError, Transaction};
 
 /// Entry `n` takes the schema from version `n` to the next. A released entry never changes.
-const MIGRATIONS: &[&str] = &["
+const MIGRATIONS: &[&str] = &[
+    "
     CREATE TABLE cba_schema (version BIGINT NOT NULL);
     INSERT INTO cba_schema VALUES (0);
 
@@ -29,12 +30,16 @@ const MIGRATIONS: &[&str] = &["
 
     CREATE TABLE audit (time BIGINT NOT NULL, device TEXT, event TEXT NOT NULL, detail TEXT NOT NULL);
     CREATE INDEX audit_by_time ON audit (time);
-"];
+",
+    "
+    ALTER TABLE devices ADD COLUMN watch BLOB;
+",
+];
 
 /// Every table that holds a fleet's state, with its columns.
 pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("fleet", &["revision", "record"]),
-    ("devices", &["name", "invite", "record"]),
+    ("devices", &["name", "invite", "record", "watch"]),
     ("templates", &["device", "template"]),
     ("verdicts", &["device", "attempt", "time", "record"]),
     ("refusals", &["device", "record", "grounds"]),

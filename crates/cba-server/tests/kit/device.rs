@@ -172,6 +172,11 @@ impl Device {
         self.done(Request::Enrol { attempt }, &rounds(frames, ENROL_ROUND_SECONDS))
     }
 
+    #[track_caller]
+    pub(crate) fn heartbeat(&mut self, frames: &[Frame]) -> Result<(), Refusal> {
+        self.done(Request::Heartbeat, &rounds(frames, PROVE_ROUND_SECONDS))
+    }
+
     /// The claims of a proof that verifies under the keys that the device knows.
     #[track_caller]
     pub(crate) fn verdict(&self, nonce: &Nonce, reply: Reply) -> Result<Claims, Refusal> {

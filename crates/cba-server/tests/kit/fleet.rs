@@ -91,6 +91,11 @@ impl Fleet {
         self.run("audit").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
+    /// The audit log's entries of one kind.
+    pub(crate) fn audited(&self, event: &str) -> Vec<Value> {
+        self.audit().into_iter().filter(|entry| entry["event"] == event).collect()
+    }
+
     /// `arguments` is the name and any options.
     #[track_caller]
     pub(crate) fn invite(&self, arguments: &str) -> Invite {

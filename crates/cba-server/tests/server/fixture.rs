@@ -1,4 +1,4 @@
-//! What release 0.1 stored, which every later release must open. Its keys guard nothing.
+//! What each version of the schema stored, which every later release must open. The keys guard nothing.
 
 use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf, sync::Arc};
 
@@ -11,11 +11,13 @@ use cba_proto::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    begin, elsewhere, finish_at_once,
+    begin, elsewhere, finish_at_once, here,
     kit::{Cluster, Device, Fleet, fresh, recording},
     pairing,
 };
 
+/// The folders of `tests/fixtures`, oldest first. The first has schema 1.
+const VERSIONS: [&str; 2] = ["0.1", "schema-2"];
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 
 /// The device's side of the fixture.
@@ -29,12 +31,12 @@ struct Remembered {
     unseen: Vec<Frame>,
 }
 
-fn fixture(name: &str) -> PathBuf {
-    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/0.1").join(name)
+fn fixture(version: &str, name: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version).join(name)
 }
 
-fn check(fleet: &Fleet) {
-    let bytes = fs::read(fixture("device.bin")).unwrap();
+fn check(fleet: &Fleet, version: &str) {
+    let bytes = fs::read(fixture(version, "device.bin")).unwrap();
     let Remembered { key, certificate, unused_invite, attempt, seen, unseen } = wire::decode(&bytes).unwrap();
     let states: Vec<_> =
         fleet.json("devices").as_array().unwrap().iter().map(|one| one["state"].clone()).collect();
@@ -42,6 +44,10 @@ fn check(fleet: &Fleet) {
     assert_eq!(fleet.json("show door")["verdicts"][0]["outcome"], "mismatch");
     assert!(fleet.run("explain door").contains("<svg"));
     assert_eq!(fleet.audit()[0]["event"], "init");
+    let (list, has_watch) = (fleet.json("devices"), version != VERSIONS[0]);
+    assert_eq!(list[0]["unaccepted_attempts"], u8::from(has_watch));
+    assert_eq!(list[0]["last_heartbeat_outcome"].as_str(), has_watch.then_some("accepted"));
+    assert_eq!(list[2]["settling"].as_str(), has_watch.then_some("for 3h from enrolment"));
 
     let server = fleet.serve();
     let key = Arc::new(key.try_into().unwrap());
@@ -52,46 +58,61 @@ fn check(fleet: &Fleet) {
     assert_eq!(door.attempt(attempt, false, &[]).unwrap().device.as_str(), "door");
     assert!(door.config.as_ref().unwrap().pairing.is_some());
     assert_eq!(door.attempt([1; 16], false, &seen), Err(Refusal::Replayed));
+    assert_eq!(fleet.json("show door")["unaccepted_attempts"], 1 + u8::from(has_watch));
     assert!(door.attempt([2; 16], false, &unseen).is_ok());
     assert_eq!(Device::new(&door.keys, server.address).register(&unused_invite), Ok(()));
     Device::registered(fleet, &server, "new");
 }
 
 #[test]
-fn the_directory_of_0_1_opens() {
-    let fleet = Fleet::empty();
-    fs::create_dir(fleet.path("S")).unwrap();
-    for name in FILES {
-        let copy = fleet.path("S").join(name);
-        fs::copy(fixture(name), &copy).unwrap();
-        fs::set_permissions(copy, PermissionsExt::from_mode(0o600)).unwrap();
+fn the_directory_of_each_version_opens() {
+    for version in VERSIONS {
+        let fleet = Fleet::empty();
+        fs::create_dir(fleet.path("S")).unwrap();
+        for name in FILES {
+            let copy = fleet.path("S").join(name);
+            fs::copy(fixture(version, name), &copy).unwrap();
+            fs::set_permissions(copy, PermissionsExt::from_mode(0o600)).unwrap();
+        }
+        check(&fleet, version);
     }
-    check(&fleet);
 }
 
-fn restore_and_check(options: &str) {
+fn restored(version: &str, options: &str) -> Fleet {
     let fleet = Fleet::empty();
-    fs::copy(fixture("backup.db"), fleet.path("copy")).unwrap();
+    fs::copy(fixture(version, "backup.db"), fleet.path("copy")).unwrap();
     fleet.run(&format!("restore copy{options}"));
-    check(&fleet);
+    fleet
 }
 
 #[test]
-fn the_backup_of_0_1_restores() {
-    restore_and_check("");
+fn the_backup_of_each_version_restores() {
+    VERSIONS.iter().for_each(|version| check(&restored(version, ""), version));
 }
 
 #[test]
-fn postgres_takes_the_backup_of_0_1() {
+fn postgres_takes_the_backup_of_each_version() {
     let Some(cluster) = Cluster::shared() else { return };
-    restore_and_check(&format!(" --database {}", cluster.database()));
+    for version in VERSIONS {
+        check(&restored(version, &format!(" --database {}", cluster.database())), version);
+    }
 }
 
 #[test]
-#[ignore = "writes this release's fixture, and refuses to replace one"]
+fn postgres_migrates_the_first_schema_in_place() {
+    let Some(cluster) = Cluster::shared() else { return };
+    let url = cluster.database();
+    let fleet = restored(VERSIONS[0], &format!(" --database {url}"));
+    // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
+    cluster.query(&url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
+    check(&fleet, VERSIONS[0]);
+    assert_eq!(cluster.query(&url, "SELECT version FROM cba_schema"), "2");
+}
+
+#[test]
+#[ignore = "writes the newest version's fixture, and refuses to replace one"]
 fn write_fixture() {
-    let release = concat!(env!("CARGO_PKG_VERSION_MAJOR"), ".", env!("CARGO_PKG_VERSION_MINOR"));
-    let folder = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(release);
+    let folder = fixture(VERSIONS[VERSIONS.len() - 1], "");
     fs::create_dir(&folder).unwrap();
     let fleet = Fleet::new(None);
     let mut server = fleet.set("audit_retention = '100y'\nverdict_retention = '100y'").serve();
@@ -104,15 +125,16 @@ fn write_fixture() {
     let mut client = begin(&mut door, attempt);
     let reply = finish_at_once(&mut door, &mut client, &seen);
     door.verdict(&attempt, reply).unwrap();
+    door.heartbeat(&here()).unwrap();
     door.prove(&elsewhere()).unwrap_err();
-    let (key, unused_invite) = (door.key.serialize_der(), fleet.invite("later --expires 100y"));
+    let (key, unused_invite) = (door.key.serialize_der(), fleet.invite("later --expires 100y --settle 3h"));
     let remembered = Remembered {
         key,
         certificate: door.certificate,
         unused_invite,
         attempt,
         seen,
-        unseen: recording(0, 8),
+        unseen: recording(0, 12),
     };
     server.terminate();
     server.wait();

@@ -20,16 +20,20 @@ macro_rules! on_both_stores {
 mod backups;
 mod faults;
 mod fixture;
+mod guesses;
+mod heartbeats;
 mod identity;
 #[path = "../kit/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the benchmark uses the rest")]
 mod kit;
+mod learning;
 mod limits;
 mod operating;
 mod proofs;
 mod rate_limit;
 mod replicas;
 mod rotation;
+mod settling;
 
 use cba_proto::{
     csi::Frame,
@@ -49,10 +53,21 @@ fn elsewhere() -> Vec<Frame> {
     kit::recording(1, 60)
 }
 
+/// A recording of the enrolled place, with only the transmitters that the device's template has.
+fn of_enrolled(device: &Device) -> Vec<Frame> {
+    let enrolled = &device.config.as_ref().unwrap().transmitters;
+    here().into_iter().filter(|frame| enrolled.contains(&frame.link.transmitter)).collect()
+}
+
 /// A live proof that the server has asked to record.
 #[track_caller]
 fn begin(device: &mut Device, attempt: [u8; 16]) -> Client {
-    let (client, reply) = device.open(Request::Prove { attempt, nonce: attempt, deferred: false }).unwrap();
+    begin_request(device, Request::Prove { attempt, nonce: attempt, deferred: false })
+}
+
+#[track_caller]
+fn begin_request(device: &mut Device, request: Request) -> Client {
+    let (client, reply) = device.open(request).unwrap();
     assert!(matches!(reply, Reply::Record), "{reply:?}");
     client
 }

@@ -1,0 +1,63 @@
+//! A device's heartbeats, and the limit on them.
+
+use cba_proto::server::Refusal;
+use serde::{Deserialize, Serialize};
+
+use super::Outcome;
+
+const HOUR_SECONDS: u64 = 3600;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Heartbeats {
+    /// The time and the outcome of the last one that got a verdict.
+    pub(crate) last: Option<(u64, Outcome)>,
+    hour_began: u64,
+    in_hour: u32,
+}
+
+impl Heartbeats {
+    /// Counts one more, if the hour has room for it.
+    pub(crate) fn admit(&mut self, most_an_hour: u32, now: u64) -> Result<(), Refusal> {
+        // A replica's clock may be a little behind that of the one which began the hour.
+        if now.abs_diff(self.hour_began) >= HOUR_SECONDS {
+            (self.hour_began, self.in_hour) = (now, 0);
+        }
+        if self.in_hour >= most_an_hour {
+            return Err(Refusal::TooManyHeartbeats {
+                retry_seconds: (self.hour_began + HOUR_SECONDS - now) as u32,
+            });
+        }
+        self.in_hour += 1;
+        Ok(())
+    }
+
+    /// Notes a verdict, and says whether it is news: a change between accepted, refused and replayed.
+    pub(crate) fn note(&mut self, outcome: Outcome, now: u64) -> bool {
+        let kind = |outcome| (outcome == Outcome::Accepted, outcome == Outcome::Replayed);
+        self.last.replace((now, outcome)).is_none_or(|(_, before)| kind(before) != kind(outcome))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_lifts_after_an_hour_also_if_the_clock_was_set_back() {
+        for later in [100_000 + HOUR_SECONDS, 100_000 - HOUR_SECONDS] {
+            let mut heartbeats = Heartbeats::default();
+            assert_eq!([100_000, 99_999].map(|now| heartbeats.admit(2, now)), [Ok(()), Ok(())]);
+            assert_eq!(heartbeats.admit(2, 100_600), Err(Refusal::TooManyHeartbeats { retry_seconds: 3000 }));
+            assert_eq!(heartbeats.admit(2, later), Ok(()));
+        }
+    }
+
+    #[test]
+    fn one_refusal_after_another_is_no_news_unless_it_is_a_replay() {
+        use Outcome::*;
+        let mut heartbeats = Heartbeats::default();
+        let news = [Accepted, Accepted, Mismatch, TooLittleEvidence, Replayed, Replayed, Accepted]
+            .map(|outcome| heartbeats.note(outcome, 0));
+        assert_eq!(news, [true, false, true, false, true, false, true]);
+    }
+}

@@ -1,0 +1,51 @@
+//! The operator's word that a device stays put, so that its heartbeats may teach its template.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// Long enough for a room's whole week. A theft in that time gains more than at any other.
+pub(crate) const MAX_SETTLING: Duration = Duration::from_hours(7 * 24);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Settling {
+    #[default]
+    Off,
+    /// For so many seconds, once the device has enrolled.
+    FromEnrolment(u64),
+    /// Until a Unix time, which may have passed.
+    Until(u64),
+}
+
+impl Settling {
+    /// When it ends, if it is under way.
+    pub(crate) fn end(self, now: u64) -> Option<u64> {
+        match self {
+            Self::Until(end) if now < end => Some(end),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn awaits_enrolment(self) -> bool {
+        matches!(self, Self::FromEnrolment(_))
+    }
+
+    /// What it becomes on a device that is enrolled from `now` on.
+    pub(crate) fn begun(self, now: u64) -> Self {
+        match self {
+            Self::FromEnrolment(seconds) => Self::Until(now.saturating_add(seconds)),
+            other => other,
+        }
+    }
+
+    /// Words that follow "settles", unless it is off or over.
+    pub(crate) fn describe(self, now: u64) -> Option<String> {
+        match self {
+            Self::FromEnrolment(seconds) => Some(format!(
+                "for {} from enrolment",
+                humantime::format_duration(Duration::from_secs(seconds))
+            )),
+            _ => self.end(now).map(|end| format!("until {}", crate::clock::format(end))),
+        }
+    }
+}
