@@ -9,8 +9,8 @@ use std::{
 use cba_platform::{Caller, NetError, Param, Params, Peer, Platform, Socket, StorageError, TrustedApp};
 use cba_proto::{
     PublicKey, Signature,
-    tee::{self, Code},
-    wire::Address,
+    tee::{self, Beat, Code},
+    wire::{self, Address},
 };
 use cba_ta::Ta;
 use csi_pta_bridge::Bridge;
@@ -129,8 +129,10 @@ fn run(bytes: &[u8]) -> Drawn<()> {
         if input.arbitrary()? {
             let _ = bridge.invoke(&mut (), command, &mut params);
         } else if ta.invoke(&mut session, command, &mut params).is_ok() {
-            // Without a server's keys, nothing else can succeed.
-            assert!([tee::GET_NONCE, tee::STATUS, tee::LAST_FAILURE].contains(&command));
+            // Without a server's keys, nothing else can succeed, but for a heartbeat's try at one address.
+            let is_no_verdict =
+                command == tee::HEARTBEAT && params[0].written() != wire::encode(&Beat::Accepted);
+            assert!(is_no_verdict || [tee::GET_NONCE, tee::STATUS, tee::LAST_FAILURE].contains(&command));
         }
     }
     let mut status = [Param::output(tee::MAX_OUTPUT_LEN), Param::None, Param::None, Param::None];

@@ -1,11 +1,11 @@
 //! The command entry: checks the parameters and writes the outputs.
 
-use alloc::{string::String, vec::Vec};
+use alloc::{boxed::Box, string::String, vec::Vec};
 
 use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     Claims, Nonce, Proof,
-    tee::{self, Code},
+    tee::{self, Beat, Code},
     wire,
 };
 use cba_verifier::Verifier;
@@ -13,6 +13,7 @@ use cba_verifier::Verifier;
 use crate::{
     device::{Device, Receipt, random},
     failure::{Failure, Report},
+    heartbeat::Heartbeat,
     provision::provision,
     state,
     status::status,
@@ -21,26 +22,35 @@ use crate::{
 const LAST_FAILURE: &str = "last-failure";
 
 /// The trusted application.
-pub struct Ta<P> {
+pub struct Ta<P: Platform> {
     platform: P,
     /// Settled at the next entry into the TA, which shows that the result got out.
     receipt: Option<Receipt>,
+    /// The heartbeat that is under way, which is the last of those that were started.
+    heartbeat: Option<Box<Heartbeat<P>>>,
+    heartbeats_started: u64,
 }
 
 /// What the TA keeps for one caller.
 #[derive(Default)]
 pub struct Session {
     last_failure: Option<String>,
+    /// The number of its unfinished heartbeat.
+    heartbeat: Option<u64>,
 }
 
 impl<P: Platform> Ta<P> {
     /// The TA on a platform. It touches nothing until it is called.
     pub fn new(platform: P) -> Self {
-        Self { platform, receipt: None }
+        Self { platform, receipt: None, heartbeat: None, heartbeats_started: 0 }
     }
 
-    fn run(&mut self, session: &Session, command: u32, params: &mut Params) -> Result<(), Failure> {
+    fn run(&mut self, session: &mut Session, command: u32, params: &mut Params) -> Result<(), Failure> {
         use Param::{Input, None as No, Output, ValueOut};
+        // The other commands use no radio and no server, and fit between two rounds.
+        if matches!(command, tee::ENROLL | tee::PROVE | tee::FLUSH | tee::ASSESS) {
+            self.heartbeat = None;
+        }
         match (command, params) {
             (tee::GET_NONCE, [Output(nonce), No, No, No]) => {
                 require_exactly(nonce, size_of::<Nonce>())?;
@@ -73,9 +83,14 @@ impl<P: Platform> Ta<P> {
                     || state::load::<Report>(&self.platform, LAST_FAILURE).ok()?.map(|report| report.message);
                 write(output, session.last_failure.clone().or_else(stored).unwrap_or_default().into())
             }
-            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::LAST_FAILURE, _) => {
-                Err(Failure::BadParameters)
+            (tee::HEARTBEAT, [Output(output), No, No, No]) => {
+                output.require(1).map_err(|_| Failure::ShortBuffer)?;
+                write(output, wire::encode(&self.beat(session)?))
             }
+            (tee::ASSESS, [Output(output), No, No, No]) => {
+                write(output, Device::load(&self.platform)?.assess()?.into())
+            }
+            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::ASSESS, _) => Err(Failure::BadParameters),
             _ => Err(Failure::UnknownCommand(command)),
         }
     }
@@ -87,6 +102,26 @@ impl<P: Platform> Ta<P> {
         let len = proof.len() as u32;
         proof.resize(Proof::MAX_PADDED_LEN, 0);
         write(output, proof).map(|()| len)
+    }
+
+    fn beat(&mut self, session: &mut Session) -> Result<Beat, Failure> {
+        if session.heartbeat.is_none() {
+            self.heartbeat = Some(Box::new(Heartbeat::new(&self.platform)));
+            self.heartbeats_started += 1;
+            session.heartbeat = Some(self.heartbeats_started);
+        }
+        let Some(mut heartbeat) = self.take_heartbeat(session) else { return Ok(Beat::GaveWay) };
+        let beat = heartbeat.step(&self.platform)?;
+        if beat == Beat::Unfinished {
+            (self.heartbeat, session.heartbeat) = (Some(heartbeat), Some(self.heartbeats_started));
+        }
+        Ok(beat)
+    }
+
+    /// The session's heartbeat, unless another caller has ended it.
+    fn take_heartbeat(&mut self, session: &mut Session) -> Option<Box<Heartbeat<P>>> {
+        let is_latest = session.heartbeat.take() == Some(self.heartbeats_started);
+        self.heartbeat.take_if(|_| is_latest)
     }
 
     fn verify(&self, nonce: &[u8], proof: &[u8]) -> Result<Claims, Failure> {
@@ -128,7 +163,8 @@ impl<P: Platform> TrustedApp for Ta<P> {
         Err(report.code)
     }
 
-    fn close(&mut self, _session: Session) {
+    fn close(&mut self, mut session: Session) {
+        drop(self.take_heartbeat(&mut session));
         self.settle();
     }
 }

@@ -5,15 +5,16 @@ use alloc::{string::String, vec::Vec};
 use cba_platform::Platform;
 use cba_proto::{
     invite::{KeySet, Signed},
-    server::{Hello, Reply, Request, Update, VERSION},
+    server::{Hello, Refusal, Reply, Request, Update, VERSION},
     tee::Code,
-    wire::{Address, MAX_CONTROL_LEN},
+    wire::{self, Address, MAX_CONTROL_LEN},
 };
 use cba_tls::{Connection, Identity, TlsError, Trust};
 
 use crate::{
     device::Device,
     failure::{Failure, Outage, Outages, Report},
+    recorder::Recorder,
 };
 
 const REPLY_TIMEOUT_MILLIS: u32 = 20_000;
@@ -73,21 +74,31 @@ impl<P: Platform> Device<'_, P> {
         };
         let mut outages = Outages::default();
         for address in Vec::from(servers) {
-            let mut outage = Outage::OutOfTurn;
-            for _ in 0..CONNECTIONS_PER_SERVER {
-                match self.connect(role, &address).and_then(|mut connection| work(self, &mut connection)) {
-                    Ok(value) => return Ok(value),
-                    Err(Stop::Failed(failure)) => return Err(failure),
-                    Err(Stop::Reconnect) => {}
-                    Err(Stop::Outage(cause)) => {
-                        outage = cause;
-                        break;
-                    }
-                }
+            match self.with_address(role, &address, &mut work)? {
+                Ok((value, _)) => return Ok(value),
+                Err(outage) => outages.0.push((address, outage)),
             }
-            outages.0.push((address, outage));
         }
         Err(Failure::Unreachable(outages))
+    }
+
+    /// Does `work` with one server, and gives the connection too.
+    pub(crate) fn with_address<T>(
+        &mut self,
+        role: Role,
+        address: &Address,
+        mut work: impl FnMut(&mut Self, &mut Connection<P>) -> Result<T, Stop>,
+    ) -> Result<Result<(T, Connection<P>), Outage>, Failure> {
+        for _ in 0..CONNECTIONS_PER_SERVER {
+            let connected = self.connect(role, address);
+            match connected.and_then(|mut connection| Ok((work(self, &mut connection)?, connection))) {
+                Ok(done) => return Ok(Ok(done)),
+                Err(Stop::Failed(failure)) => return Err(failure),
+                Err(Stop::Outage(outage)) => return Ok(Err(outage)),
+                Err(Stop::Reconnect) => {}
+            }
+        }
+        Ok(Err(Outage::OutOfTurn))
     }
 
     fn connect(&mut self, role: Role, address: &Address) -> Result<Connection<P>, Stop> {
@@ -130,6 +141,38 @@ impl<P: Platform> Device<'_, P> {
             request,
         })?;
         self.reply(connection)
+    }
+
+    /// As [`Self::ask`], for a request that the first release's server cannot read.
+    pub(crate) fn ask_if_known(
+        &mut self,
+        connection: &mut Connection<P>,
+        request: Request,
+    ) -> Result<Reply, Stop> {
+        match self.ask(connection, request)? {
+            Reply::Refused(Refusal::BadRequest) => Err(Failure::OldServer.into()),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Records a round straight into the connection, and gives the reply to it.
+    pub(crate) fn stream_round(
+        &mut self,
+        connection: &mut Connection<P>,
+        recorder: &mut Recorder<P>,
+    ) -> Result<Reply, Stop> {
+        let mut sent = Ok(());
+        recorder.round(|upload| {
+            if sent.is_ok() {
+                sent = connection.send_framed(&wire::frame(upload));
+            }
+        })?;
+        sent?;
+        match self.reply(connection)? {
+            Reply::Refused(refusal) => Err(recorder.explain(refusal).into()),
+            Reply::Record if recorder.is_finished() => Err(OUT_OF_TURN),
+            reply => Ok(reply),
+        }
     }
 
     /// The next reply, once any update before it is stored.

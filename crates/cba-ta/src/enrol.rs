@@ -1,10 +1,9 @@
-//! ENROLL: redeems the invite, if there is one, and records the place.
+//! ENROLL: redeems the invite, if there is one, and records the place. ASSESS: says how well that went.
+
+use alloc::string::String;
 
 use cba_platform::Platform;
-use cba_proto::{
-    server::{Hello, Reply, Request, Update, VERSION},
-    wire,
-};
+use cba_proto::server::{Hello, Reply, Request, Update, VERSION};
 use cba_tls::Connection;
 
 use crate::{
@@ -39,21 +38,20 @@ impl<P: Platform> Device<'_, P> {
         let mut reply = self.ask(connection, request)?;
         if matches!(reply, Reply::Record) {
             let mut recorder = Recorder::open(self.platform, &self.identity()?.config, Purpose::Enrol)?;
-            while matches!(reply, Reply::Record) && !recorder.is_finished() {
-                let mut sent = Ok(());
-                recorder.round(|upload| {
-                    if sent.is_ok() {
-                        sent = connection.send_framed(&wire::frame(upload));
-                    }
-                })?;
-                sent?;
-                reply = self.reply(connection)?;
-            }
-            if let Reply::Refused(refusal) = reply {
-                return Err(recorder.explain(refusal).into());
+            while matches!(reply, Reply::Record) {
+                reply = self.stream_round(connection, &mut recorder)?;
             }
         }
         if matches!(reply, Reply::Done) { Ok(()) } else { Err(unwanted(reply)) }
+    }
+
+    pub(crate) fn assess(&mut self) -> Result<String, Failure> {
+        self.with_server(Role::Member, |device, connection| {
+            match device.ask_if_known(connection, Request::Assess)? {
+                Reply::Assessment(text) => Ok(text),
+                reply => Err(unwanted(reply)),
+            }
+        })
     }
 
     /// Trades the invite for a certificate. The server lets the same key do that more than once.

@@ -57,6 +57,8 @@ pub(crate) enum Failure {
 
     #[error(transparent)]
     Unreachable(Outages),
+    #[error("the server's release is too old for this command; ask the operator to upgrade cba-server")]
+    OldServer,
     #[error(transparent)]
     Refused(Refusal),
     #[error("{0} (the sensor's replayed capture has run out)")]
@@ -84,7 +86,7 @@ impl Failure {
         match self {
             Self::BadParameters => Code::BAD_PARAMETERS,
             Self::ShortBuffer => Code::SHORT_BUFFER,
-            Self::UnknownCommand(_) | Self::NarrowOnly => Code::NOT_SUPPORTED,
+            Self::UnknownCommand(_) | Self::NarrowOnly | Self::OldServer => Code::NOT_SUPPORTED,
             Self::Storage(StorageError::Corrupt) => Code::CORRUPT_OBJECT,
             Self::Storage(StorageError::Full) | Self::QueueFull(_) => Code::STORAGE_NO_SPACE,
             Self::Storage(_) => Code::STORAGE_NOT_AVAILABLE,

@@ -13,6 +13,7 @@ mod contact;
 mod device;
 mod enrol;
 mod failure;
+mod heartbeat;
 mod measurement;
 mod prove;
 mod provision;

@@ -29,6 +29,7 @@ const PSEUDO_TA_CHANNEL: u8 = 11;
 pub(crate) enum Purpose {
     Enrol,
     Prove,
+    Heartbeat,
 }
 
 pub(crate) struct Recorder<P: Platform> {
@@ -56,6 +57,8 @@ impl<P: Platform> Recorder<P> {
                 settings.prove_rounds().collect(),
                 config.transmitters.iter().flat_map(|mac| mac.0).collect(),
             ),
+            // With no filter, so that the server hears of new transmitters.
+            Purpose::Heartbeat => (settings.prove_rounds().collect(), Vec::new()),
         };
         let mut recorder = Self {
             platform: platform.clone(),

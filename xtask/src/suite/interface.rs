@@ -96,6 +96,8 @@ pub(super) fn wrong_parameters_are_refused_and_the_ta_keeps_serving(lab: &mut La
         (tee::STATUS, nonce.clone()),
         (tee::FLUSH, "out=16".into()),
         (tee::LAST_FAILURE, "value-out".into()),
+        (tee::HEARTBEAT, "value-out".into()),
+        (tee::ASSESS, String::new()),
     ];
     for (command, parameters) in wrong {
         assert_eq!(
@@ -111,6 +113,8 @@ pub(super) fn wrong_parameters_are_refused_and_the_ta_keeps_serving(lab: &mut La
         (tee::GET_NONCE, "", "out=15"),
         (tee::STATUS, "", "out=1"),
         (tee::STATUS, "", "null=0"),
+        (tee::HEARTBEAT, "", "null=0"),
+        (tee::ASSESS, "", "out=1"),
         (tee::PROVE, &*nonce, "out=8"),
     ] {
         let answer = lab.call(command, &format!("{before} {small}"))?;
