@@ -4,7 +4,7 @@ use std::path::Path;
 
 use cba_proto::{
     Claims, Nonce, Proof, ProofError,
-    tee::{self, Code, MAX_OUTPUT_LEN, Status},
+    tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status},
     text::MAX_TEXT_LEN,
 };
 use cba_verifier::Policy;
@@ -90,6 +90,17 @@ impl Client {
         let bytes = self.0.invoke(tee::LAST_FAILURE, Inputs::None, MAX_OUTPUT_LEN).ok()?;
         // The text may quote a peer, and is bound for a terminal.
         Some(String::from_utf8_lossy(&bytes).replace(char::is_control, " ")).filter(|text| !text.is_empty())
+    }
+
+    /// Starts this client's heartbeat, or takes it one round further.
+    pub(crate) fn beat(&mut self) -> Result<Beat, Error> {
+        self.query(tee::HEARTBEAT, Inputs::None)
+    }
+
+    /// The server's lines on how good each link is, and whether to settle.
+    pub(crate) fn assessment(&mut self) -> Result<String, Error> {
+        let bytes = self.call(tee::ASSESS, Inputs::None, MAX_OUTPUT_LEN)?;
+        Ok(String::from_utf8_lossy(&bytes).replace(|sign: char| sign.is_control() && sign != '\n', " "))
     }
 
     fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: Inputs<'_>) -> Result<T, Error> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use cba_platform::{Param, Params, TrustedApp, soft::SoftPlatform};
 use cba_proto::{
     Claims, Nonce,
-    tee::{self, Code, MAX_OUTPUT_LEN, Status},
+    tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status},
     wire,
 };
 use cba_ta::{Session, Ta};
@@ -62,19 +62,49 @@ impl Device {
 
     /// Runs any command.
     pub fn invoke(&mut self, command: u32, given: impl IntoIterator<Item = Param>) -> Result<Params, Failed> {
+        let mut session = Session::default();
+        let result = self.invoke_in(&mut session, command, given);
+        self.close(session);
+        result
+    }
+
+    /// Ends a session.
+    pub fn close(&mut self, session: Session) {
+        self.ta.close(session);
+    }
+
+    fn invoke_in(
+        &mut self,
+        session: &mut Session,
+        command: u32,
+        given: impl IntoIterator<Item = Param>,
+    ) -> Result<Params, Failed> {
         let mut given = given.into_iter();
         let mut params = std::array::from_fn(|_| given.next().unwrap_or_default());
-        let mut session = Session::default();
-        let result = self.ta.invoke(&mut session, command, &mut params);
+        let result = self.ta.invoke(session, command, &mut params);
         // A result that the power cut overtook never reached the caller.
         let result = if self.rig.has_crashed() { Err(Code::TARGET_DEAD) } else { result };
-        let result = result.map_err(|code| {
+        result.map(|()| params).map_err(|code| {
             let mut params = [Param::output(MAX_OUTPUT_LEN), Param::None, Param::None, Param::None];
-            self.ta.invoke(&mut session, tee::LAST_FAILURE, &mut params).unwrap();
+            self.ta.invoke(session, tee::LAST_FAILURE, &mut params).unwrap();
             Failed { code, message: String::from_utf8(params[0].written().into()).unwrap() }
-        });
-        self.ta.close(session);
-        result.map(|()| params)
+        })
+    }
+
+    /// One call of HEARTBEAT.
+    pub fn beat(&mut self, session: &mut Session) -> Result<Beat, Failed> {
+        Ok(wire::decode(self.invoke_in(session, tee::HEARTBEAT, [Param::output(1)])?[0].written()).unwrap())
+    }
+
+    /// HEARTBEAT, to its end.
+    pub fn heartbeat(&mut self) -> Result<Beat, Failed> {
+        let mut session = Session::default();
+        loop {
+            match self.beat(&mut session) {
+                Ok(Beat::Unfinished) => {}
+                result => return result,
+            }
+        }
     }
 
     /// PROVISION.

@@ -7,6 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rustix::process::{Pid, Signal, kill_process};
+
 /// Tells `cba-test-program` which command to be.
 pub const PROGRAM_VARIABLE: &str = "CBA_TEST_PROGRAM";
 
@@ -34,6 +36,13 @@ impl Outcome {
         self.stdout.trim_end().into()
     }
 
+    /// Asserts the exit status, and gives standard output and standard error.
+    #[track_caller]
+    pub fn exited(self, status: i32) -> (String, String) {
+        assert_eq!(self.status, Some(status), "{self:?}");
+        (self.stdout, self.stderr)
+    }
+
     /// Asserts the exit status, the cause, and that nothing went to standard output.
     #[track_caller]
     pub fn failed(self, status: i32, cause: &str) {
@@ -51,7 +60,7 @@ pub fn run(dir: &Path, line: &str) -> Outcome {
     Outcome { status: output.status.code(), stdout: text(output.stdout), stderr: text(output.stderr) }
 }
 
-/// A server or a sensor, which is killed when this is dropped.
+/// A command in the background, which is killed when this is dropped.
 pub struct Running {
     child: Child,
     log: PathBuf,
@@ -60,18 +69,38 @@ pub struct Running {
 impl Running {
     /// Starts a command line in `dir` and waits until it listens.
     pub fn start(dir: &Path, line: &str) -> Self {
-        let (file, log): (File, _) = tempfile::NamedTempFile::new_in(dir).unwrap().keep().unwrap();
-        let mut running = Self { child: command(dir, line).stderr(file).spawn().unwrap(), log };
-        let deadline = Instant::now() + Duration::from_secs(60);
-        while !running.log().contains("listening on") {
-            let is_starting = running.child.try_wait().unwrap().is_none() && Instant::now() < deadline;
-            assert!(is_starting, "`{line}` did not start: {}", running.log());
-            std::thread::sleep(Duration::from_millis(5));
-        }
+        let mut running = Self::spawn(dir, line);
+        running.await_words("listening on");
         running
     }
 
-    /// What it has written to standard error.
+    /// Starts a command line in `dir`.
+    pub fn spawn(dir: &Path, line: &str) -> Self {
+        let (file, log): (File, _) = tempfile::NamedTempFile::new_in(dir).unwrap().keep().unwrap();
+        Self {
+            child: command(dir, line).stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap(),
+            log,
+        }
+    }
+
+    /// Waits until it has written `words`.
+    #[track_caller]
+    pub fn await_words(&mut self, words: &str) {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while !self.log().contains(words) {
+            let is_running = self.child.try_wait().unwrap().is_none() && Instant::now() < deadline;
+            assert!(is_running, "it never wrote {words:?}: {}", self.log());
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    /// Sends SIGTERM, and gives the exit status.
+    pub fn terminate(&mut self) -> Option<i32> {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.child.wait().unwrap().code()
+    }
+
+    /// What it has written.
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }

@@ -113,6 +113,11 @@ impl Rig {
         self.script().detour = Some(address.parse().unwrap());
     }
 
+    /// Moves the TA's own clock on.
+    pub fn skip(&self, millis: u64) {
+        self.script().skipped_millis += millis;
+    }
+
     /// How much waiting was skipped.
     pub fn skipped_millis(&self) -> u64 {
         self.script().skipped_millis

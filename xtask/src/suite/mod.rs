@@ -9,6 +9,7 @@ mod neon;
 mod network;
 mod storage;
 mod stories;
+mod watch;
 
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Mutex;
@@ -48,6 +49,8 @@ pub(crate) const TESTS: &[Test] = tests![
     storage::storage_of_the_first_release_opens,
     storage::a_full_disk_gives_a_clear_error_and_loses_nothing,
     storage::the_queue_survives_a_reboot,
+    watch::heartbeats_follow_the_place_and_leave_nothing_behind,
+    watch::a_heartbeat_gives_way_to_a_proof,
     endurance::a_long_recording_streams_through,
     endurance::two_clients_prove_at_once,
     stories::the_story_passes_on_simulated_csi,

@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{num::NonZeroU32, path::PathBuf, time::Duration};
 
 use crate::{Assurance, DeviceName, Nonce};
 use clap::{Args, Parser, Subcommand};
@@ -43,6 +43,10 @@ pub(crate) enum Command {
     },
     /// Checks a proof offline and prints its claims
     Verify(Verify),
+    /// Proves to the server on a schedule, with no peer, and prints a line for each heartbeat
+    #[command(after_help = "SIGTERM or Ctrl-C ends it with 0. After --count heartbeats, the exit status is \
+                            that of the last one that did not give way to another command.")]
+    Watch(Watch),
     /// Prints what the device holds, and its last failure
     Status,
     /// Measurements that were made while no server answered
@@ -75,6 +79,16 @@ pub(crate) struct Verify {
     pub(crate) keys: Option<PathBuf>,
 }
 
+#[derive(Args)]
+pub(crate) struct Watch {
+    /// The time from one heartbeat to the next, give or take a fifth: 1s to 24h
+    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = parse_period)]
+    pub(crate) every: Duration,
+    /// Ends after so many heartbeats
+    #[arg(long, value_name = "N")]
+    pub(crate) count: Option<NonZeroU32>,
+}
+
 #[derive(Subcommand)]
 pub(crate) enum Queue {
     /// Prints each entry's nonce, time and state
@@ -89,6 +103,12 @@ fn parse_tee(text: &str) -> Result<Tee, &'static str> {
         _ if text == "optee" => Ok(Tee::Optee),
         _ => Err("use `optee` or `soft:DIR`"),
     }
+}
+
+fn parse_period(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_secs(1)..=Duration::from_hours(24);
+    let period = humantime::parse_duration(text).ok().filter(|period| allowed.contains(period));
+    period.ok_or("give 1s to 24h, with a unit, such as 30s or 5m")
 }
 
 fn parse_hex(text: &str) -> Result<Box<[u8]>, &'static str> {

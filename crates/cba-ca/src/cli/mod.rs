@@ -1,59 +1,31 @@
 //! The `cba` command.
 
 mod args;
+mod error;
 mod progress;
 mod report;
+mod watch;
 
-use std::{io, path::PathBuf, process::ExitCode};
+use std::process::ExitCode;
 
-use crate::{Client, Code, Policy, Stage};
-use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER, print, read_text};
-use cba_proto::text::{MAX_TEXT_LEN, TextError, public_keys_from_pem};
+use crate::{Client, Policy, Stage};
+use cba_cli::{print, read_text};
+use cba_proto::text::{MAX_TEXT_LEN, public_keys_from_pem};
 use cba_verifier::Verifier;
 use clap::{CommandFactory, Parser};
 
-use self::args::{Cli, Command, Queue, Tee, Verify};
-
-#[derive(Debug, thiserror::Error)]
-enum Error {
-    #[error(transparent)]
-    Client(#[from] crate::Error),
-    #[error(transparent)]
-    Unverified(#[from] cba_verifier::Error),
-    #[error(transparent)]
-    File(#[from] cba_cli::TextError),
-    #[error("{0}: {1}")]
-    Keys(PathBuf, TextError),
-    #[error("cannot write the output: {0}")]
-    Output(#[from] io::Error),
-}
-
-impl Error {
-    fn exit_status(&self) -> u8 {
-        match self {
-            Self::Unverified(_) | Self::Client(crate::Error::Policy(_)) => EXIT_REFUSED,
-            Self::Client(error) => match error.code() {
-                Some(
-                    Code::EXTERNAL_CANCEL | Code::SECURITY | Code::ACCESS_DENIED | Code::STORAGE_NO_SPACE,
-                ) => EXIT_REFUSED,
-                Some(Code::COMMUNICATION | Code::CANCEL | Code::BUSY) => EXIT_TRY_LATER,
-                _ => EXIT_BAD_INPUT,
-            },
-            _ => EXIT_BAD_INPUT,
-        }
-    }
-}
+use self::{
+    args::{Cli, Command, Queue, Tee, Verify},
+    error::Error,
+};
 
 /// Runs the command.
 pub fn main() -> ExitCode {
     let Cli { tee, command } = Cli::parse();
-    match run(&tee, command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("cba: {error}");
-            error.exit_status().into()
-        }
-    }
+    run(&tee, command).unwrap_or_else(|error| {
+        eprintln!("cba: {error}");
+        error.exit_status().into()
+    })
 }
 
 fn open(tee: &Tee) -> Result<Client, crate::Error> {
@@ -63,7 +35,7 @@ fn open(tee: &Tee) -> Result<Client, crate::Error> {
     }
 }
 
-fn run(tee: &Tee, command: Command) -> Result<(), Error> {
+fn run(tee: &Tee, command: Command) -> Result<ExitCode, Error> {
     match command {
         Command::Provision { file } => {
             let text = read_text(&file, MAX_TEXT_LEN)?;
@@ -83,6 +55,10 @@ fn run(tee: &Tee, command: Command) -> Result<(), Error> {
             client.enroll().inspect_err(|_| bar.finish_and_clear())?;
             bar.finish_and_clear();
             eprintln!("enrolled");
+            match client.assessment() {
+                Ok(assessment) => eprintln!("{}", assessment.trim_end()),
+                Err(error) => eprintln!("the enrolment holds, but its links cannot be assessed now: {error}"),
+            }
         }
         Command::Nonce => print(&(hex::encode(open(tee)?.nonce()?) + "\n"))?,
         Command::Prove { nonce } => {
@@ -94,6 +70,7 @@ fn run(tee: &Tee, command: Command) -> Result<(), Error> {
             print(&(hex::encode(proof?) + "\n"))?;
         }
         Command::Verify(args) => verify(tee, args)?,
+        Command::Watch(args) => return watch::run(&args, || open(tee)).map(ExitCode::from),
         Command::Status => {
             let mut client = open(tee)?;
             print(&report::status(&client.status()?, client.last_failure()))?;
@@ -114,7 +91,7 @@ fn run(tee: &Tee, command: Command) -> Result<(), Error> {
         }
         Command::Manual { dir } => cba_cli::write_manual(Cli::command(), &dir)?,
     }
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }
 
 fn verify(

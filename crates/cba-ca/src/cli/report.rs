@@ -30,6 +30,11 @@ pub(crate) fn claims(claims: &Claims) -> String {
     format!("{device} proved its place at {} (assurance {assurance}{deferred}, key {key})\n", date(time))
 }
 
+pub(crate) fn heartbeat(outcome: &str) -> String {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    format!("{}  {outcome}\n", date(now.as_secs()))
+}
+
 pub(crate) fn status(status: &Status, last_failure: Option<String>) -> String {
     let stage = match status.stage {
         Stage::Unprovisioned => "unprovisioned",

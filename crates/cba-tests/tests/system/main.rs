@@ -5,11 +5,14 @@ mod commands;
 mod faults;
 mod fixtures;
 mod formats;
+mod heartbeats;
 mod lifecycle;
+mod old_server;
 mod parameters;
 mod pseudo_ta;
 mod queue;
 mod storage;
+mod watch;
 
 use cba_proto::{Nonce, tee::Code};
 

@@ -6,7 +6,7 @@ use cba_platform::{Caller, Param, Params, TrustedApp};
 use cba_proto::{
     csi::{Frame, Mac},
     pta,
-    tee::Code,
+    tee::{Beat, Code},
 };
 use cba_tests::{Device, Fleet, recording};
 
@@ -116,6 +116,7 @@ fn the_original_commands_are_enough() {
     let fleet = Fleet::start("");
     let (mut device, set) = enrolled(&fleet, Sensor::At(0));
     device.claims(&NONCE);
+    assert_eq!(device.heartbeat(), Ok(Beat::Accepted));
     set(Sensor::Deaf);
     device.prove(&NONCE).unwrap_err().is(REFUSED, "too little was heard");
     set(Sensor::At(1));
@@ -137,5 +138,7 @@ fn the_original_commands_are_enough() {
 #[test]
 fn a_dense_place_stays_within_the_filters_limit() {
     let fleet = Fleet::start("");
-    assert!(!enrolled(&fleet, Sensor::Crowded).0.claims(&NONCE).deferred);
+    let (mut device, _) = enrolled(&fleet, Sensor::Crowded);
+    assert!(!device.claims(&NONCE).deferred);
+    assert_eq!(device.heartbeat(), Ok(Beat::Accepted));
 }
