@@ -40,6 +40,7 @@ replay 0 2
 PROOF=$(cba --tee soft:D prove "$NONCE")
 cba --tee soft:D verify "$NONCE" "$PROOF" --device door-1 --assurance software
 cba verify "$NONCE" "$PROOF" --device door-1 --assurance software --keys keys.pem
+cba --tee soft:D watch --count 1
 
 replay 1 3
 status=0

@@ -1,4 +1,4 @@
 
 if [ "$1" = remove ] && [ -d /run/systemd/system ]; then
-    systemctl disable --now "$UNIT" || true
+    for unit in $UNITS; do systemctl disable --now "$unit" || true; done
 fi

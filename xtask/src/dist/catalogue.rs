@@ -12,8 +12,8 @@ pub(super) struct Package {
     pub(super) depends: &'static [&'static str],
     /// Further lines of its control file.
     pub(super) relations: &'static str,
-    /// The unit that an operator enables.
-    pub(super) unit: Option<&'static str>,
+    /// The units that an operator may enable.
+    pub(super) units: &'static [&'static str],
     /// Whether its service runs as a user of the package's name.
     pub(super) has_account: bool,
 }
@@ -35,7 +35,7 @@ const PLAIN: Package = Package {
     features: &[],
     depends: &[],
     relations: "",
-    unit: None,
+    units: &[],
     has_account: false,
 };
 const CBA: Program = Program { name: "cba", source: "cba-ca" };
@@ -46,7 +46,7 @@ const SERVER: Package = Package {
     programs: &[Program { name: "cba-server", source: "cba-server" }],
     depends: &["passwd"],
     relations: "Suggests: ca-certificates, postgresql\n",
-    unit: Some("cba-server.service"),
+    units: &["cba-server.service"],
     has_account: true,
     ..PLAIN
 };
@@ -57,7 +57,7 @@ const SENSOR: Package = Package {
     programs: &[Program { name: "cba-sensor", source: "csi-sensor" }],
     depends: &["passwd"],
     relations: "Recommends: iproute2, iw\n",
-    unit: Some("cba-sensor.service"),
+    units: &["cba-sensor.service"],
     has_account: true,
     ..PLAIN
 };
@@ -76,7 +76,7 @@ const CLIENT: Package = Package {
     features: &["optee"],
     depends: &["libteec2"],
     relations: "Recommends: cba-ta\nConflicts: cba-tools\n",
-    unit: Some("cba-flush.timer"),
+    units: &["cba-watch.service", "cba-flush.timer"],
     ..PLAIN
 };
 

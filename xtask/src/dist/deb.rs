@@ -165,10 +165,10 @@ impl Tree {
     }
 
     fn add_scripts(&self, control: &Path) -> Result<()> {
-        let Package { name, unit: Some(unit), has_account, .. } = self.package else { return Ok(()) };
+        let Package { name, units: units @ [_, ..], has_account, .. } = self.package else { return Ok(()) };
         let installing: &[&str] = if *has_account { &["account", "postinst"] } else { &["postinst"] };
         for (script, parts) in [("postinst", installing), ("prerm", &["prerm"])] {
-            let mut text = format!("#!/bin/sh\nset -e\nPACKAGE={name}\nUNIT={unit}\n");
+            let mut text = format!("#!/bin/sh\nset -e\nPACKAGE={name}\nUNITS='{}'\n", units.join(" "));
             for part in parts {
                 text += &files::read_text(packaging(&format!("scripts/{part}.sh")))?;
             }
