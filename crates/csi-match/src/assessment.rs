@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::model::Model;
+use crate::model::{Model, Quality};
 use crate::transmitter::{GOOD_SCORE, Transmitter};
 use crate::unfit::Unfit;
 
@@ -13,6 +13,8 @@ const SOME_NOISE: f32 = 0.015;
 const MUCH_NOISE: f32 = 0.15;
 /// The share of a frame's energy that changes when people move near a link, and that a still room never changes.
 const RESTLESS: f32 = 0.02;
+/// Under a strong direct path they change little of the energy, and yet much of what tells places apart.
+const RESTLESS_VARIETY: f32 = 1.15;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Limit {
@@ -24,7 +26,10 @@ pub(crate) enum Limit {
 impl Limit {
     pub(crate) fn of(model: &Model) -> Self {
         let noise = model.parameters.space.noise * model.grid.len() as f32;
-        if model.parameters.quality.wander >= RESTLESS.max(noise) && noise < MUCH_NOISE {
+        let Quality { wander, variety, .. } = model.parameters.quality;
+        let is_restless =
+            wander >= RESTLESS.max(noise) || (variety >= RESTLESS_VARIETY && noise < SOME_NOISE);
+        if is_restless && noise < MUCH_NOISE {
             Self::Movement
         } else if noise >= SOME_NOISE {
             Self::Noise

@@ -13,11 +13,11 @@ use std::cell::LazyCell;
 pub(crate) use self::settling::without_lapsed;
 use crate::evidence::{Evidence, FULL_FRAMES, MAX_NATS, Tally};
 use crate::hearing::{Heard, Hearing};
-use crate::model::{self, Model};
+use crate::model::{self, Model, Parameters};
 use crate::pattern::Pattern;
 use crate::state::{Origin, State};
 use crate::strictness::{Strictness, surcharge};
-use crate::template::Template;
+use crate::template::{Template, Upkeep};
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -47,10 +47,13 @@ impl Lesson<'_> {
         // Most recordings teach nothing, and then nobody need be asked.
         let witnesses = LazyCell::new(|| self.witnesses());
         // The bar is the same at every strictness.
-        let bar =
-            Strictness::Standard.threshold() + surcharge(self.refusals.max(self.template.upkeep.doubts));
-        let is_vouched =
-            || self.is_accepted && Evidence::total(&Evidence::share_out(witnesses.to_vec())).score >= bar;
+        let Upkeep { doubts, is_adrift, .. } = self.template.upkeep;
+        let refusals = if self.is_enrolling() { 0 } else { self.refusals.max(doubts) };
+        let bar = Strictness::Standard.threshold() + surcharge(refusals);
+        let is_vouched = || {
+            (self.is_accepted || self.is_enrolling())
+                && Evidence::total(&Evidence::share_out(witnesses.to_vec())).score >= bar
+        };
         let is_credible =
             self.is_settling && (witnesses.len() == 1 || witnesses.iter().any(|one| one.score >= bar));
         if self.hearing.span_millis() == 0 || !(self.is_accepted || self.is_settling) {
@@ -70,9 +73,8 @@ impl Lesson<'_> {
                 }
             }
         }
-        let doubts = self.template.upkeep.doubts;
-        if doubts > 0 && is_vouched() {
-            learnt.to_mut().upkeep.doubts = 0;
+        if (doubts > 0 || is_adrift) && is_vouched() {
+            learnt.to_mut().upkeep = Upkeep { doubts: 0, is_adrift: false, ..self.template.upkeep };
         } else if self.is_settling && !is_vouched() {
             learnt.to_mut().upkeep.doubts = doubts.saturating_add(1);
         }
@@ -87,6 +89,11 @@ impl Lesson<'_> {
             Cow::Owned(learnt) => Some(learnt),
             Cow::Borrowed(_) => None,
         }
+    }
+
+    /// Whether any state may vouch, because the enrolment left none that could.
+    fn is_enrolling(&self) -> bool {
+        self.is_settling && self.template.upkeep.is_adrift
     }
 
     /// A link's states, if they change.
@@ -114,7 +121,11 @@ impl Lesson<'_> {
         let tally = |(model, heard): (&Model, &Heard)| {
             let patterns: Vec<Pattern> = heard.kept.iter().map(|kept| kept.0).collect();
             let mut tally = Tally::default();
-            let nats = mature_nats(model, self.now, &patterns);
+            let Parameters { space, states, .. } = &model.parameters;
+            let nats = match self.is_enrolling() {
+                true => model::nats(space, &model.rivals, states.iter(), &patterns),
+                false => mature_nats(model, self.now, &patterns),
+            };
             patterns.iter().zip(nats).for_each(|(pattern, nats)| tally.add(&model.whitening, pattern, nats));
             tally
         };

@@ -117,7 +117,7 @@ fn a_link_too_restless_to_enrol_can_settle() {
     };
     let usable: Vec<_> = restless.map(is_usable).collect();
     println!("{usable:?}");
-    assert!(usable.iter().any(|&(before, after)| before < 15 && after >= 19));
+    assert!(usable.iter().any(|&(before, _)| before == 0) && usable.iter().all(|&(_, after)| after >= 16));
 }
 
 #[test]
