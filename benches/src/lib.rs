@@ -44,7 +44,7 @@ pub fn enrol(frames: &[Frame]) -> Result<Template> {
 
 /// What the server does for a proof, from the stored template to the question of what to learn.
 pub fn decide(stored: &[u8], frames: &[Frame]) -> Result<(Verdict, Option<Template>)> {
-    let mut session = Session::new(Arc::new(Template::from_bytes(stored)?), Strictness::default());
+    let mut session = Session::new(Arc::new(Template::from_bytes(stored)?), Strictness::default()).at(0);
     let round = |frame: &Frame| frame.millis / 1000 / u32::from(PROVE_ROUND_SECONDS);
     for frames in frames.chunk_by(|a, b| round(a) == round(b)) {
         session.add(frames);

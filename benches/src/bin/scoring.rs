@@ -66,7 +66,10 @@ fn main() -> Result<()> {
 
     let stored = enrol(&place(Width::Mhz20).seconds(100).frames().collect::<Vec<_>>())?.to_bytes();
     let proof: Vec<Frame> = place(Width::Mhz20).seed(1).seconds(10).frames().collect();
-    ensure!(decide(&stored, &proof)?.0.is_accepted(), "the proof must be accepted");
+    let (verdict, learnt) = decide(&stored, &proof)?;
+    ensure!(verdict.is_accepted(), "the proof must be accepted");
+    // A template learns a few times a day, so the usual proof teaches nothing.
+    let stored = learnt.map_or(stored, |template| template.to_bytes());
     let [decision, short, long] = best_ns([
         &mut || _ = black_box(decide(&stored, &proof)),
         &mut || _ = black_box(score(&template, &frames[..200])),

@@ -4,8 +4,9 @@ use cba_proto::csi::Frame;
 use serde::Serialize;
 
 use crate::Template;
-use crate::kernel::{Density, FRAMES, Kernel, peak};
-use crate::model::{Comparison, Model};
+use crate::grid::{MAX_BINS, Sample};
+use crate::kernel::{Density, FRAMES, Kernel, Patterns, peak};
+use crate::model::{Comparer, Model};
 use crate::pattern::{COMPONENTS, Diagonal, Pattern};
 use crate::state;
 
@@ -14,8 +15,8 @@ use crate::state;
 pub struct Scorer {
     model: Model,
     kernel: Kernel,
-    patterns: Vec<Pattern>,
-    /// Those that a pattern needs, without any for empty lanes.
+    patterns: Vec<Patterns>,
+    /// Those that a pattern needs, without any for padding.
     multiply_adds: usize,
 }
 
@@ -65,30 +66,36 @@ impl Scorer {
     /// From raw frames to the nats of each.
     pub fn score(&self, frames: &[Frame], nats: &mut Vec<f32>) {
         nats.clear();
-        self.compare(frames, |compared, count| nats.extend(&compared.nats[..count]));
+        self.compare(frames, |_, some| nats.extend(some));
     }
 
-    fn compare(&self, frames: &[Frame], mut take: impl FnMut(&Comparison, usize)) {
-        let mut samples = Vec::with_capacity(FRAMES);
+    fn compare(&self, frames: &[Frame], mut take: impl FnMut(&Patterns, &[f32])) {
+        let mut comparer = Comparer::new(&self.model, self.kernel);
+        let mut samples = [Sample([0; MAX_BINS]); FRAMES];
         for frames in frames.chunks(FRAMES) {
-            samples.clear();
-            samples.extend(frames.iter().filter_map(|frame| self.model.grid.sample(frame)));
-            take(&self.model.compare(self.kernel, &samples), samples.len());
+            let mut count = 0;
+            frames
+                .iter()
+                .for_each(|frame| count += usize::from(self.model.grid.read(frame, &mut samples[count])));
+            let nats = comparer.nats(&samples[..count]);
+            take(&comparer.patterns, &nats[..count]);
         }
     }
 
-    /// Keeps these frames' patterns for [`Self::run_kernel`].
+    /// Keeps these frames' patterns for [`Self::run_kernel`]. Their number is a multiple of 16.
     pub fn prepare(&mut self, frames: &[Frame]) {
         let mut patterns = Vec::new();
-        self.compare(frames, |compared, count| patterns.extend(&compared.patterns[..count]));
+        self.compare(frames, |some, _| patterns.push(some.clone()));
         self.patterns = patterns;
     }
 
     /// Runs the kernel alone on the prepared patterns, and returns its useful multiply-adds.
-    pub fn run_kernel(&self, ratios: &mut Vec<f32>) -> usize {
-        ratios.resize(self.patterns.len(), 0.0);
-        self.model.mixture.ratios(self.kernel, &self.model.rivals, &self.patterns, ratios);
-        self.patterns.len() * self.multiply_adds
+    pub fn run_kernel(&self, nats: &mut Vec<f32>) -> usize {
+        nats.clear();
+        for patterns in &self.patterns {
+            nats.extend(self.model.mixture.nats(self.kernel, &self.model.rivals, patterns));
+        }
+        nats.len() * self.multiply_adds
     }
 
     /// Runs nothing but multiply-adds on the kernel's vectors, and returns how many.

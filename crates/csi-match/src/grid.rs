@@ -2,7 +2,7 @@
 
 use std::f32::consts::FRAC_1_SQRT_2;
 
-use cba_proto::csi::{Frame, Link};
+use cba_proto::csi::{Frame, Iq, Link};
 use num_complex::Complex32;
 
 /// Most subcarriers on a grid.
@@ -76,17 +76,33 @@ impl Grid {
     /// A frame's values, unless they are no measurement.
     #[inline]
     pub(crate) fn sample(&self, frame: &Frame) -> Option<Sample> {
-        if frame.bins.len() != self.fft_size {
-            return None;
-        }
         let mut sample = Sample([0; MAX_BINS]);
-        for (value, &k) in sample.0.iter_mut().zip(&self.subcarriers) {
-            let [re, im] = frame.bins[k as usize & (frame.bins.len() - 1)];
-            *value = Sample::pack([re, im]);
-        }
+        self.read(frame, &mut sample).then_some(sample)
+    }
+
+    /// The same into a sample of this grid, which saves a copy. Returns whether they are a measurement.
+    #[inline]
+    pub(crate) fn read(&self, frame: &Frame, sample: &mut Sample) -> bool {
+        let is_whole = frame.bins.len() == self.fft_size
+            && (self.gather::<64>(frame, sample)
+                || self.gather::<128>(frame, sample)
+                || self.gather::<256>(frame, sample));
         let mut powers = sample.0[..self.len()].iter().map(|&word| Sample::unpack(word).norm_sqr());
-        let first = powers.next()?;
-        powers.any(|power| (power - first).abs() > LEAST_RIPPLE * first).then_some(sample)
+        let first = powers.next().unwrap_or(0.0);
+        is_whole && powers.any(|power| (power - first).abs() > LEAST_RIPPLE * first)
+    }
+
+    /// With the size known, no index needs a check.
+    #[inline(always)]
+    fn gather<const BINS: usize>(&self, frame: &Frame, sample: &mut Sample) -> bool {
+        let Ok(bins) = <&[Iq; BINS]>::try_from(&frame.bins[..]) else { return false };
+        // A grid has an even length.
+        for (values, pair) in
+            sample.0.as_chunks_mut::<2>().0.iter_mut().zip(self.subcarriers.as_chunks::<2>().0)
+        {
+            *values = pair.map(|k| Sample::pack(bins[k as usize % BINS]));
+        }
+        true
     }
 
     /// The even and the odd part of a spectrum, in turn. A pure delay folds to real numbers, and lengths are kept.

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use cba_proto::csi::{Frame, Link, MAX_ANTENNAS};
 
 use crate::evidence::{Evidence, Tally};
-use crate::grid::{Grid, Sample};
+use crate::grid::{Grid, MAX_BINS, Sample};
 use crate::kernel::{FRAMES, Kernel};
-use crate::model::Model;
+use crate::model::{Comparer, Model};
 use crate::pattern::Pattern;
 use crate::summary::{Strength, Summary};
 use crate::template::Template;
@@ -108,11 +108,12 @@ impl Hearing {
 impl Heard {
     /// Takes a frame in, unless it is no measurement or repeats the last one.
     fn add(&mut self, model: &Model, frame: &Frame) -> bool {
-        let Some(sample) = model.grid.sample(frame).filter(|sample| sample.is_fresh(&mut self.last)) else {
+        let sample = self.unscored.push_mut(Sample([0; MAX_BINS]));
+        if !(model.grid.read(frame, sample) && sample.is_fresh(&mut self.last)) {
+            self.unscored.pop();
             return false;
-        };
+        }
         self.strength.add(frame.rssi);
-        self.unscored.push(sample);
         if self.unscored.len() == FRAMES {
             self.score(model);
         }
@@ -124,9 +125,9 @@ impl Heard {
         if self.unscored.is_empty() {
             return;
         }
-        let compared = model.compare(Kernel::fastest(), &self.unscored);
-        for (at, sample) in self.unscored.drain(..).enumerate() {
-            let (pattern, nats) = (compared.patterns[at], compared.nats[at]);
+        let mut comparer = Comparer::new(model, Kernel::fastest());
+        let nats = comparer.nats(&self.unscored);
+        for ((sample, pattern), nats) in self.unscored.drain(..).zip(comparer.patterns.iter()).zip(nats) {
             self.summary.add(&sample);
             self.tally.add(&model.whitening, &pattern, nats);
             if self.kept.len() < MAX_KEPT {

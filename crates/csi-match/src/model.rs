@@ -5,7 +5,7 @@ use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
 use crate::grid::{Grid, Sample, Spectrum};
-use crate::kernel::{Batch, FRAMES, Kernel, Mixture};
+use crate::kernel::{Batch, FRAMES, Kernel, Mixture, Patterns};
 use crate::pattern::{COMPONENTS, Pattern};
 use crate::space::{Space, Whitening};
 use crate::state::{self, Axis, Origin, State};
@@ -55,10 +55,28 @@ pub(crate) struct Model {
     equaliser: Spectrum,
 }
 
-/// What a model makes of a batch of samples. Entries beyond the samples mean nothing.
-pub(crate) struct Comparison {
-    pub(crate) patterns: [Pattern; FRAMES],
-    pub(crate) nats: [f32; FRAMES],
+/// Compares batches of samples with a model. Its buffers are large, so it is worth keeping.
+pub(crate) struct Comparer<'a> {
+    model: &'a Model,
+    kernel: Kernel,
+    batch: Batch<'a>,
+    /// Those of the last batch.
+    pub(crate) patterns: Patterns,
+}
+
+impl<'a> Comparer<'a> {
+    #[inline]
+    pub(crate) fn new(model: &'a Model, kernel: Kernel) -> Self {
+        Self { model, kernel, batch: Batch::new(kernel, &model.grid), patterns: Patterns::default() }
+    }
+
+    /// The nats of up to [`FRAMES`] samples. Those beyond the samples mean nothing.
+    pub(crate) fn nats(&mut self, samples: &[Sample]) -> [f32; FRAMES] {
+        let Model { parameters, equaliser, mixture, rivals, .. } = self.model;
+        self.batch.clean(samples, equaliser);
+        self.batch.project(&parameters.space.basis, &mut self.patterns);
+        mixture.nats(self.kernel, rivals, &self.patterns)
+    }
 }
 
 impl Model {
@@ -68,7 +86,7 @@ impl Model {
         let Parameters { space, states, equaliser, .. } = &parameters;
         Some(Self {
             whitening: space.whitening(),
-            mixture: Mixture::new(state::densities(space, states.iter().filter(|state| state.counts()))),
+            mixture: Mixture::new(&state::densities(space, states.iter().filter(|state| state.counts()))),
             rivals: space.rivals(),
             equaliser: Spectrum::new(equaliser.iter().map(|&[re, im]| Complex32::new(re, im))),
             grid,
@@ -82,18 +100,6 @@ impl Model {
 
     pub(crate) fn with_states(&self, states: Vec<State>) -> Option<Self> {
         Self::new(Parameters { states, ..self.parameters.clone() })
-    }
-
-    /// Compares up to [`FRAMES`] samples with the states.
-    pub(crate) fn compare(&self, kernel: Kernel, samples: &[Sample]) -> Comparison {
-        let (mut patterns, mut nats) = ([Pattern::default(); FRAMES], [0.0; FRAMES]);
-        let count = samples.len().min(FRAMES);
-        let mut batch = Batch::new(kernel, &self.grid);
-        batch.clean(samples, &self.equaliser);
-        batch.project(&self.parameters.space.basis, &mut patterns);
-        self.mixture.ratios(kernel, &self.rivals, &patterns[..count], &mut nats[..count]);
-        nats[..count].iter_mut().for_each(|ratio| *ratio = ratio.ln());
-        Comparison { patterns, nats }
     }
 
     /// Roughly how many bytes it holds.
@@ -113,9 +119,7 @@ pub(crate) fn nats<'a>(
     states: impl Iterator<Item = &'a State> + Clone,
     patterns: &[Pattern],
 ) -> Vec<f32> {
-    let mut ratios = vec![0.0; patterns.len()];
-    Mixture::new(state::densities(space, states)).ratios(Kernel::fastest(), rivals, patterns, &mut ratios);
-    ratios.into_iter().map(|ratio| ratio.max(f32::MIN_POSITIVE).ln()).collect()
+    Mixture::new(&state::densities(space, states)).nats_of_all(Kernel::fastest(), rivals, patterns)
 }
 
 impl Parameters {

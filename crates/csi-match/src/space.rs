@@ -83,7 +83,7 @@ impl Space {
     }
 
     pub(crate) fn rivals(&self) -> Mixture {
-        Mixture::new(self.rival_densities())
+        Mixture::new(&self.rival_densities())
     }
 
     /// Factors after which the components that stand above the noise count alike.

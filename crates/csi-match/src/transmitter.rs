@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::fit;
 use crate::grid::Sample;
 use crate::kernel::{FRAMES, Kernel};
-use crate::model::{Model, Quality};
+use crate::model::{Comparer, Model, Quality};
 use crate::track::Track;
 
 /// Most links of one transmitter.
@@ -68,7 +68,7 @@ impl Transmitter {
         comparable.any(|model| {
             let samples = track.samples.iter().step_by(track.samples.len().div_ceil(FRAMES).max(1));
             let samples: Vec<Sample> = samples.map(|&(_, sample)| sample).collect();
-            let nats = &model.compare(Kernel::fastest(), &samples).nats[..samples.len()];
+            let nats = &Comparer::new(model, Kernel::fastest()).nats(&samples)[..samples.len()];
             let enough = GOOD_SCORE.min(0.7 * model.parameters.quality.still);
             2 * nats.iter().filter(|&&nats| nats >= enough).count() > samples.len()
         })

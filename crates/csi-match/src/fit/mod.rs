@@ -12,9 +12,8 @@ use nalgebra::DMatrix;
 use self::filter::Radios;
 pub(crate) use self::states::{Fitter, merge};
 use crate::grid::{Grid, Sample, Spectrum};
-use crate::kernel::{Batch, FRAMES, Kernel};
+use crate::kernel::{Batch, FRAMES, Kernel, Patterns};
 use crate::model::{Model, Parameters, Quality, are_antennas};
-use crate::pattern::Pattern;
 use crate::summary::Summary;
 use crate::track::Track;
 
@@ -51,11 +50,13 @@ fn link(
     let spectra: Vec<Spectrum> = clean(grid, equaliser, samples).iter().map(Spectrum::unit).collect();
     let mut space = basis::space(grid, radios, &spectra)?;
 
-    let mut patterns = vec![Pattern::default(); samples.len()];
+    let mut patterns = Vec::with_capacity(samples.len());
     let mut batch = Batch::new(Kernel::fastest(), grid);
-    for (samples, patterns) in samples.chunks(FRAMES).zip(patterns.chunks_mut(FRAMES)) {
+    let mut projected = Patterns::default();
+    for samples in samples.chunks(FRAMES) {
         batch.clean(samples, equaliser);
-        batch.project(&space.basis, patterns);
+        batch.project(&space.basis, &mut projected);
+        patterns.extend(projected.iter());
     }
     let mut summary = Summary::default();
     samples.iter().for_each(|sample| summary.add(sample));

@@ -112,12 +112,10 @@ impl<'a> Fitter<'a> {
     fn wander_nats(&self, state: &State, patterns: &[Pattern]) -> f32 {
         let variances = self.space.powers.map(|power| power + tuning().floor + state.noise);
         let wander = &state.spreads(self.space)[1..];
-        let (anywhere, mut ratios) =
-            (Mixture::new(vec![Density::new(0.0, &variances, wander)]), vec![0.0; patterns.len()]);
-        anywhere.ratios(Kernel::fastest(), &self.rivals, patterns, &mut ratios);
+        let anywhere = Mixture::new(&[Density::new(0.0, &variances, wander)]);
+        let nats: f32 = anywhere.nats_of_all(Kernel::fastest(), &self.rivals, patterns).iter().sum();
         // Axes flatter the frames that they were fitted to, the more so the fewer those are.
-        (ratios.iter().map(|ratio| ratio.ln()).sum::<f32>() - (COMPONENTS * wander.len()) as f32)
-            / patterns.len() as f32
+        (nats - (COMPONENTS * wander.len()) as f32) / patterns.len() as f32
     }
 
     /// How much likelier the bare copies of the transmitter make a pattern than any rival does.

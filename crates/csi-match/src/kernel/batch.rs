@@ -5,8 +5,9 @@ use num_complex::Complex32;
 use super::Kernel;
 use super::complex::{Complex, ComplexRow};
 use super::lanes::{Lanes, ROW, Work};
+use super::patterns::Patterns;
 use crate::grid::{Grid, MAX_BINS, Sample, Spectrum};
-use crate::pattern::{COMPONENTS, Pattern};
+use crate::pattern::COMPONENTS;
 
 /// Most frames in a batch.
 pub(crate) const FRAMES: usize = ROW;
@@ -20,21 +21,15 @@ pub(crate) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(kernel: Kernel, grid: &'a Grid) -> Self {
-        Self { kernel, grid, frames: 0, bins: [ComplexRow::default(); MAX_BINS] }
+        Self { kernel, grid, frames: 0, bins: [ComplexRow::ZERO; MAX_BINS] }
     }
 
     /// Replaces the frames with the first [`FRAMES`] samples.
     pub(crate) fn clean(&mut self, samples: &[Sample], equaliser: &Spectrum) {
         self.frames = samples.len().min(FRAMES);
-        for (at, bin) in self.bins[..self.grid.len()].iter_mut().enumerate() {
-            let mut words = [0; ROW];
-            words.iter_mut().zip(samples).for_each(|(word, sample)| *word = sample.0[at]);
-            (bin.re, bin.im) =
-                (words.map(|word| Sample::unpack(word).re), words.map(|word| Sample::unpack(word).im));
-        }
-        self.kernel.run(Clean { batch: self, equaliser });
+        self.kernel.run(Clean { batch: self, samples, equaliser });
     }
 
     pub(crate) fn spectra(&self) -> impl Iterator<Item = Spectrum> {
@@ -43,19 +38,15 @@ impl<'a> Batch<'a> {
     }
 
     /// Folds each spectrum as [`Grid::fold`] does, and projects it with one row of weights for each value.
-    pub(crate) fn project(&self, basis: &[[f32; COMPONENTS]], patterns: &mut [Pattern]) {
-        let mut components = [ComplexRow::default(); COMPONENTS];
-        self.kernel.run(Project { batch: self, basis, components: &mut components });
-        for (lane, pattern) in patterns.iter_mut().take(self.frames).enumerate() {
-            for (at, component) in components.iter().enumerate() {
-                (pattern.re[at], pattern.im[at]) = (component.re[lane], component.im[lane]);
-            }
-        }
+    pub(crate) fn project(&self, basis: &[[f32; COMPONENTS]], patterns: &mut Patterns) {
+        patterns.count = self.frames;
+        self.kernel.run(Project { batch: self, basis, components: &mut patterns.components });
     }
 }
 
 struct Clean<'a, 'b> {
     batch: &'a mut Batch<'b>,
+    samples: &'a [Sample],
     equaliser: &'a Spectrum,
 }
 
@@ -63,6 +54,17 @@ impl Work for Clean<'_, '_> {
     #[inline(always)]
     fn run<L: Lanes>(self, lanes: L) {
         let Batch { grid, frames, bins, .. } = self.batch;
+        let samples: [&Sample; ROW] =
+            std::array::from_fn(|lane| self.samples.get(lane).unwrap_or(&Sample([0; MAX_BINS])));
+        for (at, bin) in bins.iter_mut().enumerate().take(grid.len()) {
+            let mut words = [0; ROW];
+            for lane in 0..ROW {
+                words[lane] = samples[lane].0[at];
+            }
+            for (lane, value) in words.into_iter().map(Sample::unpack).enumerate() {
+                (bin.re[lane], bin.im[lane]) = (value.re, value.im);
+            }
+        }
         for part in 0..frames.div_ceil(L::LANES).min(ROW / L::LANES) {
             for (bin, factor) in bins[..grid.len()].iter_mut().zip(&self.equaliser.0) {
                 (Complex::load(lanes, bin, part) * Complex::splat(lanes, factor.re, factor.im))
@@ -79,20 +81,27 @@ fn align<L: Lanes>(lanes: L, grid: &Grid, bins: &mut [ComplexRow; MAX_BINS], par
     let mut retreat = Complex::splat(lanes, 0.0, 0.0);
     for &at in &grid.neighbours {
         let (this, next) = (&bins[usize::from(at)], &bins[usize::from(at) + 1]);
-        retreat = retreat.add_correlation(Complex::load(lanes, this, part), Complex::load(lanes, next, part));
+        // A sum of products, not multiply-adds, whose longer chain each step would wait for.
+        retreat = retreat + Complex::load(lanes, this, part).correlation(Complex::load(lanes, next, part));
     }
-    let mut turn = Complex::splat(lanes, 1.0, 0.0);
+    let one = Complex::splat(lanes, 1.0, 0.0);
     let whole_step = retreat.unit();
-    let half_step = (whole_step + turn).unit();
-    for (bin, pair) in bins[1..].iter_mut().zip(grid.subcarriers().windows(2)) {
-        let mut gap = pair[1] - pair[0];
+    let half_step = (whole_step + one).unit();
+    // The grid is symmetric, so the turns go outwards from its middle, and each serves two subcarriers.
+    let (lower, upper) = bins[..grid.len()].split_at_mut(grid.len() / 2);
+    let subcarriers = &grid.subcarriers()[lower.len() - 1..];
+    let (mut turn, mut across) = (one, one);
+    for (at, ((low, high), pair)) in lower.iter_mut().rev().zip(upper).zip(subcarriers.windows(2)).enumerate()
+    {
+        let (mut gap, turned) = (pair[1] - pair[0], if at == 0 { &mut across } else { &mut turn });
         while gap >= grid.step {
-            (gap, turn) = (gap - grid.step, turn * whole_step);
+            (gap, *turned) = (gap - grid.step, *turned * whole_step);
         }
         if gap > 0 {
-            turn = turn * half_step;
+            *turned = *turned * half_step;
         }
-        (Complex::load(lanes, bin, part) * turn).store(bin, part);
+        (Complex::load(lanes, high, part) * across * turn).store(high, part);
+        Complex::load(lanes, low, part).correlation(turn).store(low, part);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::{Add, Mul};
 
-use super::lanes::{Lanes, Row};
+use super::lanes::{Lanes, ROW, Row};
 
 /// One complex number for each lane of the widest vector.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -10,6 +10,10 @@ use super::lanes::{Lanes, Row};
 pub(super) struct ComplexRow {
     pub(super) re: Row,
     pub(super) im: Row,
+}
+
+impl ComplexRow {
+    pub(super) const ZERO: Self = Self { re: [0.0; ROW], im: [0.0; ROW] };
 }
 
 /// One complex number for each lane, in registers.
@@ -43,6 +47,14 @@ impl<L: Lanes> Complex<L> {
         let lanes = self.lanes;
         let re = lanes.mul_add(a.im, b.im, lanes.mul_add(a.re, b.re, self.re));
         Self { lanes, re, im: lanes.mul_sub(a.re, b.im, lanes.mul_add(a.im, b.re, self.im)) }
+    }
+
+    /// `self * conj(other)`
+    #[inline(always)]
+    pub(super) fn correlation(self, other: Self) -> Self {
+        let lanes = self.lanes;
+        let re = lanes.mul_add(self.im, other.im, lanes.mul(self.re, other.re));
+        Self { lanes, re, im: lanes.mul_sub(self.re, other.im, lanes.mul(self.im, other.re)) }
     }
 
     /// `self + a * weight`

@@ -1,10 +1,11 @@
 //! How much likelier each pattern is under one mixture of densities than under any density of another.
 //!
-//! Densities lie across the lanes, so the inner loop is only broadcasts and multiply-adds.
+//! Frames lie across the lanes, so the inner loops are only broadcasts and multiply-adds.
 
 use super::Kernel;
-use super::complex::{Complex, ComplexRow};
+use super::complex::Complex;
 use super::lanes::{Lanes, ROW, Row, Work};
+use super::patterns::Patterns;
 use crate::pattern::{COMPONENTS, Diagonal, Pattern};
 
 /// Most axes of a density. With two, weak links were refused twice as often; eight gained nothing.
@@ -14,6 +15,9 @@ pub(crate) const AXES: usize = 4;
 const MAX_ROOT: f32 = 20.0;
 /// No unit pattern comes nearer to a density whose variances sum to about 1. Rounding must not either.
 const LEAST_DISTANCE: f32 = 0.25;
+
+/// A spread that widens its direction by less than this factor is not worth its time.
+const LEAST_GROWTH: f32 = 1.5;
 
 /// The density of the direction of a complex Gaussian vector: `(gain / distance)^COMPONENTS`, where the
 /// distance of `z` is `Σ precision·|z|² - Σ |<z, axis>|²`.
@@ -36,6 +40,9 @@ impl Density {
             let mut axis = spread.scaled(&precisions);
             axes.iter().for_each(|earlier| axis.add(earlier, -spread.dot(earlier)));
             let growth = 1.0 + axis.dot(spread).re.max(0.0);
+            if growth < LEAST_GROWTH {
+                continue;
+            }
             log_determinant += growth.ln();
             axes.push(axis.scaled(&[growth.sqrt().recip(); COMPONENTS]));
         }
@@ -43,167 +50,163 @@ impl Density {
     }
 }
 
-/// Densities in blocks of [`ROW`]. Unused lanes have no gain.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Mixture(Vec<Block>);
+/// So many densities, and so many axes, are summed side by side in registers.
+const GROUP: usize = 8;
+const QUAD: usize = 4;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-#[repr(align(64))]
-struct Block {
-    gains: Row,
-    precisions: [Row; COMPONENTS],
-    /// As many as the block's fullest density has.
-    axes: Vec<[ComplexRow; COMPONENTS]>,
+pub(crate) struct Mixture(Vec<Group>);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Group {
+    count: usize,
+    gains: [f32; GROUP],
+    inverse_gains: [f32; GROUP],
+    precisions: [[f32; GROUP]; COMPONENTS],
+    quads: Vec<Quad>,
+}
+
+/// Axes, component by component. Unused ones are zero.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Quad {
+    parts: [[[f32; 2]; QUAD]; COMPONENTS],
+    /// The density in the group that each belongs to.
+    owners: [u8; QUAD],
 }
 
 impl Mixture {
-    pub(crate) fn new(mut densities: Vec<Density>) -> Self {
-        densities.sort_by_key(|density| std::cmp::Reverse(density.axes.len()));
-        Self(densities.chunks(ROW).map(Block::new).collect())
+    pub(crate) fn new(densities: &[Density]) -> Self {
+        Self(densities.chunks(GROUP).map(Group::new).collect())
     }
 
-    /// Writes, for each pattern, the sum of these densities over the highest of the rivals'. The rivals have
-    /// no axes. A pattern of zeros gets the least ratio.
-    pub(crate) fn ratios(&self, kernel: Kernel, rivals: &Self, patterns: &[Pattern], ratios: &mut [f32]) {
-        kernel.run(Ratios { blocks: &self.0, rivals: &rivals.0, patterns, ratios });
+    /// For each pattern, the logarithm of the sum of these densities over the highest of the rivals', which
+    /// have no axes. A pattern of zeros gets the least.
+    pub(crate) fn nats(&self, kernel: Kernel, rivals: &Self, patterns: &Patterns) -> Row {
+        let mut ratios = [1.0; ROW];
+        kernel.run(Ratios { groups: &self.0, rivals: &rivals.0, patterns, ratios: &mut ratios });
+        ratios.map(|ratio| ratio.max(f32::MIN_POSITIVE).ln())
+    }
+
+    /// The same for any number of patterns.
+    pub(crate) fn nats_of_all(&self, kernel: Kernel, rivals: &Self, patterns: &[Pattern]) -> Vec<f32> {
+        let of_some =
+            |some: &[Pattern]| self.nats(kernel, rivals, &Patterns::new(some)).into_iter().take(some.len());
+        patterns.chunks(ROW).flat_map(of_some).collect()
     }
 
     pub(crate) fn memory(&self) -> usize {
-        self.0.iter().map(|block| size_of::<Block>() + size_of_val(block.axes.as_slice())).sum()
+        self.0.iter().map(|group| size_of::<Group>() + size_of_val(group.quads.as_slice())).sum()
     }
 }
 
-impl Block {
+impl Group {
     fn new(densities: &[Density]) -> Self {
-        let mut block = Self { axes: vec![Default::default(); densities[0].axes.len()], ..Self::default() };
-        block.precisions = [[1.0; ROW]; COMPONENTS];
-        for (lane, density) in densities.iter().enumerate() {
-            block.gains[lane] = density.gain;
-            block.precisions.iter_mut().zip(density.precisions).for_each(|(row, value)| row[lane] = value);
-            for (rows, axis) in block.axes.iter_mut().zip(&density.axes) {
-                for (at, row) in rows.iter_mut().enumerate() {
-                    (row.re[lane], row.im[lane]) = (axis.re[at], axis.im[at]);
-                }
+        let quads =
+            vec![Quad::default(); densities.iter().map(|one| one.axes.len()).sum::<usize>().div_ceil(QUAD)];
+        let (mut group, mut placed) = (Self { count: densities.len(), quads, ..Self::default() }, 0);
+        for (owner, density) in densities.iter().enumerate() {
+            (group.gains[owner], group.inverse_gains[owner]) = (density.gain, density.gain.recip());
+            group.precisions.iter_mut().zip(density.precisions).for_each(|(row, value)| row[owner] = value);
+            for axis in &density.axes {
+                let (quad, slot) = (&mut group.quads[placed / QUAD], placed % QUAD);
+                quad.parts
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(at, row)| row[slot] = [axis.re[at], axis.im[at]]);
+                quad.owners[slot] = owner as u8;
+                placed += 1;
             }
         }
-        block
+        group
     }
 
     #[inline(always)]
-    fn diagonal_distances<L: Lanes, const TILE: usize>(
+    fn distances<L: Lanes>(
         &self,
         lanes: L,
+        patterns: &Patterns,
+        powers: &[L::Vector; COMPONENTS],
         part: usize,
-        powers: &[Diagonal; TILE],
-    ) -> [L::Vector; TILE] {
-        let mut distances = [lanes.splat(0.0); TILE];
-        for (at, row) in self.precisions.iter().enumerate() {
-            let precisions = lanes.load(row, part);
-            for (distance, powers) in distances.iter_mut().zip(powers) {
-                *distance = lanes.mul_add(precisions, lanes.splat(powers[at]), *distance);
+    ) -> [L::Vector; GROUP] {
+        let mut sums = [lanes.splat(0.0); GROUP];
+        for (precisions, &power) in self.precisions.iter().zip(powers) {
+            for (sum, &precision) in sums.iter_mut().zip(precisions) {
+                *sum = lanes.mul_add(lanes.splat(precision), power, *sum);
             }
+        }
+        // A copy, because indexing by owner would keep the sums above out of the registers.
+        let mut distances = sums;
+        let (pairs, rest) =
+            if L::REGISTERS >= 32 { self.quads.as_chunks::<2>() } else { (&[][..], &self.quads[..]) };
+        for pair in pairs {
+            subtract_axes(lanes, pair, patterns, part, &mut distances);
+        }
+        for quad in rest {
+            subtract_axes(lanes, std::array::from_ref(quad), patterns, part, &mut distances);
         }
         distances
     }
 }
 
+#[inline(always)]
+fn subtract_axes<L: Lanes, const COUNT: usize>(
+    lanes: L,
+    quads: &[Quad; COUNT],
+    patterns: &Patterns,
+    part: usize,
+    distances: &mut [L::Vector; GROUP],
+) {
+    let mut products = [[Complex::splat(lanes, 0.0, 0.0); QUAD]; COUNT];
+    for (at, row) in patterns.components.iter().enumerate() {
+        let component = Complex::load(lanes, row, part);
+        for (products, quad) in products.iter_mut().zip(quads) {
+            for (product, &[re, im]) in products.iter_mut().zip(&quad.parts[at]) {
+                *product = product.add_correlation(component, Complex::splat(lanes, re, im));
+            }
+        }
+    }
+    for (products, quad) in products.iter().zip(quads) {
+        for (product, &owner) in products.iter().zip(&quad.owners) {
+            let distance = &mut distances[usize::from(owner) % GROUP];
+            *distance = lanes.sub(*distance, product.power());
+        }
+    }
+}
+
 struct Ratios<'a> {
-    blocks: &'a [Block],
-    rivals: &'a [Block],
-    patterns: &'a [Pattern],
-    ratios: &'a mut [f32],
+    groups: &'a [Group],
+    rivals: &'a [Group],
+    patterns: &'a Patterns,
+    ratios: &'a mut Row,
 }
 
 impl Work for Ratios<'_> {
     #[inline(always)]
     fn run<L: Lanes>(self, lanes: L) {
-        // A tile takes three registers for each pattern, and four more.
-        if L::REGISTERS >= 32 { self.in_tiles::<L, 8>(lanes) } else { self.in_tiles::<L, 4>(lanes) }
-    }
-}
-
-impl Ratios<'_> {
-    #[inline(always)]
-    fn in_tiles<L: Lanes, const TILE: usize>(self, lanes: L) {
-        let (tiles, rest) = self.patterns.as_chunks::<TILE>();
-        let (ratio_tiles, ratio_rest) = self.ratios.as_chunks_mut::<TILE>();
-        for (patterns, ratios) in tiles.iter().zip(ratio_tiles) {
-            *ratios = tile(lanes, self.blocks, self.rivals, patterns);
-        }
-        for (pattern, ratio) in rest.iter().zip(ratio_rest) {
-            [*ratio] = tile(lanes, self.blocks, self.rivals, std::array::from_ref(pattern));
-        }
-    }
-}
-
-#[inline(always)]
-fn tile<L: Lanes, const TILE: usize>(
-    lanes: L,
-    blocks: &[Block],
-    rivals: &[Block],
-    patterns: &[Pattern; TILE],
-) -> [f32; TILE] {
-    let mut powers = [[0.0; COMPONENTS]; TILE];
-    for (powers, pattern) in powers.iter_mut().zip(patterns) {
-        *powers = pattern.powers();
-    }
-    let nearest_rivals = nearest(lanes, rivals, &powers);
-    let mut sums = [lanes.splat(0.0); TILE];
-    for block in blocks {
-        for part in 0..ROW / L::LANES {
-            let mut distances = block.diagonal_distances(lanes, part, &powers);
-            for rows in &block.axes {
-                let mut products = [Complex::splat(lanes, 0.0, 0.0); TILE];
-                for (at, row) in rows.iter().enumerate() {
-                    let axes = Complex::load(lanes, row, part);
-                    for (product, pattern) in products.iter_mut().zip(patterns) {
-                        *product = product
-                            .add_correlation(Complex::splat(lanes, pattern.re[at], pattern.im[at]), axes);
-                    }
-                }
-                for (distance, product) in distances.iter_mut().zip(&products) {
-                    *distance = lanes.mul_sub(product.im, product.im, *distance);
-                    *distance = lanes.mul_sub(product.re, product.re, *distance);
+        for part in 0..self.patterns.count.div_ceil(L::LANES).min(ROW / L::LANES) {
+            let mut powers = [lanes.splat(0.0); COMPONENTS];
+            for (power, row) in powers.iter_mut().zip(&self.patterns.components) {
+                *power = Complex::load(lanes, row, part).power();
+            }
+            // The least distance over gain.
+            let mut nearest = lanes.splat(f32::MAX);
+            for group in self.rivals {
+                let distances = group.distances(lanes, self.patterns, &powers, part);
+                for (&distance, &inverse) in distances.iter().zip(&group.inverse_gains).take(group.count) {
+                    nearest = lanes.min(nearest, lanes.mul(distance, lanes.splat(inverse)));
                 }
             }
-            let gains = lanes.load(&block.gains, part);
-            for at in 0..TILE {
-                let distances = lanes.max(distances[at], lanes.splat(LEAST_DISTANCE));
-                let roots = lanes.div(lanes.mul(gains, lanes.splat(nearest_rivals[at])), distances);
-                sums[at] = add_power(lanes, roots, sums[at]);
+            let mut sum = lanes.splat(0.0);
+            for group in self.groups {
+                let distances = group.distances(lanes, self.patterns, &powers, part);
+                for (&distance, &gain) in distances.iter().zip(&group.gains).take(group.count) {
+                    let distance = lanes.max(distance, lanes.splat(LEAST_DISTANCE));
+                    sum = add_power(lanes, lanes.div(lanes.mul(lanes.splat(gain), nearest), distance), sum);
+                }
             }
+            lanes.store(self.ratios, part, sum);
         }
     }
-    let mut ratios = [0.0; TILE];
-    for (ratio, &sum) in ratios.iter_mut().zip(&sums) {
-        *ratio = lanes.total(sum);
-    }
-    ratios
-}
-
-/// Each pattern's least distance over gain.
-#[inline(always)]
-fn nearest<L: Lanes, const TILE: usize>(
-    lanes: L,
-    blocks: &[Block],
-    powers: &[Diagonal; TILE],
-) -> [f32; TILE] {
-    let mut highest = [lanes.splat(f32::MIN); TILE];
-    for block in blocks {
-        for part in 0..ROW / L::LANES {
-            let gains = lanes.max(lanes.load(&block.gains, part), lanes.splat(1e-20));
-            let factors = lanes.div(lanes.splat(-1.0), gains);
-            for (highest, distances) in highest.iter_mut().zip(block.diagonal_distances(lanes, part, powers))
-            {
-                *highest = lanes.max(*highest, lanes.mul(distances, factors));
-            }
-        }
-    }
-    let mut least = [0.0; TILE];
-    for (least, &highest) in least.iter_mut().zip(&highest) {
-        *least = -lanes.highest(highest);
-    }
-    least
 }
 
 /// `sum + root^COMPONENTS`

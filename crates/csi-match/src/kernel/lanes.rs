@@ -26,8 +26,6 @@ pub(super) trait Lanes: Copy {
     fn mul_add(self, a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
     /// `sum - a * b`
     fn mul_sub(self, a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
-    fn highest(self, vector: Self::Vector) -> f32;
-    fn total(self, vector: Self::Vector) -> f32;
 }
 
 /// A loop for any instruction set. `run` and all that it calls must be inlined, or they lose the instructions.
@@ -39,7 +37,7 @@ pub(super) trait Work {
 macro_rules! implement_lanes {
     (
         $name:ident, $vector:ty, lanes: $lanes:literal, registers: $registers:literal,
-        load: $load:path, store: $store:path, splat: $splat:path, highest: $highest:path, total: $total:path,
+        load: $load:path, store: $store:path, splat: $splat:path,
         $($method:ident($($argument:ident),+): $function:path,)+
     ) => {
         // SAFETY, for each method: a `self` exists only where the processor has the instructions, and `load`
@@ -65,16 +63,6 @@ macro_rules! implement_lanes {
             #[inline(always)]
             fn splat(self, value: f32) -> $vector {
                 unsafe { $splat(value) }
-            }
-
-            #[inline(always)]
-            fn highest(self, vector: $vector) -> f32 {
-                unsafe { $highest(vector) }
-            }
-
-            #[inline(always)]
-            fn total(self, vector: $vector) -> f32 {
-                unsafe { $total(vector) }
             }
 
             $(

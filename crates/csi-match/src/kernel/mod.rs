@@ -6,6 +6,7 @@ mod batch;
 mod complex;
 mod density;
 mod lanes;
+mod patterns;
 #[cfg(feature = "bench")]
 pub(crate) mod peak;
 mod plain;
@@ -17,6 +18,7 @@ mod x86;
 pub(crate) use self::batch::{Batch, FRAMES};
 pub(crate) use self::density::{AXES, Density, Mixture};
 use self::lanes::Work;
+pub(crate) use self::patterns::Patterns;
 
 /// An instruction set. A value exists only where the processor can run it.
 #[derive(Clone, Copy, Debug)]

@@ -57,12 +57,4 @@ impl Lanes for Plain {
     fn mul_sub(self, a: f32, b: f32, sum: f32) -> f32 {
         sum - a * b
     }
-
-    fn highest(self, value: f32) -> f32 {
-        value
-    }
-
-    fn total(self, value: f32) -> f32 {
-        value
-    }
 }

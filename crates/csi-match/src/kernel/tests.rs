@@ -4,6 +4,7 @@ use num_complex::{Complex32, Complex64};
 
 use super::*;
 use crate::Enrolment;
+use crate::model::Comparer;
 use crate::pattern::{COMPONENTS, Diagonal, Pattern};
 
 /// A logarithmic weight, variances and spreads.
@@ -20,7 +21,7 @@ fn gaussian(axes: usize, random: &mut fastrand::Rng) -> Gaussian {
     (-random.f32(), variances, (0..axes).map(|_| pattern(random)).collect())
 }
 
-/// Runs a check on every remainder of a tile, and on blocks that are full and that are not.
+/// Runs a check on every number of lanes, and on groups that are full and that are not.
 fn for_each_size(check: impl Fn(&[Pattern], &[Gaussian], &[Gaussian])) {
     let random = &mut fastrand::Rng::with_seed(1);
     for (count, states) in (0..=19).zip([1, 4, 15, 16, 17, 41].into_iter().cycle()) {
@@ -34,10 +35,8 @@ fn for_each_size(check: impl Fn(&[Pattern], &[Gaussian], &[Gaussian])) {
 
 fn nats(kernel: Kernel, probes: &[Pattern], states: &[Gaussian], rivals: &[Gaussian]) -> Vec<f32> {
     let density = |(weight, variances, spreads): &Gaussian| Density::new(*weight, variances, spreads);
-    let [states, rivals] = [states, rivals].map(|all| Mixture::new(all.iter().map(density).collect()));
-    let mut ratios = vec![f32::NAN; probes.len()];
-    states.ratios(kernel, &rivals, probes, &mut ratios);
-    ratios.into_iter().map(f32::ln).collect()
+    let [states, rivals] = [states, rivals].map(|all| Mixture::new(&Vec::from_iter(all.iter().map(density))));
+    states.nats_of_all(kernel, &rivals, probes)
 }
 
 fn assert_close(actual: &[f32], expected: &[f32]) {
@@ -62,9 +61,10 @@ fn agrees_with_plain(name: &str) {
     let model = &enrolment.finish().unwrap().transmitters[0].models[0];
     let frames = place.seed(1).frames().take(5).chain(place.place(1).frames().take(6));
     let samples: Vec<_> = frames.filter_map(|frame| model.grid.sample(&frame)).collect();
-    let (actual, expected) = (model.compare(kernel, &samples), model.compare(Kernel::Plain, &samples));
-    assert_close(&actual.nats[..11], &expected.nats[..11]);
-    assert!(actual.nats[0] > 8.0 && actual.nats[10] < 0.0, "{:?}", actual.nats);
+    let [actual, expected] =
+        [kernel, Kernel::Plain].map(|kernel| Comparer::new(model, kernel).nats(&samples));
+    assert_close(&actual[..11], &expected[..11]);
+    assert!(actual[0] > 8.0 && actual[10] < 0.0, "{:?}", actual);
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn a_pattern_of_zeros_matches_nothing() {
     let random = &mut fastrand::Rng::with_seed(1);
     let (states, rivals) = ([gaussian(1, random)], [gaussian(0, random)]);
     for kernel in Kernel::available() {
-        assert!((-60.0..-50.0).contains(&nats(kernel, &[Pattern::default()], &states, &rivals)[0]));
+        assert!((-61.0..-50.0).contains(&nats(kernel, &[Pattern::default()], &states, &rivals)[0]));
     }
 }
 

@@ -8,7 +8,6 @@ define_proof!(Avx2, is_x86_feature_detected("avx2", "fma"));
 implement_lanes! {
     Avx2, __m256, lanes: 8, registers: 16,
     load: _mm256_loadu_ps, store: _mm256_storeu_ps, splat: _mm256_set1_ps,
-    highest: highest_of_eight, total: total_of_eight,
     add(a, b): _mm256_add_ps, sub(a, b): _mm256_sub_ps, mul(a, b): _mm256_mul_ps, div(a, b): _mm256_div_ps,
     max(a, b): _mm256_max_ps, min(a, b): _mm256_min_ps, sqrt(a): _mm256_sqrt_ps,
     mul_add(a, b, sum): _mm256_fmadd_ps, mul_sub(a, b, sum): _mm256_fnmadd_ps,
@@ -18,24 +17,7 @@ define_proof!(Avx512, is_x86_feature_detected("avx512f"));
 implement_lanes! {
     Avx512, __m512, lanes: 16, registers: 32,
     load: _mm512_loadu_ps, store: _mm512_storeu_ps, splat: _mm512_set1_ps,
-    highest: _mm512_reduce_max_ps, total: _mm512_reduce_add_ps,
     add(a, b): _mm512_add_ps, sub(a, b): _mm512_sub_ps, mul(a, b): _mm512_mul_ps, div(a, b): _mm512_div_ps,
     max(a, b): _mm512_max_ps, min(a, b): _mm512_min_ps, sqrt(a): _mm512_sqrt_ps,
     mul_add(a, b, sum): _mm512_fmadd_ps, mul_sub(a, b, sum): _mm512_fnmadd_ps,
-}
-
-#[inline]
-#[target_feature(enable = "avx2")]
-fn highest_of_eight(eight: __m256) -> f32 {
-    let four = _mm_max_ps(_mm256_castps256_ps128(eight), _mm256_extractf128_ps::<1>(eight));
-    let two = _mm_max_ps(four, _mm_movehl_ps(four, four));
-    _mm_cvtss_f32(_mm_max_ss(two, _mm_movehdup_ps(two)))
-}
-
-#[inline]
-#[target_feature(enable = "avx2")]
-fn total_of_eight(eight: __m256) -> f32 {
-    let four = _mm_add_ps(_mm256_castps256_ps128(eight), _mm256_extractf128_ps::<1>(eight));
-    let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
-    _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
 }

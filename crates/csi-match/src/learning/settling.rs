@@ -17,6 +17,7 @@ const GRACE: u64 = DAY;
 /// Most states from one heartbeat, and what they count together beside an enrolment ten times as long.
 const MAX_STATES: usize = 6;
 const WEIGHT: f32 = 0.1;
+const STATES_PER_BEAM: f32 = 8.0;
 /// People shade a link by up to so many dB. Another room mostly differs by more.
 const SAME_STRENGTH_DB: u8 = 8;
 
@@ -48,9 +49,14 @@ pub(super) fn teach(
     // States that count and states that do not are never joined, and the other kind keeps room for one.
     kind.extend(Fitter::new(&model.grid, space).states(&patterns, MAX_STATES).into_iter().map(pending));
     let others = states.iter().filter(|state| matches!(state.origin, Origin::Pending { .. })).count();
-    merge(space, &mut kind, (MAX_PENDING - others.max(1)).max(1));
+    merge(space, &mut kind, (MAX_PENDING - others.max(1)).clamp(1, room(model)));
     states.append(&mut kind);
     Some(states)
+}
+
+/// How many states sum a link up. More than it needs cost time, and let more other places in.
+fn room(model: &Model) -> usize {
+    ((STATES_PER_BEAM * model.parameters.quality.variety.powi(2)) as usize).min(MAX_LASTING)
 }
 
 /// The states, with the pending ones made lasting.
@@ -58,7 +64,7 @@ pub(super) fn enclose(model: &Model) -> Vec<State> {
     let is_drift = |state: &State| matches!(state.origin, Origin::Drift { .. });
     let (drift, mut lasting): (Vec<_>, Vec<_>) = model.parameters.states.iter().cloned().partition(is_drift);
     lasting.iter_mut().for_each(|state| state.origin = Origin::Lasting);
-    merge(&model.parameters.space, &mut lasting, MAX_LASTING);
+    merge(&model.parameters.space, &mut lasting, room(model));
     [lasting, drift].concat()
 }
 
