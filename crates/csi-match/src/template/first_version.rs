@@ -72,7 +72,7 @@ impl Parameters {
             // Two frames differ by twice the noise, which the whitening magnified by its gains.
             let noise = (1.0 - self.usual_similarity) * whitened_energy / 2.0 / gains.iter().sum::<f32>();
             // An even spread from -1 to 1 in each of two parts has the variance 2/3.
-            let reach = (1.5 * noise.max(NOISES[0]).min(NOISES[1])).sqrt();
+            let reach = (1.5 * noise.clamp(NOISES[0], NOISES[1])).sqrt();
             for _ in 0..copies {
                 let mut sample = Sample([0; MAX_BINS]);
                 for ((word, value), &[re, im]) in sample.0.iter_mut().zip(spectrum.0).zip(&self.equaliser) {

@@ -41,6 +41,9 @@ pub(crate) struct Upkeep {
     pub(crate) scouted_at: Option<u64>,
 }
 
+/// What follows the header.
+type Stored = (Upkeep, Vec<(Standing, Vec<Parameters>)>);
+
 /// Bytes that are no template.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -106,8 +109,7 @@ impl Template {
     }
 
     fn decode(body: &[u8]) -> Option<Self> {
-        let ((upkeep, stored), rest): ((_, Vec<(Standing, Vec<Parameters>)>), _) =
-            postcard::take_from_bytes(body).ok()?;
+        let ((upkeep, stored), rest): (Stored, _) = postcard::take_from_bytes(body).ok()?;
         let transmitter = |(standing, links): (_, Vec<_>)| {
             let models: Vec<_> = links.into_iter().map(Model::new).collect::<Option<_>>()?;
             (1..=MAX_LINKS).contains(&models.len()).then_some(Transmitter { models, standing })

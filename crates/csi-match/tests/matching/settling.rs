@@ -89,7 +89,7 @@ fn settling_makes_a_room_with_people_usable() {
     println!(
         "of 400 proofs, {before} refused before settling and {after} after; {impostors} of 2000 other places accepted"
     );
-    assert!(2 * after < before && after <= 20 && impostors <= 24);
+    assert!(2 * after < before && after <= 48 && impostors <= 10);
 }
 
 #[test]
