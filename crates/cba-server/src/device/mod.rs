@@ -45,7 +45,7 @@ pub(crate) struct Device {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Watch {
     /// The attempts that brought frames of enrolled transmitters since a live one was last accepted,
-    /// those under way included. Each raises the threshold of the next, and time forgives none.
+    /// those under way included. Their number raises the threshold, and time forgives none.
     pub(crate) guesses: u32,
     pub(crate) heartbeats: Heartbeats,
     pub(crate) settling: Settling,

@@ -8,6 +8,7 @@ use cba_proto::{
 };
 use csi_capture::sim::{Simulation, transmitter};
 use csi_match::{Session, Strictness, Template};
+use serde_json::json;
 
 use crate::{
     begin, begin_request, elsewhere, finish, finish_at_once, here,
@@ -15,7 +16,7 @@ use crate::{
     of_enrolled, undecided_round,
 };
 
-on_both_stores!(each_attempt_meets_a_higher_threshold_also_if_they_run_at_once);
+on_both_stores!(each_attempt_meets_the_threshold_of_its_number_also_if_they_run_at_once);
 
 const HOUR: u64 = 3600;
 
@@ -27,14 +28,22 @@ fn stored_template(fleet: &Fleet) -> Vec<u8> {
     database(fleet).query_row("SELECT template FROM templates", [], |row| row.get(0)).unwrap()
 }
 
+fn store_template(fleet: &Fleet, template: &Template) {
+    database(fleet).execute("UPDATE templates SET template = ?1", [template.to_bytes()]).unwrap();
+}
+
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs()
+}
+
 fn take(seed: u64) -> Simulation {
     Simulation::default().seed(70_000 + seed).seconds(60).rate(4.0)
 }
 
-fn each_attempt_meets_a_higher_threshold_also_if_they_run_at_once(fleet: &Fleet) {
+fn each_attempt_meets_the_threshold_of_its_number_also_if_they_run_at_once(fleet: &Fleet) {
     let servers = [fleet.serve(), fleet.serve()];
     let mut device = Device::enrolled(fleet, &servers[0], "door");
-    let mut clients = [0, 1, 0, 1].map(|replica| {
+    let mut clients = [0, 1, 0, 1, 0].map(|replica| {
         device.address = servers[replica].address;
         begin(&mut device, fresh())
     });
@@ -53,7 +62,11 @@ fn each_attempt_meets_a_higher_threshold_also_if_they_run_at_once(fleet: &Fleet)
     finish_at_once(&mut device, &mut client, &elsewhere());
     let proofs = fleet.audited("proof");
     let thresholds: Vec<_> = proofs.iter().map(|entry| entry["threshold"].as_f64().unwrap()).collect();
-    assert!(thresholds[..4].is_sorted_by(|a, b| a < b) && thresholds[5] == thresholds[0], "{thresholds:?}");
+    // The fourth attempt has a round number, and so the rank of the third.
+    for (threshold, rank) in thresholds.iter().zip([1.0_f64, 2.0, 3.0, 3.0, 5.0]) {
+        assert!((threshold - thresholds[0] - 1.5 * rank.ln()).abs() < 0.02, "{thresholds:?}");
+    }
+    assert_eq!(thresholds[6], thresholds[0]);
 }
 
 /// The enrolled place in a state that its enrolment did not show.
@@ -99,6 +112,28 @@ fn only_heartbeats_that_are_new_and_in_time_teach_when_refused() {
     assert!(stored_template(&fleet) != before);
 }
 
+#[test]
+fn a_pending_state_lapses_for_live_and_deferred_proofs() {
+    let lone = |take: Simulation| Vec::from_iter(take.transmitters(1).frames());
+    let moved = |seed| lone(take(seed).moved(0.1, 0.0));
+    for (hours, expected) in [(23, Ok(())), (25, Err(Refusal::Mismatch))] {
+        let fleet = Fleet::new(None);
+        let server = fleet.serve();
+        let mut device = Device::registered(&fleet, &server, "door");
+        device.enrol(fresh(), &lone(take(0).seconds(120))).unwrap();
+        let enrolled = Arc::new(Template::from_bytes(&stored_template(&fleet)).unwrap());
+        let mut heartbeat = Session::new(enrolled, Strictness::default()).at(now() - hours * HOUR).settling();
+        heartbeat.add(&moved(1));
+        assert!(!heartbeat.finish().is_accepted());
+        store_template(&fleet, &heartbeat.learn().unwrap());
+
+        let before = stored_template(&fleet);
+        assert_eq!(device.attempt(fresh(), true, &moved(2)).map(drop), expected);
+        assert!(stored_template(&fleet) == before);
+        assert_eq!(device.prove(&moved(3)).map(drop), expected);
+    }
+}
+
 /// A recording in which a fourth transmitter has replaced the first.
 fn after_the_replacement(hour: u64, place: u32) -> Vec<Frame> {
     let frames = take(hour).place(place).transmitters(4).frames();
@@ -117,22 +152,41 @@ fn heard(template: Template, first: u64, hour: u64) -> Template {
     session.finish().is_accepted().then(|| session.learn()).flatten().unwrap_or(template)
 }
 
-/// Ages the stored template until one more heartbeat takes the new transmitter up, and gives that one's hour.
+fn has_dropped_the_old(template: &Template) -> bool {
+    !template.transmitters().contains(&transmitter(0))
+}
+
+fn has_taken_up_the_new(template: &Template) -> bool {
+    template.transmitters().contains(&transmitter(3))
+}
+
+/// Ages the stored template until one more heartbeat brings a change, and gives that one's hour.
 /// The server's clock cannot be hurried, so the days before it pass here.
-fn age_to_the_brink(fleet: &Fleet) -> u64 {
-    let (enrolled, now) = (
-        Template::from_bytes(&stored_template(fleet)).unwrap(),
-        SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs(),
-    );
+fn age_to_the_brink(fleet: &Fleet, has_changed: fn(&Template) -> bool) -> u64 {
+    let (enrolled, now) = (Template::from_bytes(&stored_template(fleet)).unwrap(), now());
     let mut template = enrolled.clone();
-    let is_taken_up = |hour: &u64| {
+    let brings_it = |hour: &u64| {
         template = heard(template.clone(), now, *hour);
-        template.transmitters().contains(&transmitter(3))
+        has_changed(&template)
     };
-    let last = (0..30 * 24).find(is_taken_up).expect("a month is enough");
-    let aged = (0..last).fold(enrolled, |template, hour| heard(template, now - last * HOUR, hour));
-    database(fleet).execute("UPDATE templates SET template = ?1", [aged.to_bytes()]).unwrap();
+    let last = (0..30 * 24).find(brings_it).expect("a month is enough");
+    store_template(
+        fleet,
+        &(0..last).fold(enrolled, |template, hour| heard(template, now - last * HOUR, hour)),
+    );
     last
+}
+
+#[test]
+fn a_dead_transmitter_is_dropped_and_audited() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    device.heartbeat(&after_the_replacement(age_to_the_brink(&fleet, has_dropped_the_old), 0)).unwrap();
+    assert_eq!(*device.config.unwrap().transmitters, [transmitter(1), transmitter(2)]);
+    let [entry] = &fleet.audited("transmitters")[..] else { panic!("{:?}", fleet.audit()) };
+    assert_eq!(entry["device"], "door");
+    assert_eq!((&entry["dropped"], &entry["added"]), (&json!([transmitter(0).to_string()]), &json!([])));
 }
 
 #[test]
@@ -140,7 +194,7 @@ fn a_replaced_transmitter_reaches_the_devices_config() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
-    device.heartbeat(&after_the_replacement(age_to_the_brink(&fleet), 0)).unwrap();
+    device.heartbeat(&after_the_replacement(age_to_the_brink(&fleet, has_taken_up_the_new), 0)).unwrap();
     let transmitters = device.config.unwrap().transmitters;
     assert!(transmitters.contains(&transmitter(3)));
     assert_eq!(*transmitters, Template::from_bytes(&stored_template(&fleet)).unwrap().transmitters());
@@ -152,7 +206,7 @@ fn a_moved_device_takes_up_no_transmitter() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
-    let (hour, before) = (age_to_the_brink(&fleet), stored_template(&fleet));
+    let (hour, before) = (age_to_the_brink(&fleet, has_taken_up_the_new), stored_template(&fleet));
     assert_eq!(device.heartbeat(&after_the_replacement(hour, 1)), Err(Refusal::Mismatch));
     assert!(stored_template(&fleet) == before && fleet.audited("transmitters").is_empty());
 }

@@ -42,10 +42,9 @@ impl Matcher for Judge {
 
 impl Judge {
     fn new(trial: &Trial, template: Arc<Template>, strictness: Strictness) -> Self {
-        let (purpose, mut session) = (trial.purpose, Session::new(template.clone(), strictness));
-        if purpose.is_live() {
-            session = session.at(clock::now());
-        }
+        // A deferred proof is dated by its arrival too, or it would match states that have lapsed.
+        let (purpose, mut session) =
+            (trial.purpose, Session::new(template.clone(), strictness).at(clock::now()));
         if purpose.is_settling() {
             session = session.settling();
         }

@@ -29,8 +29,8 @@ pub(super) struct Judged {
 }
 
 impl Trial {
-    /// Counts the attempt before its frames are judged, so that each of several at once meets a higher
-    /// threshold than the one before. Of a guess, gives how many came before it.
+    /// Counts the attempt before its frames are judged, so that each of several at once meets the
+    /// threshold of its own number. Of a guess, gives how many came before it.
     pub(super) fn hold(
         &self,
         tables: &mut Transaction,
