@@ -6,6 +6,7 @@ mod cross;
 mod device;
 mod dist;
 mod files;
+mod fit;
 mod host;
 mod lint;
 mod machine;
@@ -45,6 +46,8 @@ enum Task {
     Dist(dist::Options),
     /// Measure speeds side by side with their peers, and write target/bench/ratios.json.
     Bench(bench::Options),
+    /// Choose the matcher's constants with each rig of the corpus left out, and print the errors on that rig.
+    Fit,
 }
 
 fn main() -> ExitCode {
@@ -64,6 +67,7 @@ fn run(task: Task) -> Result<()> {
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),
         Task::Bench(options) => bench::run(&options),
+        Task::Fit => fit::run(),
         Task::Dist(options) => dist::run(&options),
     }
 }
