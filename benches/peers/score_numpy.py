@@ -105,7 +105,9 @@ class Scorer:
         fifth *= fifth
         fifth *= roots
         fifth *= fifth
-        scores: NDArray[np.float32] = np.log(np.einsum("ij,ij->j", fifth, fifth))[usable]
+        scores: NDArray[np.float32] = np.log(np.einsum("ij,ij->j", fifth, fifth))[
+            usable
+        ]
         return scores
 
 

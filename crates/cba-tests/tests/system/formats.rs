@@ -1,13 +1,14 @@
 //! Every capture format, chip and bandwidth, from `cba-sensor serve --replay` to the server's verdict.
 
-use std::fs;
+use std::{fs, sync::Arc};
 
 use cba_proto::{
     csi::{Chip, Width},
     tee::Code,
 };
 use cba_tests::{Device, Fleet, Running, corpus, own_address, recording};
-use csi_capture::sim::Simulation;
+use csi_capture::{Reader, sim::Simulation};
+use csi_match::{Enrolment, Session, Strictness};
 
 const WIDTHS: [Width; 3] = [Width::Mhz20, Width::Mhz40, Width::Mhz80];
 
@@ -201,12 +202,26 @@ fn corpus_intel_5300_at_40_mhz() {
     assert_mismatch(site.replay(&elsewhere));
 }
 
-/// The direct path drowns this log's echoes, so another such place would look the same.
+/// The direct path drowns this log's echoes, so the radio's filter is most of what each antenna shows.
 #[test]
-fn corpus_intel_5300_at_20_mhz_with_a_flat_channel_is_refused_with_advice() {
+fn corpus_intel_5300_antennas_with_a_flat_channel_do_not_pass_for_each_other() {
     let Some([capture]) = real(["formats/intel-20-ap.dat"]) else { return };
-    let mut site = Site::new("--enrol-seconds 40");
-    site.replay(&capture).enrol().unwrap_err().is(Code::EXTERNAL_CANCEL, "too little of the room");
+    let frames: Vec<_> = Reader::new(&capture[..]).unwrap().map(|timed| timed.unwrap().1).collect();
+    let mut enrolment = Enrolment::new();
+    enrolment.add(&frames);
+    let template = Arc::new(enrolment.finish().unwrap());
+    let assessment = template.assessment();
+    assert!(assessment.contains("few echoes") && !assessment.contains("good"), "{assessment}");
+
+    let is_accepted = |order: [u8; 3]| {
+        let mut frames = frames.clone();
+        frames.iter_mut().for_each(|frame| frame.link.antenna = order[usize::from(frame.link.antenna)]);
+        let mut session = Session::new(Arc::clone(&template), Strictness::Standard);
+        session.add(&frames);
+        session.finish().is_accepted()
+    };
+    let orders = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
+    assert_eq!(orders.map(is_accepted), [true, false, false, false, false, false]);
 }
 
 /// The corpus has no second place with this transmitter.

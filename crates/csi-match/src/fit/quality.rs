@@ -17,12 +17,18 @@ const LUCK: f32 = 1.6;
 /// A link pays this share of the nats that it gives beyond [`SHARP_NATS`].
 const TOLL_RATE: f32 = 0.3;
 const SHARP_NATS: f32 = 12.0;
+/// With less of its energy in echoes, a link shows mostly what the fit has left of the radios' filters. It
+/// pays so many nats for each factor of e that it falls short.
+const FLAT: f32 = 0.04;
+const FLAT_RATE: f32 = 8.0;
 
 /// A sharp link can spare some nats, and is the likeliest to owe them to the radios. The more looks a
 /// proof has, the less one lucky match matters.
-pub(super) fn toll(quality: &Quality) -> f32 {
+pub(super) fn toll(quality: &Quality, patterns: &[Pattern]) -> f32 {
     let sharpness = quality.still.midpoint(quality.usual);
+    let echoes = median(patterns.iter().map(|pattern| 1.0 - pattern.powers()[0]).collect());
     (TOLL_RATE * (sharpness - SHARP_NATS)).clamp(0.0, tuning().toll) / quality.variety
+        + FLAT_RATE * (FLAT / echoes.max(1e-6)).ln().max(0.0)
 }
 
 /// Every other stretch is scored on the states of the rest.
