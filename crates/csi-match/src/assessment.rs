@@ -28,7 +28,7 @@ impl Limit {
         let noise = model.parameters.space.noise * model.grid.len() as f32;
         let Quality { wander, variety, .. } = model.parameters.quality;
         let is_restless =
-            wander >= RESTLESS.max(noise) || (variety >= RESTLESS_VARIETY && noise < SOME_NOISE);
+            wander >= RESTLESS.max(2.0 * noise) || (variety >= RESTLESS_VARIETY && noise < SOME_NOISE);
         if is_restless && noise < MUCH_NOISE {
             Self::Movement
         } else if noise >= SOME_NOISE {
@@ -88,10 +88,10 @@ pub(crate) fn assess(transmitters: &[&Transmitter]) -> String {
             "settle before you rely on it: the operator runs `cba-server settle NAME --for 24h`\n"
         }
         0 if limits.contains(&Limit::Noise) => {
-            "enrol again nearer to a transmitter if you can, and settle: the operator runs `cba-server settle NAME --for 24h`\n"
+            "better nearer to a transmitter: move it, and enrol again after `cba-server reset NAME`; else settle with `cba-server settle NAME --for 24h`\n"
         }
         0 => {
-            "enrol again further from the transmitter if you can, and settle: the operator runs `cba-server settle NAME --for 24h`\n"
+            "better further from the transmitter: move it, and enrol again after `cba-server reset NAME`; else settle with `cba-server settle NAME --for 24h`\n"
         }
     }
 }

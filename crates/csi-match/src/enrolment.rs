@@ -104,7 +104,11 @@ impl Enrolment {
         }
         chosen.truncate(worth_keeping(&Vec::from_iter(chosen.iter().map(|one| one.quality(usual)))));
         if chosen.is_empty() {
-            return Err(nearest_miss.map_or(Unfit::NoFrames, Limit::refusal));
+            // For a device that settles, movement is no obstacle: a still room would not have done either.
+            let limit = nearest_miss.map(|limit| {
+                if self.will_settle && limit == Limit::Movement { Limit::Echoes } else { limit }
+            });
+            return Err(limit.map_or(Unfit::NoFrames, Limit::refusal));
         }
         let is_adrift = chosen.iter().all(|one| one.quality(|quality| quality.best) < threshold);
         let mut template = Template::new(chosen);

@@ -21,7 +21,7 @@ pub enum Unfit {
     TooShort,
     /// No transmitter's channel repeats itself.
     #[error(
-        "the channel kept changing, as it does when people or the device move; fix the device in place, and enrol while the room is quiet, or have it invited with --settle"
+        "the channel kept changing, as it does when people or the device move; fix the device in place, and enrol while the room is empty; if it never is, the operator first runs `cba-server settle NAME --for 24h`"
     )]
     Unstable,
     /// The channel shows too few echoes to differ from other places.

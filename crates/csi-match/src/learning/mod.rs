@@ -1,7 +1,7 @@
 //! How a template changes with its place, without following a device that leaves.
 //!
-//! Only mature states, which are lasting or have been known for days, can vouch for a recording. Nothing
-//! changes for good unless they do.
+//! Only mature states, which are lasting or have been known for days, can vouch for a recording. No state
+//! lasts and no transmitter is replaced unless they do.
 
 mod drift;
 mod settling;
@@ -48,7 +48,19 @@ impl Lesson<'_> {
         let witnesses = LazyCell::new(|| self.witnesses());
         // The bar is the same at every strictness.
         let Upkeep { doubts, is_adrift, .. } = self.template.upkeep;
-        let refusals = if self.is_enrolling() { 0 } else { self.refusals.max(doubts) };
+        // Pending states that count make the server's count start again, so the template keeps its own. A
+        // refused settling heartbeat is in both, and any other refusal only in the server's.
+        let unvouched = match self.is_settling {
+            true => self.refusals.max(doubts),
+            false => self.refusals.saturating_add(doubts),
+        };
+        let has_pending =
+            self.template.transmitters.iter().flat_map(|one| &one.models).any(settling::has_pending);
+        let refusals = match (self.is_enrolling(), has_pending) {
+            (true, _) => 0,
+            (false, true) => unvouched,
+            (false, false) => self.refusals,
+        };
         let bar = Strictness::Standard.threshold() + surcharge(refusals);
         let is_vouched = || {
             (self.is_accepted || self.is_enrolling())
@@ -73,10 +85,13 @@ impl Lesson<'_> {
                 }
             }
         }
-        if (doubts > 0 || is_adrift) && is_vouched() {
-            learnt.to_mut().upkeep = Upkeep { doubts: 0, is_adrift: false, ..self.template.upkeep };
-        } else if self.is_settling && !is_vouched() {
-            learnt.to_mut().upkeep.doubts = doubts.saturating_add(1);
+        let upkeep = if (has_pending || self.is_settling || is_adrift) && !is_vouched() {
+            Upkeep { doubts: unvouched.saturating_add(1), ..self.template.upkeep }
+        } else {
+            Upkeep { doubts: 0, is_adrift: false, ..self.template.upkeep }
+        };
+        if upkeep != self.template.upkeep {
+            learnt.to_mut().upkeep = upkeep;
         }
         if self.template.transmitters.iter().any(|one| one.standing.is_fleeting) {
             settling::drop_passers(learnt.to_mut(), self.hearing);
@@ -104,9 +119,7 @@ impl Lesson<'_> {
         is_credible: bool,
         is_vouched: &impl Fn() -> bool,
     ) -> Option<Vec<State>> {
-        let is_pending = |state: &State| matches!(state.origin, Origin::Pending { .. });
-        let enclosed = (model.parameters.states.iter().any(is_pending) && is_vouched())
-            .then(|| settling::enclose(model));
+        let enclosed = (settling::has_pending(model) && is_vouched()).then(|| settling::enclose(model));
         let states = enclosed.as_ref().unwrap_or(&model.parameters.states);
         let taught = if self.is_settling {
             settling::teach(model, states, heard, self.now.unwrap_or(0), is_credible)

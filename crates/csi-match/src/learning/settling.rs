@@ -54,6 +54,10 @@ pub(super) fn teach(
     Some(states)
 }
 
+pub(super) fn has_pending(model: &Model) -> bool {
+    model.parameters.states.iter().any(|state| matches!(state.origin, Origin::Pending { .. }))
+}
+
 /// How many states sum a link up. More than it needs cost time, and let more other places in.
 fn room(model: &Model) -> usize {
     ((STATES_PER_BEAM * model.parameters.quality.variety.powi(2)) as usize).min(MAX_LASTING)

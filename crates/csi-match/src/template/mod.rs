@@ -34,7 +34,7 @@ pub(crate) struct Upkeep {
     /// Whether the enrolment was too restless to vouch for anything, and settling has not yet found a state
     /// that recurs. Until then the enrolment goes on, in effect.
     pub(crate) is_adrift: bool,
-    /// The settling heartbeats since lasting states last vouched for the place.
+    /// The attempts since mature states last vouched for the place, while others are pending.
     pub(crate) doubts: u32,
     /// When a transmitter was last found missing, and when new ones were last looked at.
     pub(crate) roll_called_at: Option<u64>,

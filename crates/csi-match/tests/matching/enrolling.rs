@@ -43,6 +43,18 @@ fn a_weak_signal_is_refused_as_such() {
 }
 
 #[test]
+fn an_empty_room_is_never_said_to_move() {
+    for (room, snr_db) in (0..8).flat_map(|room| [10.0, 12.0].map(|snr_db| (room, snr_db))) {
+        let enrolled = try_enrol(&record(here().transmitters(1).people(0).room(room).snr_db(snr_db), 100));
+        let said = enrolled.map_or_else(|unfit| unfit.to_string(), |template| template.assessment());
+        assert!(
+            !said.contains("kept changing") && !said.contains("moved"),
+            "room {room} at {snr_db} dB: {said}"
+        );
+    }
+}
+
+#[test]
 fn every_template_accepts_its_place() {
     let (mut enrolled, mut refused) = (0, 0);
     for (room, snr_db) in (0..8).flat_map(|room| [3.0, 6.0, 9.0, 12.0, 15.0].map(|snr_db| (room, snr_db))) {
@@ -67,10 +79,10 @@ fn the_assessment_names_each_link_and_what_holds_it_back() {
     assert_eq!(lines[..3], [0, 1, 2].map(|at| format!("{}: good", transmitter(at))));
     assert!(lines[3].starts_with("no need to settle"), "{quiet}");
 
-    let crowded = assess(record(here().transmitters(1).occupants(30).seed(1), 100));
+    let crowded = assess(record(here().room(3).transmitters(1).occupants(30).seed(1), 100));
     assert!(crowded.contains("something moved\nsettle before you rely on it"), "{crowded}");
     let weak = assess(record(here().transmitters(1).people(0).snr_db(12.0), 100));
-    assert!(weak.contains("the signal is weak\nenrol again nearer"), "{weak}");
+    assert!(weak.contains("the signal is weak\nbetter nearer"), "{weak}");
 }
 
 #[test]

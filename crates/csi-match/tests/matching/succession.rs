@@ -1,6 +1,6 @@
 //! Access points are replaced.
 
-use csi_capture::sim::{Simulation, transmitter};
+use csi_capture::sim::{RoomSize, Simulation, transmitter};
 
 use crate::device::{DAY, Device, HOUR};
 use crate::here;
@@ -22,7 +22,7 @@ fn seated(device: &Device) -> Vec<u8> {
 #[test]
 fn all_three_are_replaced_one_at_a_time() {
     for room in 0..4 {
-        let place = here().room(room);
+        let place = here().room(room).room_size(RoomSize::Large);
         let mut device = Device::enrol(place);
         for (week, heard) in (0..).zip([[1, 2, 3], [2, 3, 4], [3, 4, 5]]) {
             assert_eq!(live(&mut device, place.hearing(heard).day(7 * week), 7), 0, "room {room}");
