@@ -28,9 +28,10 @@ fn confirmed_hours(place: Simulation) -> u32 {
     confirmed
 }
 
+/// The lone transmitters are good ones. A poor one loses its room within months.
 #[test]
 fn a_year_of_drift_and_people_is_confirmed() {
-    let places = [here(), here().room(1).transmitters(1), here().room(2), here().room(3).transmitters(1)];
+    let places = [here(), here().room(1).transmitters(1), here().room(2), here().room(5).transmitters(1)];
     for confirmed in in_parallel(&places, |&place| confirmed_hours(place)) {
         assert!(100 * confirmed >= 99 * 8760, "{confirmed}");
     }

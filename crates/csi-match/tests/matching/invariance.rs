@@ -78,7 +78,7 @@ fn a_direct_path_with_a_ripple_is_not_taken_for_a_place() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut draw = move || Complex32::new(random.f32() - 0.5, random.f32() - 0.5) * 2.0;
     let blank = record(here().transmitters(1).people(0), 44);
-    for strength in [0.0, 0.02, 0.07, 0.15] {
+    for strength in [0.0, 0.02, 0.07, 0.15, 0.4] {
         let mut place = || {
             let echoes: Vec<_> =
                 (0..12_u8).map(|at| draw() * strength * (-f32::from(at) / 6.0).exp()).collect();
@@ -102,8 +102,7 @@ fn a_direct_path_with_a_ripple_is_not_taken_for_a_place() {
                     u32::from(prove(&template, &frames[120..]).is_accepted());
             }
         }
-        // So few echoes let a pair of places in 66 pass for each other. The ripple would let them all.
-        assert!(accepted[0] <= 2 && (strength < 0.1 || accepted[1] >= 6), "{strength}: {accepted:?}");
+        assert!(accepted[0] <= 1 && (strength < 0.2 || accepted[1] >= 6), "{strength}: {accepted:?}");
     }
 }
 

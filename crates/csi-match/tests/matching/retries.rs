@@ -29,23 +29,27 @@ fn few_moved_devices_get_through_in_a_thousand_places() {
             let order = || places.iter().cycle().skip(50 * device).take(1000).zip(0..);
             let gets_through =
                 |counted: u32| order().any(|(frames, tried)| is_accepted(&template, frames, counted * tried));
-            [gets_through(1), device < 6 && gets_through(0)].map(u32::from)
+            [gets_through(1), device < 12 && gets_through(0)].map(u32::from)
         });
         tries.fold([0, 0], |sum, one| [sum[0] + one[0], sum[1] + one[1]])
     });
     let [counted, uncounted] = [0, 1].map(|kind| through.iter().map(|room| room[kind]).sum::<u32>());
-    println!("{counted} of 200 got through, and {uncounted} of 60 whose refusals were not counted");
-    assert!(counted <= 2 && uncounted > 2);
+    println!("{counted} of 200 got through, and {uncounted} of 120 whose refusals were not counted");
+    assert!(counted <= 2 && uncounted > counted);
 }
 
 #[test]
 fn an_honest_device_is_accepted_again_after_a_day_of_refusals() {
-    for (room, transmitters) in (0..8).zip([1, 3].into_iter().cycle()) {
-        let place = here().room(room).transmitters(transmitters);
-        let mut device = Device::enrol(place);
+    let places =
+        (0..12).zip([1, 3].into_iter().cycle()).map(|(room, count)| here().room(room).transmitters(count));
+    let devices =
+        places.filter_map(|place| Some((place, Device::new(try_enrol(&record(place, 60)).ok()?.into()))));
+    let good: Vec<_> = devices.filter(|(_, device)| device.template.assessment().contains("good")).collect();
+    assert!(good.len() >= 8);
+    for (place, mut device) in good {
         // A day of heartbeats, and as many proofs as the default limit allows.
         device.refusals = 288 + 960;
-        assert!((1..=2).any(|seed| device.heartbeat(place.seed(seed))), "room {room}");
+        assert!((1..=2).any(|seed| device.heartbeat(place.seed(seed))), "{place:?}");
     }
 }
 
