@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use cba_proto::csi::{Frame, Link, MAX_ANTENNAS};
+use cba_proto::csi::{Frame, Link};
 
 use crate::assessment::Limit;
 use crate::evidence::{Evidence, QUORUM_FROM};
-use crate::grid::Grid;
 use crate::model::{MAX_LASTING, Model, Quality};
 use crate::strictness::Strictness;
 use crate::template::{MAX_TRANSMITTERS, Template};
@@ -45,10 +44,7 @@ impl Enrolment {
         for frame in frames {
             if let Some(track) = self.tracks.get_mut(&frame.link) {
                 track.add(frame);
-            } else if frame.link.antenna < MAX_ANTENNAS
-                && let Some(grid) = Grid::new(&frame.link)
-            {
-                let mut track = Track::new(grid, MAX_SAMPLES);
+            } else if let Some(mut track) = Track::of_link(&frame.link, MAX_SAMPLES) {
                 track.add(frame);
                 if track.heard > 0 && self.make_room() {
                     self.tracks.insert(frame.link, track);
@@ -166,7 +162,7 @@ impl Enrolment {
 fn worth_keeping(scores: &[f32]) -> usize {
     let has_margin = |&count: &usize| {
         let each = scores[..count].iter().map(|&score| Evidence { score, is_heard: true });
-        Evidence::total(&Evidence::share_out(each.collect())).score >= scores[0].min(1.5 * GOOD_SCORE)
+        Evidence::joint_score(each.collect()) >= scores[0].min(1.5 * GOOD_SCORE)
     };
     let few = (1..=scores.len().min(QUORUM_FROM)).rev().find(has_margin).unwrap_or(0);
     scores.partition_point(|&score| score >= GOOD_SCORE).max(few)

@@ -100,6 +100,11 @@ impl Evidence {
         transmitters
     }
 
+    /// The score of a template whose transmitters say this.
+    pub(crate) fn joint_score(transmitters: Vec<Self>) -> f32 {
+        Self::total(&Self::share_out(transmitters)).score
+    }
+
     /// The sum of the parts.
     pub(crate) fn total(parts: &[Self]) -> Self {
         let needed = if parts.len() >= QUORUM_FROM { 2 } else { 1 };

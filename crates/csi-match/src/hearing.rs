@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use cba_proto::csi::{Frame, Link, MAX_ANTENNAS};
+use cba_proto::csi::{Frame, Link};
 
 use crate::evidence::{Evidence, Tally};
-use crate::grid::{Grid, MAX_BINS, Sample};
+use crate::grid::{MAX_BINS, Sample};
 use crate::kernel::{FRAMES, Kernel};
 use crate::model::{Comparer, Model};
 use crate::pattern::Pattern;
@@ -97,10 +97,9 @@ impl Hearing {
             self.strangers.remove(&link);
         }
         if self.strangers.len() < MAX_STRANGERS
-            && frame.link.antenna < MAX_ANTENNAS
-            && let Some(grid) = Grid::new(&frame.link)
+            && let Some(track) = Track::of_link(&frame.link, MAX_STRANGER_FRAMES)
         {
-            self.strangers.entry(frame.link).or_insert(Track::new(grid, MAX_STRANGER_FRAMES)).add(frame);
+            self.strangers.entry(frame.link).or_insert(track).add(frame);
         }
     }
 }

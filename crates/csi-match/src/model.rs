@@ -125,7 +125,7 @@ pub(crate) fn nats<'a>(
 impl Parameters {
     fn are_valid(&self, grid: &Grid) -> bool {
         let Quality { usual, best, still, wander, variety } = self.quality;
-        let count = |is: fn(&Origin) -> bool| self.states.iter().filter(|state| is(&state.origin)).count();
+        let count = |is: fn(&State) -> bool| self.states.iter().filter(|state| is(state)).count();
         self.link.antenna < MAX_ANTENNAS
             && [self.equaliser.len(), self.profile_db.len()] == [grid.len(); 2]
             && [self.equaliser.as_flattened(), &self.profile_db, &[usual, best, still, wander]]
@@ -134,9 +134,9 @@ impl Parameters {
             && (1.0..=COMPONENTS as f32).contains(&variety)
             && self.space.is_valid(grid.len())
             && self.states.iter().all(State::is_valid)
-            && (1..=MAX_LASTING).contains(&count(|origin| matches!(origin, Origin::Lasting)))
-            && count(|origin| matches!(origin, Origin::Drift { .. })) <= MAX_DRIFT
-            && count(|origin| matches!(origin, Origin::Pending { .. })) <= MAX_PENDING
+            && (1..=MAX_LASTING).contains(&count(|state| state.origin == Origin::Lasting))
+            && count(State::is_drift) <= MAX_DRIFT
+            && count(State::is_pending) <= MAX_PENDING
     }
 }
 

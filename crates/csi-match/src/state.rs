@@ -66,6 +66,14 @@ impl State {
             && (0.0..=1e3).contains(&self.discount)
     }
 
+    pub(crate) fn is_pending(&self) -> bool {
+        matches!(self.origin, Origin::Pending { .. })
+    }
+
+    pub(crate) fn is_drift(&self) -> bool {
+        matches!(self.origin, Origin::Drift { .. })
+    }
+
     /// Whether a proof is compared with it.
     pub(crate) fn counts(&self) -> bool {
         !matches!(self.origin, Origin::Pending { counts: false, .. })

@@ -1,6 +1,6 @@
 //! The frames that are kept of a link that has no model yet.
 
-use cba_proto::csi::Frame;
+use cba_proto::csi::{Frame, Link, MAX_ANTENNAS};
 
 use crate::grid::{Grid, MAX_BINS, Sample, sum};
 use crate::summary::Strength;
@@ -40,6 +40,11 @@ impl Track {
             limit,
             last: None,
         }
+    }
+
+    /// A track for a link that a frame names, unless no radio has such a link.
+    pub(crate) fn of_link(link: &Link, limit: usize) -> Option<Self> {
+        Grid::new(link).filter(|_| link.antenna < MAX_ANTENNAS).map(|grid| Self::new(grid, limit))
     }
 
     pub(crate) fn add(&mut self, frame: &Frame) {

@@ -64,7 +64,7 @@ fn link(
     let fitter = Fitter::new(grid, &space);
     let times: Vec<u32> = track.samples.iter().map(|&(millis, _)| millis).collect();
     let states = fitter.states(&patterns, max_states);
-    let untolled = quality::quality(&fitter, &times, &patterns, max_states);
+    let untolled = quality::quality(&fitter, states.first()?, &times, &patterns, max_states);
     space.toll = quality::toll(&untolled, &patterns);
     let [usual, best, still] = [untolled.usual, untolled.best, untolled.still].map(|nats| nats - space.toll);
     Model::new(Parameters {

@@ -7,6 +7,8 @@ use super::{evenly, median};
 use crate::evidence::Tally;
 use crate::model::Quality;
 use crate::pattern::Pattern;
+use crate::space::Space;
+use crate::state::State;
 use crate::tuning::tuning;
 
 /// The recording is cut into stretches of this length, or into four if it is short.
@@ -31,9 +33,10 @@ pub(super) fn toll(quality: &Quality, patterns: &[Pattern]) -> f32 {
         + FLAT_RATE * (FLAT / echoes.max(1e-6)).ln().max(0.0)
 }
 
-/// Every other stretch is scored on the states of the rest.
+/// Every other stretch is scored on the states of the rest. `overall` is the state of all the patterns.
 pub(super) fn quality(
     fitter: &Fitter<'_>,
+    overall: &State,
     times: &[u32],
     patterns: &[Pattern],
     max_states: usize,
@@ -62,14 +65,13 @@ pub(super) fn quality(
         usual: whole.score(),
         best: best.max(whole.score()),
         still: still.max(0.0),
-        wander: wander(fitter, patterns),
+        wander: wander(fitter.space, overall),
         variety: whole.variety(),
     }
 }
 
-fn wander(fitter: &Fitter<'_>, patterns: &[Pattern]) -> f32 {
-    let Some(state) = fitter.state(patterns, 1.0) else { return 0.0 };
-    state.spreads(fitter.space)[1..].iter().map(|spread| spread.dot(spread).re - fitter.space.noise).sum()
+fn wander(space: &Space, state: &State) -> f32 {
+    state.spreads(space)[1..].iter().map(|spread| spread.dot(spread).re - space.noise).sum()
 }
 
 /// What the state of one frame gives another that differs by no more than noise and a slight movement.

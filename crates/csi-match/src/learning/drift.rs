@@ -43,7 +43,7 @@ pub(super) fn follow(model: &Model, states: &[State], heard: &Heard, now: Option
     let state = State { origin: Origin::Drift { since: now }, ..fitter.state(&tied, WEIGHT)? };
     let mut states = states.to_vec();
     if dates().count() == MAX_DRIFT {
-        states.remove(states.iter().position(|state| matches!(state.origin, Origin::Drift { .. }))?);
+        states.remove(states.iter().position(State::is_drift)?);
     }
     states.push(state);
     Some(states)

@@ -44,9 +44,11 @@ pub(crate) struct Lesson<'a> {
 impl Lesson<'_> {
     /// The template after this recording, if it differs.
     pub(crate) fn learn(&self) -> Option<Template> {
+        if self.hearing.span_millis() == 0 || !(self.is_accepted || self.is_settling) {
+            return None;
+        }
         // Most recordings teach nothing, and then nobody need be asked.
         let witnesses = LazyCell::new(|| self.witnesses());
-        // The bar is the same at every strictness.
         let Upkeep { doubts, is_adrift, .. } = self.template.upkeep;
         // Pending states that count make the server's count start again, so the template keeps its own. A
         // refused settling heartbeat is in both, and any other refusal only in the server's.
@@ -61,16 +63,12 @@ impl Lesson<'_> {
             (false, true) => unvouched,
             (false, false) => self.refusals,
         };
+        // The bar is the same at every strictness.
         let bar = Strictness::Standard.threshold() + surcharge(refusals);
-        let is_vouched = || {
-            (self.is_accepted || self.is_enrolling())
-                && Evidence::total(&Evidence::share_out(witnesses.to_vec())).score >= bar
-        };
+        let is_vouched =
+            || (self.is_accepted || self.is_enrolling()) && Evidence::joint_score(witnesses.to_vec()) >= bar;
         let is_credible =
             self.is_settling && (witnesses.len() == 1 || witnesses.iter().any(|one| one.score >= bar));
-        if self.hearing.span_millis() == 0 || !(self.is_accepted || self.is_settling) {
-            return None;
-        }
 
         let mut learnt = Cow::Borrowed(self.template);
         for (at, (transmitter, heard)) in

@@ -48,14 +48,14 @@ pub(super) fn teach(
     let (mut kind, mut states): (Vec<_>, Vec<_>) = states.iter().cloned().partition(is_of_a_kind);
     // States that count and states that do not are never joined, and the other kind keeps room for one.
     kind.extend(Fitter::new(&model.grid, space).states(&patterns, MAX_STATES).into_iter().map(pending));
-    let others = states.iter().filter(|state| matches!(state.origin, Origin::Pending { .. })).count();
+    let others = states.iter().filter(|state| state.is_pending()).count();
     merge(space, &mut kind, (MAX_PENDING - others.max(1)).clamp(1, room(model)));
     states.append(&mut kind);
     Some(states)
 }
 
 pub(super) fn has_pending(model: &Model) -> bool {
-    model.parameters.states.iter().any(|state| matches!(state.origin, Origin::Pending { .. }))
+    model.parameters.states.iter().any(State::is_pending)
 }
 
 /// How many states sum a link up. More than it needs cost time, and let more other places in.
@@ -65,8 +65,8 @@ fn room(model: &Model) -> usize {
 
 /// The states, with the pending ones made lasting.
 pub(super) fn enclose(model: &Model) -> Vec<State> {
-    let is_drift = |state: &State| matches!(state.origin, Origin::Drift { .. });
-    let (drift, mut lasting): (Vec<_>, Vec<_>) = model.parameters.states.iter().cloned().partition(is_drift);
+    let (drift, mut lasting): (Vec<_>, Vec<_>) =
+        model.parameters.states.iter().cloned().partition(State::is_drift);
     lasting.iter_mut().for_each(|state| state.origin = Origin::Lasting);
     merge(&model.parameters.space, &mut lasting, room(model));
     [lasting, drift].concat()
