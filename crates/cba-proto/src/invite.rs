@@ -1,6 +1,6 @@
-//! What the operator signs: invites and key sets.
+//! What the operator signs: invites, key sets and hand-overs.
 //!
-//! The operator key is a fleet's root of trust. It signs only these two things, so a server needs
+//! The operator key is a fleet's root of trust. It signs only these things, so a server needs
 //! it to invite and to rotate, but not to serve.
 
 use alloc::vec::Vec;
@@ -52,6 +52,16 @@ pub struct Invite {
     pub sensor: Option<Sensor>,
 }
 
+/// An operator key's word that another takes its place.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HandOver {
+    /// The new operator key.
+    pub to: PublicKey,
+}
+
+/// All of a fleet's hand-overs, oldest first.
+pub type HandOvers = List<Signed<HandOver>, 16>;
+
 /// A value that the operator key may sign.
 pub trait Signable: Serialize {
     /// Keeps a signature over one kind of value from passing for another.
@@ -60,6 +70,10 @@ pub trait Signable: Serialize {
 
 impl Signable for KeySet {
     const DOMAIN: &'static str = "CBA key set 1";
+}
+
+impl Signable for HandOver {
+    const DOMAIN: &'static str = "CBA hand-over 1";
 }
 
 impl Signable for Invite {
@@ -102,6 +116,11 @@ impl<T: Signable> Signed<T> {
 
 fn message<T: Signable>(operator: &PublicKey, value: &T) -> Zeroizing<Vec<u8>> {
     Zeroizing::new(wire::encode(&(T::DOMAIN, operator, value)))
+}
+
+/// It follows the invite or the key set, once a fleet has had a hand-over.
+impl Block for HandOvers {
+    const LABEL: &'static str = "CBA HAND-OVER";
 }
 
 impl Block for Signed<Invite> {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Nonce, Proof,
-    invite::{KeySet, Servers, Signed},
+    invite::{HandOvers, KeySet, Servers, Signed},
     pairing::Pairing,
     settings::Settings,
     wire::{Batch, List, Secret, Transmitters},
@@ -19,6 +19,9 @@ use crate::{
 
 /// The first byte of a [`Hello`].
 pub const VERSION: u8 = 1;
+/// A [`Reply::Busy`] with this time, or a longer one, is no overload: the server has a fault, such as a
+/// full disk. It has no reply of its own, because a TA of release 0.1 must queue on it too.
+pub const FAULT_RETRY_SECONDS: u32 = 60;
 /// The longest certificate or certificate request.
 pub const MAX_DER_LEN: usize = 2048;
 
@@ -44,7 +47,7 @@ pub struct Hello {
     pub request: Request,
 }
 
-/// What a TA asks for. All but the first two need a device certificate.
+/// What a TA asks for. All but `Keys`, `Register` and `HandOvers` need a device certificate.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Request {
@@ -82,6 +85,8 @@ pub enum Request {
     Heartbeat,
     /// Gets `Assessment`.
     Assess,
+    /// Gets `HandOvers`. A TA asks this when it meets a key set of an operator that it does not know.
+    HandOvers,
 }
 
 /// Part of a round. At most [`MAX_MESSAGE_LEN`](crate::wire::MAX_MESSAGE_LEN) bytes.
@@ -119,6 +124,8 @@ pub enum Reply {
     Reconnect,
     /// Lines for the user: how good each link of the template is, and whether to settle.
     Assessment(String),
+    /// The chain from the fleet's first operator key to its present one.
+    HandOvers(HandOvers),
 }
 
 /// What has changed since the TA's last contact.
@@ -222,4 +229,10 @@ pub enum Refusal {
          where it is and keep `cba watch` running"
     )]
     StillSettling,
+    /// A heartbeat that arrived too slowly to count as live.
+    #[error(
+        "the recording took too long to reach the server to count as live; check the network, and that \
+         the device is not suspended meanwhile"
+    )]
+    Late,
 }
