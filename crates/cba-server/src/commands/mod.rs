@@ -1,5 +1,6 @@
 //! The command line.
 
+mod audit_log;
 mod backup;
 mod devices;
 mod fleet;
@@ -103,7 +104,7 @@ enum Command {
         addresses: Vec<Address>,
     },
     /// Prints the audit log as JSON Lines, oldest first
-    Audit(report::Audit),
+    Audit(audit_log::Audit),
     /// Writes the whole fleet, private keys included, to one file
     Backup {
         /// The file to create

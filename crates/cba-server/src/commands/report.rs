@@ -1,10 +1,6 @@
-//! Commands that show devices, verdicts and the audit log.
+//! Commands that show devices and their verdicts.
 
-use std::{
-    io::{self, BufWriter, ErrorKind, Write},
-    path::PathBuf,
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
 use cba_proto::DeviceName;
 use csi_match::Template;
@@ -162,37 +158,5 @@ pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -
     match output.filter(|path| path.as_os_str() != "-") {
         Some(path) => std::fs::write(&path, report.to_string()).map_err(|error| Error::Write(path, error)),
         None => print(&report.to_string()),
-    }
-}
-
-#[derive(clap::Args)]
-pub(super) struct Audit {
-    /// Only the entries about this device
-    #[arg(long, value_name = "NAME")]
-    device: Option<DeviceName>,
-    /// Only the entries of this long ago and later, such as 12h
-    #[arg(long, value_name = "DURATION", value_parser = clock::parse_duration)]
-    since: Option<Duration>,
-}
-
-impl Audit {
-    pub(super) fn run(self, home: &Home) -> Result<()> {
-        let since = self.since.map_or(0, |ago| clock::now().saturating_sub(ago.as_secs()));
-        let (mut out, mut written) = (BufWriter::new(io::stdout().lock()), Ok(()));
-        home.store()?.read(|tables| {
-            tables.audit_log(since, |entry| {
-                if written.is_ok() && self.device.is_none_or(|wanted| entry.device == Some(wanted.as_str())) {
-                    let mut line = entry.detail;
-                    line.insert("time".into(), clock::format(entry.time).into());
-                    line.insert("event".into(), entry.event.into());
-                    line.insert("device".into(), entry.device.into());
-                    written = writeln!(out, "{}", Value::from(line));
-                }
-            })
-        })?;
-        match written.and_then(|()| out.flush()) {
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::Output(error)),
-            _ => Ok(()),
-        }
     }
 }
