@@ -3,6 +3,8 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
+pub(crate) use cba_testkit::corpus_dir as corpus;
+
 /// The root of the workspace.
 pub(crate) fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies inside the workspace")
@@ -16,9 +18,4 @@ pub(crate) fn target() -> PathBuf {
 /// The folder of everything that concerns the emulated machine.
 pub(crate) fn qemu() -> PathBuf {
     target().join("qemu")
-}
-
-/// The real captures, which are not part of the repository.
-pub(crate) fn corpus() -> PathBuf {
-    workspace().join(env::var_os("CBA_CORPUS").unwrap_or_else(|| "../shared/corpus".into()))
 }

@@ -1,6 +1,6 @@
 //! Counts test results across runners.
 
-use std::{env, fmt};
+use std::fmt;
 
 use crate::paths;
 
@@ -15,7 +15,7 @@ impl Tally {
     /// Whether a test needs the corpus and may do without it here. In CI it may not.
     pub(crate) fn is_skipped(name: &str) -> bool {
         let needs_corpus = name.split("::").any(|part| part.starts_with("corpus_"));
-        needs_corpus && !paths::corpus().is_dir() && env::var_os("CI").is_none()
+        needs_corpus && !paths::corpus().is_dir() && cba_testkit::may_skip()
     }
 
     pub(crate) fn add(&mut self, other: Self) {

@@ -118,7 +118,7 @@ fn serve(dir: &Path, listen: Option<Address>, source: Source) -> Result<(), Erro
         log(format_args!("warning: others can read the key; run `chmod 600 {}`", directory.file().display()));
     }
     let address = listen.unwrap_or(paired_address);
-    let (recorder, listener) = match source {
+    let (rounds, listener) = match source {
         Source::Capture(path) => (replay::of_capture(replay::open(&path)?)?, server::bind(&address)?),
         Source::Radio(radio) => {
             // The port comes first: a second sensor must fail before it touches the first one's radio.
@@ -126,7 +126,7 @@ fn serve(dir: &Path, listen: Option<Address>, source: Source) -> Result<(), Erro
             (live::record(radio)?, listener)
         }
     };
-    let server = Server::new(directory, recorder, Timeouts::default())?;
+    let server = Server::new(directory, rounds, Timeouts::default())?;
     let bound = listener.local_addr().map_err(|error| Error::listen(&address, error))?;
     log(format_args!("listening on {bound}"));
     server.run(&listener);

@@ -7,7 +7,7 @@ use cba_proto::{
     wire::{self, Secret},
 };
 
-use crate::recorder::{Outcome, Pending, Recorder};
+use crate::rounds::{Outcome, Pending, RoundQueue};
 
 /// The secret that a connection's first request shows.
 pub(crate) fn greet(request: Request) -> Result<Secret, Fault> {
@@ -28,11 +28,11 @@ pub(crate) enum Conversation {
 }
 
 impl Conversation {
-    pub(crate) fn answer(&mut self, request: Request, recorder: &Recorder) -> Reply {
+    pub(crate) fn answer(&mut self, request: Request, rounds: &RoundQueue) -> Reply {
         match (request, &*self) {
             (Request::Start(capture), _) => {
                 *self = Self::NoRound;
-                *self = recorder.start(capture).map_or_else(|fault| Self::Ended(Err(fault)), Self::Recording);
+                *self = rounds.start(capture).map_or_else(|fault| Self::Ended(Err(fault)), Self::Recording);
                 self.check()
             }
             (Request::Check, _) => self.check(),

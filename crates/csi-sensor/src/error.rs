@@ -48,11 +48,15 @@ impl Error {
     pub(crate) fn exit_status(&self) -> u8 {
         match self {
             Self::Radio(RadioError::NoSuchChannel(_)) => cba_cli::EXIT_BAD_INPUT,
-            Self::Radio(_) => cba_cli::EXIT_TRY_LATER,
-            // At boot the address may still be on its way, and a service manager should try again.
-            Self::Listen { cause, .. } if cause.kind() == ErrorKind::AddrNotAvailable => {
+            Self::Radio(_) | Self::Thread(_) | Self::Directory(DirectoryError::Random) => {
                 cba_cli::EXIT_TRY_LATER
             }
+            Self::Listen { cause, .. } => cba_cli::exit_status_of_listening(cause),
+            Self::Directory(DirectoryError::Read(error)) => error.exit_status(),
+            Self::Directory(DirectoryError::Write(_, cause))
+            | Self::Capture(_, csi_capture::Error::Io(cause))
+            | Self::Pairing(cause)
+            | Self::Output(cause) => cba_cli::exit_status_of(cause),
             _ => cba_cli::EXIT_BAD_INPUT,
         }
     }

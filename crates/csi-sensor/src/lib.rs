@@ -2,7 +2,6 @@
 //!
 //! The product is the `cba-sensor` command. This library has no stable interface.
 
-mod admission;
 mod cli;
 mod conversation;
 mod directory;
@@ -10,8 +9,8 @@ mod doctor;
 mod error;
 mod live;
 mod log;
-mod recorder;
 mod replay;
+mod rounds;
 mod server;
 mod source;
 #[doc(hidden)]

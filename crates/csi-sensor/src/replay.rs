@@ -8,7 +8,7 @@ use csi_capture::{Reader, Replay, Request, Warning};
 use crate::{
     error::Error,
     log::{Throttle, log},
-    recorder::{Job, Recorder, Round},
+    rounds::{Job, Round, RoundQueue},
 };
 
 type Timed = Result<(Duration, Frame), csi_capture::Error>;
@@ -19,20 +19,20 @@ pub(crate) fn open(path: &Path) -> Result<Reader<'static>, Error> {
     reader.map_err(|error| Error::Capture(path.into(), error))
 }
 
-pub(crate) fn of_capture(reader: Reader<'static>) -> Result<Recorder, Error> {
+pub(crate) fn of_capture(reader: Reader<'static>) -> Result<RoundQueue, Error> {
     spawn(reader, Reader::warnings)
 }
 
 /// Each frame's `millis` is its time.
-pub(crate) fn of_frames(frames: impl Iterator<Item = Frame> + Send + 'static) -> Result<Recorder, Error> {
+pub(crate) fn of_frames(frames: impl Iterator<Item = Frame> + Send + 'static) -> Result<RoundQueue, Error> {
     spawn(frames.map(|frame| Ok((Duration::from_millis(frame.millis.into()), frame))), |_| Vec::new())
 }
 
-fn spawn<I>(source: I, warnings: fn(&I) -> Vec<Warning>) -> Result<Recorder, Error>
+fn spawn<I>(source: I, warnings: fn(&I) -> Vec<Warning>) -> Result<RoundQueue, Error>
 where
     I: Iterator<Item = Timed> + Send + 'static,
 {
-    let recorder = Recorder::spawn(move |jobs| {
+    let rounds = RoundQueue::spawn(move |jobs| {
         let (mut replay, mut notes) = (Replay::new(source), Throttle::default());
         let mut warned = 0;
         for job in jobs.iter().filter(Job::is_wanted) {
@@ -58,7 +58,7 @@ where
             job.finish(round.map_err(|error| Fault::Capture(format!("its capture is unreadable: {error}"))));
         }
     });
-    recorder.map_err(Error::Thread)
+    rounds.map_err(Error::Thread)
 }
 
 fn explain_silence(request: &Request, notes: &mut Throttle) {

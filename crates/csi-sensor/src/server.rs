@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, ErrorKind},
-    net::{Shutdown, SocketAddr, TcpListener, TcpStream},
+    net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream},
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, Ordering},
@@ -11,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cba_connections::{ConnectionLimit, CountedConnection, origin};
 use cba_proto::{
     sensor::{Fault, Reply},
     wire::{Address, Secret},
@@ -18,15 +19,18 @@ use cba_proto::{
 use rustls::ServerConfig;
 
 use crate::{
-    admission::{Admission, Stage, Ticket},
     conversation::{Conversation, greet},
     directory::Directory,
     error::Error,
     log::Throttle,
-    recorder::Recorder,
+    rounds::RoundQueue,
     tls::{self, Channel},
 };
 
+/// Most connections that have not yet shown the secret.
+const MAX_STRANGERS: usize = 64;
+/// Most connections that have. Each may hold a round of 8 MiB.
+const MAX_PAIRED: usize = 16;
 /// How long a sensor that was just stopped may take to give up its port.
 const RESTART_PATIENCE: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -62,8 +66,10 @@ pub(crate) struct Server {
     directory: Directory,
     tls: Arc<ServerConfig>,
     timeouts: Timeouts,
-    recorder: Mutex<Recorder>,
-    admission: Mutex<Admission<Arc<TcpStream>>>,
+    rounds: Mutex<RoundQueue>,
+    strangers: ConnectionLimit<IpAddr>,
+    /// Counted apart, so that no stranger evicts a bridge.
+    paired: ConnectionLimit<()>,
     complaints: Mutex<Throttle>,
     stopped: AtomicBool,
 }
@@ -71,15 +77,16 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn new(
         directory: Directory,
-        recorder: Recorder,
+        rounds: RoundQueue,
         timeouts: Timeouts,
     ) -> Result<Arc<Self>, Error> {
         Ok(Arc::new(Self {
             tls: tls::config(&directory.identity()?.key)?,
             directory,
             timeouts,
-            recorder: Mutex::new(recorder),
-            admission: Mutex::new(Admission::new()),
+            rounds: Mutex::new(rounds),
+            strangers: ConnectionLimit::new(MAX_STRANGERS, MAX_STRANGERS),
+            paired: ConnectionLimit::new(MAX_PAIRED, MAX_PAIRED),
             complaints: Mutex::default(),
             stopped: AtomicBool::new(false),
         }))
@@ -94,40 +101,39 @@ impl Server {
                 thread::sleep(RETRY_PAUSE);
             }
         }
-        lock(&self.admission).drain().for_each(hang_up);
+        self.strangers.evict_all();
+        self.paired.evict_all();
     }
 
     pub(crate) fn stop(&self) {
         self.stopped.store(true, Ordering::SeqCst);
     }
 
-    pub(crate) fn replace_recorder(&self, recorder: Recorder) {
-        *lock(&self.recorder) = recorder;
+    pub(crate) fn replace_source(&self, rounds: RoundQueue) {
+        *lock(&self.rounds) = rounds;
     }
 
     fn admit(self: &Arc<Self>, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
         let (server, socket) = (Arc::clone(self), Arc::new(socket));
-        let (ticket, displaced) = lock(&self.admission).arrive(peer.ip(), Arc::clone(&socket));
-        displaced.into_iter().for_each(hang_up);
+        let stranger = self.strangers.admit(origin(peer.ip()), hang_up(&socket));
         let serve = move || {
-            if let Err(error) = server.serve(socket, ticket) {
+            if let Err(error) = server.serve(&socket, stranger) {
                 server.complain(peer, &error);
             }
-            lock(&server.admission).leave(ticket);
         };
-        thread::Builder::new().spawn(serve).map(drop).inspect_err(|_| lock(&self.admission).leave(ticket))
+        thread::Builder::new().spawn(serve).map(drop)
     }
 
-    fn serve(&self, socket: Arc<TcpStream>, ticket: Ticket) -> io::Result<()> {
+    fn serve(&self, socket: &Arc<TcpStream>, mut counted: CountedConnection) -> io::Result<()> {
         let (arrival, handshake) = (Instant::now(), self.timeouts.handshake);
         socket.set_read_timeout(Some(handshake))?;
         socket.peek(&mut [0])?;
-        self.advance(ticket, Stage::Handshaking);
+        counted.mark_active();
 
-        let mut channel = Channel::new(socket, Arc::clone(&self.tls))?;
+        let mut channel = Channel::new(Arc::clone(socket), Arc::clone(&self.tls))?;
         let hello = channel.receive(handshake.saturating_sub(arrival.elapsed()))?;
         let fault = match greet(hello) {
-            Ok(secret) => self.converse(&mut channel, &secret, ticket)?,
+            Ok(secret) => self.converse(&mut channel, socket, &secret, &mut counted)?,
             Err(fault) => fault,
         };
         channel.send(&Reply::Refused(fault.clone()), handshake)?;
@@ -136,28 +142,35 @@ impl Server {
     }
 
     /// Answers requests for as long as the secret is right, and returns why it is not.
-    fn converse(&self, channel: &mut Channel, secret: &Secret, ticket: Ticket) -> io::Result<Fault> {
+    fn converse(
+        &self,
+        channel: &mut Channel,
+        socket: &Arc<TcpStream>,
+        secret: &Secret,
+        counted: &mut CountedConnection,
+    ) -> io::Result<Fault> {
         let mut conversation = Conversation::default();
         let mut request = None;
         loop {
             // Checked for every request, so that a new pairing also ends open connections.
             match self.directory.is_paired_with(secret) {
-                Ok(true) => self.advance(ticket, Stage::Paired),
+                Ok(true) => {
+                    if request.is_none() {
+                        *counted = self.paired.admit((), hang_up(socket));
+                    }
+                    counted.mark_active();
+                }
                 Ok(false) => return Ok(Fault::NotPaired),
                 Err(error) => {
                     lock(&self.complaints).log(error);
                     return Ok(Fault::Capture("its folder is unreadable; run `cba-sensor doctor`".into()));
                 }
             }
-            let recorder = lock(&self.recorder).clone();
-            let reply = request.map_or(Reply::Welcome, |request| conversation.answer(request, &recorder));
+            let rounds = lock(&self.rounds).clone();
+            let reply = request.map_or(Reply::Welcome, |request| conversation.answer(request, &rounds));
             channel.send(&reply, self.timeouts.idle)?;
             request = Some(channel.receive(self.timeouts.idle)?);
         }
-    }
-
-    fn advance(&self, ticket: Ticket, stage: Stage) {
-        lock(&self.admission).advance(ticket, stage).into_iter().for_each(hang_up);
     }
 
     /// A peer that leaves or falls silent is ordinary. One that is refused or talks nonsense is worth a line.
@@ -168,9 +181,10 @@ impl Server {
     }
 }
 
-/// Wakes the connection's thread, which then ends.
-fn hang_up(socket: Arc<TcpStream>) {
-    let _ = socket.shutdown(Shutdown::Both);
+/// What wakes the connection's thread, which then ends.
+fn hang_up(socket: &Arc<TcpStream>) -> impl FnOnce() + Send + 'static {
+    let socket = Arc::clone(socket);
+    move || drop(socket.shutdown(Shutdown::Both))
 }
 
 /// No holder leaves its value half changed, so a poisoned lock is still good.

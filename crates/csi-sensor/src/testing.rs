@@ -53,8 +53,8 @@ impl TestSensor {
         let dir = tempfile::tempdir().expect("a temporary folder");
         let directory = Directory::at(dir.path());
         let pairing = directory.init(address.to_string().parse().expect("an address")).expect("a new sensor");
-        let recorder = replay::of_frames(frames.into_iter()).expect("a thread");
-        let server = Server::new(directory, recorder, timeouts).expect("a server");
+        let rounds = replay::of_frames(frames.into_iter()).expect("a thread");
+        let server = Server::new(directory, rounds, timeouts).expect("a server");
         let serving = Arc::clone(&server);
         let thread = Some(thread::spawn(move || serving.run(&listener)));
         Self { server, thread, address, pairing, dir }
@@ -78,13 +78,13 @@ impl TestSensor {
 
     /// Takes later rounds from these frames. Connections stay open.
     pub fn replay(&self, frames: impl IntoIterator<Item = Frame, IntoIter: Send + 'static>) {
-        self.server.replace_recorder(replay::of_frames(frames.into_iter()).expect("a thread"));
+        self.server.replace_source(replay::of_frames(frames.into_iter()).expect("a thread"));
     }
 
     /// Takes later rounds from this capture file. Connections stay open.
     pub fn replay_capture(&self, path: impl AsRef<Path>) {
-        let recorder = replay::open(path.as_ref()).and_then(replay::of_capture);
-        self.server.replace_recorder(recorder.unwrap_or_else(|error| panic!("{error}")));
+        let rounds = replay::open(path.as_ref()).and_then(replay::of_capture);
+        self.server.replace_source(rounds.unwrap_or_else(|error| panic!("{error}")));
     }
 }
 

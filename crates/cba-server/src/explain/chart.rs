@@ -1,24 +1,36 @@
-//! A line chart as inline SVG, which page.css colours.
+//! A line chart as inline SVG, with its legend below.
 
-use std::fmt::{self, Display, Formatter};
+use std::{
+    fmt::{self, Display, Formatter},
+    ops::Range,
+};
 
-const WIDTH: f64 = 520.0;
-const HEIGHT: f64 = 250.0;
-/// The edges of the plotted area; the rest holds the axes' labels.
-const LEFT: f64 = 56.0;
-const RIGHT: f64 = WIDTH - 16.0;
-const TOP: f64 = 10.0;
-const BOTTOM: f64 = HEIGHT - 42.0;
+use cba_chart::{Area, Drawn, Figure, axes, frame};
+use plotters::{element::DashedPathElement, prelude::*};
+
+/// No score, time or level comes near this, and axes cannot be laid out for every number.
+const LARGEST: f32 = 1e6;
+
+#[derive(Clone, Copy)]
+pub(super) enum Stroke {
+    Solid,
+    /// With a dot at its last point.
+    Ending,
+    Dashed,
+    Dotted,
+}
 
 pub(super) struct Line {
     pub(super) name: &'static str,
-    pub(super) class: &'static str,
+    pub(super) colour: RGBColor,
+    pub(super) stroke: Stroke,
     pub(super) points: Vec<[f32; 2]>,
 }
 
 impl Line {
-    fn finite_points(&self) -> impl Iterator<Item = [f64; 2]> {
-        self.points.iter().map(|point| point.map(f64::from)).filter(|[x, y]| x.is_finite() && y.is_finite())
+    fn drawable_points(&self) -> impl Iterator<Item = (f32, f32)> {
+        let finite = self.points.iter().filter(|[x, y]| x.is_finite() && y.is_finite());
+        finite.map(|point| point.map(|value| value.clamp(-LARGEST, LARGEST)).into())
     }
 }
 
@@ -29,76 +41,63 @@ pub(super) struct Chart {
     pub(super) lines: Vec<Line>,
 }
 
+/// A range that holds zero and the values, with `margin` of its length to spare at each end.
+fn around(values: impl Iterator<Item = f32>, margin: f32) -> Range<f32> {
+    let (low, high) = values.fold((0.0, 0.0), |(low, high), value| (value.min(low), value.max(high)));
+    let high = high.max(low + 1.0);
+    low - margin * (high - low)..high + margin * (high - low)
+}
+
+impl Figure for Chart {
+    fn size(&self) -> (u32, u32) {
+        (560, 280)
+    }
+
+    fn draw<B: DrawingBackend>(&self, page: &Area<B>) -> Drawn<B> {
+        let points = || self.lines.iter().flat_map(Line::drawable_points);
+        let (across, up) = (around(points().map(|(x, _)| x), 0.0), around(points().map(|(_, y)| y), 0.05));
+        let mut chart = frame(page).build_cartesian_2d(across, up)?;
+        // Adding zero turns -0 into 0.
+        let short = |value: &f32| ((value * 100.0).round() / 100.0 + 0.0).to_string();
+        axes(&mut chart.configure_mesh())
+            .y_labels(7)
+            .x_desc(self.x_name)
+            .y_desc(self.y_name)
+            .x_label_formatter(&short)
+            .y_label_formatter(&short)
+            .draw()?;
+        for line in self.lines.iter().rev() {
+            let (points, style) = (line.drawable_points().collect::<Vec<_>>(), line.colour.stroke_width(2));
+            let Some(&last) = points.last() else { continue };
+            match line.stroke {
+                Stroke::Solid | Stroke::Ending => chart.draw_series([PathElement::new(points, style)]),
+                Stroke::Dashed => chart.draw_series([DashedPathElement::new(points, 7, 4, style)]),
+                Stroke::Dotted => chart.draw_series([DashedPathElement::new(points, 3, 4, style)]),
+            }?;
+            if matches!(line.stroke, Stroke::Ending) {
+                chart.draw_series([Circle::new(last, 4, line.colour.filled())])?;
+            }
+        }
+        Ok(())
+    }
+}
+
 impl Display for Chart {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let Self { x_name, y_name, lines } = self;
-        let points = || lines.iter().flat_map(Line::finite_points);
-        let across = Axis::around(points().map(|[x, _]| x), [LEFT, RIGHT]);
-        let up = Axis::around(points().map(|[_, y]| y), [BOTTOM, TOP]);
-
-        writeln!(
-            out,
-            r#"<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{y_name} by {x_name}">"#
-        )?;
-        for (x, label) in across.ticks() {
-            write!(out, r#"<path class="grid" d="M{x:.1} {TOP}V{BOTTOM}"/>"#)?;
-            writeln!(out, r#"<text x="{x:.1}" y="{}">{label}</text>"#, BOTTOM + 16.0)?;
+        match cba_chart::to_svg(self) {
+            Ok(svg) => write!(out, r#"<div role="img" aria-label="{y_name} by {x_name}">{svg}</div><ul>"#)?,
+            Err(error) => return write!(out, "<p>{error}</p>"),
         }
-        for (y, label) in up.ticks() {
-            write!(out, r#"<path class="grid" d="M{LEFT} {y:.1}H{RIGHT}"/>"#)?;
-            writeln!(out, r#"<text class="left" x="{}" y="{:.1}">{label}</text>"#, LEFT - 6.0, y + 4.0)?;
+        for line in lines.iter().filter(|line| line.drawable_points().next().is_some()) {
+            let Line { name, colour: RGBColor(red, green, blue), stroke, .. } = line;
+            let border = match stroke {
+                Stroke::Solid | Stroke::Ending => "solid",
+                Stroke::Dashed => "dashed",
+                Stroke::Dotted => "dotted",
+            };
+            write!(out, r#"<li style="--line: {border} rgb({red} {green} {blue})">{name}</li>"#)?;
         }
-        writeln!(out, r#"<text x="{}" y="{}">{x_name}</text>"#, LEFT.midpoint(RIGHT), HEIGHT - 6.0)?;
-        writeln!(
-            out,
-            r#"<text transform="translate(14 {}) rotate(-90)">{y_name}</text>"#,
-            TOP.midpoint(BOTTOM)
-        )?;
-
-        let drawn = || lines.iter().filter(|line| line.finite_points().next().is_some());
-        for line in drawn().rev() {
-            let pixels: Vec<_> = line.finite_points().map(|[x, y]| [across.pixel(x), up.pixel(y)]).collect();
-            write!(out, r#"<g class="{}"><polyline points=""#, line.class)?;
-            pixels.iter().try_for_each(|[x, y]| write!(out, "{x:.1},{y:.1} "))?;
-            write!(out, r#""/>"#)?;
-            if let Some([x, y]) = pixels.last() {
-                write!(out, r#"<circle cx="{x:.1}" cy="{y:.1}" r="4"/>"#)?;
-            }
-            writeln!(out, "</g>")?;
-        }
-        write!(out, "</svg>\n<ul>")?;
-        drawn().try_for_each(|Line { name, class, .. }| write!(out, r#"<li class="{class}">{name}</li>"#))?;
         write!(out, "</ul>")
-    }
-}
-
-/// A range that holds zero and ends on round numbers.
-struct Axis {
-    step: f64,
-    /// The ends, in steps.
-    ends: [i32; 2],
-    pixels: [f64; 2],
-}
-
-impl Axis {
-    fn around(values: impl Iterator<Item = f64>, pixels: [f64; 2]) -> Self {
-        let (low, high) = values.fold((0.0, 0.0), |(low, high), value| (value.min(low), value.max(high)));
-        let high = high.max(low + 1.0);
-        let least_step = (high - low) / 6.0;
-        let decade = 10_f64.powf(least_step.log10().floor());
-        let mut steps = [1.0, 2.0, 5.0].into_iter().map(|factor| factor * decade);
-        let step = steps.find(|&step| step >= least_step).unwrap_or(10.0 * decade);
-        Self { step, ends: [(low / step).floor() as i32, (high / step).ceil() as i32], pixels }
-    }
-
-    fn pixel(&self, value: f64) -> f64 {
-        let ([first, last], [start, end]) = (self.ends.map(f64::from), self.pixels);
-        start + (end - start) * (value / self.step - first) / (last - first)
-    }
-
-    fn ticks(&self) -> impl Iterator<Item = (f64, String)> {
-        let decimals = usize::from(self.step < 1.0);
-        let values = (self.ends[0]..=self.ends[1]).map(|count| f64::from(count) * self.step);
-        values.map(move |value| (self.pixel(value), format!("{value:.decimals$}")))
     }
 }

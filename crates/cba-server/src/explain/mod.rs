@@ -6,9 +6,15 @@ mod tests;
 
 use std::fmt::{self, Display, Formatter, Write};
 
+use cba_chart::{INK, LINES};
 use csi_match::{Explanation, Profile, RoundScore, Verdict};
+use plotters::style::RGBColor;
 
-use chart::{Chart, Line};
+use chart::{Chart, Line, Stroke};
+
+const BLUE: RGBColor = LINES[0];
+const ORANGE: RGBColor = LINES[1];
+const GREEN: RGBColor = LINES[2];
 
 /// One refusal. Its `Display` is a whole HTML page.
 pub(crate) struct Report<'a> {
@@ -85,10 +91,25 @@ impl Report<'_> {
         };
         let threshold = self.verdict.iter().flat_map(|verdict| [0.0, end].map(|at| [at, verdict.threshold]));
         let lines = vec![
-            Line { name: "Score", class: "score", points: scores },
-            Line { name: "Threshold at the end", class: "threshold", points: threshold.collect() },
-            Line { name: "Accept early above", class: "accept", points: bound(|round| round.accept_above) },
-            Line { name: "Refuse early below", class: "refuse", points: bound(|round| round.refuse_below) },
+            Line { name: "Score", colour: BLUE, stroke: Stroke::Ending, points: scores },
+            Line {
+                name: "Threshold at the end",
+                colour: INK,
+                stroke: Stroke::Dashed,
+                points: threshold.collect(),
+            },
+            Line {
+                name: "Accept early above",
+                colour: GREEN,
+                stroke: Stroke::Dotted,
+                points: bound(|round| round.accept_above),
+            },
+            Line {
+                name: "Refuse early below",
+                colour: ORANGE,
+                stroke: Stroke::Dotted,
+                points: bound(|round| round.refuse_below),
+            },
         ];
         let chart = Chart { x_name: "Seconds of recording", y_name: "Score", lines };
         writeln!(out, "<p>A higher score speaks for the enrolled place.</p>\n<figure>{chart}</figure>")
@@ -125,8 +146,18 @@ fn write_channel(profile: &Profile, out: &mut Formatter<'_>) -> fmt::Result {
             .collect()
     };
     let lines = vec![
-        Line { name: "Enrolled", class: "enrolled", points: across_band(&profile.enrolled) },
-        Line { name: "Measured", class: "measured", points: across_band(&profile.measured) },
+        Line {
+            name: "Enrolled",
+            colour: BLUE,
+            stroke: Stroke::Dashed,
+            points: across_band(&profile.enrolled),
+        },
+        Line {
+            name: "Measured",
+            colour: ORANGE,
+            stroke: Stroke::Solid,
+            points: across_band(&profile.measured),
+        },
     ];
     let chart = Chart { x_name: "Subcarrier", y_name: "Amplitude (dB)", lines };
     writeln!(out, "<figure><figcaption><code>{transmitter}</code> {finding}</figcaption>{chart}</figure>")

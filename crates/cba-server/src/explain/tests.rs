@@ -35,12 +35,16 @@ fn page(text: &str, explanation: &Explanation) -> String {
 fn it_draws_the_score_and_each_transmitter() {
     let page = page("door-1", &explanation(3.0));
     assert_eq!(page.matches("<svg").count(), 3);
-    assert!(page.contains("<dt>Threshold</dt><dd>2.25</dd>") && page.contains(r#"<g class="threshold">"#));
+    assert!(page.contains("<dt>Threshold</dt><dd>2.25</dd>") && page.contains(">Threshold at the end</li>"));
     assert!(page.contains("02:00:00:00:00:01</code> 9 frames give -1.50 of the score"));
     assert!(page.contains("02:00:00:00:00:02</code> not heard"));
-    // From corner to corner of the plotted area, with higher levels further up.
-    assert!(page.contains(r#"class="enrolled"><polyline points="56.0,208.0 392.0,109.0 504.0,10.0 ""#));
-    assert!(page.contains(r#"class="measured"><polyline points="56.0,10.0 392.0,109.0 504.0,208.0 ""#));
+    // The measured line falls from left to right, and the picture's y grows downwards.
+    let channel = page.split("<svg").nth(2).unwrap();
+    let measured = channel.lines().find(|line| line.contains("#D55E00")).unwrap();
+    let points = measured.split("points=\"").nth(1).unwrap().split([' ', ',']).flat_map(str::parse);
+    let [left, high, _, middle, right, low] = points.collect::<Vec<u32>>()[..] else { panic!("{measured}") };
+    assert!(left < 80 && right > 540 && high < 30 && low > 210, "{measured}");
+    assert!(middle.abs_diff(high.midpoint(low)) <= 1, "{measured}");
 }
 
 #[test]
@@ -57,7 +61,7 @@ fn extreme_values_give_finite_charts() {
         explanation.transmitters[0].measured[1] = f32::NAN;
         explanation.rounds[0].refuse_below = f32::NEG_INFINITY;
         let page = page("door-1", &explanation);
-        assert!(!page.contains("NaN") && !page.contains("inf") && page.len() < 20_000, "{level}");
+        assert!(!page.contains("NaN") && !page.contains("inf") && page.len() < 100_000, "{level}");
     }
 }
 

@@ -1,10 +1,6 @@
 //! One client's connection: its handshake, its framing and its deadlines.
 
-use std::{
-    net::{IpAddr, Ipv6Addr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_proto::{
     DeviceName,
@@ -21,9 +17,9 @@ use tracing::debug;
 use zeroize::Zeroizing;
 
 use super::{
+    eviction::Evictable,
     exchange::{self, End},
     replica::Replica,
-    roster::Seat,
 };
 use crate::keys::Presented;
 
@@ -41,25 +37,17 @@ pub(super) struct Connection {
     /// Goes out before the next reply.
     pub(super) update: Option<Box<Update>>,
     stream: TlsStream<TcpStream>,
-    seat: Seat,
+    evictable: Evictable,
     is_device: bool,
 }
 
-/// One party can hold a whole IPv6 network, so that counts as one address.
-fn origin(peer: SocketAddr) -> IpAddr {
-    match peer.ip().to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
-}
-
 pub(super) async fn serve(replica: Arc<Replica>, acceptor: TlsAcceptor, socket: TcpStream, peer: SocketAddr) {
-    let seat = replica.strangers.seat(origin(peer));
+    let evictable = Evictable::admit(&replica.strangers, cba_connections::origin(peer.ip()));
     let deadline = Instant::now() + replica.config.handshake_timeout;
     let _ = socket.set_nodelay(true);
     let handshake = tokio::select! {
         handshake = timeout_at(deadline, acceptor.accept(socket)) => handshake.unwrap_or_else(|late| Err(late.into())),
-        () = seat.evicted() => Err(std::io::Error::other("evicted")),
+        () = evictable.evicted() => Err(std::io::Error::other("evicted")),
     };
     let stream = match handshake {
         Ok(stream) => stream,
@@ -70,8 +58,16 @@ pub(super) async fn serve(replica: Arc<Replica>, acceptor: TlsAcceptor, socket: 
     };
     let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     let presented = leaf.and_then(Presented::parse).map(Arc::new);
-    let connection =
-        Connection { replica, peer, presented, renewed: None, update: None, stream, seat, is_device: false };
+    let connection = Connection {
+        replica,
+        peer,
+        presented,
+        renewed: None,
+        update: None,
+        stream,
+        evictable,
+        is_device: false,
+    };
     connection.converse(deadline).await;
 }
 
@@ -101,7 +97,7 @@ impl Connection {
     /// Moves the connection out of the reach of strangers' floods.
     pub(super) fn recognise(&mut self, device: DeviceName) {
         if !self.is_device {
-            (self.seat, self.is_device) = (self.replica.devices.seat(device), true);
+            (self.evictable, self.is_device) = (Evictable::admit(&self.replica.devices, device), true);
         }
     }
 
@@ -116,7 +112,7 @@ impl Connection {
         };
         tokio::select! {
             biased;
-            () = self.seat.evicted() => Err(if self.replica.is_stopping() { End::Busy } else { End::Gone }),
+            () = self.evictable.evicted() => Err(if self.replica.is_stopping() { End::Busy } else { End::Gone }),
             // A time-out alone would never fire on a client that always has the next message ready.
             message = timeout_at(deadline, read) => message.ok().filter(|_| Instant::now() < deadline).ok_or(End::Gone)?,
         }
@@ -135,7 +131,7 @@ impl Connection {
         tokio::select! {
             biased;
             written = timeout(self.replica.config.idle_timeout, write) => written.ok().and_then(Result::ok).ok_or(End::Gone),
-            () = self.seat.evicted() => Err(End::Gone),
+            () = self.evictable.evicted() => Err(End::Gone),
         }
     }
 }

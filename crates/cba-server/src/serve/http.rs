@@ -6,13 +6,14 @@ use std::{
     time::Duration,
 };
 
+use cba_connections::{ConnectionLimit, origin};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     time::timeout,
 };
 
-use super::{replica::Replica, roster::Roster};
+use super::{eviction::Evictable, replica::Replica};
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_LEN: usize = 8 * 1024;
@@ -21,14 +22,14 @@ const PLAIN: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub(super) async fn serve(listener: TcpListener, replica: Arc<Replica>) {
-    let clients = Roster::new(MAX_CLIENTS, MAX_CLIENTS);
+    let clients = ConnectionLimit::new(MAX_CLIENTS, MAX_CLIENTS);
     loop {
         let (socket, peer) = super::accept(&listener).await;
-        let (seat, replica) = (clients.seat(peer.ip()), replica.clone());
+        let (client, replica) = (Evictable::admit(&clients, origin(peer.ip())), replica.clone());
         tokio::spawn(async move {
             tokio::select! {
                 _ = timeout(TIMEOUT, answer(socket, &replica)) => {}
-                () = seat.evicted() => {}
+                () = client.evicted() => {}
             }
         });
     }
@@ -68,7 +69,9 @@ fn page(path: &str, replica: &Replica) -> (&'static str, &'static str, String) {
         ("/readyz", Some(obstacle)) => ("503 Service Unavailable", PLAIN, obstacle.into()),
         ("/metrics", _) => {
             let metrics = &replica.metrics;
-            for (kind, count) in [("device", replica.devices.len()), ("stranger", replica.strangers.len())] {
+            for (kind, count) in
+                [("device", replica.devices.count()), ("stranger", replica.strangers.count())]
+            {
                 metrics.connections.get_or_create(&[("kind", kind)]).set(count as i64);
             }
             metrics.ready.set(obstacle.is_none().into());

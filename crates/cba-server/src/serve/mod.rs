@@ -5,6 +5,7 @@
 mod assess;
 mod connection;
 mod enrol;
+mod eviction;
 mod exchange;
 mod http;
 mod metrics;
@@ -13,7 +14,6 @@ mod prove;
 mod recorder;
 mod register;
 mod replica;
-mod roster;
 mod templates;
 mod tls;
 mod upkeep;

@@ -11,11 +11,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cba_connections::ConnectionLimit;
 use cba_proto::{DeviceName, server::Refusal};
 use lru::LruCache;
 use tracing::info;
 
-use super::{metrics::Metrics, roster::Roster, templates::Templates};
+use super::{metrics::Metrics, templates::Templates};
 use crate::{
     config::Config,
     device::{Device, Holder, Limit},
@@ -40,8 +41,8 @@ pub(super) struct Replica {
     pub(super) sealer: Sealer,
     pub(super) templates: Templates,
     pub(super) metrics: Metrics,
-    pub(super) strangers: Roster<IpAddr>,
-    pub(super) devices: Roster<DeviceName>,
+    pub(super) strangers: ConnectionLimit<IpAddr>,
+    pub(super) devices: ConnectionLimit<DeviceName>,
     /// Whether the last look at the database succeeded.
     pub(super) can_read: AtomicBool,
     id: [u8; 8],
@@ -80,8 +81,8 @@ impl Replica {
             sealer,
             templates: Templates::new((config.cache_mib as usize).saturating_mul(1 << 20)),
             metrics: Metrics::new(),
-            strangers: Roster::new(strangers, strangers),
-            devices: Roster::new(config.max_connections.get() as usize, CONNECTIONS_PER_DEVICE),
+            strangers: ConnectionLimit::new(strangers, strangers),
+            devices: ConnectionLimit::new(config.max_connections.get() as usize, CONNECTIONS_PER_DEVICE),
             can_read: true.into(),
             keyring: Mutex::new(keyring.into()),
             exchanges: Mutex::default(),

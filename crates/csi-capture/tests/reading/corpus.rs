@@ -2,10 +2,10 @@
 
 use cba_proto::csi::{Band, Frame, Width};
 
-use crate::{corpus, frames_of};
+use crate::frames_of;
 
 fn sample(name: &str) -> Option<Vec<Frame>> {
-    Some(frames_of(&corpus()?.join(name)))
+    Some(frames_of(&cba_testkit::corpus(name)?))
 }
 
 #[test]

@@ -10,22 +10,10 @@ mod occupants;
 mod properties;
 mod rounds;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use cba_proto::csi::Frame;
 use csi_capture::{Error, Packet, Reader, Warning};
-
-/// The folder of real captures. Only CI must have it.
-fn corpus() -> Option<PathBuf> {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let corpus = std::env::var_os("CBA_CORPUS").map_or_else(beside, PathBuf::from);
-    if !corpus.is_dir() {
-        assert!(std::env::var_os("CI").is_none(), "no corpus at {}", corpus.display());
-        println!("skipped: no corpus at {}", corpus.display());
-        return None;
-    }
-    Some(corpus)
-}
 
 fn frames_of(capture: &Path) -> Vec<Frame> {
     csi_capture::open(capture).unwrap().map(|item| item.unwrap().1).collect()

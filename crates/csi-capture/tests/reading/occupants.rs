@@ -6,7 +6,7 @@ use cba_proto::csi::{Chip, Frame};
 use csi_capture::sim::Simulation;
 use num_complex::Complex64;
 
-use crate::{corpus, frames_of};
+use crate::frames_of;
 
 /// The real links, with the ratio of signal to noise in dB that their successive frames show.
 const LINKS: [(&str, f64); 5] = [
@@ -74,8 +74,8 @@ fn simulated(crowd: Simulation) -> Vec<Takes> {
 
 #[test]
 fn corpus_people_disturb_a_link_about_as_much_as_a_simulated_occupant() {
-    let Some(corpus) = corpus() else { return };
-    let real = percentiles(&LINKS.map(|(name, _)| real(&corpus.join("occupied").join(name))));
+    let Some(occupied) = cba_testkit::corpus("occupied") else { return };
+    let real = percentiles(&LINKS.map(|(name, _)| real(&occupied.join(name))));
     let occupant = percentiles(&simulated(Simulation::default().occupants(1)));
     let passer_by = percentiles(&simulated(Simulation::default().people(1)));
     println!("within a take, and between takes, at the percentiles {PERCENTILES:?}");

@@ -15,7 +15,7 @@ use super::{Heard, RECEIVE_WAIT, Radio, RadioError, Tuning};
 use crate::{
     error::Error,
     log::{Throttle, log},
-    recorder::{Job, Recorder, Round},
+    rounds::{Job, Round, RoundQueue},
 };
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,7 +23,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(10);
 
 /// Arms the radio, and gives it a thread.
-pub(crate) fn record(mut radio: Box<dyn Radio>) -> Result<Recorder, Error> {
+pub(crate) fn record(mut radio: Box<dyn Radio>) -> Result<RoundQueue, Error> {
     let tuning = radio.tuning_for(Tuning::default());
     radio.arm(tuning, &mut |_| ())?;
     let station = Station {
@@ -35,7 +35,7 @@ pub(crate) fn record(mut radio: Box<dyn Radio>) -> Result<Recorder, Error> {
         is_quiet: false,
         damage: Throttle::default(),
     };
-    Recorder::spawn(move |jobs| station.run(&jobs)).map_err(Error::Thread)
+    RoundQueue::spawn(move |jobs| station.run(&jobs)).map_err(Error::Thread)
 }
 
 struct Station {

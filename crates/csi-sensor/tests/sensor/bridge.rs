@@ -3,7 +3,6 @@
 use std::{
     io::{self, Read, Write},
     net::{SocketAddr, TcpStream},
-    sync::Arc,
 };
 
 use cba_proto::{
@@ -13,14 +12,7 @@ use cba_proto::{
     sensor::{Capture, Fault, Reply, Request, Summary, VERSION},
     wire::{self, MAX_MESSAGE_LEN},
 };
-use ring::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
-use rustls::{
-    CertificateError, ClientConfig, ClientConnection, DigitallySignedStruct, Error, SignatureScheme,
-    StreamOwned,
-    client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    crypto::ring::{cipher_suite::TLS13_AES_128_GCM_SHA256, kx_group::SECP256R1},
-    pki_types::{CertificateDer, ServerName, UnixTime},
-};
+use rustls::{ClientConnection, StreamOwned};
 
 use crate::{PATIENCE, eventually};
 
@@ -34,15 +26,7 @@ pub(crate) struct Bridge(pub(crate) StreamOwned<ClientConnection, TcpStream>);
 impl Bridge {
     /// Connects, and says nothing yet.
     pub(crate) fn connect(address: SocketAddr, key: PublicKey) -> Self {
-        #[allow(deprecated, reason = "the bridge offers no post-quantum key exchange either")]
-        let mut provider = rustls::crypto::ring::default_provider();
-        (provider.cipher_suites, provider.kx_groups) = (vec![TLS13_AES_128_GCM_SHA256], vec![SECP256R1]);
-        let config = ClientConfig::builder_with_provider(provider.into())
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .unwrap()
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Pinned(key)))
-            .with_no_client_auth();
+        let config = cba_testkit::tls::pinning(&[key]).with_no_client_auth();
         let socket = TcpStream::connect(address).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_nodelay(true).unwrap();
@@ -114,47 +98,5 @@ pub(crate) fn assert_closed(mut connection: impl Read) {
     match connection.read(&mut [0]).map_err(|error| error.kind()) {
         Ok(0) | Err(io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {}
         other => panic!("the connection is open: {other:?}"),
-    }
-}
-
-#[derive(Debug)]
-struct Pinned(PublicKey);
-
-impl ServerCertVerifier for Pinned {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let key = self.0.to_spki();
-        let names_key = certificate.windows(key.len()).any(|window| window == key);
-        names_key.then(ServerCertVerified::assertion).ok_or(CertificateError::UnknownIssuer.into())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Err(CertificateError::BadSignature.into())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        _: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, self.0.to_sec1());
-        key.verify(message, signed.signature()).map_err(|_| CertificateError::BadSignature)?;
-        Ok(HandshakeSignatureValid::assertion())
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        vec![SignatureScheme::ECDSA_NISTP256_SHA256]
     }
 }

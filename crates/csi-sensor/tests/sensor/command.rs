@@ -118,6 +118,24 @@ fn bad_input_fails_at_the_start() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_full_disk_is_worth_another_try() {
+    let dir = tempfile::tempdir().unwrap();
+    let in_namespace = |script: &str| {
+        let script = format!("mount -t tmpfs -o size=4k none \"$1\"; echo >\"$1\"/filler; {script}");
+        let mut unshare = std::process::Command::new("unshare");
+        unshare.args(["--map-root-user", "--mount", "sh", "-ec", &script, env!("CARGO_BIN_EXE_cba-sensor")]);
+        unshare.arg(dir.path()).output()
+    };
+    if !in_namespace("true").is_ok_and(|output| output.status.success()) {
+        return cba_testkit::skip("this user cannot mount a small file system");
+    }
+    let output = in_namespace(r#"exec "$0" init --dir "$1"/sensor --address 127.0.0.1:7444"#).unwrap();
+    assert_says(&String::from_utf8_lossy(&output.stderr), "No space left");
+    assert_eq!(output.status.code(), Some(75));
+}
+
+#[test]
 fn a_restart_takes_the_same_port_at_once() {
     let site = site_with_capture();
     let first = site.serve("--replay here.pcap");
@@ -125,7 +143,9 @@ fn a_restart_takes_the_same_port_at_once() {
     let (_, frames) = bridge.record(everything(1)).unwrap();
 
     let options = format!("--listen {address} --replay here.pcap");
-    assert_says(&site.run(&format!("serve --dir sensor {options}")).stderr, "stop the sensor");
+    let second = site.run(&format!("serve --dir sensor {options}"));
+    assert_says(&second.stderr, "stop the sensor");
+    assert_eq!(second.status, 75, "the unit must try again");
     drop(first);
     assert_eq!(site.serve(&options).bridge().record(everything(1)).unwrap().1, frames);
 }

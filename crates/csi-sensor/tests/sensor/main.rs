@@ -12,14 +12,14 @@ mod process;
 mod protocol;
 
 use std::{
-    env,
-    path::{Path, PathBuf},
+    path::Path,
     sync::mpsc::{self, Sender, TryRecvError},
     thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
 use cba_proto::csi::Frame;
+use cba_testkit::{corpus, skip};
 
 /// How long anything may take on a heavily loaded machine.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -34,23 +34,6 @@ fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
         thread::sleep(Duration::from_millis(20));
     }
-}
-
-/// Says that a test cannot run here, which CI does not allow.
-fn skip(why: &str) {
-    assert!(env::var_os("CI").is_none(), "{why}");
-    println!("skipped: {why}");
-}
-
-/// A real capture, if the corpus is present.
-fn corpus(name: &str) -> Option<PathBuf> {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let root = env::var_os("CBA_CORPUS").map_or_else(beside, PathBuf::from);
-    if !root.is_dir() {
-        skip("the corpus is absent");
-        return None;
-    }
-    Some(root.join(name))
 }
 
 #[track_caller]

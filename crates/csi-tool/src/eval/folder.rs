@@ -1,9 +1,10 @@
 //! Lists a folder that an `enrol` cell names.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::input;
 
@@ -16,7 +17,7 @@ pub(super) fn files(folder: &Path) -> Result<Vec<PathBuf>> {
     for entry in fs::read_dir(folder).with_context(|| input::cannot_read(folder))? {
         let entry = entry.with_context(|| input::cannot_read(folder))?;
         let (path, name) = (entry.path(), entry.file_name().to_string_lossy().to_lowercase());
-        if !is_clutter(&name) && fs::metadata(&path).with_context(|| input::cannot_read(&path))?.is_file() {
+        if !is_clutter(&name) && is_file(&path)? {
             files.push((order(&name), path));
         }
         ensure!(
@@ -27,6 +28,18 @@ pub(super) fn files(folder: &Path) -> Result<Vec<PathBuf>> {
     }
     files.sort();
     Ok(files.into_iter().map(|(_, path)| path).collect())
+}
+
+/// A dead link is not passed over: if it was the first, another capture would become the enrolment.
+fn is_file(path: &Path) -> Result<bool> {
+    match (fs::metadata(path), fs::read_link(path)) {
+        (Err(error), Ok(target)) if error.kind() == ErrorKind::NotFound => bail!(
+            "{} is a link to {}, which does not exist; mend or remove the link",
+            input::name(path),
+            input::name(&target)
+        ),
+        (found, _) => Ok(found.with_context(|| input::cannot_read(path))?.is_file()),
+    }
 }
 
 fn is_clutter(name: &str) -> bool {

@@ -27,7 +27,7 @@ use self::plot::Picture;
 use self::rates::{Rates, enrolled};
 use self::trials::Trials;
 use crate::input::{self, Input};
-use crate::plot::canvas::Output;
+use crate::plot::output::Output;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

@@ -1,10 +1,10 @@
 //! The picture of an evaluation: how the scores are spread, and what each threshold would cost.
 
+use cba_chart::{Area, Drawn, FAINT, FONT, Figure, INK, LINES, axes, centred, frame};
 use plotters::prelude::*;
 
 use super::rates::{Labelled, Rates, trade_off};
 use super::report::percent;
-use crate::plot::canvas::{Area, Drawn, FAINT, FONT, Figure, INK, LINES, axes, centred, frame};
 
 const BARS: usize = 60;
 

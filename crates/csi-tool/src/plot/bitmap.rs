@@ -16,7 +16,7 @@ pub(super) struct Bitmap {
 
 impl Bitmap {
     pub(super) fn new(size: (u32, u32)) -> Result<Self, InvalidFont> {
-        let font = FontRef::try_from_slice(dejavu::sans::regular())?;
+        let font = FontRef::try_from_slice(cba_chart::font_file())?;
         Ok(Self { size, pixels: vec![[0; 3]; (size.0 * size.1) as usize], font })
     }
 

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
+use cba_chart::{Area, Drawn, FAINT, Figure, INK, LINES, axes, centred, frame};
 use cba_proto::csi::Mac;
 use csi_capture::sim;
 use plotters::prelude::*;
 
-use super::canvas::{Area, Drawn, FAINT, Figure, INK, LINES, axes, centred, frame};
 use super::trace::Trace;
 
 const PANEL_WIDTH: u32 = 560;

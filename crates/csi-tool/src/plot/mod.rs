@@ -1,8 +1,8 @@
 //! `cba-csi plot`: a picture of one capture, or of two with their score.
 
 mod bitmap;
-pub(crate) mod canvas;
 mod draw;
+pub(crate) mod output;
 mod trace;
 
 use std::path::{Path, PathBuf};
@@ -14,8 +14,8 @@ use cba_proto::settings::Settings;
 use csi_capture::{Error, Reader, Replay};
 use csi_match::{Enrolment, Outcome, Session, Strictness, Unfit, Verdict};
 
-use self::canvas::Output;
 use self::draw::Picture;
+use self::output::Output;
 use self::trace::Traces;
 use crate::eval::recording;
 use crate::input::{self, Input};

@@ -7,7 +7,7 @@ use crate::{inspect, succeed};
 
 /// The folder of samples and the rows of its manifest.
 fn samples() -> Option<(PathBuf, Vec<Vec<String>>)> {
-    let dir = crate::support::corpus("formats")?;
+    let dir = cba_testkit::corpus("formats")?;
     let manifest = fs::read_to_string(dir.join("manifest.csv")).unwrap();
     let rows: Vec<Vec<_>> =
         manifest.lines().skip(1).map(|row| row.split(',').map(Into::into).collect()).collect();

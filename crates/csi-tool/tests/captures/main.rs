@@ -3,8 +3,6 @@
 mod corpus;
 mod limits;
 mod simulated;
-#[path = "../support/mod.rs"]
-mod support;
 
 use std::path::Path;
 use std::process::{Command, Output};

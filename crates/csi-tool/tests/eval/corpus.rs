@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 fn evaluate(set: &str, args: &[&str]) -> Option<Value> {
-    Some(crate::rates(&crate::support::corpus(set)?, args))
+    Some(crate::rates(&cba_testkit::corpus(set)?, args))
 }
 
 /// The limits are in per cent.

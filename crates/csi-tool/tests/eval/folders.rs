@@ -77,3 +77,14 @@ fn damage_in_a_later_capture_is_an_error_that_names_it() {
     fs::write(dir.path().join("door/2"), [&whole[..24 + 3 * 332], &[0xee; 99]].concat()).unwrap();
     assert_refused(dir.path(), &["list.csv"], "door/2: byte 1020");
 }
+
+#[test]
+#[cfg(unix)]
+fn a_dead_link_is_an_error_that_names_both_of_its_ends() {
+    let dir = site();
+    simulate(dir.path(), "door/2", "--seed 1 --seconds 40");
+    std::os::unix::fs::symlink("../gone.pcap", dir.path().join("door/1")).unwrap();
+    assert_refused(dir.path(), &["list.csv"], "door/1 is a link to ../gone.pcap, which does not exist");
+    simulate(dir.path(), "gone.pcap", "--seed 3 --seconds 40");
+    assert_eq!(rates(dir.path(), &["list.csv"])["false_rejects"], 0);
+}

@@ -4,8 +4,6 @@ mod composed;
 mod corpus;
 mod folders;
 mod lists;
-#[path = "../support/mod.rs"]
-mod support;
 
 use std::path::Path;
 use std::process::{Command, Output};

@@ -83,12 +83,12 @@ impl Pending {
 
 /// The way to a source's thread, which ends when the last of these is dropped.
 #[derive(Clone)]
-pub(crate) struct Recorder(SyncSender<Job>);
+pub(crate) struct RoundQueue(SyncSender<Job>);
 
-impl Recorder {
+impl RoundQueue {
     pub(crate) fn spawn(work: impl FnOnce(Receiver<Job>) + Send + 'static) -> io::Result<Self> {
         let (sender, jobs) = mpsc::sync_channel(MAX_WAITING);
-        thread::Builder::new().name("recorder".into()).spawn(|| work(jobs))?;
+        thread::Builder::new().name("source".into()).spawn(|| work(jobs))?;
         Ok(Self(sender))
     }
 
