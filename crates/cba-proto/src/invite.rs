@@ -95,12 +95,16 @@ pub struct Forged;
 
 impl<T: Signable> Signed<T> {
     /// Signs `value`. `sign` gets the message, and signs its SHA-256 hash with the key `operator`.
+    /// A value that cannot be encoded is not signed, and [`Self::open`] refuses the result.
     pub fn new<E>(
         operator: PublicKey,
         value: T,
         sign: impl FnOnce(&[u8]) -> Result<Signature, E>,
     ) -> Result<Self, E> {
-        let signature = sign(&message(&operator, &value))?;
+        let signature = match message(&operator, &value) {
+            Some(message) => sign(&message)?,
+            None => Signature::from_bytes(&[0; 64]),
+        };
         Ok(Self { operator, value, signature })
     }
 
@@ -109,13 +113,13 @@ impl<T: Signable> Signed<T> {
     pub fn open(self) -> Result<(PublicKey, T), Forged> {
         let key = ecdsa::VerifyingKey::from_sec1_bytes(&self.operator.to_sec1()).map_err(|_| Forged)?;
         let signature = ecdsa::Signature::from_slice(&self.signature.to_bytes()).map_err(|_| Forged)?;
-        key.verify(&message(&self.operator, &self.value), &signature).map_err(|_| Forged)?;
+        key.verify(&message(&self.operator, &self.value).ok_or(Forged)?, &signature).map_err(|_| Forged)?;
         Ok((self.operator, self.value))
     }
 }
 
-fn message<T: Signable>(operator: &PublicKey, value: &T) -> Zeroizing<Vec<u8>> {
-    Zeroizing::new(wire::encode(&(T::DOMAIN, operator, value)))
+fn message<T: Signable>(operator: &PublicKey, value: &T) -> Option<Zeroizing<Vec<u8>>> {
+    wire::try_encode(&(T::DOMAIN, operator, value)).ok().map(Zeroizing::new)
 }
 
 /// It follows the invite or the key set, once a fleet has had a hand-over.

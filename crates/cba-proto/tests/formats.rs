@@ -232,3 +232,22 @@ proptest! {
         prop_assert_eq!(next, seconds);
     }
 }
+
+#[test]
+fn a_value_that_cannot_be_encoded_is_an_error_and_is_never_signed() {
+    struct Unencodable;
+    impl Serialize for Unencodable {
+        fn serialize<S: serde::Serializer>(&self, _: S) -> Result<S::Ok, S::Error> {
+            Err(serde::ser::Error::custom("no"))
+        }
+    }
+    impl cba_proto::invite::Signable for Unencodable {
+        const DOMAIN: &'static str = "test";
+    }
+    assert_eq!(wire::try_encode(&Unencodable), Err(WireError::Unencodable));
+    assert_eq!(wire::try_frame(&Unencodable), Err(WireError::Unencodable));
+    let key = SigningKey::from_slice(&[1; 32]).unwrap();
+    let operator = PublicKey::from_sec1(key.verifying_key().to_encoded_point(false).as_bytes()).unwrap();
+    let signed = Signed::new(operator, Unencodable, |_| Err("it was asked to sign")).unwrap();
+    assert!(signed.open().is_err());
+}
