@@ -180,7 +180,11 @@ impl Config {
             Error::Config { path: path.into(), line, problem }
         };
         let wrong = |error: toml::de::Error| {
-            at(error.span().map_or(0, |span| span.start), error.message().trim_end().into())
+            let (offset, message) = (error.span().map_or(0, |span| span.start), error.message().trim_end());
+            let start = text.bytes().take(offset).rposition(|byte| byte == b'\n').map_or(0, |end| end + 1);
+            let line = text[start..].lines().next().unwrap_or_default();
+            let hint = cba_cli::describe_invisible(line).map(|hint| format!(": {hint}")).unwrap_or_default();
+            at(offset, format!("{message}{hint}"))
         };
         match toml::from_str::<Versioned>(text).map_err(wrong)?.version {
             Some(version) if *version.get_ref() > VERSION => Err(at(
@@ -245,6 +249,9 @@ mod tests {
             ("verdict_retention = \"1h\"", "the least is 2d"),
             ("metrics = \"localhost\"", "IP:PORT"),
             ("listen = 127.0.0.1:1", ""),
+            ("max_failures\u{a0}=\u{a0}12", "column 13 holds a no-break space (U+00A0)"),
+            ("log_level = \"info\u{200b}\"", "column 18 holds an invisible character (U+200B)"),
+            ("log_level = \u{201c}info\u{201d}", "a typographic quotation mark"),
             ("version = 2\nnew_key = 1", "version 2"),
         ] {
             let error = parse(&format!("# é\n\n{line}\n")).unwrap_err();

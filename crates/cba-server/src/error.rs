@@ -60,9 +60,16 @@ pub(crate) enum Error {
 }
 
 impl Error {
+    /// The packaged unit starts the server again after any status but that of bad input.
     pub(crate) fn exit_status(&self) -> u8 {
         match self {
-            Self::Store(StoreError::Unavailable(_)) | Self::HomeBusy(_) => EXIT_TRY_LATER,
+            Self::Store(error) if error.may_pass() => EXIT_TRY_LATER,
+            Self::HomeBusy(_) | Self::Start(_) | Self::Key(KeyError::NoRandom) => EXIT_TRY_LATER,
+            Self::Listen(_, cause, _) => cba_cli::exit_status_of_listening(cause),
+            Self::Write(_, cause) | Self::Output(cause) | Self::Inaccessible(_, cause) => {
+                cba_cli::exit_status_of(cause)
+            }
+            Self::Read(error) => error.exit_status(),
             _ => EXIT_BAD_INPUT,
         }
     }

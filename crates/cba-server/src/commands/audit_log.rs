@@ -1,7 +1,7 @@
 //! `cba-server audit`.
 
 use std::{
-    io::{self, BufWriter, ErrorKind, Write},
+    io::{self, ErrorKind, Write},
     time::Duration,
 };
 
@@ -12,6 +12,7 @@ use crate::{
     clock,
     error::{Error, Result},
     home::Home,
+    store::{AuditCursor, StoreError},
 };
 
 #[derive(clap::Args)]
@@ -27,21 +28,30 @@ pub(super) struct Audit {
 impl Audit {
     pub(super) fn run(self, home: &Home) -> Result<()> {
         let since = self.since.map_or(0, |ago| clock::now().saturating_sub(ago.as_secs()));
-        let (mut out, mut written) = (BufWriter::new(io::stdout().lock()), Ok(()));
-        home.store()?.read(|tables| {
-            tables.audit_log(since, |entry| {
-                if written.is_ok() && self.device.is_none_or(|wanted| entry.device == Some(wanted.as_str())) {
-                    let mut line = entry.detail;
-                    line.insert("time".into(), clock::format(entry.time).into());
-                    line.insert("event".into(), entry.event.into());
-                    line.insert("device".into(), entry.device.into());
-                    written = writeln!(out, "{}", Value::from(line));
+        let (mut store, mut out) = (home.store()?, io::stdout().lock());
+        let mut cursor = AuditCursor::new(&mut store, self.device, since)?;
+        loop {
+            let page = match cursor.next_page(&mut store) {
+                // The connection may have been closed while a pager waited.
+                Err(StoreError::Unavailable(_)) => {
+                    store = home.store()?;
+                    cursor.next_page(&mut store)?
                 }
-            })
-        })?;
-        match written.and_then(|()| out.flush()) {
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::Output(error)),
-            _ => Ok(()),
+                page => page?,
+            };
+            let lines = page.into_iter().map(|entry| {
+                let mut line = entry.detail;
+                line.insert("time".into(), clock::format(entry.time).into());
+                line.insert("event".into(), entry.event.into());
+                line.insert("device".into(), entry.device.into());
+                format!("{}\n", Value::from(line))
+            });
+            let text: String = lines.collect();
+            match out.write_all(text.as_bytes()) {
+                Err(error) if error.kind() != ErrorKind::BrokenPipe => return Err(Error::Output(error)),
+                Ok(()) if !text.is_empty() => {}
+                _ => return Ok(()),
+            }
         }
     }
 }

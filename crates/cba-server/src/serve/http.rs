@@ -14,6 +14,7 @@ use tokio::{
 };
 
 use super::{eviction::Evictable, replica::Replica};
+use crate::store::StoreError;
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_LEN: usize = 8 * 1024;
@@ -62,7 +63,10 @@ fn page(path: &str, replica: &Replica) -> (&'static str, &'static str, String) {
     let obstacle = match (replica.is_stopping(), replica.can_read.load(Relaxed)) {
         (true, _) => Some("stopping\n"),
         (_, false) => Some("the database is not available\n"),
-        _ => None,
+        _ => replica.store.write_fault().map(|fault| match fault {
+            StoreError::Full => "the database's disk is full\n",
+            _ => "the database takes no writes\n",
+        }),
     };
     match (path.split('?').next().unwrap_or_default(), obstacle) {
         ("/healthz", _) | ("/readyz", None) => ("200 OK", PLAIN, "ok\n".into()),

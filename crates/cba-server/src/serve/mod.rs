@@ -97,6 +97,7 @@ async fn serve(
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let acceptor = tls::acceptor(replica.clone()).map_err(io::Error::other)?;
     tokio::spawn(upkeep::follow_fleet(replica.clone()));
+    tokio::spawn(upkeep::watch_writes(replica.clone()));
     tokio::spawn(upkeep::expire(replica.clone()));
     let announce = |what: &str, address: SocketAddr| match replica.config.log_format {
         LogFormat::Text => tell(format_args!("{what} on {address}")),

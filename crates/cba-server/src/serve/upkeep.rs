@@ -5,14 +5,21 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::sleep;
-use tracing::{error, info};
+use tokio::time::{Instant, sleep};
+use tracing::{error, info, warn};
 
 use super::replica::Replica;
-use crate::{clock, error::Error, store::Expiring};
+use crate::{
+    clock,
+    error::Error,
+    store::{Expiring, Pool, StoreError},
+};
 
 /// Every exchange checks for new keys, but its handshake comes before that.
 const FLEET_INTERVAL: Duration = Duration::from_millis(250);
+/// How often writes are tried while they fail, and while they work.
+const RECOVERY_INTERVAL: Duration = Duration::from_secs(1);
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const EXPIRY_INTERVAL: Duration = Duration::from_mins(10);
 
 /// Keeps the keys current, and with that watches the database's health.
@@ -30,17 +37,61 @@ pub(super) async fn follow_fleet(replica: Arc<Replica>) {
     }
 }
 
+/// Finds out when the database stops taking writes, and when it takes them again.
+pub(super) async fn watch_writes(replica: Arc<Replica>) {
+    let (store, mut told, mut probed) = (&replica.store, None, Instant::now());
+    loop {
+        sleep(RECOVERY_INTERVAL).await;
+        let fault = store.write_fault();
+        match (&told, &fault) {
+            (_, Some(cause)) if told != fault => error!("not ready: {cause}"),
+            (Some(_), None) => info!("the database takes writes again"),
+            _ => {}
+        }
+        if fault.is_some() || probed.elapsed() >= PROBE_INTERVAL {
+            store.probe_writes().await;
+            probed = Instant::now();
+        }
+        told = fault;
+    }
+}
+
 /// Deletes what is past its retention.
 pub(super) async fn expire(replica: Arc<Replica>) {
     let config = &replica.config;
+    let mut kinds =
+        [(Expiring::Audit, config.audit_retention), (Expiring::Verdicts, config.verdict_retention)]
+            .map(|(what, kept)| Expiry { what, kept, last_pass: Instant::now(), has_warned: false });
     loop {
-        for (what, kept) in
-            [(Expiring::Audit, config.audit_retention), (Expiring::Verdicts, config.verdict_retention)]
-        {
-            let before = clock::now_micros().saturating_sub(kept.as_micros() as u64);
-            let step = || replica.store.note(move |tables| tables.expire(what, before));
-            while step().await.inspect_err(|error| error!("{error}")) == Ok(true) {}
+        for kind in &mut kinds {
+            kind.pass(&replica.store).await.unwrap_or_else(|error| error!("{error}"));
         }
         sleep(EXPIRY_INTERVAL.min(config.audit_retention)).await;
+    }
+}
+
+struct Expiry {
+    what: Expiring,
+    kept: Duration,
+    last_pass: Instant,
+    has_warned: bool,
+}
+
+impl Expiry {
+    async fn pass(&mut self, store: &Pool) -> Result<(), StoreError> {
+        let (what, kept, ran) = (self.what, self.kept, self.last_pass.elapsed());
+        self.last_pass += ran;
+        let horizon = store.note(move |tables| tables.horizon(what, kept, clock::now_micros(), ran)).await?;
+        while store.note(move |tables| tables.expire(what, horizon.before)).await? {}
+        if let Some(lead) = horizon.doubted_lead.filter(|_| !self.has_warned) {
+            warn!(
+                table = what.table(),
+                "the clock is {} hours past the last time that a server ran; check it, \
+                 for within a week of running, old entries will be deleted by it",
+                lead.as_secs() / 3600
+            );
+        }
+        self.has_warned = horizon.doubted_lead.is_some();
+        Ok(())
     }
 }

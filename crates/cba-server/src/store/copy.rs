@@ -27,13 +27,13 @@ impl Transaction<'_> {
     pub(crate) fn copy_to(&mut self, target: &mut Transaction) -> Result<()> {
         for (table, columns) in TABLES {
             let select = format!("SELECT {} FROM {table}", columns.join(", "));
-            let places: Vec<_> = (1..=columns.len()).map(|index| format!("?{index}")).collect();
+            let places: Vec<_> = (1..=columns.len()).map(|index| format!("${index}")).collect();
             let insert =
                 format!("INSERT INTO {table} ({}) VALUES ({})", columns.join(", "), places.join(", "));
             let (mut original, mut copy) = (Tally::default(), Tally::default());
             self.driver
-                .run(&select, &[], &mut |row| target.execute(&insert, row.0).map(|()| original.add(row)))?;
-            target.driver.run(&select, &[], &mut |row| {
+                .query(&select, &[], &mut |row| target.execute(&insert, row.0).map(|()| original.add(row)))?;
+            target.driver.query(&select, &[], &mut |row| {
                 copy.add(row);
                 Ok(())
             })?;
@@ -48,14 +48,14 @@ impl Transaction<'_> {
     pub(crate) fn attach_file(&mut self, name: &str, content: &str) -> Result<()> {
         self.driver
             .script("CREATE TABLE IF NOT EXISTS files (name TEXT PRIMARY KEY, content TEXT NOT NULL)")?;
-        self.execute("INSERT INTO files VALUES (?1, ?2)", &[Text(name), Text(content)])
+        self.execute("INSERT INTO files VALUES ($1, $2)", &[Text(name), Text(content)])
     }
 
     pub(crate) fn attached_file(&mut self, name: &str) -> Result<Option<Zeroizing<String>>> {
         if !self.driver.has_table("files")? {
             return Ok(None);
         }
-        self.one("SELECT content FROM files WHERE name = ?1", &[Text(name)], |row| {
+        self.one("SELECT content FROM files WHERE name = $1", &[Text(name)], |row| {
             Ok(row.text(0)?.to_owned().into())
         })
     }

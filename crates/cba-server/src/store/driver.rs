@@ -69,18 +69,37 @@ impl<'a> Row<'a> {
 
 pub(super) type Visitor<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
-/// A connection. SQL is written with `?1` for parameters, `BLOB` for bytes and `FOR UPDATE` for
-/// locks, and each driver translates what its database lacks.
+/// The databases differ in the types of columns and in locks, and in no other SQL of ours.
+#[derive(Clone, Copy)]
+pub(super) enum Dialect {
+    Sqlite,
+    Postgres,
+}
+
+/// A connection. Parameters are written `$1`, which both databases understand.
 pub(super) trait Driver: Send {
+    fn dialect(&self) -> Dialect;
+
     fn begin(&mut self, access: Access) -> Result<()>;
 
     fn commit(&mut self) -> Result<()>;
 
+    /// Ends a transaction that has failed, if its error has not done so.
+    fn roll_back(&mut self);
+
+    /// Whether the connection is of no further use.
+    fn is_lost(&self) -> bool {
+        false
+    }
+
     /// Runs statements that have no parameters.
     fn script(&mut self, sql: &str) -> Result<()>;
 
-    /// Runs one statement, and streams its rows.
-    fn run(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()>;
+    /// Makes a change. Its error may come from a later call, at the latest from `commit`.
+    fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()>;
+
+    /// Runs a `SELECT`, and streams its rows.
+    fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()>;
 
     fn has_table(&mut self, name: &str) -> Result<bool>;
 
@@ -97,7 +116,7 @@ pub(super) trait Driver: Send {
 
 impl super::Transaction<'_> {
     pub(super) fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
-        self.driver.run(sql, parameters, &mut |_| Ok(()))
+        self.driver.execute(sql, parameters)
     }
 
     pub(super) fn all<T>(
@@ -107,7 +126,7 @@ impl super::Transaction<'_> {
         read: impl Fn(Row) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut items = Vec::new();
-        self.driver.run(sql, parameters, &mut |row| read(row).map(|item| items.push(item)))?;
+        self.driver.query(sql, parameters, &mut |row| read(row).map(|item| items.push(item)))?;
         Ok(items)
     }
 
@@ -118,5 +137,19 @@ impl super::Transaction<'_> {
         read: impl Fn(Row) -> Result<T>,
     ) -> Result<Option<T>> {
         Ok(self.all(sql, parameters, read)?.pop())
+    }
+
+    /// The same, with the row locked until the transaction ends.
+    pub(super) fn one_locked<T>(
+        &mut self,
+        sql: &str,
+        parameters: &[Value],
+        read: impl Fn(Row) -> Result<T>,
+    ) -> Result<Option<T>> {
+        match self.driver.dialect() {
+            // A writer has the whole database to itself.
+            Dialect::Sqlite => self.one(sql, parameters, read),
+            Dialect::Postgres => self.one(&format!("{sql} FOR UPDATE"), parameters, read),
+        }
     }
 }

@@ -62,7 +62,7 @@ impl History {
 
 impl Transaction<'_> {
     pub(crate) fn history(&mut self, device: &DeviceName) -> Result<History> {
-        let sql = "SELECT shelf, serial, resumable, fingerprints FROM history WHERE device = ?1";
+        let sql = "SELECT shelf, serial, resumable, fingerprints FROM history WHERE device = $1";
         let chunks = self.all(sql, &[device.into()], |row| {
             let resumable = if row.is_null(2) { None } else { Some(row.blob(2)?.into()) };
             Ok(Chunk {
@@ -87,16 +87,16 @@ impl Transaction<'_> {
         let newest = on_shelf.max_by_key(|chunk| chunk.serial);
         let has_room = |chunk: &&Chunk| chunk.resumable == resumable && chunk.fingerprints.len() < CHUNK_LEN;
         if let Some(chunk) = newest.filter(has_room) {
-            let sql = "UPDATE history SET fingerprints = ?4 WHERE device = ?1 AND shelf = ?2 AND serial = ?3";
+            let sql = "UPDATE history SET fingerprints = $4 WHERE device = $1 AND shelf = $2 AND serial = $3";
             let joined = [&chunk.fingerprints, fingerprints].concat();
             return self.execute(sql, &[device.into(), number.into(), chunk.serial.into(), Blob(&joined)]);
         }
         let serial = newest.map_or(0, |chunk| chunk.serial + 1);
         let resumable = resumable.as_deref().map_or(Null, Blob);
         let row = [device.into(), number.into(), serial.into(), resumable, Blob(fingerprints)];
-        self.execute("INSERT INTO history VALUES (?1, ?2, ?3, ?4, ?5)", &row)?;
+        self.execute("INSERT INTO history VALUES ($1, $2, $3, $4, $5)", &row)?;
         serial.checked_sub(quota).map_or(Ok(()), |oldest| {
-            let sql = "DELETE FROM history WHERE device = ?1 AND shelf = ?2 AND serial <= ?3";
+            let sql = "DELETE FROM history WHERE device = $1 AND shelf = $2 AND serial <= $3";
             self.execute(sql, &[device.into(), number.into(), oldest.into()])
         })
     }

@@ -9,18 +9,20 @@ mod driver;
 mod history;
 mod pool;
 mod postgres;
-mod postgres_url;
 mod queries;
+mod retention;
+mod runtime;
 mod schema;
 mod sqlite;
 
 use std::path::PathBuf;
 
+pub(crate) use audit::AuditCursor;
 use driver::{Access, Driver};
 pub(crate) use history::Shelf;
 pub(crate) use pool::Pool;
-pub(crate) use postgres_url::PostgresUrl;
-pub(crate) use queries::Expiring;
+pub(crate) use postgres::PostgresUrl;
+pub(crate) use retention::Expiring;
 
 type Result<T, E = StoreError> = std::result::Result<T, E>;
 
@@ -32,6 +34,10 @@ pub(crate) enum StoreError {
         "the database refused the connection ({0}); check the URL's user, password, name and TLS settings"
     )]
     Denied(String),
+    #[error("cannot use the database's settings: {0}")]
+    Settings(String),
+    #[error("the database takes no writes ({0}); promote it, or add the primary to the hosts in `database`")]
+    Standby(String),
     #[error("the database's disk is full; free some space, then try again")]
     Full,
     #[error(
@@ -47,7 +53,7 @@ pub(crate) enum StoreError {
     #[error("{0} holds no fleet; check `database` in server.toml, or restore a backup")]
     NoFleet(String),
     #[error(
-        "the database already holds a fleet; use an empty one, or see docs/server.md for adding a replica"
+        "the database already holds a fleet; use an empty one, or see docs/postgresql.md for adding a replica"
     )]
     NotEmpty,
     #[error("the copy of the table {0} differs from the original; nothing was changed, so try again")]
@@ -57,6 +63,14 @@ pub(crate) enum StoreError {
 }
 
 impl StoreError {
+    /// Whether the cause may pass with no change to the server's files or settings.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(
+            self,
+            Self::Unavailable(_) | Self::Standby(_) | Self::Full | Self::Disk(_) | Self::Miscopied(_)
+        )
+    }
+
     pub(crate) fn lost_fleet() -> Self {
         Self::Damaged("the fleet's keys are missing".into())
     }
@@ -131,11 +145,10 @@ impl Store {
         access: Access,
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.driver.begin(access)?;
-        let result = work(&mut Transaction { driver: &mut *self.driver });
-        result.and_then(|value| Ok(self.driver.commit().map(|()| value)?)).inspect_err(|_| {
-            // This fails where the error has already ended the transaction.
-            let _ = self.driver.script("ROLLBACK");
-        })
+        let result = self.driver.begin(access).map_err(E::from).and_then(|()| {
+            let value = work(&mut Transaction { driver: &mut *self.driver })?;
+            Ok(self.driver.commit().map(|()| value)?)
+        });
+        result.inspect_err(|_| self.driver.roll_back())
     }
 }

@@ -1,39 +1,24 @@
 //! The tables, and their version.
 
-use super::{Location, Result, Store, StoreError, Transaction};
+use super::{Location, Result, Store, StoreError, Transaction, driver::Dialect};
+
+/// One step, as each database takes it.
+#[derive(Clone, Copy)]
+struct Migration {
+    sqlite: &'static str,
+    postgres: &'static str,
+}
 
 /// Entry `n` takes the schema from version `n` to the next. A released entry never changes.
-const MIGRATIONS: &[&str] = &[
-    "
-    CREATE TABLE cba_schema (version BIGINT NOT NULL);
-    INSERT INTO cba_schema VALUES (0);
-
-    CREATE TABLE fleet (revision BIGINT NOT NULL, record BLOB NOT NULL);
-
-    CREATE TABLE devices (name TEXT PRIMARY KEY, invite BLOB UNIQUE, record BLOB NOT NULL) WITHOUT ROWID;
-
-    CREATE TABLE templates (device TEXT PRIMARY KEY, template BLOB NOT NULL);
-
-    CREATE TABLE verdicts (
-        device TEXT NOT NULL, attempt BLOB NOT NULL, time BIGINT NOT NULL, record BLOB NOT NULL,
-        PRIMARY KEY (device, attempt)
-    ) WITHOUT ROWID;
-    CREATE INDEX verdicts_by_time ON verdicts (time);
-
-    CREATE TABLE refusals (device TEXT PRIMARY KEY, record BLOB NOT NULL, grounds TEXT NOT NULL);
-
-    CREATE TABLE history (
-        device TEXT NOT NULL, shelf BIGINT NOT NULL, serial BIGINT NOT NULL,
-        resumable BLOB, fingerprints BLOB NOT NULL,
-        PRIMARY KEY (device, shelf, serial)
-    );
-
-    CREATE TABLE audit (time BIGINT NOT NULL, device TEXT, event TEXT NOT NULL, detail TEXT NOT NULL);
-    CREATE INDEX audit_by_time ON audit (time);
-",
-    "
-    ALTER TABLE devices ADD COLUMN watch BLOB;
-",
+const MIGRATIONS: &[Migration] = &[
+    Migration {
+        sqlite: include_str!("migrations/1-sqlite.sql"),
+        postgres: include_str!("migrations/1-postgres.sql"),
+    },
+    Migration {
+        sqlite: include_str!("migrations/2-sqlite.sql"),
+        postgres: include_str!("migrations/2-postgres.sql"),
+    },
 ];
 
 /// Every table that holds a fleet's state, with its columns.
@@ -45,6 +30,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("refusals", &["device", "record", "grounds"]),
     ("history", &["device", "shelf", "serial", "resumable", "fingerprints"]),
     ("audit", &["time", "device", "event", "detail"]),
+    ("retention", &["kind", "believed", "checked", "jump", "doubted_for"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {
@@ -64,26 +50,32 @@ pub(super) fn upgrade(store: &mut Store, location: &Location) -> Result<()> {
     upgrade_to(store, MIGRATIONS)
 }
 
-fn upgrade_to(store: &mut Store, migrations: &[&str]) -> Result<()> {
+fn upgrade_to(store: &mut Store, migrations: &[Migration]) -> Result<()> {
+    const SELECT: &str = "SELECT version FROM cba_schema";
     let known = migrations.len() as u64;
-    let version = |transaction: &mut Transaction, sql| match transaction.one(sql, &[], |row| row.number(0))? {
+    let checked = |version| match version {
         Some(found) if found > known => Err(StoreError::Newer { found, known }),
         Some(found) => Ok(found),
         None => Err(StoreError::Damaged("its version is missing".into())),
     };
-    if store.read(|transaction| version(transaction, "SELECT version FROM cba_schema"))? == known {
+    if checked(store.read(|transaction| transaction.one(SELECT, &[], |row| row.number(0)))?)? == known {
         return Ok(());
     }
     store.write(|transaction| {
         // Another replica may have been quicker.
-        let found = version(transaction, "SELECT version FROM cba_schema FOR UPDATE")?;
+        let found = checked(transaction.one_locked(SELECT, &[], |row| row.number(0))?)?;
         migrate(transaction, found as usize, migrations)
     })
 }
 
-fn migrate(transaction: &mut Transaction, from: usize, migrations: &[&str]) -> Result<()> {
-    migrations.iter().skip(from).try_for_each(|migration| transaction.driver.script(migration))?;
-    transaction.execute("UPDATE cba_schema SET version = ?1", &[(migrations.len() as u64).into()])
+fn migrate(transaction: &mut Transaction, from: usize, migrations: &[Migration]) -> Result<()> {
+    for migration in migrations.iter().skip(from) {
+        transaction.driver.script(match transaction.driver.dialect() {
+            Dialect::Sqlite => migration.sqlite,
+            Dialect::Postgres => migration.postgres,
+        })?;
+    }
+    transaction.execute("UPDATE cba_schema SET version = $1", &[(migrations.len() as u64).into()])
 }
 
 #[cfg(test)]
@@ -100,7 +92,7 @@ mod tests {
     fn a_migration_runs_whole_and_once_and_shuts_out_older_releases() {
         let dir = tempfile::tempdir().unwrap();
         let (mut store, location) = new_store(&dir);
-        let with = |next| [MIGRATIONS, &[next]].concat();
+        let with = |next| [MIGRATIONS, &[Migration { sqlite: next, postgres: next }]].concat();
         assert!(upgrade_to(&mut store, &with("CREATE TABLE later (a TEXT); NONSENSE")).is_err());
         assert_eq!(store.driver.has_table("later"), Ok(false));
         for _ in 0..2 {
@@ -111,10 +103,17 @@ mod tests {
     }
 
     #[test]
+    fn both_databases_get_the_same_tables() {
+        for Migration { sqlite, postgres } in MIGRATIONS {
+            assert_eq!(sqlite.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", ""), *postgres);
+        }
+    }
+
+    #[test]
     fn backups_cover_every_column() {
         let (mut store, _) = new_store(&tempfile::tempdir().unwrap());
         let sql = "SELECT t.name || '.' || c.name FROM sqlite_schema t, pragma_table_info(t.name) c
-                   WHERE t.type = 'table' AND t.name != 'cba_schema'";
+                   WHERE t.type = 'table' AND t.name NOT IN ('cba_schema', 'probe')";
         let actual = store.read(|tables| tables.all(sql, &[], |row| row.text(0).map(String::from))).unwrap();
         let listed =
             TABLES.iter().flat_map(|(table, all)| all.iter().map(move |one| format!("{table}.{one}")));

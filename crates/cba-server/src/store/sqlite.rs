@@ -4,7 +4,7 @@ use std::{
     fs::OpenOptions,
     io::ErrorKind,
     os::unix::fs::OpenOptionsExt,
-    path::Path,
+    path::{Path, PathBuf},
     sync::mpsc::{Receiver, RecvTimeoutError},
     time::Duration,
 };
@@ -16,7 +16,7 @@ use rusqlite::{
 
 use super::{
     Result, StoreError,
-    driver::{Access, Driver, Row, Value, Visitor},
+    driver::{Access, Dialect, Driver, Row, Value, Visitor},
 };
 
 /// Waits about 20 s for another process's transaction. SQLite's own waiting backs off, and would let
@@ -28,6 +28,7 @@ fn wait_for_lock(tries: i32) -> bool {
 
 pub(super) struct Sqlite {
     connection: Connection,
+    path: PathBuf,
     syncs: bool,
 }
 
@@ -36,8 +37,33 @@ pub(super) fn create_file(path: &Path) -> Result<()> {
     let created = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path);
     created.map(drop).map_err(|error| match error.kind() {
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => StoreError::Full,
+        _ if cba_cli::exit_status_of(&error) == cba_cli::EXIT_TRY_LATER => {
+            StoreError::Disk(error.to_string())
+        }
         _ => StoreError::ReadOnly(format!("{}: {error}", path.display())),
     })
+}
+
+/// SQLite names a full disk only where it writes a page. If it cannot make or flush a file, for want
+/// of room or of descriptors, it gives no cause.
+fn true_cause(error: StoreError, path: &Path) -> StoreError {
+    if !matches!(error, StoreError::ReadOnly(_) | StoreError::Disk(_)) {
+        return error;
+    }
+    // Opening the database itself would drop this process's locks on it.
+    let (disk, opened) = (rustix::fs::statvfs(path), std::fs::File::open("/"));
+    match (disk, opened) {
+        (Ok(disk), _) if disk.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY) => error,
+        (Ok(disk), _)
+            if (disk.f_blocks > 0 && disk.f_bavail == 0) || (disk.f_files > 0 && disk.f_favail == 0) =>
+        {
+            StoreError::Full
+        }
+        (_, Err(cause)) if cause.kind() != ErrorKind::PermissionDenied => {
+            StoreError::Unavailable(cause.to_string())
+        }
+        _ => error,
+    }
 }
 
 /// Copies the log into the database each second, until `stop` closes. The writer must still do so
@@ -55,6 +81,10 @@ impl Sqlite {
         if !path.exists() {
             return Err(StoreError::NoFleet(path.display().to_string()));
         }
+        Self::connect(path).map_err(|error| true_cause(error, path))
+    }
+
+    fn connect(path: &Path) -> Result<Self> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         // A relative path that starts with "file:" would be taken for a URI.
         let connection = Connection::open_with_flags(Path::new(".").join(path), flags)?;
@@ -65,15 +95,48 @@ impl Sqlite {
              PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 67108864;
              PRAGMA trusted_schema = OFF; PRAGMA temp_store = MEMORY",
         )?;
-        Ok(Self { connection, syncs: true })
+        Ok(Self { connection, path: path.into(), syncs: true })
     }
 
     fn cached(&mut self, sql: &str) -> Result<()> {
-        self.run(sql, &[], &mut |_| Ok(()))
+        self.execute(sql, &[])
+    }
+
+    fn run(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
+        let mut statement = self.connection.prepare_cached(sql)?;
+        // To SQLite `$2` is a name, which it numbers by where it first appears.
+        for index in 1..=statement.parameter_count() {
+            let number = statement
+                .parameter_name(index)
+                .and_then(|name| name.strip_prefix('$')?.parse::<usize>().ok());
+            let value = number.and_then(|number| parameters.get(number.checked_sub(1)?));
+            statement.raw_bind_parameter(
+                index,
+                value.ok_or_else(|| StoreError::Other(format!("a parameter is missing: {sql}")))?,
+            )?;
+        }
+        let columns = statement.column_count();
+        let mut rows = statement.raw_query();
+        while let Some(row) = rows.next()? {
+            let values = (0..columns).map(|column| match row.get_ref(column)? {
+                ValueRef::Null | ValueRef::Real(_) => Ok(Value::Null),
+                ValueRef::Integer(number) => Ok(Value::Integer(number)),
+                ValueRef::Blob(blob) => Ok(Value::Blob(blob)),
+                ValueRef::Text(text) => str::from_utf8(text)
+                    .map(Value::Text)
+                    .map_err(|error| StoreError::Damaged(error.to_string())),
+            });
+            visit(Row(&values.collect::<Result<Vec<_>>>()?))?;
+        }
+        Ok(())
     }
 }
 
 impl Driver for Sqlite {
+    fn dialect(&self) -> Dialect {
+        Dialect::Sqlite
+    }
+
     fn begin(&mut self, access: Access) -> Result<()> {
         if access == Access::Read {
             return self.cached("BEGIN");
@@ -90,27 +153,20 @@ impl Driver for Sqlite {
         self.cached("COMMIT")
     }
 
-    fn script(&mut self, sql: &str) -> Result<()> {
-        Ok(self.connection.execute_batch(sql)?)
+    fn roll_back(&mut self) {
+        let _ = self.cached("ROLLBACK");
     }
 
-    fn run(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
-        // A writer has the whole database to itself.
-        let mut statement = self.connection.prepare_cached(sql.strip_suffix(" FOR UPDATE").unwrap_or(sql))?;
-        let columns = statement.column_count();
-        let mut rows = statement.query(rusqlite::params_from_iter(parameters))?;
-        while let Some(row) = rows.next()? {
-            let values = (0..columns).map(|column| match row.get_ref(column)? {
-                ValueRef::Null | ValueRef::Real(_) => Ok(Value::Null),
-                ValueRef::Integer(number) => Ok(Value::Integer(number)),
-                ValueRef::Blob(blob) => Ok(Value::Blob(blob)),
-                ValueRef::Text(text) => str::from_utf8(text)
-                    .map(Value::Text)
-                    .map_err(|error| StoreError::Damaged(error.to_string())),
-            });
-            visit(Row(&values.collect::<Result<Vec<_>>>()?))?;
-        }
-        Ok(())
+    fn script(&mut self, sql: &str) -> Result<()> {
+        self.connection.execute_batch(sql).map_err(|error| true_cause(error.into(), &self.path))
+    }
+
+    fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
+        self.query(sql, parameters, &mut |_| Ok(()))
+    }
+
+    fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
+        self.run(sql, parameters, visit).map_err(|error| true_cause(error, &self.path))
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {
@@ -118,7 +174,7 @@ impl Driver for Sqlite {
     }
 
     fn check(&mut self) -> Result<()> {
-        self.run("PRAGMA quick_check(1)", &[], &mut |row| match row.text(0)? {
+        self.query("PRAGMA quick_check(1)", &[], &mut |row| match row.text(0)? {
             "ok" => Ok(()),
             fault => Err(StoreError::Damaged(fault.lines().last().unwrap_or_default().into())),
         })

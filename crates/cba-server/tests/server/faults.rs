@@ -110,13 +110,24 @@ fn a_full_disk_is_named_and_loses_nothing() {
         command
     };
     if !on_small_disk("true").output().is_ok_and(|output| output.status.success()) {
-        assert!(std::env::var_os("CI").is_none(), "CI must allow user namespaces");
-        return eprintln!("skipped: this user cannot mount a small file system");
+        return cba_testkit::skip("this user cannot mount a small file system");
     }
-    let script = r#"head -c 2M /dev/zero >small/filler || "$0" invite door --dir small/S"#;
-    let output = on_small_disk(script).output().unwrap();
-    assert_eq!((output.status.code(), output.stdout.len()), (Some(2), 0));
-    assert!(String::from_utf8_lossy(&output.stderr).contains("disk is full"), "{output:?}");
+    for filling in [
+        "head -c 2M /dev/zero >small/filler",
+        "mount -o remount,nr_inodes=9 small; touch small/1 small/2 small/3 small/4",
+    ] {
+        for line in
+            ["invite door --dir small/S", "serve --dir small/S", "init --address 127.0.0.1:1 --dir small/new"]
+        {
+            let output = on_small_disk(&format!(r#"{filling} || exec "$0" {line}"#)).output().unwrap();
+            assert_eq!((output.status.code(), output.stdout.len()), (Some(75), 0), "{line}: {output:?}");
+            let told = String::from_utf8_lossy(&output.stderr);
+            assert!(
+                told.contains("disk is full") || told.contains("error: cannot write small/new"),
+                "{line}: {told}"
+            );
+        }
+    }
 
     let mut device = Device::enrolled(&fleet, &fleet.serve(), "door");
     let server = fleet.serve_with(on_small_disk(r#"exec "$0" serve --dir small/S"#));
@@ -134,7 +145,12 @@ fn a_full_disk_is_named_and_loses_nothing() {
     );
     assert!(is_busy(&device.exchange(prove(attempt), &rounds(&frames, u16::MAX)).unwrap()));
     assert!(server.log().contains("disk is full"));
+    eventually(|| server.log().contains("not ready: the database's disk is full").then_some(()));
+    let readiness = server.get("/readyz");
+    assert!(readiness.starts_with("HTTP/1.1 503") && readiness.ends_with("disk is full\n"), "{readiness}");
+    assert!(server.get("/metrics").contains("\ncba_ready 0\n"));
     fs::remove_file(filler).unwrap();
+    eventually(|| server.get("/readyz").starts_with("HTTP/1.1 200").then_some(()));
     assert!(device.attempt(attempt, true, &frames).is_ok());
 }
 

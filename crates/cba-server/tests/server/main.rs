@@ -17,7 +17,9 @@ macro_rules! on_both_stores {
     };
 }
 
+mod audit_log;
 mod backups;
+mod failover;
 mod faults;
 mod fixture;
 mod guesses;
@@ -28,6 +30,7 @@ mod identity;
 mod kit;
 mod learning;
 mod limits;
+mod logging_in;
 mod operating;
 mod proofs;
 mod rate_limit;

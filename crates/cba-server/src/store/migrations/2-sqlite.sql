@@ -1,0 +1,12 @@
+ALTER TABLE devices ADD COLUMN watch BLOB;
+
+CREATE INDEX audit_by_device ON audit (device, time);
+
+CREATE TABLE retention (
+    kind TEXT PRIMARY KEY, believed BIGINT NOT NULL, checked BIGINT NOT NULL,
+    jump BIGINT NOT NULL, doubted_for BIGINT NOT NULL
+);
+INSERT INTO retention SELECT 'audit', time, time, 0, 0 FROM audit ORDER BY time DESC LIMIT 1;
+INSERT INTO retention SELECT 'verdicts', believed, checked, 0, 0 FROM retention;
+
+CREATE TABLE probe (filler BLOB NOT NULL);

@@ -1,0 +1,234 @@
+//! The database that replicas share.
+//!
+//! Nothing outlasts a transaction, neither a setting nor a prepared statement, so a pooler may give each
+//! to another session. Only what returns rows costs a round trip: `BEGIN` and the changes are sent at
+//! once, and their answers are read with the next query's or the commit's.
+
+mod connect;
+mod error;
+mod files;
+mod options;
+mod tls;
+mod url;
+mod verifier;
+
+use std::{
+    error::Error,
+    mem,
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::{FutureExt, TryStreamExt};
+use tokio::{runtime::Builder, time::timeout};
+use tokio_postgres::{
+    Client,
+    types::{ToSql, Type},
+};
+pub(crate) use url::PostgresUrl;
+
+use super::{
+    Result,
+    driver::{Access, Dialect, Driver, Row, Value, Visitor},
+    runtime::PrivateRuntime,
+};
+
+/// The longest wait for one answer or one row.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// A migration may index a long audit log.
+const SCRIPT_TIMEOUT: Duration = Duration::from_hours(1);
+const MAX_UNANSWERED: usize = 64;
+
+const BEGIN_READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '20s'";
+/// A replica that freezes with a device locked must not hold the others up for long, and no default
+/// of the database may weaken durability.
+const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '20s';
+    SET LOCAL idle_in_transaction_session_timeout = '15s';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+const BEGIN_NOTE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '20s';
+    SET LOCAL idle_in_transaction_session_timeout = '15s'; SET LOCAL synchronous_commit = off";
+
+type Answer<T> = Result<T, tokio_postgres::Error>;
+type Statement = Pin<Box<dyn Future<Output = Answer<()>> + Send>>;
+type Parameter = (Box<dyn ToSql + Send + Sync>, Type);
+
+pub(super) struct Postgres {
+    client: Arc<Client>,
+    /// Statements that have been sent, oldest first.
+    unanswered: Vec<Statement>,
+    /// Whether `BEGIN` is among them.
+    is_beginning: bool,
+    is_in_transaction: bool,
+    is_lost: bool,
+    /// Runs the connection on the caller's thread, while that waits for an answer.
+    runtime: PrivateRuntime,
+}
+
+fn typed(parameters: &[Value]) -> Vec<Parameter> {
+    let one = |value: &Value| -> Parameter {
+        match *value {
+            Value::Null => (Box::new(Null), Type::UNKNOWN),
+            Value::Integer(number) => (Box::new(number), Type::INT8),
+            Value::Text(text) => (Box::new(text.to_owned()), Type::TEXT),
+            Value::Blob(blob) => (Box::new(blob.to_owned()), Type::BYTEA),
+        }
+    };
+    parameters.iter().map(one).collect()
+}
+
+impl Postgres {
+    pub(super) fn connect(url: &PostgresUrl) -> Result<Self> {
+        let runtime = PrivateRuntime::build(Builder::new_current_thread().enable_all())?;
+        let client = runtime.block_on(connect::connect(url))?.into();
+        Ok(Self {
+            client,
+            unanswered: Vec::new(),
+            is_beginning: false,
+            is_in_transaction: false,
+            is_lost: false,
+            runtime,
+        })
+    }
+
+    fn wait<T>(&mut self, limit: Duration, answer: impl Future<Output = Answer<T>>) -> Result<T> {
+        if self.is_lost {
+            return Err(error::silence(limit));
+        }
+        let answer = self.runtime.block_on(async { timeout(limit, answer).await });
+        self.is_lost = answer.is_err();
+        Ok(answer.map_err(|_| error::silence(limit))??)
+    }
+
+    /// The library queues a statement when it is first polled.
+    fn send(&mut self, statement: impl Future<Output = Answer<()>> + Send + 'static) -> Result<()> {
+        let mut statement = Box::pin(statement);
+        if let Some(answer) = (&mut statement).now_or_never() {
+            return Ok(answer?);
+        }
+        self.unanswered.push(statement);
+        Ok(())
+    }
+
+    fn send_script(&mut self, sql: String) -> Result<()> {
+        let client = self.client.clone();
+        self.send(async move { client.batch_execute(&sql).await })
+    }
+
+    /// Reads every answer that is due. The first error is the cause of those after it.
+    fn catch_up(&mut self, limit: Duration) -> Result<()> {
+        self.is_beginning = false;
+        let answers: Vec<_> =
+            mem::take(&mut self.unanswered).into_iter().map(|one| self.wait(limit, one)).collect();
+        answers.into_iter().collect()
+    }
+
+    /// Were `BEGIN` to fail, a change sent behind it would be committed by itself.
+    fn prepare_for_change(&mut self) -> Result<()> {
+        let must_wait = self.is_beginning || self.unanswered.len() >= MAX_UNANSWERED;
+        if must_wait { self.catch_up(ANSWER_TIMEOUT) } else { Ok(()) }
+    }
+}
+
+impl Driver for Postgres {
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    fn begin(&mut self, access: Access) -> Result<()> {
+        (self.is_beginning, self.is_in_transaction) = (true, true);
+        self.send_script(String::from(match access {
+            Access::Read => BEGIN_READ,
+            Access::Note => BEGIN_NOTE,
+            Access::Write => BEGIN_WRITE,
+        }))
+    }
+
+    /// After a change that failed, PostgreSQL takes `COMMIT` for `ROLLBACK`.
+    fn commit(&mut self) -> Result<()> {
+        self.is_in_transaction = false;
+        self.send_script("COMMIT".into())?;
+        self.catch_up(ANSWER_TIMEOUT)
+    }
+
+    fn roll_back(&mut self) {
+        self.is_in_transaction = false;
+        let _ = self.catch_up(ANSWER_TIMEOUT);
+        self.is_lost =
+            self.send_script("ROLLBACK".into()).and_then(|()| self.catch_up(ANSWER_TIMEOUT)).is_err();
+    }
+
+    fn is_lost(&self) -> bool {
+        // Only a panic leaves a transaction open.
+        self.is_lost || self.is_in_transaction || self.client.is_closed()
+    }
+
+    fn script(&mut self, sql: &str) -> Result<()> {
+        self.prepare_for_change()?;
+        self.send_script(sql.into())?;
+        self.catch_up(SCRIPT_TIMEOUT)
+    }
+
+    fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
+        self.prepare_for_change()?;
+        let (client, sql, parameters) = (self.client.clone(), sql.to_owned(), typed(parameters));
+        self.send(async move {
+            let parameters: Vec<_> =
+                parameters.iter().map(|(value, kind)| (&**value as _, kind.clone())).collect();
+            client.execute_typed(&sql, &parameters).await.map(drop)
+        })
+    }
+
+    fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
+        let client = self.client.clone();
+        let mut query = pin!(client.query_typed_raw(sql, typed(parameters)));
+        let at_once = (&mut query).now_or_never();
+        self.catch_up(ANSWER_TIMEOUT)?;
+        let mut rows = pin!(match at_once {
+            Some(answer) => answer?,
+            None => self.wait(ANSWER_TIMEOUT, query)?,
+        });
+        // The visitor runs outside the runtime, since it may use another connection.
+        while let Some(row) = self.wait(ANSWER_TIMEOUT, rows.try_next())? {
+            let values = row.columns().iter().enumerate().map(|(index, column)| {
+                let value = match *column.type_() {
+                    Type::INT8 => row.try_get::<_, Option<_>>(index)?.map(Value::Integer),
+                    Type::TEXT => row.try_get::<_, Option<_>>(index)?.map(Value::Text),
+                    _ => row.try_get::<_, Option<_>>(index)?.map(Value::Blob),
+                };
+                Ok(value.unwrap_or(Value::Null))
+            });
+            visit(Row(&values.collect::<Result<Vec<_>>>()?))?;
+        }
+        Ok(())
+    }
+
+    fn has_table(&mut self, name: &str) -> Result<bool> {
+        let mut found = false;
+        self.query("SELECT to_regclass($1)::text", &[Value::Text(name)], &mut |row| {
+            found = !row.is_null(0);
+            Ok(())
+        })?;
+        Ok(found)
+    }
+}
+
+/// The NULL of whatever type the statement needs.
+#[derive(Debug)]
+struct Null;
+
+impl ToSql for Null {
+    fn to_sql(
+        &self,
+        _: &Type,
+        _: &mut bytes::BytesMut,
+    ) -> Result<tokio_postgres::types::IsNull, Box<dyn Error + Sync + Send>> {
+        Ok(tokio_postgres::types::IsNull::Yes)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    tokio_postgres::types::to_sql_checked!();
+}
