@@ -56,7 +56,7 @@ impl Limit {
 }
 
 /// A line for each link, and then the advice.
-pub(crate) fn assess(transmitters: &[&Transmitter]) -> String {
+pub(crate) fn assess(transmitters: &[&Transmitter], has_waiver: bool) -> String {
     let (mut text, mut limits) = (String::new(), Vec::new());
     for transmitter in transmitters {
         for model in &transmitter.models {
@@ -78,6 +78,11 @@ pub(crate) fn assess(transmitters: &[&Transmitter]) -> String {
                 limits.push(limit);
             }
         }
+    }
+    if has_waiver {
+        return text
+            + "warning: this template of release 0.1 has links that other places may pass for; move the device \
+               further from its transmitters, and enrol again after `cba-server reset NAME`\n";
     }
     let strong =
         transmitters.iter().filter(|one| one.quality(|quality| quality.usual) >= STRONG_SCORE).count();

@@ -27,6 +27,11 @@ pub struct Enrolment {
 }
 
 impl Enrolment {
+    /// No shorter recording gives a template, unless the device settles.
+    pub const LEAST_SECONDS: u16 = (MIN_MILLIS / 1000 + 1) as u16;
+    /// Nor does one with fewer frames of each transmitter.
+    pub const LEAST_FRAMES: u32 = MIN_FRAMES as u32;
+
     /// An enrolment that has heard nothing.
     pub fn new() -> Self {
         Self::default()
@@ -90,7 +95,7 @@ impl Enrolment {
         let staying_millis = self.staying_millis();
         for mut transmitter in fitted {
             let is_short = |model: &Model| self.tracks[model.link()].span_millis() < staying_millis;
-            transmitter.standing.is_fleeting = transmitter.models.iter().all(is_short);
+            transmitter.tenure.is_fleeting = transmitter.models.iter().all(is_short);
             let is_twin = |model: &Model| {
                 chosen.iter().any(|other| other.is_twin(model.link(), &self.tracks[model.link()]))
             };

@@ -10,7 +10,7 @@ use crate::pattern::{COMPONENTS, Pattern};
 use crate::space::{Space, Whitening};
 use crate::state::{self, Axis, Origin, State};
 
-/// Most states of each [`Origin`]. A router that hops among beams needs about 30 lasting ones.
+/// Most states of each [`Origin`], with the lapsed among the pending. A router that hops among beams needs about 30 lasting ones.
 pub(crate) const MAX_LASTING: usize = 56;
 pub(crate) const MAX_DRIFT: usize = 30;
 pub(crate) const MAX_PENDING: usize = 16;
@@ -136,7 +136,7 @@ impl Parameters {
             && self.states.iter().all(State::is_valid)
             && (1..=MAX_LASTING).contains(&count(|state| state.origin == Origin::Lasting))
             && count(State::is_drift) <= MAX_DRIFT
-            && count(State::is_pending) <= MAX_PENDING
+            && count(State::is_unconfirmed) <= MAX_PENDING
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cba_proto::csi::Frame;
 
-use crate::evidence::Evidence;
+use crate::evidence::{Evidence, FULL_FRAMES};
 use crate::hearing::{self, Heard, Hearing};
 use crate::learning::{self, Lesson};
 use crate::strictness::surcharge;
@@ -41,6 +41,11 @@ pub struct Session {
 }
 
 impl Session {
+    /// No shorter recording can be accepted.
+    pub const LEAST_SECONDS: u16 = MIN_SPAN_MILLIS.div_ceil(1000) as u16;
+    /// Nor can one with fewer frames of each transmitter.
+    pub const LEAST_FRAMES: u32 = FULL_FRAMES;
+
     /// A proof that has heard nothing.
     pub fn new(template: Arc<Template>, strictness: Strictness) -> Self {
         let hearing = Hearing::new(&template);
@@ -58,16 +63,15 @@ impl Session {
 
     /// Raises the threshold for a device whose last `count` attempts were not accepted, so that trying
     /// again does not pay.
-    #[must_use]
-    pub fn after_refusals(self, count: u32) -> Self {
-        Self { refusals: count, ..self }
+    pub fn set_refusals(&mut self, count: u32) {
+        self.refusals = count;
     }
 
     /// Dates the recording, in seconds since 1970, before any frame is added. Only dated proofs let a template
     /// follow a room for long and replace transmitters, and only in them does what settling left pending lapse.
     #[must_use]
     pub fn at(self, unix_seconds: u64) -> Self {
-        let template = learning::without_lapsed(&self.template, unix_seconds).map_or(self.template, Arc::new);
+        let template = learning::lapsed(&self.template, unix_seconds).map_or(self.template, Arc::new);
         Self { template, now: Some(unix_seconds), ..self }
     }
 

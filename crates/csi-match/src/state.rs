@@ -30,6 +30,8 @@ pub(crate) enum Origin {
     Drift { since: Option<u64> },
     /// From settling, and not yet enclosed.
     Pending { since: u64, counts: bool },
+    /// From settling, and not enclosed in time. Only the operator can still make it last.
+    Lapsed { since: u64 },
 }
 
 /// A pattern in 8 bits a part.
@@ -70,13 +72,25 @@ impl State {
         matches!(self.origin, Origin::Pending { .. })
     }
 
+    /// When settling taught it, if nothing has confirmed it since.
+    pub(crate) fn unconfirmed_since(&self) -> Option<u64> {
+        match self.origin {
+            Origin::Pending { since, .. } | Origin::Lapsed { since } => Some(since),
+            Origin::Lasting | Origin::Drift { .. } => None,
+        }
+    }
+
+    pub(crate) fn is_unconfirmed(&self) -> bool {
+        self.unconfirmed_since().is_some()
+    }
+
     pub(crate) fn is_drift(&self) -> bool {
         matches!(self.origin, Origin::Drift { .. })
     }
 
     /// Whether a proof is compared with it.
     pub(crate) fn counts(&self) -> bool {
-        !matches!(self.origin, Origin::Pending { counts: false, .. })
+        !matches!(self.origin, Origin::Pending { counts: false, .. } | Origin::Lapsed { .. })
     }
 
     pub(crate) fn spreads(&self, space: &Space) -> Vec<Pattern> {

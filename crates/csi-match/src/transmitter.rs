@@ -19,12 +19,12 @@ pub(crate) const GOOD_SCORE: f32 = 8.0;
 pub(crate) struct Transmitter {
     /// At least one, in rising order of link.
     pub(crate) models: Vec<Model>,
-    pub(crate) standing: Standing,
+    pub(crate) tenure: Tenure,
 }
 
-/// It is stored, so any change needs a new version of the template format.
+/// On what terms a transmitter is in its template. It is stored, so any change needs a new version of the template format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct Tenure {
     /// When it was first heard, if it waits for a seat. Until then it counts for nothing.
     pub(crate) spare_since: Option<u64>,
     /// The roll calls since it last matched.
@@ -41,7 +41,7 @@ impl Transmitter {
         tracks.truncate(MAX_LINKS);
         tracks.sort_by_key(|&(link, _)| link);
         let models = fit::links(&tracks, max_states);
-        (!models.is_empty()).then_some(Self { models, standing: Standing::default() })
+        (!models.is_empty()).then_some(Self { models, tenure: Tenure::default() })
     }
 
     pub(crate) fn address(&self) -> Mac {
@@ -49,7 +49,7 @@ impl Transmitter {
     }
 
     pub(crate) fn is_seated(&self) -> bool {
-        self.standing.spare_since.is_none()
+        self.tenure.spare_since.is_none()
     }
 
     /// The mean of a figure over its links.

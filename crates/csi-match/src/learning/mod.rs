@@ -10,7 +10,7 @@ mod succession;
 use std::borrow::Cow;
 use std::cell::LazyCell;
 
-pub(crate) use self::settling::without_lapsed;
+pub(crate) use self::settling::lapsed;
 use crate::evidence::{Evidence, FULL_FRAMES, MAX_NATS, Tally};
 use crate::hearing::{Heard, Hearing};
 use crate::model::{self, Model, Parameters};
@@ -56,8 +56,7 @@ impl Lesson<'_> {
             true => self.refusals.max(doubts),
             false => self.refusals.saturating_add(doubts),
         };
-        let has_pending =
-            self.template.transmitters.iter().flat_map(|one| &one.models).any(settling::has_pending);
+        let has_pending = self.template.states().any(State::is_pending);
         let refusals = match (self.is_enrolling(), has_pending) {
             (true, _) => 0,
             (false, true) => unvouched,
@@ -91,7 +90,7 @@ impl Lesson<'_> {
         if upkeep != self.template.upkeep {
             learnt.to_mut().upkeep = upkeep;
         }
-        if self.template.transmitters.iter().any(|one| one.standing.is_fleeting) {
+        if self.template.transmitters.iter().any(|one| one.tenure.is_fleeting) {
             settling::drop_passers(learnt.to_mut(), self.hearing);
         } else if let Some(next) =
             self.now.and_then(|now| succession::review(&learnt, self.hearing, now, &is_vouched))
@@ -117,7 +116,8 @@ impl Lesson<'_> {
         is_credible: bool,
         is_vouched: &impl Fn() -> bool,
     ) -> Option<Vec<State>> {
-        let enclosed = (settling::has_pending(model) && is_vouched()).then(|| settling::enclose(model));
+        let enclosed = (settling::has_pending(model) && is_vouched())
+            .then(|| settling::enclose(model, State::is_pending));
         let states = enclosed.as_ref().unwrap_or(&model.parameters.states);
         let taught = if self.is_settling {
             settling::teach(model, states, heard, self.now.unwrap_or(0), is_credible)
@@ -154,7 +154,7 @@ fn mature_nats(model: &Model, now: Option<u64>, patterns: &[Pattern]) -> Vec<f32
         Origin::Drift { since } => {
             since.zip(now).is_some_and(|(since, now)| now.saturating_sub(since) >= MATURITY)
         }
-        Origin::Pending { .. } => false,
+        Origin::Pending { .. } | Origin::Lapsed { .. } => false,
     };
     model::nats(
         &model.parameters.space,

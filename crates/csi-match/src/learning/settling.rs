@@ -1,7 +1,8 @@
 //! Learns a room's other states, on the operator's word that the device stays put.
 //!
 //! A thief can make that word false. So what a heartbeat shows is pending until a later recording is vouched
-//! for, which shows that the device was still in its place. Without one it lapses.
+//! for, which shows that the device was still in its place. Without one it lapses, and counts no more unless the
+//! operator confirms that the device has not been moved.
 
 use std::mem;
 
@@ -43,15 +44,25 @@ pub(super) fn teach(
         ..state
     };
 
-    let is_of_a_kind =
-        |state: &State| matches!(state.origin, Origin::Pending { counts: same, .. } if same == counts);
-    let (mut kind, mut states): (Vec<_>, Vec<_>) = states.iter().cloned().partition(is_of_a_kind);
-    // States that count and states that do not are never joined, and the other kind keeps room for one.
-    kind.extend(Fitter::new(&model.grid, space).states(&patterns, MAX_STATES).into_iter().map(pending));
-    let others = states.iter().filter(|state| state.is_pending()).count();
-    merge(space, &mut kind, (MAX_PENDING - others.max(1)).clamp(1, room(model)));
-    states.append(&mut kind);
-    Some(states)
+    // States that count, states that do not and those that have lapsed are never joined with each other.
+    let (mut others, mut kinds) = (Vec::new(), [Vec::new(), Vec::new(), Vec::new()]);
+    for state in states.iter().cloned() {
+        match state.origin {
+            Origin::Pending { counts, .. } => kinds[usize::from(counts)].push(state),
+            Origin::Lapsed { .. } => kinds[2].push(state),
+            Origin::Lasting | Origin::Drift { .. } => others.push(state),
+        }
+    }
+    // Joined states keep the date of the first, which the operator must be able to vouch for.
+    kinds[2].sort_by_key(State::unconfirmed_since);
+    let own = &mut kinds[usize::from(counts)];
+    own.extend(Fitter::new(&model.grid, space).states(&patterns, MAX_STATES).into_iter().map(pending));
+    merge(space, own, room(model));
+    while kinds.iter().map(Vec::len).sum::<usize>() > MAX_PENDING {
+        let largest = kinds.iter_mut().max_by_key(|kind| kind.len())?;
+        merge(space, largest, largest.len() - 1);
+    }
+    Some([others, kinds.concat()].concat())
 }
 
 pub(super) fn has_pending(model: &Model) -> bool {
@@ -63,37 +74,61 @@ fn room(model: &Model) -> usize {
     ((STATES_PER_BEAM * model.parameters.quality.variety.powi(2)) as usize).min(MAX_LASTING)
 }
 
-/// The states, with the pending ones made lasting.
-pub(super) fn enclose(model: &Model) -> Vec<State> {
-    let (drift, mut lasting): (Vec<_>, Vec<_>) =
-        model.parameters.states.iter().cloned().partition(State::is_drift);
+/// The states, with the chosen ones made lasting.
+pub(super) fn enclose(model: &Model, is_chosen: fn(&State) -> bool) -> Vec<State> {
+    let states = model.parameters.states.iter().cloned();
+    let (mut lasting, others): (Vec<_>, Vec<_>) =
+        states.partition(|state| state.origin == Origin::Lasting || is_chosen(state));
     lasting.iter_mut().for_each(|state| state.origin = Origin::Lasting);
     merge(&model.parameters.space, &mut lasting, room(model));
-    [lasting, drift].concat()
+    [lasting, others].concat()
 }
 
-/// Settles whether the transmitters that came or went during the enrolment are there to stay.
+/// Decides whether the transmitters that came or went during the enrolment are there to stay. That needs no
+/// vouching: at worst it leaves those that an enrolment without settling would have kept.
 pub(super) fn drop_passers(template: &mut Template, hearing: &Hearing) {
     let is_heard = |heard: &Vec<Heard>| heard.iter().any(|link| link.summary.frames > 0);
     let mut heard = hearing.links.iter().map(is_heard);
     let count = template.transmitters.len();
     template
         .transmitters
-        .retain_mut(|one| (heard.next() == Some(true)) | !mem::take(&mut one.standing.is_fleeting));
+        .retain_mut(|one| (heard.next() == Some(true)) | !mem::take(&mut one.tenure.is_fleeting));
     template.upkeep.seats -= (count - template.transmitters.len()) as u8;
 }
 
-/// The template without the states that have been pending for too long, if it has any.
-pub(crate) fn without_lapsed(template: &Template, now: u64) -> Option<Template> {
-    let has_lapsed =
-        |state: &State| matches!(state.origin, Origin::Pending { since, .. } if now.abs_diff(since) > GRACE);
-    let mut models = template.transmitters.iter().flat_map(|transmitter| &transmitter.models);
-    let mut template =
-        models.any(|model| model.parameters.states.iter().any(has_lapsed)).then(|| template.clone())?;
-    for model in template.transmitters.iter_mut().flat_map(|transmitter| &mut transmitter.models) {
-        *model = model.with_states(
-            model.parameters.states.iter().filter(|state| !has_lapsed(state)).cloned().collect(),
-        )?;
+/// The template after the states that have been pending for too long have lapsed, if it has any.
+pub(crate) fn lapsed(template: &Template, now: u64) -> Option<Template> {
+    let lapse = |state: &State| match state.origin {
+        Origin::Pending { since, .. } if now.abs_diff(since) > GRACE => Some(Origin::Lapsed { since }),
+        _ => None,
+    };
+    let lapsed = |state: &State| State { origin: lapse(state).unwrap_or(state.origin), ..state.clone() };
+    let has_any = template.states().any(|state| lapse(state).is_some());
+    has_any.then(|| template.with_states(|model| model.parameters.states.iter().map(lapsed).collect()))
+}
+
+impl Template {
+    /// The date, in seconds since 1970, of the oldest state from settling that nothing has confirmed. Such
+    /// a state counts for a day at most.
+    pub fn unconfirmed_since(&self) -> Option<u64> {
+        self.states().filter_map(State::unconfirmed_since).min()
     }
-    Some(template)
+
+    /// Takes the operator's word that the device has stayed put since then, so that those states last.
+    #[must_use]
+    pub fn confirmed(&self) -> Self {
+        let mut template = self.with_states(|model| {
+            let has_any = model.parameters.states.iter().any(State::is_unconfirmed);
+            if has_any { enclose(model, State::is_unconfirmed) } else { model.parameters.states.clone() }
+        });
+        (template.upkeep.doubts, template.upkeep.is_adrift) = (0, false);
+        template
+    }
+
+    /// Forgets those states, for a device that may have been moved since.
+    #[must_use]
+    pub fn without_unconfirmed(&self) -> Self {
+        let is_kept = |state: &&State| !state.is_unconfirmed();
+        self.with_states(|model| model.parameters.states.iter().filter(is_kept).cloned().collect())
+    }
 }

@@ -40,7 +40,7 @@ pub(super) fn review(
         && is_due(template.upkeep.scouted_at, now, PAUSE);
     let has_vacancy = |template: &Template| template.seated().count() < template.upkeep.seats.into();
     let is_news = |(one, &matches): (&Transmitter, &bool)| {
-        matches && (one.standing.misses > 0 || (has_vacancy(template) && has_lasted(one, now)))
+        matches && (one.tenure.misses > 0 || (has_vacancy(template) && has_lasted(one, now)))
     };
     if !(is_roll_call || is_look || template.transmitters.iter().zip(&matches).any(is_news)) || !is_vouched()
     {
@@ -49,8 +49,7 @@ pub(super) fn review(
 
     let mut next = template.clone();
     for (one, &matches) in next.transmitters.iter_mut().zip(&matches) {
-        one.standing.misses =
-            if matches { 0 } else { one.standing.misses.saturating_add(is_roll_call.into()) };
+        one.tenure.misses = if matches { 0 } else { one.tenure.misses.saturating_add(is_roll_call.into()) };
     }
     if is_roll_call {
         next.upkeep.roll_called_at = Some(now);
@@ -61,9 +60,9 @@ pub(super) fn review(
     }
     while has_vacancy(&next)
         && let Some(heir) =
-            next.transmitters.iter_mut().find(|one| one.standing.misses == 0 && has_lasted(one, now))
+            next.transmitters.iter_mut().find(|one| one.tenure.misses == 0 && has_lasted(one, now))
     {
-        heir.standing.spare_since = None;
+        heir.tenure.spare_since = None;
     }
     while next.room_for_spares() < 0 {
         next.transmitters.remove(next.transmitters.iter().rposition(|one| !one.is_seated())?);
@@ -75,11 +74,11 @@ pub(super) fn review(
 }
 
 fn is_dead(transmitter: &Transmitter) -> bool {
-    transmitter.standing.misses >= if transmitter.is_seated() { DEAD_SEATED } else { DEAD_SPARE }
+    transmitter.tenure.misses >= if transmitter.is_seated() { DEAD_SEATED } else { DEAD_SPARE }
 }
 
 fn has_lasted(transmitter: &Transmitter, now: u64) -> bool {
-    transmitter.standing.spare_since.is_some_and(|since| now.saturating_sub(since) >= PROBATION)
+    transmitter.tenure.spare_since.is_some_and(|since| now.saturating_sub(since) >= PROBATION)
 }
 
 /// Takes good new transmitters up as spares.
@@ -101,7 +100,7 @@ fn scout(template: &mut Template, hearing: &Hearing, now: u64) {
             && let Some(mut spare) = Transmitter::fit(tracks, MAX_SPARE_STATES)
             && spare.quality(|quality| quality.still) >= GOOD_SCORE
         {
-            spare.standing.spare_since = Some(now);
+            spare.tenure.spare_since = Some(now);
             template.transmitters.push(spare);
         }
     }

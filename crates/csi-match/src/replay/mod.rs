@@ -10,7 +10,7 @@
 //! is such noise on the 8-bit chips, the ESP32 and the Intel 5300, so of their frames an excerpt is
 //! kept as well. docs/replay.md has the figures.
 
-mod evidence;
+mod comparison;
 mod excerpt;
 mod index;
 mod rounding;
@@ -24,7 +24,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use cba_proto::csi::Frame;
 
-use evidence::Evidence;
+use comparison::Comparison;
 use excerpt::Excerpt;
 use index::Index;
 use rounding::Rounding;
@@ -118,8 +118,8 @@ impl Recording {
     }
 }
 
-fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Evidence<'a>, HistoryError> {
-    let mut evidence = Evidence::new(samples);
+fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Comparison<'a>, HistoryError> {
+    let mut comparison = Comparison::new(samples);
     let mut indexes = BTreeMap::new();
     let level = sample::typical_level(samples).filter(|_| samples.len() <= MAX_FULL_SEARCH);
     for chunk in history {
@@ -128,21 +128,21 @@ fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Ev
                 let index = indexes.entry(step).or_insert_with(|| {
                     Index::new(samples.iter().map(|sample| sample.fingerprint(step)).collect())
                 });
-                evidence.note_run(prints.len(), old_level);
+                comparison.note_run(prints.len(), old_level);
                 // At two thirds of the level, rounding can turn more bits than the index bridges.
                 let is_faint =
                     level.zip(old_level).is_some_and(|(new, old)| old.get().saturating_sub(new.get()) >= 5);
                 for old in prints.iter().copied().map(u64::from_le_bytes) {
-                    let note = |frame, distance| evidence.note_pair(frame, old, distance);
+                    let note = |frame, distance| comparison.note_pair(frame, old, distance);
                     if is_faint { index.all(old, note) } else { index.candidates(old, note) }
                 }
             }
             Run::Excerpts(excerpts) => {
-                excerpts.iter().for_each(|&old| evidence.note_excerpt(&Excerpt::from_bytes(old)))
+                excerpts.iter().for_each(|&old| comparison.note_excerpt(&Excerpt::from_bytes(old)))
             }
         })?;
     }
-    Ok(evidence)
+    Ok(comparison)
 }
 
 /// A number below `heard` that is as good as random.

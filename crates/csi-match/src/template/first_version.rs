@@ -7,11 +7,12 @@ use fastrand::Rng;
 use num_complex::Complex32;
 use serde::Deserialize;
 
-use super::MAX_TRANSMITTERS;
+use super::{MAX_TRANSMITTERS, Template};
+use crate::evidence::Evidence;
 use crate::grid::{Grid, MAX_BINS, Sample, Spectrum};
-use crate::model::{MAX_LASTING, is_modest};
+use crate::model::{MAX_LASTING, Model, is_modest};
 use crate::track::Track;
-use crate::transmitter::{MAX_LINKS, Transmitter};
+use crate::transmitter::{GOOD_SCORE, MAX_LINKS, Transmitter};
 
 const COMPONENTS: usize = 16;
 const MAX_MODES: usize = 96 + 16;
@@ -44,7 +45,7 @@ struct Parameters {
     learnt: Vec<Mode>,
 }
 
-pub(super) fn convert(body: &[u8]) -> Option<Vec<Transmitter>> {
+pub(super) fn convert(body: &[u8]) -> Option<Template> {
     let (links, rest): (Vec<Parameters>, _) = postcard::take_from_bytes(body).ok()?;
     let transmitters = || links.chunk_by(|a, b| a.link.transmitter == b.link.transmitter);
     let is_whole = rest.is_empty()
@@ -55,7 +56,27 @@ pub(super) fn convert(body: &[u8]) -> Option<Vec<Transmitter>> {
         let tracks: Vec<Track> = links.iter().map(Parameters::track).collect::<Option<_>>()?;
         Transmitter::fit(&Vec::from_iter(links.iter().map(|old| &old.link).zip(&tracks)), MAX_LASTING)
     };
-    is_whole.then(|| transmitters().map(refit).collect())?
+    let transmitters: Option<Vec<_>> = is_whole.then(|| transmitters().map(refit).collect())?;
+    keep_proving(Template::new(transmitters?))
+}
+
+/// An upgrade must not shut a device out. So if the template has no margin, each link pays only the toll
+/// that it can afford. It keeps its rating, and the assessment warns of it.
+fn keep_proving(mut template: Template) -> Option<Template> {
+    let usual =
+        |one: &Transmitter| Evidence { score: one.quality(|link| link.usual.max(0.0)), is_heard: true };
+    if Evidence::joint_score(template.transmitters.iter().map(usual).collect()) >= GOOD_SCORE {
+        return Some(template);
+    }
+    for model in template.transmitters.iter_mut().flat_map(|one| &mut one.models) {
+        let mut parameters = model.parameters.clone();
+        let waived = (GOOD_SCORE - parameters.quality.usual).min(parameters.space.toll);
+        if waived > 0.0 {
+            parameters.space.toll -= waived;
+            (*model, template.upkeep.has_waiver) = (Model::new(parameters)?, true);
+        }
+    }
+    Some(template)
 }
 
 impl Parameters {

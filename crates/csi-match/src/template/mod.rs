@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::assessment;
 use crate::model::{Model, Parameters};
-use crate::transmitter::{MAX_LINKS, Standing, Transmitter};
+use crate::state::State;
+use crate::transmitter::{MAX_LINKS, Tenure, Transmitter};
 
 /// Most transmitters in a template.
 pub const MAX_TRANSMITTERS: usize = 16;
@@ -34,6 +35,8 @@ pub(crate) struct Upkeep {
     /// Whether the enrolment was too restless to vouch for anything, and settling has not yet found a state
     /// that recurs. Until then the enrolment goes on, in effect.
     pub(crate) is_adrift: bool,
+    /// Whether release 0.1 enrolled it, and it proves only because a part of its links' toll is waived.
+    pub(crate) has_waiver: bool,
     /// The attempts since mature states last vouched for the place, while others are pending.
     pub(crate) doubts: u32,
     /// When a transmitter was last found missing, and when new ones were last looked at.
@@ -42,7 +45,7 @@ pub(crate) struct Upkeep {
 }
 
 /// What follows the header.
-type Stored = (Upkeep, Vec<(Standing, Vec<Parameters>)>);
+type Stored = (Upkeep, Vec<(Tenure, Vec<Parameters>)>);
 
 /// Bytes that are no template.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,8 +67,8 @@ impl Template {
 
     /// The stored form: at most 128 KiB for each transmitter, however much it has learnt.
     pub fn to_bytes(&self) -> Vec<u8> {
-        fn stored(one: &Transmitter) -> (Standing, Vec<&Parameters>) {
-            (one.standing, one.models.iter().map(|model| &model.parameters).collect())
+        fn stored(one: &Transmitter) -> (Tenure, Vec<&Parameters>) {
+            (one.tenure, one.models.iter().map(|model| &model.parameters).collect())
         }
         let body = (self.upkeep, Vec::from_iter(self.transmitters.iter().map(stored)));
         let header = [&MAGIC[..], &[VERSION]].concat();
@@ -75,7 +78,7 @@ impl Template {
     /// Reads the stored form. One of release 0.1 is fitted anew, which takes as long as an enrolment's end.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, TemplateError> {
         let template = match bytes.strip_prefix(&MAGIC) {
-            Some([1, body @ ..]) => first_version::convert(body).map(Self::new),
+            Some([1, body @ ..]) => first_version::convert(body),
             Some([VERSION, body @ ..]) => Self::decode(body),
             Some(&[version, ..]) if version > VERSION => return Err(TemplateError::Newer(version)),
             _ => None,
@@ -90,7 +93,7 @@ impl Template {
 
     /// For the user: a line on how good each link is, and a last one on whether to settle. At most 6 KiB.
     pub fn assessment(&self) -> String {
-        assessment::assess(&Vec::from_iter(self.seated()))
+        assessment::assess(&Vec::from_iter(self.seated()), self.upkeep.has_waiver)
     }
 
     /// Roughly how many bytes it holds in memory, for callers that cache templates.
@@ -102,6 +105,22 @@ impl Template {
         self.transmitters.iter().filter(|transmitter| transmitter.is_seated())
     }
 
+    pub(crate) fn states(&self) -> impl Iterator<Item = &State> {
+        let models = self.transmitters.iter().flat_map(|transmitter| &transmitter.models);
+        models.flat_map(|model| &model.parameters.states)
+    }
+
+    /// A copy in which each link has other states, if they are valid.
+    pub(crate) fn with_states(&self, states: impl Fn(&Model) -> Vec<State>) -> Self {
+        let mut template = self.clone();
+        for model in template.transmitters.iter_mut().flat_map(|transmitter| &mut transmitter.models) {
+            if let Some(changed) = model.with_states(states(model)) {
+                *model = changed;
+            }
+        }
+        template
+    }
+
     /// How many more spares it may hold. They come out of the seated transmitters' share of bytes.
     pub(crate) fn room_for_spares(&self) -> isize {
         let seated = self.seated().count();
@@ -110,9 +129,9 @@ impl Template {
 
     fn decode(body: &[u8]) -> Option<Self> {
         let ((upkeep, stored), rest): (Stored, _) = postcard::take_from_bytes(body).ok()?;
-        let transmitter = |(standing, links): (_, Vec<_>)| {
+        let transmitter = |(tenure, links): (_, Vec<_>)| {
             let models: Vec<_> = links.into_iter().map(Model::new).collect::<Option<_>>()?;
-            (1..=MAX_LINKS).contains(&models.len()).then_some(Transmitter { models, standing })
+            (1..=MAX_LINKS).contains(&models.len()).then_some(Transmitter { models, tenure })
         };
         let transmitters = stored.into_iter().map(transmitter).collect::<Option<_>>()?;
         rest.is_empty().then_some(Self { transmitters, upkeep })
@@ -140,7 +159,7 @@ mod tests {
     use crate::Enrolment;
     use crate::kernel::AXES;
     use crate::model::{MAX_DRIFT, MAX_LASTING, MAX_PENDING};
-    use crate::state::{Origin, State};
+    use crate::state::Origin;
 
     #[test]
     fn the_fullest_transmitter_and_its_spare_take_at_most_128_kib() {
@@ -169,7 +188,7 @@ mod tests {
                     .unwrap();
             }
         }
-        template.transmitters[1].standing.spare_since = Some(since);
+        template.transmitters[1].tenure.spare_since = Some(since);
         assert_eq!(template.room_for_spares(), 0);
         assert!(template.to_bytes().len() <= 128 << 10, "{}", template.to_bytes().len());
     }

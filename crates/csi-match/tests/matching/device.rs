@@ -51,9 +51,9 @@ impl Device {
     }
 
     fn session(&self) -> Session {
-        Session::new(Arc::clone(&self.template), Strictness::Standard)
-            .at(self.now)
-            .after_refusals(self.refusals)
+        let mut session = Session::new(Arc::clone(&self.template), Strictness::Standard).at(self.now);
+        session.set_refusals(self.refusals);
+        session
     }
 
     fn attempt(&mut self, mut session: Session, place: Simulation) -> bool {

@@ -72,6 +72,23 @@ fn every_template_accepts_its_place() {
 }
 
 #[test]
+fn every_template_from_among_people_accepts_the_room_as_they_left_it() {
+    let cases = (10..20).flat_map(|room| [(3, 11.0), (6, 8.0)].map(|(count, snr_db)| (room, count, snr_db)));
+    let enrolled = cases.filter(|&(room, count, snr_db)| {
+        let frames = record(here().transmitters(1).room(room).occupants(count).snr_db(snr_db).seed(1), 290);
+        let (enrolment, later) = frames.split_at(frames.partition_point(|frame| frame.millis < 200_000));
+        let Ok(template) = try_enrol(enrolment).map(Into::into) else { return false };
+        let is_accepted = |frames: &[Frame]| {
+            let start = frames[0].millis;
+            prove(&template, &changed(frames.to_vec(), |frame| frame.millis -= start)).is_accepted()
+        };
+        assert!(later.chunks(120).any(is_accepted), "room {room} with {count} people");
+        true
+    });
+    assert!(enrolled.count() >= 6);
+}
+
+#[test]
 fn the_assessment_names_each_link_and_what_holds_it_back() {
     let assess = |frames: Vec<Frame>| try_enrol(&frames).unwrap().assessment();
     let quiet = assess(record(here().room_size(RoomSize::Large).people(0), 60));

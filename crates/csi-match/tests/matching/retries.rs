@@ -9,7 +9,8 @@ use crate::device::Device;
 use crate::{here, in_parallel, record, rounds, try_enrol};
 
 fn is_accepted(template: &Arc<Template>, frames: &[Frame], refusals: u32) -> bool {
-    let mut session = Session::new(Arc::clone(template), Strictness::Standard).after_refusals(refusals);
+    let mut session = Session::new(Arc::clone(template), Strictness::Standard);
+    session.set_refusals(refusals);
     rounds(frames, 2).any(|round| {
         session.add(round);
         session.end_round().is_some()

@@ -1,8 +1,8 @@
 use cba_proto::csi::Frame;
 use csi_capture::sim::{Simulation, transmitter};
-use csi_match::{Enrolment, Unfit};
+use csi_match::{Enrolment, Template, Unfit};
 
-use crate::device::{DAY, Device};
+use crate::device::{DAY, Device, HOUR};
 use crate::{changed, here, in_parallel, record, try_enrol};
 
 /// To a link, a place 10 cm away is as foreign as a room that someone has changed beyond recognition.
@@ -82,6 +82,62 @@ fn a_settling_that_came_to_nothing_does_not_stop_later_learning() {
         (0..3).for_each(|seed| _ = device.heartbeat(place.day(day).seed(seed)));
     }
     assert!(device.would_accept(place.day(60)) && !Device::enrol(place).would_accept(place.day(60)));
+}
+
+#[test]
+fn only_the_operator_makes_lapsed_states_last() {
+    for place in [here(), here().transmitters(1)] {
+        // People sat still during the enrolment, and never sit like that again.
+        let mut device = Device::enrol(other_state(place));
+        let first = device.now;
+        assert_eq!(device.template.unconfirmed_since(), None);
+        for seed in 1..=3 * 24 {
+            device.settle(place.seed(seed));
+            device.now += HOUR;
+        }
+        device.now += 30 * DAY;
+        assert!(!device.would_accept(place.seed(100)));
+        assert_eq!(device.template.unconfirmed_since(), Some(first));
+
+        // The old arrangement vouches too late for them.
+        device.refusals = 0;
+        assert!(device.heartbeat(other_state(place).seed(1)));
+        assert!(!device.would_accept(place.seed(100)));
+
+        let with = |template: Template| Device { template: template.into(), ..device.clone() };
+        let (confirmed, cleared) = (device.template.confirmed(), device.template.without_unconfirmed());
+        assert_eq!([&confirmed, &cleared].map(Template::unconfirmed_since), [None; 2]);
+        assert!(!with(cleared.confirmed()).would_accept(place.seed(100)));
+        let confirmed = with(confirmed);
+        assert!(
+            confirmed.would_accept(place.seed(100)) && confirmed.would_accept(other_state(place).seed(2))
+        );
+        assert!(!confirmed.would_accept(place.place(1)));
+    }
+}
+
+#[test]
+fn a_confirmed_settling_rescues_enrolments_among_people_who_sat_still() {
+    let rooms = in_parallel(&Vec::from_iter(10..26), |&room| {
+        let place = here().room(room).transmitters(1);
+        let mut device = Device::enrol_to_settle(place.occupants(6).seed(1));
+        for seed in 2..60 {
+            device.settle(
+                if seed < 48 { place.occupants(1 + (seed % 4) as u8) } else { place.people(0) }.seed(seed),
+            );
+        }
+        device.now += 2 * DAY;
+        let confirmed = Device { template: device.template.confirmed().into(), ..device.clone() };
+        let works = |device: &Device| device.would_accept(place.people(0).seed(100));
+        assert!(works(&device) || device.template.unconfirmed_since().is_some(), "room {room} is silent");
+        let others = (1..=100).filter(|&other| confirmed.would_accept(place.place(other))).count();
+        [works(&device).into(), works(&confirmed).into(), others]
+    });
+    let [alone, confirmed, others] = [0, 1, 2].map(|kind| rooms.iter().map(|room| room[kind]).sum::<usize>());
+    println!(
+        "of 16 rooms, {alone} work by themselves and {confirmed} once confirmed; {others} of 1600 others pass"
+    );
+    assert!(alone < confirmed && confirmed >= 15 && others <= 8);
 }
 
 #[test]

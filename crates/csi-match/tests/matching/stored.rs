@@ -1,7 +1,7 @@
 //! The stored form of a template.
 
 use cba_proto::csi::Frame;
-use csi_capture::sim::transmitter;
+use csi_capture::sim::{RoomSize, transmitter};
 use csi_match::{Strictness, Template, TemplateError};
 
 use crate::device::{DAY, Device};
@@ -21,6 +21,18 @@ fn a_template_of_version_1_still_recognises_its_place() {
     assert!(!prove(&template, &record(here().place(1), 20)).is_accepted());
 }
 
+#[test]
+fn a_template_of_version_1_with_few_echoes_goes_on_proving_and_warns() {
+    let template = Template::from_bytes(include_bytes!("../fixtures/template-v1-small-room.bin")).unwrap();
+    let stored = Template::from_bytes(&template.to_bytes()).unwrap();
+    assert!(stored.assessment().contains("release 0.1"), "{}", stored.assessment());
+    assert!(!Template::from_bytes(TEMPLATE).unwrap().assessment().contains("release 0.1"));
+
+    let (template, place) = (stored.into(), here().room_size(RoomSize::Small).room(3));
+    assert!((1..=5).all(|seed| prove(&template, &record(place.seed(seed), 20)).is_accepted()));
+    assert!((1..=20).all(|other| !prove(&template, &record(place.place(other), 20)).is_accepted()));
+}
+
 /// The same for version 2, with a state of each origin and a spare transmitter.
 const TEMPLATE_2: &[u8] = include_bytes!("../fixtures/template-v2.bin");
 const PROOF_2: &[u8] = include_bytes!("../fixtures/proof-v2.bin");
@@ -35,6 +47,8 @@ fn write_fixtures() {
     device.now += 20 * DAY;
     device.heartbeat(place.transmitters(3).day(20).seed(3));
     device.settle(place.occupants(2).seed(4));
+    device.now += 2 * DAY;
+    device.settle(place.occupants(3).seed(6));
     let proof = postcard::to_allocvec(&record(place.seed(5), 6)).unwrap();
     for (name, bytes) in [("template", device.template.to_bytes()), ("proof", proof)] {
         let path = format!("{}/tests/fixtures/{name}-v2.bin", env!("CARGO_MANIFEST_DIR"));

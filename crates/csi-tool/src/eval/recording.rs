@@ -72,7 +72,8 @@ impl Settling {
     pub(super) fn heartbeat(&mut self, radio: &mut impl Radio) -> Result<()> {
         self.unix_seconds += HEARTBEAT_SECONDS;
         let session = Session::new(Arc::clone(&self.template), self.strictness);
-        let mut session = session.settling().at(self.unix_seconds).after_refusals(self.refusals);
+        let mut session = session.settling().at(self.unix_seconds);
+        session.set_refusals(self.refusals);
         let verdict = prove(&mut session, radio, Settings::default().prove_seconds, None)?;
         self.refusals = if verdict.is_accepted() { 0 } else { self.refusals.saturating_add(1) };
         if let Some(learnt) = session.learn() {

@@ -5,7 +5,7 @@ mod simulated;
 
 use cba_proto::csi::Frame;
 
-use super::{Recording, compare, evidence::REFUSE_BELOW_CHANCE};
+use super::{Recording, compare, comparison::REFUSE_BELOW_CHANCE};
 
 fn recording(frames: &[Frame]) -> Recording {
     let mut recording = Recording::new();
@@ -60,9 +60,9 @@ impl Honest {
 
     fn prove(&mut self, frames: &[Frame]) {
         let recording = recording(frames);
-        let evidence = compare(&recording.samples, &[&self.history]).unwrap();
-        assert!(!evidence.shows_replay(), "proof {} is hit, chance {:e}", self.proofs, evidence.chance());
-        self.least_chance = self.least_chance.min(evidence.chance());
+        let comparison = compare(&recording.samples, &[&self.history]).unwrap();
+        assert!(!comparison.shows_replay(), "proof {} is hit, chance {:e}", self.proofs, comparison.chance());
+        self.least_chance = self.least_chance.min(comparison.chance());
         self.proofs += 1;
         self.history.extend(recording.fingerprints());
     }

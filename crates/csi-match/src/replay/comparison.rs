@@ -29,7 +29,7 @@ struct Nearest {
 }
 
 /// How a recording compares with a history.
-pub(super) struct Evidence<'a> {
+pub(super) struct Comparison<'a> {
     samples: &'a [Sample],
     nearest: Vec<Nearest>,
     stored: usize,
@@ -40,7 +40,7 @@ pub(super) struct Evidence<'a> {
     stored_excerpts: usize,
 }
 
-impl<'a> Evidence<'a> {
+impl<'a> Comparison<'a> {
     pub(super) fn new(samples: &'a [Sample]) -> Self {
         let nearest = vec![Nearest { distance: FARTHEST + 1, old: 0 }; samples.len()];
         let excerpts = samples.iter().filter_map(|sample| sample.excerpt.as_deref());
