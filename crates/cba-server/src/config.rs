@@ -44,6 +44,8 @@ const DEFAULTS: &str = r#"
 #handshake_timeout = "60s"
 #idle_timeout = "60s"
 #round_grace = "60s"
+# A proof that takes this much longer than three times its recording is marked deferred.
+#live_grace = "60s"
 
 # Connections of devices, and those that have not yet shown a device's key.
 #max_connections = 4096
@@ -83,6 +85,8 @@ pub(crate) struct Config {
     pub(crate) idle_timeout: Duration,
     #[serde(deserialize_with = "lifetime")]
     pub(crate) round_grace: Duration,
+    #[serde(deserialize_with = "lifetime")]
+    pub(crate) live_grace: Duration,
     pub(crate) max_connections: NonZeroU32,
     pub(crate) max_strangers: NonZeroU32,
     pub(crate) max_exchanges: NonZeroU32,
@@ -112,6 +116,7 @@ impl Default for Config {
             handshake_timeout: Duration::from_mins(1),
             idle_timeout: Duration::from_mins(1),
             round_grace: Duration::from_mins(1),
+            live_grace: Duration::from_mins(1),
             max_connections: count(4096),
             max_strangers: count(1024),
             max_exchanges: count(1024),

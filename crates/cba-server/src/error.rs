@@ -43,6 +43,14 @@ pub(crate) enum Error {
     NoRefusal(DeviceName),
     #[error("{0} is revoked, and cannot settle; it returns with `cba-server invite {0} --settle`")]
     Revoked(DeviceName),
+    #[error(
+        "{0} exists, and names that differ only in capitals are easily confused; use that one or another"
+    )]
+    Namesake(String),
+    #[error("no recording could be accepted: {0}")]
+    UselessSettings(String),
+    #[error("the template of {0} cannot be read: {1}")]
+    Template(DeviceName, csi_match::TemplateError),
     #[error("a fleet has 1 to 8 addresses")]
     AddressCount,
     #[error("devices cannot connect to {0}; give the host and port at which they reach the server")]

@@ -120,7 +120,7 @@ impl Home {
     }
 }
 
-fn read_private<T: Block>(path: &Path) -> Result<T> {
+pub(crate) fn read_private<T: Block>(path: &Path) -> Result<T> {
     if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
         return Err(Error::ExposedKey(path.into()));
     }

@@ -10,6 +10,7 @@ mod error;
 mod explain;
 mod home;
 mod keys;
+mod output;
 mod serve;
 mod store;
 mod sync;

@@ -1,17 +1,12 @@
 //! Commands that change one device.
 
-use std::{path::PathBuf, time::Duration};
+use std::time::Duration;
 
 use cba_proto::{Assurance, DeviceName, invite, text::Block, wire::Secret};
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::{
-    audit,
-    fleet::OperatorKeyFile,
-    lock_device, print, settle, tell,
-    terms::{Changes, read_pairing},
-};
+use super::{audit, fleet::OperatorKeyFile, lock_device, print, settle, tell, terms::Changes};
 use crate::{
     clock,
     device::{Invitation, SealedPairing, Settling, Terms},
@@ -25,18 +20,12 @@ use crate::{
 pub(super) struct Invite {
     /// The device's name, which its proofs will carry
     name: DeviceName,
-    /// What `cba-sensor init` printed. Leave it out for CROSSCON's pseudo TA
-    #[arg(long, value_name = "FILE")]
-    sensor: Option<PathBuf>,
-    /// How well the device protects its key and measurements: software, tee or isolated
-    #[arg(long, value_name = "LEVEL", default_value = "software")]
-    assurance: Assurance,
     /// How long the invite can be redeemed
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = clock::parse_lifetime)]
     expires: Duration,
     /// Have it settle from its enrolment on, for 24h or as long as given; see `cba-server settle`
     #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = settle::USUAL_TIME)]
-    #[arg(value_parser = settle::parse_time)]
+    #[arg(value_parser = parse_settle)]
     settle: Option<Duration>,
     #[command(flatten)]
     changes: Changes,
@@ -44,17 +33,30 @@ pub(super) struct Invite {
     operator: OperatorKeyFile,
 }
 
+fn parse_settle(text: &str) -> Result<Duration, String> {
+    let is_name = text.starts_with(char::is_alphabetic);
+    let hint = if is_name { "; if this is the device's name, put it before --settle" } else { "" };
+    settle::parse_time(text).map_err(|problem| problem + hint)
+}
+
 impl Invite {
     pub(super) fn run(self, home: &Home) -> Result<()> {
         let (name, operator) = (self.name, self.operator.read(home)?);
-        let pairing = read_pairing(home, self.sensor.as_deref())?;
+        let pairing = self.changes.read_pairing(home)?;
         let (token, expires) = (Secret::new(random()?), clock::now() + self.expires.as_secs());
         let mut store = home.store()?;
-        let (signed, returns, settling) = store.write(|tables| {
-            let (fleet, mut device) = (tables.fleet()?, tables.lock_or_add_device(&name)?);
-            let earlier = device.offer().unwrap_or(&device.terms).clone();
-            let mut terms = Terms { assurance: self.assurance, pairing: pairing.clone(), ..earlier };
-            self.changes.apply(&mut terms);
+        let (text, device, settling) = store.write(|tables| {
+            // The lock keeps two invites from adding namesakes at once.
+            let fleet = tables.lock_fleet()?;
+            if tables.device(&name)?.is_none()
+                && let Some(namesake) = tables.namesake(&name)?
+            {
+                return Err(Error::Namesake(namesake));
+            }
+            let mut device = tables.lock_or_add_device(&name)?;
+            let mut terms = device.offer().unwrap_or(&device.terms).clone();
+            self.changes.apply(&mut terms, pairing.as_ref())?;
+            let sensor = terms.pairing.as_ref().map(|paired| paired.sensor.clone());
             audit(
                 tables,
                 Some(&name),
@@ -73,22 +75,26 @@ impl Invite {
             let settling = settling.transpose()?;
             tables.save_invited(&device)?;
             let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
-            let sensor = pairing.as_ref().map(|paired| paired.sensor.clone());
             let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
-            Ok::<_, Error>((fleet.sign_invite(invite, &operator)?, device.key.is_some(), settling))
+            let text =
+                Zeroizing::new(fleet.sign_invite(invite, &operator)?.to_text() + &fleet.hand_overs_text());
+            Ok((text, device, settling))
         })?;
-        print(&Zeroizing::new(signed.to_text()))?;
+        print(&text)?;
         tell(format_args!("the invite for {name} works once, until {}", clock::format(expires)));
         if let Some(settling) = settling {
             tell(settling);
         }
-        if returns {
+        let terms = device.offer().unwrap_or(&device.terms);
+        if device.key.is_some() {
             tell(format_args!(
-                "warning: {name} exists; redeeming this invite replaces its key and forgets its place"
+                "warning: {name} exists; redeeming this invite replaces its key, with the assurance {}, and \
+                 enrolling then replaces its place",
+                terms.assurance
             ));
         }
-        if pairing.is_none() {
-            tell("without --sensor, the device needs CROSSCON's pseudo TA");
+        if terms.pairing.is_none() {
+            tell("without --sensor, the device needs an OP-TEE with CROSSCON's own source of CSI");
         }
         warn_if_shared(&mut store, &name, pairing.as_ref())
     }
@@ -114,29 +120,20 @@ fn warn_if_shared(store: &mut Store, name: &DeviceName, pairing: Option<&SealedP
 pub(super) struct Configure {
     /// The device
     name: DeviceName,
-    /// Pair it with this sensor: what `cba-sensor init` or `cba-sensor pair` printed
-    #[arg(long, value_name = "FILE")]
-    sensor: Option<PathBuf>,
-    /// Pair it with no sensor, for CROSSCON's pseudo TA
-    #[arg(long, conflicts_with = "sensor")]
-    no_sensor: bool,
     #[command(flatten)]
     changes: Changes,
 }
 
 impl Configure {
     pub(super) fn run(self, home: &Home) -> Result<()> {
-        let (name, pairing) = (self.name, read_pairing(home, self.sensor.as_deref())?);
+        let (name, pairing) = (self.name, self.changes.read_pairing(home)?);
         let mut store = home.store()?;
         let (before, device) = store.write(|tables| {
             let mut device = lock_device(tables, &name)?;
             let before = device.clone();
             let offer = device.invite.as_mut().and_then(|invite| invite.offer.as_mut());
             for terms in offer.into_iter().chain([&mut device.terms]) {
-                self.changes.apply(terms);
-                if pairing.is_some() || self.no_sensor {
-                    terms.pairing.clone_from(&pairing);
-                }
+                self.changes.apply(terms, pairing.as_ref())?;
             }
             if device != before {
                 tables.save_device(&device)?;
@@ -152,26 +149,64 @@ impl Configure {
         if device.enrolled.is_some() && !device.terms.hears_like(&before.terms) {
             tell(format_args!(
                 "warning: a template is useless on another channel, bandwidth or radio; \
-                 if this changes one, run `cba-server reset {name}`, then `cba enroll` on the device"
+                 if this changes one, run `cba-server reset {name} --keep-place`, then `cba enroll` on the device"
             ));
+        }
+        if before.terms.assurance == Assurance::Software && device.terms.assurance > Assurance::Software {
+            tell(
+                "warning: this vouches for the key that it has now; if that was ever outside a TEE, invite it again",
+            );
         }
         warn_if_shared(&mut store, &name, pairing.as_ref())
     }
 }
 
-pub(super) fn reset(home: &Home, name: &DeviceName) -> Result<()> {
+pub(super) fn unlock(home: &Home, name: &DeviceName) -> Result<()> {
     let device = home.store()?.write(|tables| {
         let mut device = lock_device(tables, name)?;
-        settle::end(tables, &mut device, "reset")?;
-        device.reset();
+        let detail = json!({ "unaccepted_attempts": device.watch.guesses });
+        device.unlock();
         tables.save_device(&device)?;
-        tables.delete_template(name)?;
-        audit(tables, Some(name), "reset", json!({})).map(|()| device)
+        audit(tables, Some(name), "unlock", detail).map(|()| device)
     })?;
     if device.revoked {
         tell(format_args!("{name} is still revoked; it returns with `cba-server invite {name}`"));
     } else {
-        tell(format_args!("{name} can enrol again: run `cba enroll` on it, at its place"));
+        tell(format_args!("no attempt counts against {name} any more"));
+    }
+    Ok(())
+}
+
+pub(super) fn delete(home: &Home, name: &DeviceName) -> Result<()> {
+    home.store()?.write(|tables| {
+        let key = lock_device(tables, name)?.key.map(|key| key.id().to_string());
+        tables.delete_device(name)?;
+        audit(tables, Some(name), "delete", json!({ "key": key }))
+    })?;
+    tell(format_args!("{name} is deleted, and its name is free"));
+    Ok(())
+}
+
+pub(super) fn reset(home: &Home, name: &DeviceName, keep_place: bool) -> Result<()> {
+    let device = home.store()?.write(|tables| {
+        let mut device = lock_device(tables, name)?;
+        settle::end(tables, &mut device, "reset")?;
+        if keep_place {
+            device.allow_enrolment(clock::now());
+        } else {
+            device.reset();
+            tables.delete_template(name)?;
+        }
+        tables.save_device(&device)?;
+        audit(tables, Some(name), "reset", json!({ "keeps_place": keep_place })).map(|()| device)
+    })?;
+    if device.revoked {
+        tell(format_args!("{name} is still revoked; it returns with `cba-server invite {name}`"));
+    } else {
+        let until =
+            device.enrol_again_until(clock::now()).map(|end| format!(" until {}", clock::format(end)));
+        let until = until.unwrap_or_default();
+        tell(format_args!("{name} can enrol again{until}: run `cba enroll` on it, at its place"));
     }
     Ok(())
 }

@@ -77,7 +77,7 @@ fn default_listen(address: &Address) -> SocketAddr {
 pub(super) fn keys(home: &Home) -> Result<()> {
     let fleet = home.store()?.read(|tables| tables.fleet())?;
     let signing: String = fleet.keys(Kind::Signing).map(|key| public_key_to_pem(&key.public)).collect();
-    print(&(signing + &fleet.signed_key_set().to_text()))
+    print(&(signing + &fleet.signed_key_set().to_text() + &fleet.hand_overs_text()))
 }
 
 pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
@@ -93,6 +93,7 @@ pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
         audit(tables, None, "addresses", json!({ "addresses": fleet.servers }))
     })?;
     tell("devices learn the addresses at their next contact; keep an old one working until then");
+    tell("check them now: a TA of release 0.1 forgets the old ones, and then needs a new invite");
     Ok(())
 }
 

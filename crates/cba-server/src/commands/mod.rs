@@ -4,17 +4,12 @@ mod audit_log;
 mod backup;
 mod devices;
 mod fleet;
+mod hand_over;
 mod report;
 mod settle;
 mod terms;
 
-use std::{
-    fmt::Display,
-    io::{self, Write},
-    net::SocketAddr,
-    path::PathBuf,
-    process::ExitCode,
-};
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
 
 use cba_proto::{DeviceName, wire::Address};
 use clap::{CommandFactory, Parser, Subcommand};
@@ -23,6 +18,7 @@ use crate::{
     device::Device,
     error::{Error, Result},
     home::Home,
+    output::tell,
     store::{PostgresUrl, Transaction},
 };
 
@@ -79,17 +75,30 @@ enum Command {
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
     },
-    /// Changes a device's radio settings, strictness or sensor
+    /// Changes a device's radio settings, strictness, assurance or sensor
     Configure(devices::Configure),
     /// Gives your word that a device stays put, so that its heartbeats learn the room's other states
     Settle(settle::Settle),
+    /// Clears a device's failed and unaccepted attempts, on your word that it is at its place
+    Unlock {
+        /// The device
+        name: DeviceName,
+    },
     /// Forgets a device's place and failures, so that it can enrol again
     Reset {
         /// The device
         name: DeviceName,
+        /// Keep its place until a new one is enrolled, which it may do within 24h
+        #[arg(long)]
+        keep_place: bool,
     },
     /// Shuts a device out at once, and cancels its invite
     Revoke {
+        /// The device
+        name: DeviceName,
+    },
+    /// Shuts a device out, and deletes all that is known of it but its audit entries
+    Delete {
         /// The device
         name: DeviceName,
     },
@@ -97,6 +106,8 @@ enum Command {
     Rotate(fleet::Rotate),
     /// Ends a rotation: only the newest key of a kind stays valid
     Retire(fleet::Retire),
+    /// Replaces the operator key, and signs that with the old one so that devices follow
+    HandOver(hand_over::HandOver),
     /// Prints the addresses that devices try, or sets them
     Addresses {
         /// The new addresses, in the order to try them
@@ -176,7 +187,10 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
         Command::Explain { name, output } => report::explain(&home()?, &name, output),
         Command::Configure(configure) => configure.run(&home()?),
         Command::Settle(settle) => settle.run(&home()?),
-        Command::Reset { name } => devices::reset(&home()?, &name),
+        Command::Unlock { name } => devices::unlock(&home()?, &name),
+        Command::Reset { name, keep_place } => devices::reset(&home()?, &name, keep_place),
+        Command::Delete { name } => devices::delete(&home()?, &name),
+        Command::HandOver(hand_over) => hand_over.run(&home()?),
         Command::Revoke { name } => devices::revoke(&home()?, &name),
         Command::Rotate(rotate) => rotate.run(&home()?),
         Command::Retire(retire) => retire.run(&home()?),
@@ -189,11 +203,6 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
             cba_cli::write_manual(Cli::command(), &into).map_err(|error| Error::Write(into, error))
         }
     }
-}
-
-/// Writes a line to standard error in one piece. Unlike `eprintln!`, it survives a closed pipe.
-pub(crate) fn tell(line: impl Display) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
 fn print(text: &str) -> Result<()> {

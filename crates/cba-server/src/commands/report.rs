@@ -16,10 +16,13 @@ use crate::{
 };
 
 const RECENT_VERDICTS: u64 = 10;
+/// What settling teaches by day is mostly confirmed by that night. This still leaves hours before it lapses.
+const UNCONFIRMED_WARNING_SECONDS: u64 = 18 * 3600;
 
 /// What both the list and the single view say of a device.
 fn summary(device: &Device, failure_window: Duration) -> Value {
     let (now, heartbeat) = (clock::now(), device.watch.heartbeats.last);
+    let unconfirmed = device.watch.unconfirmed_since.filter(|_| !device.revoked);
     let warnings = [
         heartbeat
             .filter(|(_, outcome)| *outcome != Outcome::Accepted && !device.revoked)
@@ -30,19 +33,25 @@ fn summary(device: &Device, failure_window: Duration) -> Value {
             .as_ref()
             .filter(|invite| invite.offer.is_some() && now > invite.expires)
             .map(|_| "invite expired"),
+        unconfirmed
+            .filter(|&since| now.abs_diff(since) > UNCONFIRMED_WARNING_SECONDS)
+            .map(|_| "settling unconfirmed"),
+        device.enrol_again_until(now).map(|_| "may enrol again"),
+        device.terms.flaw().map(|_| "useless settings"),
     ];
     json!({
         "name": device.name,
         "state": device.state(),
         "assurance": device.terms.assurance.to_string(),
         "last_proof": device.last_proof.map(clock::format),
-        "recent_failures": device.strikes.failures_since(now.saturating_sub(failure_window.as_secs())),
+        "recent_failures": device.strikes.failures(failure_window.as_secs(), now),
         "margin_percent": device.margin.ratio().map(|ratio| (100.0 * ratio).round() as i64),
         "last_heartbeat": heartbeat.map(|(time, _)| clock::format(time)),
         "last_heartbeat_outcome": heartbeat.map(|(_, outcome)| outcome.name()),
         "unaccepted_attempts": device.watch.guesses,
         "settling": device.settling(now),
         "settling_until": device.watch.settling.end(now).map(clock::format),
+        "unconfirmed_since": unconfirmed.map(clock::format),
         "warnings": warnings.into_iter().flatten().collect::<Vec<_>>(),
     })
 }
@@ -109,6 +118,7 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         ("certificate_expires", json!(device.certificate_expires.map(clock::format))),
         ("invite_expires", json!(invite.map(|invite| clock::format(invite.expires)))),
         ("enrolled", json!(device.enrolled.as_ref().map(|enrolled| clock::format(enrolled.time)))),
+        ("may_enrol_again_until", json!(device.enrol_again_until(clock::now()).map(clock::format))),
         ("transmitters", transmitters.map(ToString::to_string).collect()),
     ];
     details.extend(device.terms.fields().into_iter().filter(|(field, _)| !SUMMARY.contains(field)));
@@ -127,6 +137,18 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     if let Some(assessment) = assessment {
         text += &format!("\n{}\n", assessment.trim_end());
     }
+    if let Some(since) = record["unconfirmed_since"].as_str() {
+        text += &format!(
+            "\nSince {since}, settling has taught states that no recording of the room as it was known has \
+             confirmed. Each counts for a day at most. If the device has not been moved since then, run \
+             `cba-server settle {name} --confirm`; if it may have been, `cba-server settle {name} --discard`.\n"
+        );
+    }
+    if let Some(flaw) = device.terms.flaw() {
+        text += &format!(
+            "\nNo recording can be accepted: {flaw}. Change that with `cba-server configure {name}`.\n"
+        );
+    }
     if device.margin.is_shrinking() {
         text += "\nProofs gather evidence much more slowly than after enrolment. Check the device's place and its \
                  transmitters; if the room has become busier, settle it, and if they have changed for good, \
@@ -141,7 +163,7 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
 }
 
 pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -> Result<()> {
-    let (decision, grounds) = home.store()?.read(|tables| {
+    let (decision, refused) = home.store()?.read(|tables| {
         tables.device(name)?.ok_or(Error::NoDevice(*name))?;
         tables.refusal(name)?.ok_or(Error::NoRefusal(*name))
     })?;
@@ -150,10 +172,10 @@ pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -
         device: name.as_str(),
         time: &clock::format(decision.time),
         reason: &reason,
-        verdict: Some(grounds.verdict),
-        explanation: &grounds.explanation,
-        is_heartbeat: grounds.is_heartbeat,
-        earlier_guesses: grounds.earlier_guesses,
+        verdict: Some(refused.verdict),
+        explanation: &refused.explanation,
+        is_heartbeat: refused.is_heartbeat,
+        earlier_guesses: refused.earlier_guesses,
     };
     match output.filter(|path| path.as_os_str() != "-") {
         Some(path) => std::fs::write(&path, report.to_string()).map_err(|error| Error::Write(path, error)),

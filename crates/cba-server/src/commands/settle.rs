@@ -1,16 +1,18 @@
-//! Starting and ending a device's settling.
+//! Starting, ending and confirming a device's settling.
 
 use std::time::Duration;
 
 use cba_proto::DeviceName;
+use csi_match::Template;
 use serde_json::json;
 
 use super::{audit, lock_device, tell};
 use crate::{
     clock,
-    device::{Device, MAX_SETTLING},
+    device::{Device, MAX_SETTLING, NewTemplate, TemplateId},
     error::{Error, Result},
     home::Home,
+    keys::random,
     store::Transaction,
 };
 
@@ -26,6 +28,12 @@ pub(super) struct Settle {
     /// End its settling now
     #[arg(long, conflicts_with = "time")]
     end: bool,
+    /// Give your word that it has not been moved, so that all that settling has taught lasts
+    #[arg(long, conflicts_with_all = ["time", "end"])]
+    confirm: bool,
+    /// It may have been moved: end its settling, and forget what nothing has confirmed
+    #[arg(long, conflicts_with_all = ["time", "end", "confirm"])]
+    discard: bool,
 }
 
 pub(super) fn parse_time(text: &str) -> Result<Duration, String> {
@@ -38,7 +46,9 @@ impl Settle {
         let name = self.name;
         let told = home.store()?.write(|tables| {
             let (mut device, now) = (lock_device(tables, &name)?, clock::now());
-            let told = if self.end {
+            let told = if self.confirm || self.discard {
+                conclude(tables, &mut device, self.confirm)?
+            } else if self.end {
                 let was_on = end(tables, &mut device, "settle")?;
                 format!("{name} {}", if was_on { "settles no longer" } else { "was not settling" })
             } else if device.settle(self.time.as_secs(), now) {
@@ -54,12 +64,38 @@ impl Settle {
     }
 }
 
+/// Makes the unconfirmed states last, or forgets them. Gives the words for the operator.
+fn conclude(tables: &mut Transaction, device: &mut Device, is_confirmed: bool) -> Result<String> {
+    let name = device.name;
+    if !is_confirmed {
+        end(tables, device, "settle")?;
+    }
+    let Some(since) = device.watch.unconfirmed_since.map(clock::format) else {
+        return Ok(format!("{name} has learnt nothing that is unconfirmed"));
+    };
+    let template =
+        Template::from_bytes(&tables.template(&name)?).map_err(|error| Error::Template(name, error))?;
+    let (template, word) = match is_confirmed {
+        true => (template.confirmed(), "confirmed"),
+        false => (template.without_unconfirmed(), "discarded"),
+    };
+    let template = NewTemplate::of(&template, TemplateId(random()?));
+    tables.save_template(&name, &template.bytes)?;
+    device.revise(&template);
+    if is_confirmed {
+        device.unlock();
+    }
+    audit(tables, Some(&name), "settle", json!({ format!("{word}_since"): since }))?;
+    Ok(format!("what settling has taught {name} since {since} is {word}"))
+}
+
 /// Audits a settling that was just asked for, and gives the words for the operator.
 pub(super) fn announce(tables: &mut Transaction, device: &Device, now: u64) -> Result<String> {
     let (name, settles) = (device.name, device.settling(now).unwrap_or_default());
     audit(tables, Some(&name), "settle", json!({ "settles": settles }))?;
     Ok(format!(
-        "{name} settles {settles}; run `cba watch` on it, and make sure that nobody moves it meanwhile"
+        "{name} settles {settles}; run `cba watch` on it, and make sure that nobody moves it meanwhile\n\
+         when that is over and it has not been moved, run `cba-server settle {name} --confirm`"
     ))
 }
 

@@ -1,8 +1,9 @@
 //! The options that `invite` and `configure` share.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use cba_proto::{
+    Assurance,
     csi::Width,
     pairing::Pairing,
     settings::{MAX_RECORDING_SECONDS, MAX_SAMPLES_PER_SECOND},
@@ -12,7 +13,7 @@ use csi_match::Strictness;
 
 use crate::{
     device::{SealedPairing, Terms},
-    error::Result,
+    error::{Error, Result},
     home::{self, Home},
 };
 
@@ -36,6 +37,15 @@ fn bandwidth(text: &str) -> Result<OrAuto<Width>, &'static str> {
 /// An option that is left out keeps the device's value.
 #[derive(clap::Args)]
 pub(super) struct Changes {
+    /// Pair it with this sensor: what `cba-sensor init` or `cba-sensor pair` printed
+    #[arg(long, value_name = "FILE")]
+    sensor: Option<PathBuf>,
+    /// Pair it with no sensor, for a board whose OP-TEE has CROSSCON's own source of CSI [as at first]
+    #[arg(long, conflicts_with = "sensor")]
+    no_sensor: bool,
+    /// How well the device protects its key and measurements: software, tee or isolated [at first: software]
+    #[arg(long, value_name = "LEVEL")]
+    assurance: Option<Assurance>,
     /// The WiFi channel, or auto for the sensor's own [at first: auto]
     #[arg(long, value_name = "N", value_parser = channel)]
     channel: Option<OrAuto<u8>>,
@@ -57,7 +67,13 @@ pub(super) struct Changes {
 }
 
 impl Changes {
-    pub(super) fn apply(&self, terms: &mut Terms) {
+    /// `pairing` is what [`Self::read_pairing`] gave.
+    pub(super) fn apply(&self, terms: &mut Terms, pairing: Option<&SealedPairing>) -> Result<()> {
+        if pairing.is_some() || self.no_sensor {
+            terms.pairing = pairing.cloned();
+        }
+        terms.assurance = self.assurance.unwrap_or(terms.assurance);
+        let before = terms.settings;
         let settings = &mut terms.settings;
         settings.channel = self.channel.map_or(settings.channel, |choice| choice.0);
         settings.width = self.bandwidth.map_or(settings.width, |choice| choice.0);
@@ -65,13 +81,18 @@ impl Changes {
         settings.prove_seconds = self.prove_seconds.unwrap_or(settings.prove_seconds);
         settings.samples_per_second = self.samples_per_second.unwrap_or(settings.samples_per_second);
         terms.strictness = self.strictness.unwrap_or(terms.strictness);
+        // Settings that release 0.1 let through do not stand in the way of other changes.
+        terms
+            .flaw()
+            .filter(|_| terms.settings != before)
+            .map_or(Ok(()), |flaw| Err(Error::UselessSettings(flaw)))
     }
-}
 
-/// Reads what `cba-sensor init` printed, and seals its secret.
-pub(super) fn read_pairing(home: &Home, path: Option<&Path>) -> Result<Option<SealedPairing>> {
-    let Some(path) = path else { return Ok(None) };
-    let (Pairing { sensor, secret }, sealer) = (home::read_block(path)?, home.sealer()?);
-    home.store()?.read(|tables| tables.fleet())?.check_sealer(&sealer)?;
-    Ok(Some(SealedPairing { secret: sealer.seal(&secret, &sensor.key)?, sensor }))
+    /// Reads what `cba-sensor init` printed, and seals its secret.
+    pub(super) fn read_pairing(&self, home: &Home) -> Result<Option<SealedPairing>> {
+        let Some(path) = &self.sensor else { return Ok(None) };
+        let (Pairing { sensor, secret }, sealer) = (home::read_block(path)?, home.sealer()?);
+        home.store()?.read(|tables| tables.fleet())?.check_sealer(&sealer)?;
+        Ok(Some(SealedPairing { secret: sealer.seal(&secret, &sensor.key)?, sensor }))
+    }
 }

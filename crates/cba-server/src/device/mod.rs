@@ -3,6 +3,8 @@
 //! These types are stored as postcard, so a change to their fields needs a schema migration.
 
 mod heartbeats;
+mod ids;
+mod liveness;
 mod margin;
 mod settling;
 mod strikes;
@@ -11,16 +13,24 @@ mod verdict;
 
 use cba_proto::{
     DeviceName, PublicKey,
-    server::{Attempt, Refusal},
-    wire::Transmitters,
+    server::Refusal,
+    wire::{MAX_TRANSMITTERS, Transmitters},
 };
+use csi_match::Template;
 pub(crate) use heartbeats::Heartbeats;
+pub(crate) use ids::{AttemptId, ExchangeId, TemplateId};
+use liveness::Undecided;
+pub(crate) use liveness::is_late;
 pub(crate) use margin::Margin;
 use serde::{Deserialize, Serialize};
 pub(crate) use settling::{MAX_SETTLING, Settling};
-pub(crate) use strikes::{Holder, Limit, Strikes};
+pub(crate) use strikes::{Limit, Strikes};
 pub(crate) use terms::{SealedPairing, Terms};
-pub(crate) use verdict::{Decision, Grounds, Outcome};
+pub(crate) use verdict::{Decision, Outcome, RefusalDetails};
+
+/// How long a device that keeps its old place may enrol a new one. It goes on proving meanwhile, so nobody
+/// would notice a permission that stayed open for a thief.
+const ENROL_AGAIN_SECONDS: u64 = 24 * 3600;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Device {
@@ -42,7 +52,7 @@ pub(crate) struct Device {
 }
 
 /// How a device's place is kept under watch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Watch {
     /// The attempts that brought frames of enrolled transmitters since a live one was last accepted,
     /// those under way included. Their number raises the threshold, and time forgives none.
@@ -51,6 +61,11 @@ pub(crate) struct Watch {
     pub(crate) settling: Settling,
     /// What redeeming the invite makes of `settling`.
     pub(crate) offered_settling: Settling,
+    /// The template's [`Template::unconfirmed_since`].
+    pub(crate) unconfirmed_since: Option<u64>,
+    /// When it was allowed to replace its place.
+    pub(crate) enrol_again_from: Option<u64>,
+    pub(crate) undecided: Undecided,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,14 +79,32 @@ pub(crate) struct Invitation {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Enrolled {
-    pub(crate) attempt: Attempt,
+    pub(crate) attempt: AttemptId,
     pub(crate) time: u64,
     pub(crate) transmitters: Transmitters,
-    /// Random, and new with every change of the template, so that caches need no telling.
     pub(crate) template: TemplateId,
 }
 
-pub(crate) type TemplateId = [u8; 16];
+/// A template, ready to store.
+pub(crate) struct NewTemplate {
+    id: TemplateId,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) transmitters: Transmitters,
+    unconfirmed_since: Option<u64>,
+}
+
+impl NewTemplate {
+    pub(crate) fn of(template: &Template, id: TemplateId) -> Self {
+        let mut transmitters = template.transmitters();
+        transmitters.truncate(MAX_TRANSMITTERS);
+        Self {
+            id,
+            bytes: template.to_bytes(),
+            transmitters: transmitters.try_into().unwrap_or_default(),
+            unconfirmed_since: template.unconfirmed_since(),
+        }
+    }
+}
 
 /// A successful redemption.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -121,7 +154,7 @@ impl Device {
         }
     }
 
-    /// Gives the name to the holder of `key`, who starts afresh: the place may have changed with the key.
+    /// Gives the name to the holder of `key`, who may then enrol: the place may have changed with the key.
     pub(crate) fn redeem(
         &mut self,
         digest: &[u8; 32],
@@ -137,10 +170,41 @@ impl Device {
             return if self.key == Some(key) { Ok(Redeemed::Before) } else { Err(Refusal::InviteUsed) };
         };
         (self.key, self.revoked, self.terms) = (Some(key), false, terms);
-        let settling = self.watch.offered_settling;
-        self.reset();
-        self.watch.settling = settling;
+        self.watch.settling = std::mem::take(&mut self.watch.offered_settling);
+        self.allow_enrolment(now);
+        self.unlock();
         Ok(Redeemed::Now)
+    }
+
+    /// Lets it enrol again for a time. Its place stays until that has succeeded.
+    pub(crate) fn allow_enrolment(&mut self, now: u64) {
+        self.watch.enrol_again_from = self.enrolled.as_ref().map(|_| now);
+    }
+
+    pub(crate) fn enrol_again_until(&self, now: u64) -> Option<u64> {
+        let from = self.watch.enrol_again_from.filter(|&from| now.abs_diff(from) < ENROL_AGAIN_SECONDS)?;
+        Some(from + ENROL_AGAIN_SECONDS)
+    }
+
+    pub(crate) fn may_enrol(&self, now: u64) -> bool {
+        self.enrolled.is_none() || self.enrol_again_until(now).is_some()
+    }
+
+    /// Takes a new place, in place of any old one.
+    pub(crate) fn enrol(&mut self, attempt: AttemptId, template: &NewTemplate, now: u64) {
+        let Watch { settling, offered_settling, .. } = self.watch;
+        self.reset();
+        let transmitters = template.transmitters.clone();
+        self.enrolled = Some(Enrolled { attempt, time: now, transmitters, template: template.id });
+        (self.watch.settling, self.watch.offered_settling) = (settling.begun(now), offered_settling);
+    }
+
+    /// Takes another template of the same place.
+    pub(crate) fn revise(&mut self, template: &NewTemplate) {
+        if let Some(enrolled) = &mut self.enrolled {
+            (enrolled.template, enrolled.transmitters) = (template.id, template.transmitters.clone());
+            self.watch.unconfirmed_since = template.unconfirmed_since;
+        }
     }
 
     /// Forgets the place and the failures. Recordings stay seen.
@@ -149,18 +213,18 @@ impl Device {
         self.watch = Watch::default();
     }
 
-    /// Takes a live recording's word that the device is in its place.
-    pub(crate) fn confirm(&mut self) {
+    /// Takes a live recording's word, or the operator's, that the device is in its place.
+    pub(crate) fn unlock(&mut self) {
         self.watch.guesses = 0;
         self.strikes.forgive();
     }
 
-    /// Has the device settle from now on or, if it has no place yet, from its enrolment. Says whether it can.
+    /// Has the device settle from now on or, if it is about to enrol, from its enrolment. Says whether it can.
     pub(crate) fn settle(&mut self, seconds: u64, now: u64) -> bool {
         let wanted = Settling::FromEnrolment(seconds);
-        match (self.key.is_some() && !self.revoked, &self.enrolled) {
-            (true, Some(_)) => self.watch.settling = wanted.begun(now),
-            (true, None) => self.watch.settling = wanted,
+        match (self.key.is_some() && !self.revoked, self.may_enrol(now)) {
+            (true, false) => self.watch.settling = wanted.begun(now),
+            (true, true) => self.watch.settling = wanted,
             (false, _) if self.offer().is_some() => self.watch.offered_settling = wanted,
             (false, _) => return false,
         }
@@ -182,5 +246,35 @@ impl Device {
     /// Shuts the device out, and with it whoever holds an invite for its name.
     pub(crate) fn revoke(&mut self) {
         (self.revoked, self.invite) = (true, None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DAY: u64 = 24 * 3600;
+
+    fn enrolled() -> Device {
+        let (attempt, template) = (AttemptId([1; 16]), TemplateId([2; 16]));
+        let enrolled = Enrolled { attempt, time: 0, transmitters: Transmitters::default(), template };
+        Device { enrolled: Some(enrolled), ..Device::new("door".parse().unwrap()) }
+    }
+
+    #[test]
+    fn the_permission_to_enrol_again_ends_whatever_the_clock_does() {
+        let mut device = enrolled();
+        assert!(!device.may_enrol(10 * DAY));
+        device.allow_enrolment(10 * DAY);
+        let times = [10 * DAY, 11 * DAY - 1, 11 * DAY, DAY];
+        assert_eq!(times.map(|now| device.may_enrol(now)), [true, true, false, false]);
+    }
+
+    #[test]
+    fn a_settling_from_a_clock_that_was_years_ahead_does_not_last_for_years() {
+        let mut settling = Settling::FromEnrolment(DAY).begun(800 * DAY);
+        assert_eq!(settling.end(70 * DAY), None);
+        settling.end_if_overlong(70 * DAY);
+        assert_eq!(settling.end(800 * DAY), None);
     }
 }

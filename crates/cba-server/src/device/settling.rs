@@ -21,8 +21,20 @@ impl Settling {
     /// When it ends, if it is under way.
     pub(crate) fn end(self, now: u64) -> Option<u64> {
         match self {
-            Self::Until(end) if now < end => Some(end),
+            Self::Until(end) if now < end && !self.is_overlong(now) => Some(end),
             _ => None,
+        }
+    }
+
+    /// Whether a clock that was far ahead set it. Replicas' clocks may differ by a little.
+    fn is_overlong(self, now: u64) -> bool {
+        matches!(self, Self::Until(end) if end.saturating_sub(now) > MAX_SETTLING.as_secs() + 3600)
+    }
+
+    /// Or it would begin by itself when that time comes.
+    pub(crate) fn end_if_overlong(&mut self, now: u64) {
+        if self.is_overlong(now) {
+            *self = Self::Off;
         }
     }
 

@@ -9,6 +9,8 @@ pub(crate) enum Outcome {
     Mismatch,
     TooLittleEvidence,
     Replayed,
+    /// A heartbeat that matched, but too late to be live.
+    Late,
 }
 
 impl Outcome {
@@ -18,6 +20,7 @@ impl Outcome {
             Self::Mismatch => "mismatch",
             Self::TooLittleEvidence => "too_little_evidence",
             Self::Replayed => "replayed",
+            Self::Late => "late",
         }
     }
 
@@ -27,6 +30,7 @@ impl Outcome {
             Self::Mismatch => Some(Refusal::Mismatch),
             Self::TooLittleEvidence => Some(Refusal::TooLittleEvidence),
             Self::Replayed => Some(Refusal::Replayed),
+            Self::Late => Some(Refusal::Late),
         }
     }
 }
@@ -72,7 +76,7 @@ impl Decision {
 
 /// What the explain page shows of a refused proof. Stored as JSON, so that the matcher may add fields.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Grounds {
+pub(crate) struct RefusalDetails {
     pub(crate) verdict: csi_match::Verdict,
     pub(crate) explanation: csi_match::Explanation,
     /// How many attempts before it had raised its threshold.

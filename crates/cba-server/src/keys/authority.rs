@@ -63,7 +63,7 @@ pub(crate) struct Presented {
 
 /// What a certificate for a device's recorded key is good for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Standing {
+pub(crate) enum CertificateStatus {
     Current,
     /// Valid, and due for renewal.
     Ageing,
@@ -89,10 +89,11 @@ impl Presented {
         super::hash(&self.der)
     }
 
-    /// Whether half of its life is over, or half of the life that certificates get now.
+    /// Whether half of its life is over, or half of the life that certificates get now. One from a clock that
+    /// was far ahead is renewed too.
     pub(super) fn is_ageing(&self, lifetime: Duration, now: u64) -> bool {
         let life = self.not_after.saturating_sub(self.not_before).min(lifetime.as_secs());
-        2 * now.saturating_sub(self.not_before) > life
+        2 * now.abs_diff(self.not_before) > life
     }
 }
 

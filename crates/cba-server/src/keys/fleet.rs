@@ -4,7 +4,8 @@ use std::fmt;
 
 use cba_proto::{
     PublicKey,
-    invite::{Invite, KeySet, MAX_KEYS, Servers, Signed},
+    invite::{HandOver, HandOvers, Invite, KeySet, MAX_KEYS, Servers, Signed},
+    text::Block,
 };
 use serde::{Deserialize, Serialize};
 
@@ -67,6 +68,9 @@ pub(crate) struct Fleet {
     keys: Vec<FleetKey>,
     serial: u32,
     signed: Signed<KeySet>,
+    /// Stored in a column of its own.
+    #[serde(skip)]
+    pub(crate) hand_overs: HandOvers,
 }
 
 impl Fleet {
@@ -74,7 +78,14 @@ impl Fleet {
         let keys = [Kind::Signing, Kind::Tls, Kind::Ca].map(|kind| FleetKey::generate(kind, 0, sealer));
         let keys: Vec<_> = keys.into_iter().collect::<Result<_, _>>()?;
         let signed = operator.sign(key_set(1, &keys)?)?;
-        Ok(Self { servers, operator: operator.public()?, keys, serial: 1, signed })
+        Ok(Self {
+            servers,
+            operator: operator.public()?,
+            keys,
+            serial: 1,
+            signed,
+            hand_overs: HandOvers::default(),
+        })
     }
 
     pub(crate) fn keys(&self, kind: Kind) -> impl Iterator<Item = &FleetKey> {
@@ -113,8 +124,38 @@ impl Fleet {
         operator.sign(invite)
     }
 
-    fn check_operator(&self, operator: &OperatorKey) -> Result<(), KeyError> {
-        if operator.public()? == self.operator { Ok(()) } else { Err(KeyError::WrongOperatorKey) }
+    pub(crate) fn check_operator(&self, operator: &OperatorKey) -> Result<(), KeyError> {
+        match operator.public()? {
+            key if key == self.operator => Ok(()),
+            key if self.is_former_operator(key) => Err(KeyError::FormerOperatorKey),
+            _ => Err(KeyError::WrongOperatorKey),
+        }
+    }
+
+    fn is_former_operator(&self, key: PublicKey) -> bool {
+        self.hand_overs.iter().any(|signed| signed.clone().open().is_ok_and(|(from, _)| from == key))
+    }
+
+    /// Makes `new` the operator key, on the word of the present one.
+    pub(crate) fn hand_over(
+        &mut self,
+        old: &OperatorKey,
+        new: &OperatorKey,
+        now: u64,
+    ) -> Result<(), KeyError> {
+        self.check_operator(old)?;
+        let to = new.public()?;
+        if to == self.operator || self.is_former_operator(to) {
+            return Err(KeyError::ReusedOperatorKey);
+        }
+        let chain = [&self.hand_overs[..], &[old.sign(HandOver { to })?]].concat();
+        (self.hand_overs, self.operator) = (chain.try_into().map_err(|_| KeyError::TooManyHandOvers)?, to);
+        self.publish(new, now)
+    }
+
+    /// The block that follows an invite or a key set, so that a TA can tell who signed it.
+    pub(crate) fn hand_overs_text(&self) -> String {
+        if self.hand_overs.is_empty() { String::new() } else { self.hand_overs.to_text() }
     }
 
     /// Adds a key. [`Self::publish`] must follow.

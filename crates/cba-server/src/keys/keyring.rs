@@ -11,7 +11,7 @@ use lru::LruCache;
 use rustls::sign::CertifiedKey;
 
 use super::{
-    Fleet, KeyError, Kind, Presented, Sealer, Standing,
+    CertificateStatus, Fleet, KeyError, Kind, Presented, Sealer,
     authority::Authority,
     private::{PrivateKey, Signer},
 };
@@ -21,7 +21,7 @@ use crate::{device::Decision, sync::lock};
 const REMEMBERED_CERTIFICATES: NonZero<usize> = NonZero::new(65_536).unwrap();
 
 pub(crate) struct Keyring {
-    /// The fleet's revision in the store.
+    /// A hash of the fleet's stored record.
     pub(crate) revision: u64,
     pub(crate) fleet: Fleet,
     // Each has at least one entry, in the order of `Fleet::keys`.
@@ -88,12 +88,12 @@ impl Keyring {
         Some(issuer)
     }
 
-    pub(crate) fn standing(&self, presented: &Presented, lifetime: Duration, now: u64) -> Standing {
+    pub(crate) fn status(&self, presented: &Presented, lifetime: Duration, now: u64) -> CertificateStatus {
         match self.issuer(presented, now) {
-            None => Standing::Lapsed,
-            Some(issuer) if issuer < self.fleet.in_use(Kind::Ca, now) => Standing::Ageing,
-            Some(_) if presented.is_ageing(lifetime, now) => Standing::Ageing,
-            Some(_) => Standing::Current,
+            None => CertificateStatus::Lapsed,
+            Some(issuer) if issuer < self.fleet.in_use(Kind::Ca, now) => CertificateStatus::Ageing,
+            Some(_) if presented.is_ageing(lifetime, now) => CertificateStatus::Ageing,
+            Some(_) => CertificateStatus::Current,
         }
     }
 }

@@ -8,7 +8,7 @@ mod fleet;
 mod keyring;
 mod private;
 
-pub(crate) use authority::{Presented, Standing, requested_key};
+pub(crate) use authority::{CertificateStatus, Presented, requested_key};
 pub(crate) use fleet::{Fleet, Kind};
 pub(crate) use keyring::Keyring;
 pub(crate) use private::{OperatorKey, Sealed, Sealer, random};
@@ -30,6 +30,12 @@ pub(crate) enum KeyError {
     WrongSealingKey,
     #[error("the operator key belongs to another fleet; name the right one with --operator-key")]
     WrongOperatorKey,
+    #[error("this operator key has been handed over; name the one that replaced it with --operator-key")]
+    FormerOperatorKey,
+    #[error("devices never go back to a former operator key; give --new-key a file that does not exist yet")]
+    ReusedOperatorKey,
+    #[error("this fleet has had the 16 hand-overs that devices can follow; keep the present operator key")]
+    TooManyHandOvers,
     #[error("8 {0} keys are valid already; run `cba-server retire {0}` first")]
     TooMany(Kind),
     #[error("a key is damaged; restore it from a backup")]

@@ -65,7 +65,7 @@ impl Signer {
     }
 }
 
-/// The fleet's root of trust, which signs invites and key sets.
+/// The fleet's root of trust, which signs invites, key sets and hand-overs.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct OperatorKey(PrivateKey);
 
@@ -78,7 +78,7 @@ impl OperatorKey {
         PrivateKey::generate().map(Self)
     }
 
-    pub(super) fn public(&self) -> Result<PublicKey, KeyError> {
+    pub(crate) fn public(&self) -> Result<PublicKey, KeyError> {
         Ok(self.0.signer()?.public)
     }
 
@@ -114,7 +114,7 @@ impl Sealer {
 
     /// Seals a secret so that it opens only for the same `owner`, the key that it belongs with.
     pub(crate) fn seal(&self, secret: &impl Serialize, owner: &PublicKey) -> Result<Sealed, KeyError> {
-        let (nonce, mut ciphertext) = (random()?, wire::encode(secret));
+        let (nonce, mut ciphertext) = (random()?, wire::try_encode(secret).map_err(|_| KeyError::Damaged)?);
         self.cipher()?
             .seal_in_place_append_tag(
                 Nonce::assume_unique_for_key(nonce),

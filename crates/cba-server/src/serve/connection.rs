@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use cba_proto::{
     DeviceName,
     server::{Der, Refusal, Reply, Update},
-    wire::{self, MAX_CONTROL_LEN},
+    wire,
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -16,15 +16,9 @@ use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tracing::debug;
 use zeroize::Zeroizing;
 
-use super::{
-    eviction::Evictable,
-    exchange::{self, End},
-    replica::Replica,
-};
+use super::{end::End, eviction::Evictable, replica::Replica};
 use crate::keys::Presented;
 
-/// A client that has shown no device's key needs two: for the keys, and to register.
-const STRANGER_EXCHANGES: usize = 4;
 /// How long to wait for a client to read its last reply.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -41,51 +35,45 @@ pub(super) struct Connection {
     is_device: bool,
 }
 
-pub(super) async fn serve(replica: Arc<Replica>, acceptor: TlsAcceptor, socket: TcpStream, peer: SocketAddr) {
-    let evictable = Evictable::admit(&replica.strangers, cba_connections::origin(peer.ip()));
-    let deadline = Instant::now() + replica.config.handshake_timeout;
-    let _ = socket.set_nodelay(true);
-    let handshake = tokio::select! {
-        handshake = timeout_at(deadline, acceptor.accept(socket)) => handshake.unwrap_or_else(|late| Err(late.into())),
-        () = evictable.evicted() => Err(std::io::Error::other("evicted")),
-    };
-    let stream = match handshake {
-        Ok(stream) => stream,
-        Err(error) => {
-            replica.metrics.failed_handshakes.inc();
-            return debug!(%peer, %error, "handshake failed");
-        }
-    };
-    let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-    let presented = leaf.and_then(Presented::parse).map(Arc::new);
-    let connection = Connection {
-        replica,
-        peer,
-        presented,
-        renewed: None,
-        update: None,
-        stream,
-        evictable,
-        is_device: false,
-    };
-    connection.converse(deadline).await;
-}
-
 impl Connection {
-    async fn converse(mut self, mut deadline: Instant) {
-        for exchanges in 1.. {
-            let goes_on = match self.receive(MAX_CONTROL_LEN, deadline).await.map(Zeroizing::new) {
-                Ok(hello) => exchange::answer(&mut self, &hello).await,
-                Err(End::Refused(refusal)) => self.send(&Reply::Refused(refusal)).await.and(Ok(false)),
-                Err(_) => return,
-            };
-            match goes_on {
-                Ok(true) if self.is_device || exchanges < STRANGER_EXCHANGES => {}
-                Ok(_) => break,
-                Err(_) => return,
-            }
-            deadline = Instant::now() + self.replica.config.idle_timeout;
-        }
+    /// There is none if the handshake fails, or has not ended by `deadline`.
+    pub(super) async fn open(
+        replica: Arc<Replica>,
+        acceptor: TlsAcceptor,
+        socket: TcpStream,
+        peer: SocketAddr,
+        deadline: Instant,
+    ) -> Option<Self> {
+        let evictable = Evictable::admit(&replica.strangers, cba_connections::origin(peer.ip()));
+        let _ = socket.set_nodelay(true);
+        let handshake = tokio::select! {
+            handshake = timeout_at(deadline, acceptor.accept(socket)) => handshake.unwrap_or_else(|late| Err(late.into())),
+            () = evictable.evicted() => Err(std::io::Error::other("evicted")),
+        };
+        let failed = |error: &std::io::Error| {
+            replica.metrics.failed_handshakes.inc();
+            debug!(%peer, %error, "handshake failed");
+        };
+        let stream = handshake.inspect_err(failed).ok()?;
+        let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let presented = leaf.and_then(Presented::parse).map(Arc::new);
+        Some(Self {
+            replica,
+            peer,
+            presented,
+            renewed: None,
+            update: None,
+            stream,
+            evictable,
+            is_device: false,
+        })
+    }
+
+    pub(super) fn is_device(&self) -> bool {
+        self.is_device
+    }
+
+    pub(super) async fn close(mut self) {
         // Closing with bytes unread resets the connection, which can wipe the last reply at the client.
         let farewell = async {
             self.stream.shutdown().await?;
@@ -112,7 +100,7 @@ impl Connection {
         };
         tokio::select! {
             biased;
-            () = self.evictable.evicted() => Err(if self.replica.is_stopping() { End::Busy } else { End::Gone }),
+            () = self.evictable.evicted() => Err(if self.replica.admission.is_stopping() { End::Busy } else { End::Gone }),
             // A time-out alone would never fire on a client that always has the next message ready.
             message = timeout_at(deadline, read) => message.ok().filter(|_| Instant::now() < deadline).ok_or(End::Gone)?,
         }

@@ -13,7 +13,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{eviction::Evictable, replica::Replica};
+use super::{eviction::Evictable, listener::accept, replica::Replica};
 use crate::store::StoreError;
 
 const MAX_CLIENTS: usize = 32;
@@ -25,7 +25,7 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 pub(super) async fn serve(listener: TcpListener, replica: Arc<Replica>) {
     let clients = ConnectionLimit::new(MAX_CLIENTS, MAX_CLIENTS);
     loop {
-        let (socket, peer) = super::accept(&listener).await;
+        let (socket, peer) = accept(&listener).await;
         let (client, replica) = (Evictable::admit(&clients, origin(peer.ip())), replica.clone());
         tokio::spawn(async move {
             tokio::select! {
@@ -60,7 +60,7 @@ async fn answer(mut socket: TcpStream, replica: &Replica) -> io::Result<()> {
 }
 
 fn page(path: &str, replica: &Replica) -> (&'static str, &'static str, String) {
-    let obstacle = match (replica.is_stopping(), replica.can_read.load(Relaxed)) {
+    let obstacle = match (replica.admission.is_stopping(), replica.can_read.load(Relaxed)) {
         (true, _) => Some("stopping\n"),
         (_, false) => Some("the database is not available\n"),
         _ => replica.store.write_fault().map(|fault| match fault {
@@ -78,6 +78,8 @@ fn page(path: &str, replica: &Replica) -> (&'static str, &'static str, String) {
             {
                 metrics.connections.get_or_create(&[("kind", kind)]).set(count as i64);
             }
+            metrics.exchanges.set(replica.admission.exchanges() as i64);
+            metrics.backlog.set(replica.admission.backlog() as i64);
             metrics.ready.set(obstacle.is_none().into());
             ("200 OK", OPEN_METRICS, metrics.text())
         }

@@ -15,7 +15,7 @@ use cba_proto::{
 use csi_match::replay::Recording;
 use tokio::time::Instant;
 
-use super::{connection::Connection, exchange::End, replica::Replica};
+use super::{connection::Connection, end::End, replica::Replica};
 use crate::sync::lock;
 
 /// The most that any settings give, since a queued recording may be older than the device's.
@@ -29,11 +29,6 @@ const MAX_WAITING_FRAMES: usize = 128;
 /// An enrolment or a proof.
 pub(super) trait Matcher: Send + 'static {
     fn add(&mut self, frames: &[Frame]);
-
-    /// Whether the replay check is to know a frame.
-    fn is_evidence(&self, _: &Frame) -> bool {
-        true
-    }
 }
 
 pub(super) struct Heard<M> {
@@ -41,29 +36,20 @@ pub(super) struct Heard<M> {
     pub(super) recording: Recording,
 }
 
-pub(super) struct Recorder<M> {
+pub(super) struct Intake<M> {
     replica: Arc<Replica>,
     heard: Arc<Mutex<Heard<M>>>,
     waiting: Vec<Frame>,
     frames: usize,
-    enrolled: Transmitters,
+    /// If given, the replay check knows no others: a heartbeat hears the whole channel, which would crowd the history.
+    enrolled: Option<Transmitters>,
     has_heard_enrolled: bool,
     rounds: std::vec::IntoIter<Round>,
     round_seconds: u16,
+    recorded: Duration,
 }
 
-/// Runs heavy computation on the matching threads.
-pub(super) async fn compute<T: Send + 'static>(
-    replica: &Replica,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, End> {
-    replica.metrics.backlog.inc();
-    let result = tokio::task::spawn_blocking(work).await;
-    replica.metrics.backlog.dec();
-    result.map_err(|error| End::Failed(format!("the matcher failed: {error}")))
-}
-
-impl<M: Matcher> Recorder<M> {
+impl<M: Matcher> Intake<M> {
     pub(super) fn new(
         replica: Arc<Replica>,
         matcher: M,
@@ -77,20 +63,26 @@ impl<M: Matcher> Recorder<M> {
             heard,
             waiting: Vec::new(),
             frames: 0,
-            enrolled: Transmitters::default(),
+            enrolled: None,
             has_heard_enrolled: false,
             rounds,
             round_seconds,
+            recorded: Duration::ZERO,
         }
     }
 
     /// Names the transmitters that [`Self::has_heard_enrolled`] is about.
     pub(super) fn of(self, enrolled: Transmitters) -> Self {
-        Self { enrolled, ..self }
+        Self { enrolled: Some(enrolled), ..self }
     }
 
     pub(super) fn has_heard_enrolled(&self) -> bool {
         self.has_heard_enrolled
+    }
+
+    /// The length of the rounds that were asked for.
+    pub(super) fn recorded(&self) -> Duration {
+        self.recorded
     }
 
     pub(super) fn has_frames(&self) -> bool {
@@ -102,6 +94,7 @@ impl<M: Matcher> Recorder<M> {
         self.rounds.next();
         connection.send(&Reply::Record).await?;
         let length = Duration::from_secs(self.round_seconds.into());
+        self.recorded += length;
         let deadline = Instant::now() + length + self.replica.config.round_grace;
         let most = self.frames + usize::from(self.round_seconds) * MAX_FRAMES_PER_SECOND;
         // Counted, since empty batches would otherwise be free.
@@ -110,7 +103,7 @@ impl<M: Matcher> Recorder<M> {
                 Ok(Upload::Frames(batch)) if self.frames + batch.len() <= most => {
                     self.frames += batch.len();
                     self.has_heard_enrolled = self.has_heard_enrolled
-                        || batch.iter().any(|frame| self.enrolled.contains(&frame.link.transmitter));
+                        || batch.iter().any(|frame| is_enrolled(self.enrolled.as_ref(), frame));
                     self.waiting.extend(Vec::from(batch));
                     if self.waiting.len() > MAX_WAITING_FRAMES {
                         self.with(|_| ()).await?;
@@ -130,13 +123,18 @@ impl<M: Matcher> Recorder<M> {
         work: impl FnOnce(&mut Heard<M>) -> T + Send + 'static,
     ) -> Result<T, End> {
         let (heard, mut frames) = (self.heard.clone(), mem::take(&mut self.waiting));
+        let enrolled = self.enrolled.clone();
         let work = move || {
             let heard = &mut *lock(&heard);
             heard.matcher.add(&frames);
-            frames.retain(|frame| heard.matcher.is_evidence(frame));
+            frames.retain(|frame| is_enrolled(enrolled.as_ref(), frame));
             heard.recording.add(&frames);
             work(heard)
         };
-        compute(&self.replica, work).await
+        self.replica.admission.compute(work).await
     }
+}
+
+fn is_enrolled(enrolled: Option<&Transmitters>, frame: &Frame) -> bool {
+    enrolled.is_none_or(|enrolled| enrolled.contains(&frame.link.transmitter))
 }

@@ -11,6 +11,48 @@ use prometheus_client::{
     },
     registry::Registry,
 };
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
+
+#[derive(Clone, Copy, PartialEq, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(super) enum RequestKind {
+    Keys,
+    HandOvers,
+    Register,
+    Sync,
+    Enrol,
+    Prove,
+    Heartbeat,
+    Assess,
+    Unknown,
+}
+
+/// How an exchange ended, as the metrics and the logs name it.
+#[derive(Clone, Copy, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(super) enum Ending {
+    Accepted,
+    Done,
+    Reconnect,
+    Busy,
+    Error,
+    CutOff,
+    Version,
+    BadRequest,
+    InviteUnknown,
+    InviteUsed,
+    InviteExpired,
+    UnknownDevice,
+    Revoked,
+    AlreadyEnrolled,
+    NotEnrolled,
+    Unfit,
+    Mismatch,
+    TooLittleEvidence,
+    Replayed,
+    Late,
+    RateLimited,
+}
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
@@ -39,7 +81,7 @@ impl Metrics {
         let mut registry = Registry::with_prefix("cba");
         let to = &mut registry;
         let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 3.0, 13));
-        Self {
+        let metrics = Self {
             exchanges: add(to, "exchanges", "Exchanges under way", Gauge::default()),
             backlog: add(to, "matcher_backlog", "Rounds waiting for the matcher or in it", Gauge::default()),
             failed_handshakes: add(to, "failed_handshakes", "TLS handshakes that failed", Counter::default()),
@@ -53,12 +95,21 @@ impl Metrics {
                 Family::new_with_constructor(histogram),
             ),
             registry,
+        };
+        // An alert on a counter's rise would miss the first event of a series that begins with it.
+        for kind in RequestKind::iter() {
+            Ending::iter().for_each(|ending| _ = metrics.counter(kind, ending));
         }
+        metrics
     }
 
-    pub(super) fn count(&self, request: &'static str, outcome: &'static str, took: Duration) {
-        self.requests.get_or_create(&[("request", request), ("outcome", outcome)]).inc();
-        self.durations.get_or_create(&[("request", request)]).observe(took.as_secs_f64());
+    fn counter(&self, kind: RequestKind, ending: Ending) -> Counter {
+        self.requests.get_or_create(&[("request", kind.into()), ("outcome", ending.into())]).clone()
+    }
+
+    pub(super) fn count(&self, kind: RequestKind, ending: Ending, took: Duration) {
+        self.counter(kind, ending).inc();
+        self.durations.get_or_create(&[("request", kind.into())]).observe(took.as_secs_f64());
     }
 
     pub(super) fn text(&self) -> String {

@@ -1,19 +1,20 @@
 //! `cba-server serve`.
 //!
 //! Network threads do TLS and framing, a pool of its own does the matching, and the store has its threads.
+//! `requests` depends on `exchange`, that on `connection`, and all on `replica`.
 
-mod assess;
+mod admission;
 mod connection;
-mod enrol;
+mod end;
 mod eviction;
 mod exchange;
 mod http;
+mod intake;
+mod listener;
 mod metrics;
 mod place;
-mod prove;
-mod recorder;
-mod register;
 mod replica;
+mod requests;
 mod templates;
 mod tls;
 mod upkeep;
@@ -26,22 +27,24 @@ use std::{
     time::Duration,
 };
 
+use connection::Connection;
+use listener::{accept, bind};
 use replica::Replica;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
-    net::{TcpListener, TcpSocket, TcpStream},
+    net::TcpListener,
     signal::unix::{SignalKind, signal},
     task::JoinSet,
-    time::timeout,
+    time::{Instant, timeout},
 };
 use tracing::{Level, info, warn};
 
 use crate::{
-    commands::tell,
     config::{Config, LogFormat, LogLevel, MetricsAddress},
     error::{Error, Result},
     home::Home,
-    keys::Keyring,
+    keys::{Keyring, random},
+    output::tell,
     store::{Pool, StoreError},
 };
 
@@ -76,7 +79,7 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
 
     let connections = config.database_connections.get().into();
     let (pool, threads) = Pool::start(&home.location(), connections).map_err(Error::Start)?;
-    let replica = Arc::new(Replica::new(config.clone(), address, pool, sealer, keyring));
+    let replica = Arc::new(Replica::new(config.clone(), address, random()?, pool, sealer, keyring));
     runtime.block_on(serve(replica, listener, address, metrics)).map_err(Error::Start)?;
     drop(runtime);
     // The last connection to close folds SQLite's log into the database. A hung one is not worth a wait.
@@ -115,7 +118,13 @@ async fn serve(
         loop {
             tokio::select! {
                 (socket, peer) = accept(&listener) => {
-                    connections.spawn(connection::serve(replica.clone(), acceptor.clone(), socket, peer));
+                    let deadline = Instant::now() + replica.config.handshake_timeout;
+                    let opening = Connection::open(replica.clone(), acceptor.clone(), socket, peer, deadline);
+                    connections.spawn(async move {
+                        if let Some(connection) = opening.await {
+                            requests::converse(connection, deadline).await;
+                        }
+                    });
                     while connections.try_join_next().is_some() {}
                 }
                 _ = terminate.recv() => break,
@@ -124,33 +133,11 @@ async fn serve(
         }
         info!("stopping");
         drop(listener);
-        let _ = timeout(STOP_GRACE, replica.drain()).await;
+        let _ = timeout(STOP_GRACE, replica.admission.drain()).await;
         replica.evict_all();
         let _ = timeout(STOP_GRACE, async { while connections.join_next().await.is_some() {} }).await;
     });
     stopping.await.map_err(io::Error::other)
-}
-
-/// The next connection. Running out of descriptors is a pause, not the end.
-async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    loop {
-        match listener.accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(250)).await;
-            }
-        }
-    }
-}
-
-fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    let address = socket.local_addr()?;
-    Ok((socket.listen(4096)?, address))
 }
 
 fn bind_metrics(choice: MetricsAddress) -> Result<Option<(TcpListener, SocketAddr)>> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cba_proto::{DeviceName, server::Refusal};
 use csi_match::Template;
 
-use super::{exchange::End, recorder::compute, replica::Replica};
+use super::{end::End, replica::Replica};
 use crate::{
     device::{Device, Enrolled},
     store::{StoreError, Transaction},
@@ -40,7 +40,7 @@ impl Place {
             Self::Unknown => Err(Refusal::NotEnrolled.into()),
             Self::Cached(enrolled, template) => Ok((enrolled, template)),
             Self::Stored(enrolled, bytes) => {
-                let template = compute(replica, move || Template::from_bytes(&bytes)).await?;
+                let template = replica.admission.compute(move || Template::from_bytes(&bytes)).await?;
                 let template = Arc::new(template.map_err(|error| End::Failed(error.to_string()))?);
                 replica.templates.put(name, enrolled.template, template.clone());
                 Ok((enrolled, template))

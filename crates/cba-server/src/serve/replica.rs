@@ -1,13 +1,9 @@
 //! What all connections of one running server share.
 
 use std::{
-    collections::HashSet,
     net::{IpAddr, SocketAddr},
     num::NonZero,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, Mutex, atomic::AtomicBool},
     time::{Duration, Instant},
 };
 
@@ -16,11 +12,12 @@ use cba_proto::{DeviceName, server::Refusal};
 use lru::LruCache;
 use tracing::info;
 
-use super::{metrics::Metrics, templates::Templates};
+use super::{admission::Admission, metrics::Metrics, templates::Templates};
 use crate::{
+    clock,
     config::Config,
-    device::{Device, Holder, Limit},
-    keys::{Fleet, KeyError, Keyring, Sealer, hash, random},
+    device::{Device, Limit},
+    keys::{Fleet, KeyError, Keyring, Sealer, hash},
     store::Pool,
     sync::lock,
 };
@@ -37,6 +34,7 @@ type RefusalKind = (Option<DeviceName>, std::mem::Discriminant<Refusal>, bool);
 
 pub(super) struct Replica {
     pub(super) config: Config,
+    pub(super) admission: Admission,
     pub(super) store: Pool,
     pub(super) sealer: Sealer,
     pub(super) templates: Templates,
@@ -45,38 +43,23 @@ pub(super) struct Replica {
     pub(super) devices: ConnectionLimit<DeviceName>,
     /// Whether the last look at the database succeeded.
     pub(super) can_read: AtomicBool,
-    id: [u8; 8],
     keyring: Mutex<Arc<Keyring>>,
-    exchanges: Mutex<HashSet<[u8; 8]>>,
     audited: Mutex<LruCache<RefusalKind, Instant>>,
-    stopping: AtomicBool,
-}
-
-/// An exchange's place among those under way.
-pub(super) struct Ticket {
-    replica: Arc<Replica>,
-    pub(super) holder: Holder,
-}
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        lock(&self.replica.exchanges).remove(&self.holder.exchange);
-        self.replica.metrics.exchanges.dec();
-    }
 }
 
 impl Replica {
     pub(super) fn new(
         config: Config,
         address: SocketAddr,
+        process: [u8; 4],
         store: Pool,
         sealer: Sealer,
         keyring: Keyring,
     ) -> Self {
-        let place = format!("{:?} {address}", rustix::system::uname().nodename());
+        let host = format!("{:?} {address}", rustix::system::uname().nodename());
         let strangers = config.max_strangers.get() as usize;
         Self {
-            id: hash(place.as_bytes()),
+            admission: Admission::new(&config, hash(host.as_bytes()), process, clock::now()),
             store,
             sealer,
             templates: Templates::new((config.cache_mib as usize).saturating_mul(1 << 20)),
@@ -85,9 +68,7 @@ impl Replica {
             devices: ConnectionLimit::new(config.max_connections.get() as usize, CONNECTIONS_PER_DEVICE),
             can_read: true.into(),
             keyring: Mutex::new(keyring.into()),
-            exchanges: Mutex::default(),
             audited: Mutex::new(LruCache::new(REMEMBERED_REFUSALS)),
-            stopping: false.into(),
             config,
         }
     }
@@ -96,32 +77,20 @@ impl Replica {
         lock(&self.keyring).clone()
     }
 
-    /// Takes in what `changed_fleet` read.
-    pub(super) fn follow(&self, changed: Option<(u64, Fleet)>) -> Result<Arc<Keyring>, KeyError> {
+    /// The keys as of a transaction in which `changed_fleet` was asked about the `known` ones. A database can
+    /// go back in time, so any difference counts.
+    pub(super) fn follow(
+        &self,
+        known: Arc<Keyring>,
+        changed: Option<(u64, Fleet)>,
+    ) -> Result<Arc<Keyring>, KeyError> {
+        let Some((revision, fleet)) = changed else { return Ok(known) };
         let mut keyring = lock(&self.keyring);
-        if let Some((revision, fleet)) = changed.filter(|(revision, _)| *revision > keyring.revision) {
+        if revision != keyring.revision {
             *keyring = Keyring::open(revision, fleet, &self.sealer)?.into();
-            info!(revision, "the fleet's keys or addresses changed");
+            info!("the fleet's keys or addresses changed");
         }
         Ok(keyring.clone())
-    }
-
-    /// Lets an exchange start, unless the server is full or stopping.
-    pub(super) fn admit(self: &Arc<Self>) -> Option<Ticket> {
-        let exchange = random().ok()?;
-        let mut exchanges = lock(&self.exchanges);
-        let is_full = exchanges.len() >= self.config.max_exchanges.get() as usize
-            || self.metrics.backlog.get() >= self.config.max_backlog.get().into();
-        (!is_full && !self.is_stopping() && exchanges.insert(exchange)).then(|| {
-            self.metrics.exchanges.inc();
-            Ticket { replica: self.clone(), holder: Holder { replica: self.id, exchange } }
-        })
-    }
-
-    /// Whether other exchanges take half of what the server can do. The other half is kept from heartbeats.
-    pub(super) fn is_half_full(&self) -> bool {
-        2 * lock(&self.exchanges).len().saturating_sub(1) >= self.config.max_exchanges.get() as usize
-            || 2 * self.metrics.backlog.get() >= self.config.max_backlog.get().into()
     }
 
     pub(super) fn limit(&self) -> Limit {
@@ -133,9 +102,8 @@ impl Replica {
 
     /// Drops a device's old strikes, and those that this replica left open in a crash or an outage.
     pub(super) fn expire_strikes(&self, device: &mut Device, now: u64) {
-        let abandoned =
-            |holder: Holder| holder.replica == self.id && !lock(&self.exchanges).contains(&holder.exchange);
-        device.strikes.expire(self.limit(), now, abandoned);
+        let is_abandoned = |exchange, opened_at| self.admission.has_abandoned(exchange, opened_at);
+        device.strikes.expire(self.limit(), now, is_abandoned);
     }
 
     pub(super) fn should_audit(
@@ -152,18 +120,6 @@ impl Replica {
             audited.put(kind, Instant::now());
         }
         is_due
-    }
-
-    pub(super) fn is_stopping(&self) -> bool {
-        self.stopping.load(Relaxed)
-    }
-
-    /// Admits no more exchanges, and waits for those under way.
-    pub(super) async fn drain(&self) {
-        self.stopping.store(true, Relaxed);
-        while self.metrics.exchanges.get() > 0 {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
     }
 
     pub(super) fn evict_all(&self) {

@@ -26,9 +26,10 @@ const EXPIRY_INTERVAL: Duration = Duration::from_mins(10);
 pub(super) async fn follow_fleet(replica: Arc<Replica>) {
     loop {
         sleep(FLEET_INTERVAL).await;
-        let known = replica.keyring().revision;
+        let keyring = replica.keyring();
+        let known = keyring.revision;
         let changed = replica.store.read(move |tables| tables.changed_fleet(known)).await;
-        let followed = changed.map_err(Error::from).and_then(|changed| Ok(replica.follow(changed)?));
+        let followed = changed.map_err(Error::from).and_then(|changed| Ok(replica.follow(keyring, changed)?));
         match (replica.can_read.swap(followed.is_ok(), Relaxed), followed) {
             (true, Err(error)) => error!("{error}"),
             (false, Ok(_)) => info!("the database is back"),

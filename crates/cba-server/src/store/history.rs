@@ -1,26 +1,27 @@
 //! Fingerprints of the frames that each device has sent, in chunks of about a page.
 
-use cba_proto::{DeviceName, Nonce, server::Attempt};
+use cba_proto::{DeviceName, Nonce};
 use csi_match::replay::{CHUNK_LEN, MAX_CHUNKS, Recording};
 
 use super::{
     Result, StoreError, Transaction,
     driver::Value::{Blob, Null},
 };
+use crate::device::AttemptId;
 
 /// Each kind of recording has a quota of its own, so that junk cannot push out what is worth replaying.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Shelf {
+pub(crate) enum RecordingKind {
     Enrolled,
     Accepted,
     Refused,
     /// Undecided. This attempt alone, for this nonce alone, may send the frames again.
-    CutOff(Attempt, Nonce),
+    CutOff(AttemptId, Nonce),
     /// Those that were accepted or may have taught. They are so many that they would push out the proofs.
     Heartbeats,
 }
 
-impl Shelf {
+impl RecordingKind {
     /// Its stored number, and how many chunks it holds.
     fn number_and_quota(self) -> (u64, u64) {
         match self {
@@ -33,12 +34,13 @@ impl Shelf {
     }
 
     fn resumable(self) -> Option<Vec<u8>> {
-        if let Self::CutOff(attempt, nonce) = self { Some([attempt, nonce].concat()) } else { None }
+        if let Self::CutOff(attempt, nonce) = self { Some([attempt.0, nonce].concat()) } else { None }
     }
 }
 
 struct Chunk {
-    shelf: u64,
+    /// The column is called `shelf`.
+    kind: u64,
     serial: u64,
     resumable: Option<Vec<u8>>,
     fingerprints: Vec<u8>,
@@ -51,8 +53,8 @@ pub(crate) struct History {
 }
 
 impl History {
-    /// Whether a recording repeats any but its own earlier starts, which went to the shelf `cut_off`.
-    pub(crate) fn contains(&self, recording: &Recording, cut_off: Shelf) -> Result<bool> {
+    /// Whether a recording repeats any but its own earlier starts, which were kept as `cut_off`.
+    pub(crate) fn contains(&self, recording: &Recording, cut_off: RecordingKind) -> Result<bool> {
         let own = cut_off.resumable();
         let others = self.chunks.iter().filter(|chunk| own.is_none() || chunk.resumable != own);
         let replayed = recording.is_replay(others.map(|chunk| &chunk.fingerprints));
@@ -66,7 +68,7 @@ impl Transaction<'_> {
         let chunks = self.all(sql, &[device.into()], |row| {
             let resumable = if row.is_null(2) { None } else { Some(row.blob(2)?.into()) };
             Ok(Chunk {
-                shelf: row.number(0)?,
+                kind: row.number(0)?,
                 serial: row.number(1)?,
                 resumable,
                 fingerprints: row.blob(3)?.into(),
@@ -78,13 +80,12 @@ impl Transaction<'_> {
     pub(crate) fn extend_history(
         &mut self,
         history: History,
-        shelf: Shelf,
+        kind: RecordingKind,
         fingerprints: &[u8],
     ) -> Result<()> {
-        let ((number, quota), resumable) = (shelf.number_and_quota(), shelf.resumable());
-        let (device, on_shelf) =
-            (&history.device, history.chunks.iter().filter(|chunk| chunk.shelf == number));
-        let newest = on_shelf.max_by_key(|chunk| chunk.serial);
+        let ((number, quota), resumable) = (kind.number_and_quota(), kind.resumable());
+        let (device, of_kind) = (&history.device, history.chunks.iter().filter(|chunk| chunk.kind == number));
+        let newest = of_kind.max_by_key(|chunk| chunk.serial);
         let has_room = |chunk: &&Chunk| chunk.resumable == resumable && chunk.fingerprints.len() < CHUNK_LEN;
         if let Some(chunk) = newest.filter(has_room) {
             let sql = "UPDATE history SET fingerprints = $4 WHERE device = $1 AND shelf = $2 AND serial = $3";

@@ -19,7 +19,7 @@ use std::path::PathBuf;
 
 pub(crate) use audit::AuditCursor;
 use driver::{Access, Driver};
-pub(crate) use history::Shelf;
+pub(crate) use history::RecordingKind;
 pub(crate) use pool::Pool;
 pub(crate) use postgres::PostgresUrl;
 pub(crate) use retention::Expiring;

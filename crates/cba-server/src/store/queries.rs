@@ -1,6 +1,6 @@
 //! Reading and writing the fleet, its devices and their proofs.
 
-use cba_proto::{DeviceName, server::Attempt, wire};
+use cba_proto::{DeviceName, wire};
 
 use super::{
     Result, StoreError, Transaction,
@@ -10,14 +10,27 @@ use super::{
     },
 };
 use crate::{
-    device::{Decision, Device, Grounds, Watch},
-    keys::Fleet,
+    device::{AttemptId, Decision, Device, RefusalDetails, Watch},
+    keys::{Fleet, hash},
 };
+
+fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
+    wire::try_encode(record).map_err(|error| StoreError::Other(error.to_string()))
+}
 
 /// From the columns `record` and `watch`. A row that has not been saved since schema 1 lacks the second.
 fn device(row: Row) -> Result<Device> {
     let watch = if row.is_null(1) { Watch::default() } else { row.record(1)? };
     Ok(Device { watch, ..row.record(0)? })
+}
+
+/// From the columns `record` and `hand_overs`.
+fn fleet(row: Row) -> Result<Fleet> {
+    let mut fleet: Fleet = row.record(0)?;
+    if !row.is_null(1) {
+        fleet.hand_overs = row.record(1)?;
+    }
+    Ok(fleet)
 }
 
 impl Transaction<'_> {
@@ -27,26 +40,32 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn add_fleet(&mut self, fleet: &Fleet) -> Result<()> {
-        self.execute("INSERT INTO fleet VALUES (1, $1)", &[Blob(&wire::encode(fleet))])
+        self.execute("INSERT INTO fleet (revision, record) VALUES (1, $1)", &[Blob(&encode(fleet)?)])
     }
 
     pub(crate) fn fleet(&mut self) -> Result<Fleet> {
-        self.one("SELECT record FROM fleet", &[], |row| row.record(0))?.ok_or_else(StoreError::lost_fleet)
+        self.one("SELECT record, hand_overs FROM fleet", &[], fleet)?.ok_or_else(StoreError::lost_fleet)
     }
 
-    /// The fleet and its revision, unless that is still `known`.
+    /// The fleet and its revision, unless that is still `known`. A revision is a hash, and never 0: the
+    /// stored count comes round again after an old dump is loaded.
     pub(crate) fn changed_fleet(&mut self, known: u64) -> Result<Option<(u64, Fleet)>> {
-        let sql = "SELECT revision, record FROM fleet WHERE revision != $1";
-        self.one(sql, &[known.into()], |row| Ok((row.number(0)?, row.record(1)?)))
+        let changed = self.one("SELECT record, hand_overs FROM fleet", &[], |row| {
+            let revision = u64::from_le_bytes(hash(row.blob(0)?)).max(1);
+            (revision != known).then(|| Ok((revision, fleet(row)?))).transpose()
+        });
+        changed?.ok_or_else(StoreError::lost_fleet)
     }
 
     pub(crate) fn lock_fleet(&mut self) -> Result<Fleet> {
-        self.one_locked("SELECT record FROM fleet", &[], |row| row.record(0))?
+        self.one_locked("SELECT record, hand_overs FROM fleet", &[], fleet)?
             .ok_or_else(StoreError::lost_fleet)
     }
 
     pub(crate) fn save_fleet(&mut self, fleet: &Fleet) -> Result<()> {
-        self.execute("UPDATE fleet SET revision = revision + 1, record = $1", &[Blob(&wire::encode(fleet))])
+        let (record, hand_overs) = (encode(fleet)?, encode(&fleet.hand_overs)?);
+        let sql = "UPDATE fleet SET revision = revision + 1, record = $1, hand_overs = $2";
+        self.execute(sql, &[Blob(&record), Blob(&hand_overs)])
     }
 
     pub(crate) fn device(&mut self, name: &DeviceName) -> Result<Option<Device>> {
@@ -68,8 +87,24 @@ impl Transaction<'_> {
     pub(crate) fn lock_or_add_device(&mut self, name: &DeviceName) -> Result<Device> {
         let new = Device::new(*name);
         let sql = "INSERT INTO devices (name, record) VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        self.execute(sql, &[name.into(), Blob(&wire::encode(&new))])?;
+        self.execute(sql, &[name.into(), Blob(&encode(&new)?)])?;
         Ok(self.lock_device(name)?.unwrap_or(new))
+    }
+
+    /// A device whose name differs from this one only in capitals.
+    pub(crate) fn namesake(&mut self, name: &DeviceName) -> Result<Option<String>> {
+        // PostgreSQL's own `lower` depends on the database's locale.
+        let is_alike = |other: &&str| other.eq_ignore_ascii_case(name.as_str()) && *other != name.as_str();
+        let alike = |row: Row| Ok(Some(row.text(0)?).filter(is_alike).map(String::from));
+        Ok(self.all("SELECT name FROM devices", &[], alike)?.into_iter().flatten().next())
+    }
+
+    /// Deletes all of a locked device but its audit entries.
+    pub(crate) fn delete_device(&mut self, name: &DeviceName) -> Result<()> {
+        for table in ["templates", "verdicts", "refusals", "history"] {
+            self.execute(&format!("DELETE FROM {table} WHERE device = $1"), &[name.into()])?;
+        }
+        self.execute("DELETE FROM devices WHERE name = $1", &[name.into()])
     }
 
     /// The device whose latest invite has this digest.
@@ -80,7 +115,7 @@ impl Transaction<'_> {
     /// Saves a locked device.
     pub(crate) fn save_device(&mut self, device: &Device) -> Result<()> {
         let sql = "UPDATE devices SET record = $2, watch = $3 WHERE name = $1";
-        let (record, watch) = (wire::encode(device), wire::encode(&device.watch));
+        let (record, watch) = (encode(device)?, encode(&device.watch)?);
         self.execute(sql, &[(&device.name).into(), Blob(&record), Blob(&watch)])
     }
 
@@ -108,9 +143,9 @@ impl Transaction<'_> {
         self.execute("DELETE FROM templates WHERE device = $1", &[name.into()])
     }
 
-    pub(crate) fn decision(&mut self, name: &DeviceName, attempt: &Attempt) -> Result<Option<Decision>> {
+    pub(crate) fn decision(&mut self, name: &DeviceName, attempt: AttemptId) -> Result<Option<Decision>> {
         let sql = "SELECT record FROM verdicts WHERE device = $1 AND attempt = $2";
-        self.one(sql, &[name.into(), Blob(attempt)], |row| row.record(0))
+        self.one(sql, &[name.into(), Blob(&attempt.0)], |row| row.record(0))
     }
 
     /// The latest decisions, newest first.
@@ -122,16 +157,16 @@ impl Transaction<'_> {
     pub(crate) fn add_decision(
         &mut self,
         name: &DeviceName,
-        attempt: &Attempt,
+        attempt: AttemptId,
         decision: &Decision,
     ) -> Result<()> {
-        let record = wire::encode(decision);
-        let row = [name.into(), Blob(attempt), crate::clock::now_micros().into(), Blob(&record)];
+        let record = encode(decision)?;
+        let row = [name.into(), Blob(&attempt.0), crate::clock::now_micros().into(), Blob(&record)];
         self.execute("INSERT INTO verdicts VALUES ($1, $2, $3, $4)", &row)
     }
 
     /// The device's latest refused proof or heartbeat.
-    pub(crate) fn refusal(&mut self, name: &DeviceName) -> Result<Option<(Decision, Grounds)>> {
+    pub(crate) fn refusal(&mut self, name: &DeviceName) -> Result<Option<(Decision, RefusalDetails)>> {
         self.one("SELECT record, grounds FROM refusals WHERE device = $1", &[name.into()], |row| {
             let grounds = serde_json::from_str(row.text(1)?);
             Ok((row.record(0)?, grounds.map_err(|error| StoreError::Damaged(error.to_string()))?))
@@ -142,12 +177,12 @@ impl Transaction<'_> {
         &mut self,
         name: &DeviceName,
         decision: &Decision,
-        why: &Grounds,
+        why: &RefusalDetails,
     ) -> Result<()> {
         let why = serde_json::to_string(why).map_err(|error| StoreError::Other(error.to_string()))?;
         let sql = "INSERT INTO refusals VALUES ($1, $2, $3)
                    ON CONFLICT (device) DO UPDATE SET record = excluded.record, grounds = excluded.grounds";
-        self.execute(sql, &[name.into(), Blob(&wire::encode(decision)), Text(&why)])
+        self.execute(sql, &[name.into(), Blob(&encode(decision)?), Text(&why)])
     }
 
     /// Writes bytes that nobody reads, in place of the last ones.

@@ -23,7 +23,7 @@ const MIGRATIONS: &[Migration] = &[
 
 /// Every table that holds a fleet's state, with its columns.
 pub(super) const TABLES: &[(&str, &[&str])] = &[
-    ("fleet", &["revision", "record"]),
+    ("fleet", &["revision", "record", "hand_overs"]),
     ("devices", &["name", "invite", "record", "watch"]),
     ("templates", &["device", "template"]),
     ("verdicts", &["device", "attempt", "time", "record"]),

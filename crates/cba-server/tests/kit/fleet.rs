@@ -149,13 +149,17 @@ impl Server {
         response
     }
 
-    /// Waits until the server has settled every exchange, such as one that was just cut off.
-    pub(crate) fn settle(&self) {
+    /// Waits until the server has closed every exchange, such as one that was just cut off.
+    pub(crate) fn wait_until_idle(&self) {
         eventually(|| self.get("/metrics").contains("\ncba_exchanges 0\n").then_some(()));
     }
 
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     pub(crate) fn terminate(&self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
     }
 
     pub(crate) fn wait(&mut self) -> ExitStatus {

@@ -104,7 +104,10 @@ fn postgres_migrates_the_first_schema_in_place() {
     let url = cluster.database();
     let fleet = restored(VERSIONS[0], &format!(" --database {url}"));
     // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
-    cluster.query(&url, "DROP TABLE retention, probe; DROP INDEX audit_by_device");
+    cluster.query(
+        &url,
+        "DROP TABLE retention, probe; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
+    );
     cluster.query(&url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
     check(&fleet, VERSIONS[0]);
     assert_eq!(cluster.query(&url, "SELECT version FROM cba_schema"), "2");

@@ -37,12 +37,12 @@ fn every_kind_of_attempt_counts_until_a_live_one_is_accepted(fleet: &Fleet) {
     for _ in 0..2 {
         let frames = of_enrolled(&device);
         drop(midway(&mut device, attempt, &frames));
-        server.settle();
+        server.wait_until_idle();
     }
     let mut client = begin_request(&mut device, Request::Heartbeat);
     client.send(&Upload::Frames(wire::next_batch(of_enrolled(&device)))).unwrap();
     drop(client);
-    server.settle();
+    server.wait_until_idle();
     assert_eq!(guesses(fleet), 8);
     device.prove(&elsewhere()).unwrap_err();
     assert!(fleet.run("explain door").contains("since a live one was last accepted: 8."));

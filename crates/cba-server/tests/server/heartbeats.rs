@@ -72,7 +72,7 @@ fn refused_and_cut_off_heartbeats_leave_the_peers_allowance(fleet: &Fleet) {
         let (mut client, frames) = (begin_request(&mut device, Request::Heartbeat), of_enrolled(&device));
         assert!(matches!(undecided_round(&mut device, &mut client, &frames), Reply::Record));
     }
-    server.settle();
+    server.wait_until_idle();
     let shown = fleet.json("show door");
     assert_eq!([&shown["recent_failures"], &shown["unaccepted_attempts"]], [0, 4]);
     assert!(device.prove(&here()).is_ok());
@@ -92,16 +92,13 @@ fn heartbeats_have_a_limit_of_their_own(fleet: &Fleet) {
     fleet.set("max_heartbeats = 2");
     let servers = [fleet.serve(), fleet.serve()];
     let mut device = Device::enrolled(fleet, &servers[0], "door");
-    let mut clients = [0, 1, 0].map(|replica| {
+    let mut clients = [0, 1].map(|replica| {
         device.address = servers[replica].address;
         begin_request(&mut device, Request::Heartbeat)
     });
-    let replies = clients.each_mut().map(|client| finish(&mut device, client, &here()));
-    assert!(
-        matches!(replies, [Reply::Done, Reply::Done, Reply::Refused(Refusal::TooManyHeartbeats { .. })]),
-        "{replies:?}"
-    );
     let (_, reply) = device.open(Request::Heartbeat).unwrap();
+    let replies = clients.each_mut().map(|client| finish(&mut device, client, &here()));
+    assert!(matches!(replies, [Reply::Done, Reply::Done]), "{replies:?}");
     assert!(matches!(reply, Reply::Refused(Refusal::TooManyHeartbeats { retry_seconds: 1..=3600 })));
     assert!(device.prove(&here()).is_ok());
 }

@@ -17,7 +17,7 @@ on_both_stores!(
     expired_replaced_cancelled_and_forged_invites_register_nothing,
     a_name_without_its_key_is_nobody,
     revocation_reaches_open_connections,
-    a_new_invite_replaces_the_key_and_the_place,
+    a_new_invite_replaces_the_key,
     certificates_renew_also_after_expiry_but_not_after_revocation,
     settings_and_sensors_reach_the_device,
 );
@@ -95,7 +95,7 @@ fn revocation_reaches_open_connections(fleet: &Fleet) {
     assert_eq!(device.sync(), Err(Refusal::Revoked));
 }
 
-fn a_new_invite_replaces_the_key_and_the_place(fleet: &Fleet) {
+fn a_new_invite_replaces_the_key(fleet: &Fleet) {
     let server = fleet.serve();
     let mut old = Device::enrolled(fleet, &server, "door --assurance tee --prove-seconds 90");
     let (invite, seen) = (fleet.invite("door --assurance isolated"), here());
@@ -107,7 +107,6 @@ fn a_new_invite_replaces_the_key_and_the_place(fleet: &Fleet) {
     assert_eq!(new.register(&fleet.invite("door --assurance isolated")), Ok(()));
     assert_eq!(old.sync(), Err(Refusal::UnknownDevice));
     assert_eq!(new.config.as_ref().unwrap().settings.prove_seconds, 90);
-    assert_eq!(new.prove(&here()), Err(Refusal::NotEnrolled));
     assert_eq!(new.enrol(fresh(), &recording(0, 120)), Ok(()));
     assert_eq!(new.prove(&seen), Err(Refusal::Replayed));
     assert_eq!(new.prove(&here()).unwrap().assurance, Assurance::Isolated);

@@ -134,6 +134,43 @@ fn a_pending_state_lapses_for_live_and_deferred_proofs() {
     }
 }
 
+#[test]
+fn the_operator_is_told_of_unconfirmed_states_and_decides_on_them() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    fleet.tells(0, "settle door --confirm", "nothing that is unconfirmed");
+    for (seed, word, expected) in [(0, "discard", Err(Refusal::Mismatch)), (10, "confirm", Ok(()))] {
+        fleet.tells(0, "settle door", "settle door --confirm");
+        assert_eq!(device.heartbeat(&other_state(seed)), Err(Refusal::StillSettling));
+        assert_eq!(device.prove(&other_state(seed + 1)), Err(Refusal::Mismatch));
+        let since = fleet.json("devices")[0]["unconfirmed_since"].clone();
+        assert!(since.is_string() && fleet.run("show door").contains("settle door --discard"));
+
+        fleet.run(&format!("settle door --{word}"));
+        assert_eq!(fleet.audited("settle").pop().unwrap()[format!("{word}ed_since")], since);
+        assert_eq!(fleet.json("devices")[0]["unconfirmed_since"], json!(null));
+        assert_eq!(device.prove(&other_state(seed + 2)).map(drop), expected);
+        assert!(device.prove(&here()).is_ok());
+    }
+}
+
+#[test]
+fn states_that_are_about_to_lapse_are_a_warning() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door --settle");
+    let enrolled = Arc::new(Template::from_bytes(&stored_template(&fleet)).unwrap());
+    let mut heartbeat = Session::new(enrolled, Strictness::default()).at(now() - 20 * HOUR).settling();
+    heartbeat.add(&other_state(0));
+    heartbeat.finish();
+    store_template(&fleet, &heartbeat.learn().unwrap());
+    device.heartbeat(&other_state(1)).unwrap_err();
+    assert!(fleet.run("devices").contains("settling unconfirmed"));
+    device.heartbeat(&here()).unwrap();
+    assert_eq!(fleet.json("devices")[0]["warnings"], json!([]));
+}
+
 /// A recording in which a fourth transmitter has replaced the first.
 fn after_the_replacement(hour: u64, place: u32) -> Vec<Frame> {
     let frames = take(hour).place(place).transmitters(4).frames();

@@ -115,7 +115,7 @@ fn cut_off_frames_serve_only_their_own_attempt(fleet: &Fleet) {
         client.send(&Upload::Frames(wire::next_batch(&frames))).unwrap();
         (attempt, frames)
     });
-    server.settle();
+    server.wait_until_idle();
     assert_eq!(device.prove(&resumed.1), Err(Refusal::Replayed));
     assert!(device.attempt(resumed.0, true, &resumed.1).is_ok());
 

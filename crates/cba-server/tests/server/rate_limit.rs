@@ -43,7 +43,7 @@ fn failures_limit_only_their_own_device(fleet: &Fleet) {
 fn the_limit_lifts_by_itself(fleet: &Fleet) {
     let server = fleet.set("max_failures = 1").serve();
     let (mut device, frames) = (Device::enrolled(fleet, &server, "door"), here());
-    assert_eq!(device.prove(&[]), Err(Refusal::TooLittleEvidence));
+    assert_eq!(device.prove(&elsewhere()), Err(Refusal::Mismatch));
     assert!(is_limited(device.prove(&frames)));
     let lenient = fleet.set("failure_window = '2s'").serve();
     device.address = lenient.address;
@@ -55,11 +55,11 @@ fn cutting_off_counts_once_for_each_attempt(fleet: &Fleet) {
     let (mut device, first, frames) = (Device::enrolled(fleet, &server, "door"), fresh(), here());
     for _ in 0..3 {
         drop((begin(&mut device, fresh()), midway(&mut device, first, &frames)));
-        server.settle();
+        server.wait_until_idle();
     }
     assert_eq!(fleet.json("show door")["recent_failures"], 1);
     drop(midway(&mut device, fresh(), &here()));
-    server.settle();
+    server.wait_until_idle();
     assert!(is_limited(device.prove(&here())));
     assert!(device.attempt(first, true, &frames).is_ok(), "the queue can finish what was cut off");
     assert!(device.prove(&here()).is_ok());

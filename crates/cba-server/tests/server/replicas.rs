@@ -2,7 +2,11 @@
 
 use std::{fs, sync::Barrier, thread};
 
-use cba_proto::server::{Refusal, Reply, Request};
+use cba_proto::{
+    server::{Refusal, Reply, Request},
+    text::public_keys_from_pem,
+};
+use rustix::process::Signal;
 
 use crate::{
     finish, here,
@@ -76,6 +80,27 @@ fn postgres_replica_needs_only_two_files() {
     assert_eq!(device.prove(&here()).unwrap().key, device.keys.signing[1].id());
     fleet.run("revoke door");
     assert_eq!(device.sync(), Err(Refusal::Revoked));
+}
+
+#[test]
+fn postgres_replica_follows_a_database_that_went_back_in_time() {
+    let Some(cluster) = Cluster::shared() else { return };
+    let url = cluster.database();
+    let fleet = Fleet::new(Some(&url));
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    cluster.query(&url, "CREATE TABLE dump AS SELECT * FROM fleet");
+    for _ in 0..2 {
+        // Stopped, so that it sees only the end, at which the stored count of changes is as before.
+        server.signal(Signal::STOP);
+        cluster.query(&url, "DELETE FROM fleet; INSERT INTO fleet SELECT * FROM dump");
+        fleet.run("rotate signing");
+        fleet.run("retire signing");
+        server.signal(Signal::CONT);
+        device.keys.serial = 0;
+        let published = public_keys_from_pem(&fleet.run("keys")).unwrap();
+        assert_eq!([device.prove(&here()).unwrap().key], [published[0].id()]);
+    }
 }
 
 #[test]

@@ -2,12 +2,10 @@
 
 use cba_proto::{server::Reply, wire::MAX_CONTROL_LEN};
 
-use super::{
-    exchange::{End, Exchange},
-    place::Place,
-    recorder::compute,
+use crate::{
+    clock,
+    serve::{end::End, exchange::Exchange, place::Place},
 };
-use crate::clock;
 
 /// Leaves room in the reply for the line on settling.
 const MAX_LEN: usize = MAX_CONTROL_LEN - 256;
@@ -17,13 +15,13 @@ pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let (caller, device, place) =
         exchange.authenticate(move |tables, device| Place::look_up(&replica, tables, device)).await?;
     let (_, template) = place.open(&exchange.replica, caller.name).await?;
-    let mut text = compute(&exchange.replica, move || template.assessment()).await?;
+    let mut text = template.assessment();
     text.truncate(text.floor_char_boundary(MAX_LEN));
     if let Some(settling) = device.watch.settling.describe(clock::now()) {
-        text = format!(
-            "{}\nthe device settles {settling}: leave it where it is, and run `cba watch`\n",
-            text.trim_end()
-        );
+        // In place of the advice to settle.
+        let links = text.lines().filter(|line| !line.starts_with("settle") && !line.starts_with("no need"));
+        text = links.flat_map(|line| [line, "\n"]).collect();
+        text += &format!("the device settles {settling}: leave it where it is, and run `cba watch`\n");
     }
     Ok(Reply::Assessment(text))
 }

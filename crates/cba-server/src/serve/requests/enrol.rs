@@ -4,22 +4,22 @@ use std::mem;
 
 use cba_proto::{
     csi::Frame,
-    server::{Attempt, Refusal, Reply},
+    server::{Refusal, Reply},
     settings::ENROL_ROUND_SECONDS,
-    wire::{MAX_TRANSMITTERS, Transmitters},
 };
-use csi_match::{Enrolment, Template};
+use csi_match::Enrolment;
 use serde_json::json;
 
-use super::{
-    exchange::{Caller, End, Exchange},
-    recorder::{Matcher, Recorder},
-};
 use crate::{
     clock,
-    device::{Device, Enrolled, TemplateId},
-    keys::{KeyError, random},
-    store::Shelf,
+    device::{AttemptId, Device, NewTemplate, TemplateId},
+    keys::random,
+    serve::{
+        end::End,
+        exchange::{Caller, Exchange},
+        intake::{Intake, Matcher},
+    },
+    store::RecordingKind,
 };
 
 impl Matcher for Enrolment {
@@ -28,32 +28,15 @@ impl Matcher for Enrolment {
     }
 }
 
-/// A template, ready to store.
-pub(super) struct NewTemplate {
-    pub(super) id: TemplateId,
-    pub(super) bytes: Vec<u8>,
-    pub(super) transmitters: Transmitters,
-}
-
-impl NewTemplate {
-    pub(super) fn of(template: &Template) -> Result<Self, KeyError> {
-        let mut transmitters = template.transmitters();
-        transmitters.truncate(MAX_TRANSMITTERS);
-        Ok(Self {
-            id: random()?,
-            bytes: template.to_bytes(),
-            transmitters: transmitters.try_into().unwrap_or_default(),
-        })
+/// The answer to a device that needs no recording.
+fn repeated(device: &Device, attempt: AttemptId) -> Option<Result<(), Refusal>> {
+    match &device.enrolled {
+        Some(enrolled) if enrolled.attempt == attempt => Some(Ok(())),
+        _ => (!device.may_enrol(clock::now())).then_some(Err(Refusal::AlreadyEnrolled)),
     }
 }
 
-/// The answer to a device that has a template already.
-fn repeated(device: &Device, attempt: Attempt) -> Option<Result<(), Refusal>> {
-    let same = device.enrolled.as_ref()?.attempt == attempt;
-    Some(if same { Ok(()) } else { Err(Refusal::AlreadyEnrolled) })
-}
-
-pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: Attempt) -> Result<Reply, End> {
+pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: AttemptId) -> Result<Reply, End> {
     let (caller, device, ()) = exchange.authenticate(|_, _| Ok(())).await?;
     if let Some(answer) = repeated(&device, attempt) {
         return Ok(answer.map(|()| Reply::Done)?);
@@ -61,24 +44,27 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: Attempt) -> Result
     let rounds = device.terms.settings.enrol_rounds();
     let enrolment =
         if device.watch.settling.awaits_enrolment() { Enrolment::new().settling() } else { Enrolment::new() };
-    let mut recorder = Recorder::new(exchange.replica.clone(), enrolment, rounds, ENROL_ROUND_SECONDS);
-    let recorded = record(exchange, caller, &mut recorder).await;
-    let fingerprints = recorder.with(|heard| heard.recording.fingerprints()).await?;
+    let mut intake = Intake::new(exchange.replica.clone(), enrolment, rounds, ENROL_ROUND_SECONDS);
+    let recorded = record(exchange, caller, &mut intake).await;
+    let fingerprints = intake.with(|heard| heard.recording.fingerprints()).await?;
     let template = match recorded {
         Ok(()) => {
-            recorder
-                .with(|heard| mem::take(&mut heard.matcher).finish().map(|made| NewTemplate::of(&made)))
+            let id = TemplateId(random()?);
+            intake
+                .with(move |heard| {
+                    mem::take(&mut heard.matcher).finish().map(|made| NewTemplate::of(&made, id))
+                })
                 .await?
         }
-        Err(end @ (End::Gone | End::Refused(Refusal::BadRequest))) if recorder.has_frames() => {
+        Err(end @ (End::Gone | End::Refused(Refusal::BadRequest))) if intake.has_frames() => {
             return give_up(exchange, caller, fingerprints, "cut off".into()).await.and(Err(end));
         }
         Err(end) => return Err(end),
     };
     match template {
         Ok(template) => {
-            let device = store(exchange, caller, device, attempt, template?, fingerprints).await?;
-            exchange.offer_changes(&exchange.replica.keyring(), &device)?;
+            let device = store(exchange, caller, device, attempt, template, fingerprints).await?;
+            exchange.offer_changes(&device)?;
             Ok(Reply::Done)
         }
         Err(unfit) => {
@@ -91,10 +77,10 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: Attempt) -> Result
 async fn record(
     exchange: &mut Exchange<'_>,
     caller: Caller,
-    recorder: &mut Recorder<Enrolment>,
+    intake: &mut Intake<Enrolment>,
 ) -> Result<(), End> {
-    while !recorder.round(exchange.connection).await?
-        && !recorder.with(|heard| heard.matcher.has_enough()).await?
+    while !intake.round(exchange.connection).await?
+        && !intake.with(|heard| heard.matcher.has_enough()).await?
     {
         exchange.replica.store.read(move |tables| caller.read(tables)).await??;
     }
@@ -114,7 +100,7 @@ async fn give_up(
             return Ok(Err(refusal));
         }
         let history = tables.history(&caller.name)?;
-        tables.extend_history(history, Shelf::Refused, &fingerprints)?;
+        tables.extend_history(history, RecordingKind::Refused, &fingerprints)?;
         tables.audit(Some(&caller.name), "enrol", &json!({ "outcome": "failed", "reason": reason })).map(Ok)
     });
     Ok(remember.await??)
@@ -124,7 +110,7 @@ async fn store(
     exchange: &Exchange<'_>,
     caller: Caller,
     before: Device,
-    attempt: Attempt,
+    attempt: AttemptId,
     template: NewTemplate,
     fingerprints: Vec<u8>,
 ) -> Result<Device, End> {
@@ -145,14 +131,13 @@ async fn store(
                 "the operator called off the settling meanwhile; enrol again".into(),
             )));
         }
-        let (transmitters, now) = (template.transmitters.clone(), clock::now());
-        let detail = json!({ "outcome": "enrolled", "transmitters": transmitters.len() });
-        device.enrolled = Some(Enrolled { attempt, time: now, transmitters, template: template.id });
-        device.watch.settling = device.watch.settling.begun(now);
+        let now = clock::now();
+        let detail = json!({ "outcome": "enrolled", "transmitters": template.transmitters.len() });
+        device.enrol(attempt, &template, now);
         tables.save_device(&device)?;
         tables.save_template(&caller.name, &template.bytes)?;
         let history = tables.history(&caller.name)?;
-        tables.extend_history(history, Shelf::Enrolled, &fingerprints)?;
+        tables.extend_history(history, RecordingKind::Enrolled, &fingerprints)?;
         tables.audit(Some(&caller.name), "enrol", &detail)?;
         if let Some(settles) = device.watch.settling.describe(now) {
             tables.audit(Some(&caller.name), "settle", &json!({ "settles": settles }))?;

@@ -6,14 +6,18 @@ use cba_proto::{
 };
 use serde_json::json;
 
-use super::exchange::{End, Exchange};
-use crate::{clock, device::Redeemed, keys::requested_key};
+use crate::{
+    clock,
+    device::Redeemed,
+    keys::requested_key,
+    serve::{end::End, exchange::Exchange},
+};
 
 pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8]) -> Result<Reply, End> {
     let (digest, now) = (token.digest(), clock::now());
     let key = requested_key(csr).ok_or(Refusal::BadRequest)?;
     // A read first, so that guesses at a token cost no write.
-    let (keyring, invited) = exchange.read(move |tables| tables.invited(&digest)).await?;
+    let invited = exchange.read(move |tables| tables.invited(&digest)).await?;
     let name = invited.ok_or(Refusal::InviteUnknown)?.name;
     exchange.subject = Some(name);
 
@@ -29,7 +33,6 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
         device.certificate_expires = Some(expires);
         tables.save_device(&device)?;
         if redeemed == Redeemed::Now {
-            tables.delete_template(&name)?;
             let detail = json!({ "key": key.id().to_string(), "replaced": replaced, "peer": peer });
             tables.audit(Some(&name), "register", &detail)?;
             if was_settling {
@@ -39,8 +42,8 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
         Ok(Ok(device))
     });
     let device = redeem.await??;
-    exchange.update().certificate = Some(keyring.issue(name, key, now, expires)?);
+    exchange.update().certificate = Some(exchange.keyring.issue(name, key, now, expires)?);
     exchange.forget_config();
-    exchange.offer_changes(&keyring, &device)?;
+    exchange.offer_changes(&device)?;
     Ok(Reply::Done)
 }

@@ -1,4 +1,5 @@
 ALTER TABLE devices ADD COLUMN watch BYTEA;
+ALTER TABLE fleet ADD COLUMN hand_overs BYTEA;
 
 CREATE INDEX audit_by_device ON audit (device, time);
 

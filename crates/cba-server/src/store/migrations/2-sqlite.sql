@@ -1,4 +1,5 @@
 ALTER TABLE devices ADD COLUMN watch BLOB;
+ALTER TABLE fleet ADD COLUMN hand_overs BLOB;
 
 CREATE INDEX audit_by_device ON audit (device, time);
 

@@ -2,82 +2,36 @@
 
 use std::{mem, sync::Arc};
 
-use cba_proto::{csi::Frame, server::Refusal, settings::PROVE_ROUND_SECONDS, wire::Transmitters};
+use cba_proto::{csi::Frame, server::Refusal, settings::PROVE_ROUND_SECONDS};
 use csi_match::{Session, Strictness, Template};
 use tracing::error;
 
 use super::{
-    ledger::{Evidence, Judged},
+    ledger::{Judged, SentFrames},
     trial::{Purpose, Trial},
 };
 use crate::{
     clock,
-    device::{Decision, Device, Grounds},
+    device::{Decision, Device, NewTemplate, RefusalDetails, TemplateId},
+    keys::random,
     serve::{
-        enrol::NewTemplate,
-        exchange::{Caller, End, Exchange},
+        end::End,
+        exchange::{Caller, Exchange},
+        intake::{Heard, Intake, Matcher},
         place::Place,
-        recorder::{Heard, Matcher, Recorder},
     },
 };
 
-struct Judge {
-    session: Session,
-    template: Arc<Template>,
-    purpose: Purpose,
-    enrolled: Transmitters,
-    earlier_guesses: Option<u32>,
-}
-
-impl Matcher for Judge {
+impl Matcher for Session {
     fn add(&mut self, frames: &[Frame]) {
-        self.session.add(frames);
-    }
-
-    /// A heartbeat hears the whole channel, whose other frames would only crowd the history.
-    fn is_evidence(&self, frame: &Frame) -> bool {
-        !self.purpose.is_heartbeat() || self.enrolled.contains(&frame.link.transmitter)
+        Session::add(self, frames);
     }
 }
 
-impl Judge {
-    fn new(trial: &Trial, template: Arc<Template>, strictness: Strictness) -> Self {
-        // A deferred proof is dated by its arrival too, or it would match states that have lapsed.
-        let (purpose, mut session) =
-            (trial.purpose, Session::new(template.clone(), strictness).at(clock::now()));
-        if purpose.is_settling() {
-            session = session.settling();
-        }
-        Self {
-            session,
-            template,
-            purpose,
-            enrolled: trial.enrolled.transmitters.clone(),
-            earlier_guesses: None,
-        }
-    }
-
-    /// The count is known only once an enrolled transmitter is heard, which is before any verdict on it.
-    fn follow(&mut self, earlier_guesses: u32) {
-        if self.earlier_guesses.replace(earlier_guesses).is_none() && earlier_guesses > 0 {
-            let stand_in = Session::new(self.template.clone(), Strictness::default());
-            self.session = mem::replace(&mut self.session, stand_in).after_refusals(earlier_guesses);
-        }
-    }
-
-    fn end_round(&mut self, is_last: bool) -> Option<(Grounds, Option<NewTemplate>)> {
-        let Self { session, purpose, .. } = self;
-        let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
-        let may_teach = purpose.is_settling() || (purpose.is_live() && verdict.is_accepted());
-        let learnt = if may_teach { session.learn() } else { None };
-        let grounds = Grounds {
-            verdict,
-            explanation: session.explanation(),
-            earlier_guesses: self.earlier_guesses.unwrap_or(0),
-            is_heartbeat: purpose.is_heartbeat(),
-        };
-        Some((grounds, learnt.and_then(|template| NewTemplate::of(&template).ok())))
-    }
+fn session(template: Arc<Template>, strictness: Strictness, purpose: Purpose) -> Session {
+    // A deferred proof is dated by its arrival too, or it would match states that have lapsed.
+    let session = Session::new(template, strictness).at(clock::now());
+    if purpose.is_settling() { session.settling() } else { session }
 }
 
 pub(super) async fn run(
@@ -87,88 +41,98 @@ pub(super) async fn run(
     place: Place,
     purpose: Purpose,
 ) -> Result<Decision, End> {
-    let (replica, holder) = (exchange.replica.clone(), exchange.holder);
+    let replica = exchange.replica.clone();
     let (enrolled, template) = place.open(&replica, caller.name).await?;
     let mut trial = Trial {
         replica: replica.clone(),
         caller,
-        holder,
+        exchange: exchange.id,
         purpose,
         enrolled,
-        is_held: false,
+        asked_at: None,
         earlier_guesses: None,
     };
     // On a copy, so that a device that is over its limit need not record.
     trial.admit(&mut device, clock::now())?;
+    if purpose.is_live() {
+        let so_far = trial.clone();
+        trial.asked_at = Some(replica.store.note(move |tables| so_far.open(tables)).await??);
+    }
 
-    let (judge, rounds) =
-        (Judge::new(&trial, template, device.terms.strictness), device.terms.settings.prove_rounds());
-    let mut recorder = Recorder::new(replica.clone(), judge, rounds, PROVE_ROUND_SECONDS)
+    let session = session(template, device.terms.strictness, purpose);
+    let mut intake = Intake::new(replica, session, device.terms.settings.prove_rounds(), PROVE_ROUND_SECONDS)
         .of(trial.enrolled.transmitters.clone());
-    let judged = match record(exchange, &mut trial, &mut recorder).await {
+    let judged = match record(exchange, &mut trial, &mut intake).await {
         Ok(judged) => judged,
         Err(end) => {
-            if let Err(End::Failed(cause)) = break_off(trial, &mut recorder, &end).await {
+            if let Err(End::Failed(cause)) = break_off(trial, &mut intake, &end).await {
                 error!(device = caller.name.as_str(), "{cause}");
             }
             return Err(end);
         }
     };
-    let known = replica.keyring().revision;
-    let decide =
-        replica.store.write(move |tables| Ok((trial.decide(tables, &judged)?, tables.changed_fleet(known)?)));
-    let (decided, changed) = decide.await?;
-    let keyring = replica.follow(changed)?;
-    let (decision, device) = decided?;
+    let recorded = intake.recorded();
+    let (decision, device) = exchange.write(move |tables| trial.decide(tables, &judged, recorded)).await??;
     // The template's transmitters may have changed.
-    exchange.offer_changes(&keyring, &device)?;
+    exchange.offer_changes(&device)?;
     Ok(decision)
 }
 
 async fn record(
     exchange: &mut Exchange<'_>,
     trial: &mut Trial,
-    recorder: &mut Recorder<Judge>,
+    intake: &mut Intake<Session>,
 ) -> Result<Judged, End> {
     loop {
-        let is_last = recorder.round(exchange.connection).await?;
-        let (store, caller, is_guess) =
-            (&exchange.replica.store, trial.caller, recorder.has_heard_enrolled());
-        let must_hold = !trial.is_held || (is_guess && trial.earlier_guesses.is_none());
-        if must_hold {
+        let is_last = intake.round(exchange.connection).await?;
+        let (store, caller) = (&exchange.replica.store, trial.caller);
+        let is_new_guess = intake.has_heard_enrolled() && trial.earlier_guesses.is_none();
+        if is_new_guess {
             let so_far = trial.clone();
-            trial.earlier_guesses = store.note(move |tables| so_far.hold(tables, is_guess)).await??;
-            trial.is_held = true;
+            trial.earlier_guesses = Some(store.note(move |tables| so_far.hold(tables)).await??);
         }
-        let earlier_guesses = trial.earlier_guesses;
-        if let Some(judged) = recorder.with(move |heard| judge(heard, earlier_guesses, is_last)).await? {
+        let (purpose, earlier_guesses) = (trial.purpose, trial.earlier_guesses.unwrap_or(0));
+        if let Some(judged) =
+            intake.with(move |heard| judge(heard, purpose, earlier_guesses, is_last)).await?
+        {
             return Ok(judged);
         }
-        if !must_hold {
+        if !is_new_guess {
             store.read(move |tables| caller.read(tables)).await??;
         }
     }
 }
 
-fn judge(heard: &mut Heard<Judge>, earlier_guesses: Option<u32>, is_last: bool) -> Option<Judged> {
-    if let Some(count) = earlier_guesses {
-        heard.matcher.follow(count);
-    }
-    let (grounds, learnt) = heard.matcher.end_round(is_last)?;
-    Some(Judged { grounds, learnt, evidence: take_evidence(heard) })
+fn judge(
+    heard: &mut Heard<Session>,
+    purpose: Purpose,
+    earlier_guesses: u32,
+    is_last: bool,
+) -> Option<Judged> {
+    let session = &mut heard.matcher;
+    session.set_refusals(earlier_guesses);
+    let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
+    let learnt = purpose.is_live().then(|| session.learn()).flatten();
+    let learnt = learnt.and_then(|template| Some(NewTemplate::of(&template, TemplateId(random().ok()?))));
+    let details = RefusalDetails {
+        verdict,
+        explanation: session.explanation(),
+        earlier_guesses,
+        is_heartbeat: purpose.is_heartbeat(),
+    };
+    Some(Judged { details, learnt, frames: take_frames(heard) })
 }
 
-fn take_evidence(heard: &mut Heard<Judge>) -> Evidence {
-    Evidence { fingerprints: heard.recording.fingerprints(), recording: mem::take(&mut heard.recording) }
+fn take_frames(heard: &mut Heard<Session>) -> SentFrames {
+    SentFrames { fingerprints: heard.recording.fingerprints(), recording: mem::take(&mut heard.recording) }
 }
 
-/// Closes an attempt that got no verdict: against the device if it left, and not if the server did.
-async fn break_off(trial: Trial, recorder: &mut Recorder<Judge>, end: &End) -> Result<(), End> {
-    let (replica, is_guess) = (trial.replica.clone(), recorder.has_heard_enrolled());
-    let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest)) && recorder.has_frames();
-    if trial.is_held || recorder.has_frames() {
-        let evidence = recorder.with(take_evidence).await?;
-        replica.store.write(move |tables| trial.break_off(tables, &evidence, has_left, is_guess)).await?;
+/// Closes a guess that got no verdict: against the device if it left, and not if the server did.
+async fn break_off(trial: Trial, intake: &mut Intake<Session>, end: &End) -> Result<(), End> {
+    let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest));
+    if intake.has_heard_enrolled() {
+        let (replica, frames) = (trial.replica.clone(), intake.with(take_frames).await?);
+        replica.store.write(move |tables| trial.break_off(tables, &frames, has_left)).await?;
     }
     Ok(())
 }

@@ -3,6 +3,8 @@
 //! Each locks the device and checks everything afresh, so what counts is the order of the commits,
 //! whichever replicas and connections the attempts came through.
 
+use std::time::Duration;
+
 use cba_proto::{Nonce, csi::Mac, server::Refusal};
 use csi_match::replay::Recording;
 use serde_json::json;
@@ -10,32 +12,39 @@ use serde_json::json;
 use super::trial::{Purpose, Trial};
 use crate::{
     clock,
-    device::{Decision, Device, Grounds, Outcome},
-    serve::enrol::NewTemplate,
-    store::{Shelf, StoreError, Transaction},
+    device::{Decision, Device, NewTemplate, Outcome, RefusalDetails, is_late},
+    store::{RecordingKind, StoreError, Transaction},
 };
 
+/// What a transaction gives, unless the store fails or the device is refused.
+type Entered<T> = Result<Result<T, Refusal>, StoreError>;
+
 /// The frames of an attempt, for the replay check.
-pub(super) struct Evidence {
+pub(super) struct SentFrames {
     pub(super) recording: Recording,
     pub(super) fingerprints: Vec<u8>,
 }
 
 /// What the matcher made of an attempt.
 pub(super) struct Judged {
-    pub(super) grounds: Grounds,
+    pub(super) details: RefusalDetails,
     pub(super) learnt: Option<NewTemplate>,
-    pub(super) evidence: Evidence,
+    pub(super) frames: SentFrames,
 }
 
 impl Trial {
-    /// Counts the attempt before its frames are judged, so that each of several at once meets the
-    /// threshold of its own number. Of a guess, gives how many came before it.
-    pub(super) fn hold(
-        &self,
-        tables: &mut Transaction,
-        is_guess: bool,
-    ) -> Result<Result<Option<u32>, Refusal>, StoreError> {
+    /// Puts a live attempt on record before it is asked to record, and gives the time from which it ages.
+    pub(super) fn open(&self, tables: &mut Transaction) -> Entered<u64> {
+        let start = |mut device| self.start(&mut device, clock::now()).map(|asked_at| (device, asked_at));
+        match self.caller.lock(tables)?.and_then(start) {
+            Ok((device, asked_at)) => tables.save_device(&device).map(|()| Ok(asked_at)),
+            Err(refusal) => Ok(Err(refusal)),
+        }
+    }
+
+    /// Counts a guess before its frames are judged, so that each of several at once meets the threshold of
+    /// its own number. Gives how many came before it.
+    pub(super) fn hold(&self, tables: &mut Transaction) -> Entered<u32> {
         let now = clock::now();
         let admitted =
             self.caller.lock(tables)?.and_then(|mut device| self.admit(&mut device, now).map(|()| device));
@@ -47,79 +56,91 @@ impl Trial {
         if let Purpose::Proof { attempt, .. } = self.purpose
             && self.earlier_decision(tables)?.is_none()
         {
-            device.strikes.hold(&attempt, self.holder, now);
+            device.strikes.hold(attempt, self.exchange, now);
         }
-        let earlier_guesses = is_guess.then(|| self.count_guess(&mut device));
+        let earlier_guesses = self.count_guess(&mut device);
         tables.save_device(&device).map(|()| Ok(earlier_guesses))
     }
 
     pub(super) fn break_off(
         &self,
         tables: &mut Transaction,
-        evidence: &Evidence,
+        frames: &SentFrames,
         has_left: bool,
-        is_guess: bool,
     ) -> Result<(), StoreError> {
         let (name, now) = (&self.caller.name, clock::now());
         let Some(mut device) = tables.lock_device(name)? else { return Ok(()) };
         let counts =
             has_left && self.earlier_decision(tables)?.is_none() && self.admit(&mut device, now).is_ok();
-        if counts && is_guess {
+        if counts {
             self.count_guess(&mut device);
         }
         match self.purpose {
             Purpose::Proof { attempt, nonce, deferred } if counts => {
-                device.strikes.fail(&attempt, now);
+                device.strikes.fail(attempt, now);
                 let detail =
                     json!({ "outcome": "cut_off", "nonce": hex::encode(nonce), "deferred": deferred });
                 tables.audit(Some(name), "proof", &detail)?;
             }
-            _ => device.strikes.release(self.holder),
+            _ => device.strikes.release(self.exchange),
         }
         tables.save_device(&device)?;
-        self.remember(tables, evidence, self.cut_off_shelf()).map(drop)
+        self.remember(tables, frames, self.cut_off_kind()).map(drop)
     }
 
-    /// The verdict, and the device as it leaves it.
+    /// The verdict on a recording of this length, and the device as it leaves it.
     pub(super) fn decide(
         &self,
         tables: &mut Transaction,
         judged: &Judged,
-    ) -> Result<Result<(Decision, Device), Refusal>, StoreError> {
-        let (name, now, verdict) = (&self.caller.name, clock::now(), judged.grounds.verdict);
+        recorded: Duration,
+    ) -> Entered<(Decision, Device)> {
+        let (name, now, verdict) = (&self.caller.name, clock::now(), judged.details.verdict);
         let mut device = match self.caller.lock(tables)? {
             Ok(device) => device,
             Err(refusal) => return Ok(Err(refusal)),
         };
         if let Some(earlier) = self.earlier_decision(tables)? {
-            return self.break_off(tables, &judged.evidence, false, false).map(|()| Ok((earlier, device)));
+            return self.break_off(tables, &judged.frames, false).map(|()| Ok((earlier, device)));
         }
         if let Err(refusal) = self.admit(&mut device, now) {
-            return self.break_off(tables, &judged.evidence, false, false).map(|()| Err(refusal));
+            return self.break_off(tables, &judged.frames, false).map(|()| Err(refusal));
         }
-        let (shelf, nonce) = match (self.purpose, verdict.is_accepted()) {
-            (Purpose::Proof { nonce, .. }, true) => (Shelf::Accepted, nonce),
-            (Purpose::Proof { nonce, .. }, false) => (Shelf::Refused, nonce),
-            (Purpose::Heartbeat { is_settling: false }, false) => (Shelf::Refused, Nonce::default()),
-            (Purpose::Heartbeat { .. }, _) => (Shelf::Heartbeats, Nonce::default()),
+        let (nonce, asked_at) = match self.purpose {
+            Purpose::Proof { attempt, nonce, .. } => {
+                (nonce, device.watch.undecided.close(attempt).or(self.asked_at))
+            }
+            Purpose::Heartbeat { .. } => (Nonce::default(), self.asked_at),
         };
-        let is_new = self.remember(tables, &judged.evidence, shelf)?;
+        let grace = self.replica.config.live_grace;
+        let is_live = self.asked_at.is_some_and(|asked_at| !is_late(asked_at, recorded, grace, now));
+        let kind = match (self.purpose, verdict.is_accepted()) {
+            (Purpose::Proof { .. }, true) => RecordingKind::Accepted,
+            (Purpose::Heartbeat { is_settling: true }, _) | (_, true) => RecordingKind::Heartbeats,
+            (_, false) => RecordingKind::Refused,
+        };
+        let outcome = match (self.remember(tables, &judged.frames, kind)?, verdict.outcome.into()) {
+            (false, _) => Outcome::Replayed,
+            (true, Outcome::Accepted) if self.purpose.is_heartbeat() && !is_live => Outcome::Late,
+            (true, outcome) => outcome,
+        };
         let decision = Decision {
             nonce,
-            time: now,
-            outcome: if is_new { verdict.outcome.into() } else { Outcome::Replayed },
+            time: asked_at.filter(|_| !is_live).map_or(now, |asked_at| asked_at.min(now)),
+            outcome,
             assurance: device.terms.assurance,
-            deferred: !self.purpose.is_live(),
+            deferred: !is_live,
             score: verdict.score,
             threshold: verdict.threshold,
             seconds: verdict.seconds,
         };
-        if decision.outcome != Outcome::Accepted {
-            tables.save_refusal(name, &decision, &judged.grounds)?;
-        } else if self.purpose.is_live() {
-            device.confirm();
+        if outcome != Outcome::Accepted {
+            tables.save_refusal(name, &decision, &judged.details)?;
         }
-        let may_teach = is_new && (!self.purpose.is_settling() || device.watch.settling.end(now).is_some());
+        self.count(&mut device, &decision, now);
+        let may_teach = is_live
+            && outcome != Outcome::Replayed
+            && (!self.purpose.is_settling() || device.watch.settling.end(now).is_some());
         let has_taught = may_teach && self.learn(tables, &mut device, judged)?;
         self.enter(tables, &mut device, &decision, has_taught)?;
         tables.save_device(&device).map(|()| Ok((decision, device)))
@@ -133,22 +154,13 @@ impl Trial {
         decision: &Decision,
         has_taught: bool,
     ) -> Result<(), StoreError> {
-        let (name, is_accepted) = (&self.caller.name, decision.outcome == Outcome::Accepted);
-        // Settling listens on when it could decide, so its time says nothing of the match.
-        if is_accepted && !self.purpose.is_settling() {
-            device.margin.observe(decision.score, decision.seconds);
-        }
-        let mut detail = decision.to_json();
+        let (name, mut detail) = (&self.caller.name, decision.to_json());
         match self.purpose {
             Purpose::Proof { attempt, .. } => {
-                if is_accepted {
-                    device.strikes.accept(&attempt);
-                    device.last_proof = Some(decision.time);
+                if decision.outcome == Outcome::Accepted {
                     detail["learnt"] = has_taught.into();
-                } else {
-                    device.strikes.fail(&attempt, decision.time);
                 }
-                tables.add_decision(name, &attempt, decision)?;
+                tables.add_decision(name, attempt, decision)?;
                 tables.audit(Some(name), "proof", &detail)
             }
             Purpose::Heartbeat { .. } if device.watch.heartbeats.note(decision.outcome, decision.time) => {
@@ -163,15 +175,15 @@ impl Trial {
 
     fn earlier_decision(&self, tables: &mut Transaction) -> Result<Option<Decision>, StoreError> {
         match self.purpose {
-            Purpose::Proof { attempt, .. } => tables.decision(&self.caller.name, &attempt),
+            Purpose::Proof { attempt, .. } => tables.decision(&self.caller.name, attempt),
             Purpose::Heartbeat { .. } => Ok(None),
         }
     }
 
-    fn cut_off_shelf(&self) -> Shelf {
+    fn cut_off_kind(&self) -> RecordingKind {
         match self.purpose {
-            Purpose::Proof { attempt, nonce, .. } => Shelf::CutOff(attempt, nonce),
-            Purpose::Heartbeat { .. } => Shelf::Refused,
+            Purpose::Proof { attempt, nonce, .. } => RecordingKind::CutOff(attempt, nonce),
+            Purpose::Heartbeat { .. } => RecordingKind::Refused,
         }
     }
 
@@ -179,13 +191,13 @@ impl Trial {
     fn remember(
         &self,
         tables: &mut Transaction,
-        evidence: &Evidence,
-        shelf: Shelf,
+        frames: &SentFrames,
+        kind: RecordingKind,
     ) -> Result<bool, StoreError> {
         let history = tables.history(&self.caller.name)?;
-        let is_new = !history.contains(&evidence.recording, self.cut_off_shelf())?;
+        let is_new = !history.contains(&frames.recording, self.cut_off_kind())?;
         if is_new {
-            tables.extend_history(history, shelf, &evidence.fingerprints)?;
+            tables.extend_history(history, kind, &frames.fingerprints)?;
         }
         Ok(is_new)
     }
@@ -197,14 +209,14 @@ impl Trial {
         device: &mut Device,
         judged: &Judged,
     ) -> Result<bool, StoreError> {
-        let unchanged = device.enrolled.as_mut().filter(|current| current.template == self.enrolled.template);
+        let unchanged = device.enrolled.as_ref().filter(|current| current.template == self.enrolled.template);
         let Some((enrolled, learnt)) = unchanged.zip(judged.learnt.as_ref()) else { return Ok(false) };
         let (before, after) = (&enrolled.transmitters, &learnt.transmitters);
         if before != after {
             let detail = json!({ "added": only_in(after, before), "dropped": only_in(before, after) });
             tables.audit(Some(&self.caller.name), "transmitters", &detail)?;
         }
-        (enrolled.template, enrolled.transmitters) = (learnt.id, learnt.transmitters.clone());
+        device.revise(learnt);
         tables.save_template(&self.caller.name, &learnt.bytes).map(|()| true)
     }
 }

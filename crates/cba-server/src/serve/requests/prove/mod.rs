@@ -1,22 +1,19 @@
 //! The requests whose recordings are judged: a peer's proof, which is signed, and a heartbeat.
 
-mod hearing;
+mod judge;
 mod ledger;
 mod trial;
 
 use cba_proto::{
     DeviceName, Nonce,
-    server::{Attempt, Refusal, Reply},
+    server::{Refusal, Reply},
 };
 use trial::Purpose;
 
-use super::{
-    exchange::{End, Exchange},
-    place::Place,
-};
 use crate::{
     clock,
-    device::{Decision, Outcome},
+    device::{AttemptId, Decision, Outcome},
+    serve::{end::End, exchange::Exchange, place::Place},
 };
 
 /// What the store has for an attempt.
@@ -27,13 +24,13 @@ enum Start {
 
 pub(super) async fn for_peer(
     exchange: &mut Exchange<'_>,
-    attempt: Attempt,
+    attempt: AttemptId,
     nonce: Nonce,
     deferred: bool,
 ) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
     let found =
-        exchange.authenticate(move |tables, device| match tables.decision(&device.name, &attempt)? {
+        exchange.authenticate(move |tables, device| match tables.decision(&device.name, attempt)? {
             Some(decision) => Ok(Start::Decided(decision)),
             None => Place::look_up(&replica, tables, device).map(Start::Open),
         });
@@ -41,7 +38,7 @@ pub(super) async fn for_peer(
     let decision = match start {
         Start::Decided(decision) => decision,
         Start::Open(place) => {
-            hearing::run(exchange, caller, device, place, Purpose::Proof { attempt, nonce, deferred }).await?
+            judge::run(exchange, caller, device, place, Purpose::Proof { attempt, nonce, deferred }).await?
         }
     };
     sign(exchange, caller.name, decision, nonce, deferred)
@@ -49,13 +46,13 @@ pub(super) async fn for_peer(
 
 pub(super) async fn heartbeat(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
-    if replica.is_half_full() {
+    if replica.admission.is_half_full() {
         return Err(End::Busy);
     }
     let (caller, device, place) =
         exchange.authenticate(move |tables, device| Place::look_up(&replica, tables, device)).await?;
     let is_settling = device.watch.settling.end(clock::now()).is_some();
-    let decision = hearing::run(exchange, caller, device, place, Purpose::Heartbeat { is_settling }).await?;
+    let decision = judge::run(exchange, caller, device, place, Purpose::Heartbeat { is_settling }).await?;
     Ok(match decision.outcome {
         Outcome::Mismatch if is_settling => Reply::Refused(Refusal::StillSettling),
         outcome => outcome.refusal().map_or(Reply::Done, Reply::Refused),
@@ -76,9 +73,8 @@ fn sign(
         return Ok(Reply::Refused(refusal));
     }
     let decision = Decision { deferred: decision.deferred || deferred, ..decision };
-    let keyring = exchange.replica.keyring();
     // The device must know the key that signs, however recent it is.
-    exchange.offer_keys(&keyring);
-    let proof = keyring.sign_proof(device, &decision, clock::now())?.encode();
+    exchange.offer_keys();
+    let proof = exchange.keyring.sign_proof(device, &decision, clock::now())?.encode();
     proof.to_vec().try_into().map(Reply::Proof).map_err(|error| End::Failed(error.to_string()))
 }

@@ -2,19 +2,16 @@
 
 use std::sync::Arc;
 
-use cba_proto::{
-    Nonce,
-    server::{Attempt, Refusal},
-};
+use cba_proto::{Nonce, server::Refusal};
 
 use crate::{
-    device::{Device, Enrolled, Holder},
+    device::{AttemptId, Decision, Device, Enrolled, ExchangeId, Outcome},
     serve::{exchange::Caller, replica::Replica},
 };
 
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
-    Proof { attempt: Attempt, nonce: Nonce, deferred: bool },
+    Proof { attempt: AttemptId, nonce: Nonce, deferred: bool },
     Heartbeat { is_settling: bool },
 }
 
@@ -36,12 +33,12 @@ impl Purpose {
 pub(super) struct Trial {
     pub(super) replica: Arc<Replica>,
     pub(super) caller: Caller,
-    pub(super) holder: Holder,
+    pub(super) exchange: ExchangeId,
     pub(super) purpose: Purpose,
     /// The enrolment that the frames are matched against.
     pub(super) enrolled: Enrolled,
-    /// Whether the store counts it against the limit on failed proofs, or on heartbeats.
-    pub(super) is_held: bool,
+    /// When a server first asked for the recording, if it claims to be live.
+    pub(super) asked_at: Option<u64>,
     /// Once the store counts it among the device's guesses, how many came before it.
     pub(super) earlier_guesses: Option<u32>,
 }
@@ -57,14 +54,20 @@ impl Trial {
         if !self.is_of(device) {
             return Err(Refusal::NotEnrolled);
         }
+        let Purpose::Proof { attempt, deferred, .. } = self.purpose else { return Ok(()) };
+        self.replica.expire_strikes(device, now);
+        let limit = self.replica.limit();
+        device.strikes.admit(attempt, self.exchange, if deferred { limit.for_queue() } else { limit }, now)
+    }
+
+    /// Lets a live recording start, and gives the time from which it ages.
+    pub(super) fn start(&self, device: &mut Device, now: u64) -> Result<u64, Refusal> {
+        self.admit(device, now)?;
+        device.watch.settling.end_if_overlong(now);
         match self.purpose {
-            Purpose::Proof { attempt, .. } => {
-                self.replica.expire_strikes(device, now);
-                device.strikes.admit(&attempt, self.holder, self.replica.limit(), now)
-            }
-            Purpose::Heartbeat { .. } if self.is_held => Ok(()),
+            Purpose::Proof { attempt, .. } => Ok(device.watch.undecided.ask(attempt, now)),
             Purpose::Heartbeat { .. } => {
-                device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now)
+                device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now).map(|()| now)
             }
         }
     }
@@ -76,5 +79,32 @@ impl Trial {
             device.watch.guesses = earlier.saturating_add(1);
             earlier
         })
+    }
+
+    /// Counts a verdict for or against the device.
+    pub(super) fn count(&self, device: &mut Device, decision: &Decision, now: u64) {
+        let outcome = decision.outcome;
+        if let Purpose::Proof { attempt, .. } = self.purpose {
+            match outcome {
+                Outcome::Accepted => device.strikes.accept(attempt),
+                Outcome::TooLittleEvidence => device.strikes.excuse(attempt, self.exchange),
+                _ => device.strikes.fail(attempt, now),
+            }
+        }
+        // It would have been refused at any place. Its number is free again, unless a later one builds on it.
+        let is_latest = |earlier: u32| earlier.checked_add(1) == Some(device.watch.guesses);
+        if outcome == Outcome::TooLittleEvidence && self.earlier_guesses.is_some_and(is_latest) {
+            device.watch.guesses -= 1;
+        }
+        if outcome == Outcome::Accepted && !decision.deferred {
+            device.unlock();
+            if !self.purpose.is_heartbeat() {
+                device.last_proof = Some(decision.time);
+            }
+            // Settling listens on when it could decide, so its time says nothing of the match.
+            if !self.purpose.is_settling() {
+                device.margin.observe(decision.score, decision.seconds);
+            }
+        }
     }
 }

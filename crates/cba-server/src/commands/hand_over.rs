@@ -1,0 +1,69 @@
+//! Replacing the operator key.
+
+use std::{fs, path::PathBuf};
+
+use cba_proto::text::Block;
+use serde_json::json;
+use zeroize::Zeroizing;
+
+use super::{audit, fleet::OperatorKeyFile, tell};
+use crate::{
+    clock,
+    error::{Error, Result},
+    home::{self, Home, OPERATOR_KEY},
+    keys::OperatorKey,
+};
+
+// An operator who keeps the key off the server would not want the new one on it.
+#[derive(clap::Args)]
+#[command(mut_arg("operator_key", |option| option.requires("new_key")))]
+pub(super) struct HandOver {
+    /// Where the new key is to be; it is made if it does not exist [default: operator.key in the directory]
+    #[arg(long, value_name = "FILE")]
+    new_key: Option<PathBuf>,
+    #[command(flatten)]
+    operator: OperatorKeyFile,
+}
+
+impl HandOver {
+    /// The new key is on disk before the fleet depends on it, and a run that was cut off can be repeated.
+    pub(super) fn run(self, home: &Home) -> Result<()> {
+        let old = self.operator.read(home)?;
+        let draft = home.directory.file(&format!("{OPERATOR_KEY}.new"));
+        let path = self.new_key.as_ref().unwrap_or(&draft);
+        let mut store = home.store()?;
+        if !path.exists() {
+            store.read(|tables| tables.fleet())?.check_operator(&old)?;
+            let text = Zeroizing::new(OperatorKey::generate()?.to_text());
+            cba_cli::write_private(path, text.as_bytes())
+                .map_err(|error| Error::Write(path.clone(), error))?;
+        }
+        let new: OperatorKey = home::read_private(path)?;
+        let (from, to) = (old.public()?.id().to_string(), new.public()?.id().to_string());
+        store.write(|tables| {
+            let mut fleet = tables.lock_fleet()?;
+            if from != to && fleet.check_operator(&new).is_ok() {
+                return Ok(());
+            }
+            fleet.hand_over(&old, &new, clock::now())?;
+            tables.save_fleet(&fleet)?;
+            audit(tables, None, "hand-over", json!({ "from": from, "to": to }))
+        })?;
+        if let Some(path) = &self.new_key {
+            tell(format_args!(
+                "the operator key is now {to}, in {}; name it with --operator-key",
+                path.display()
+            ));
+        } else {
+            let path = home.directory.file(OPERATOR_KEY);
+            fs::rename(&draft, &path).map_err(|error| Error::Write(path.clone(), error))?;
+            tell(format_args!("the operator key is now {to}, in {}", path.display()));
+        }
+        tell(
+            "devices follow at their next contact, and TAs that only verify once they get the output of \
+             `cba-server keys`; until then they trust the old key, so destroy it, and make a new backup",
+        );
+        tell("a TA of release 0.1 cannot follow: upgrade it before the next `cba-server rotate`");
+        Ok(())
+    }
+}

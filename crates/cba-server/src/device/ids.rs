@@ -1,0 +1,20 @@
+//! Random names, each of a type of its own so that none passes for another. They are stored as bare bytes.
+
+use serde::{Deserialize, Serialize};
+
+/// What a TA calls one recording.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct AttemptId(pub(crate) cba_proto::server::Attempt);
+
+/// New with every change of a template, so that caches need no telling.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TemplateId(pub(crate) [u8; 16]);
+
+/// One request on one connection.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ExchangeId {
+    /// From the replica's host name and address: the same after a restart, and on a clone.
+    pub(crate) host: [u8; 4],
+    pub(crate) process: [u8; 4],
+    pub(crate) serial: [u8; 8],
+}
