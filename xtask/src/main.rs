@@ -12,6 +12,7 @@ mod lint;
 mod machine;
 mod paths;
 mod process;
+mod semver;
 mod show;
 mod site;
 mod story;
@@ -42,6 +43,8 @@ enum Task {
     Test(test::Options),
     /// Check formatting, and run clippy for every target and ruff and mypy on the Python.
     Lint,
+    /// Check that the stable crates still offer all that release 0.1 made public.
+    Semver,
     /// Write Debian packages for this machine and for an arm64 device into target/dist.
     Dist(dist::Options),
     /// Measure speeds side by side with their peers, and write target/bench/ratios.json.
@@ -66,6 +69,7 @@ fn run(task: Task) -> Result<()> {
         Task::Demo(captures) => show::demo(&captures),
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),
+        Task::Semver => semver::run(),
         Task::Bench(options) => bench::run(&options),
         Task::Fit => fit::run(),
         Task::Dist(options) => dist::run(&options),

@@ -13,14 +13,16 @@ use crate::tally::Tally;
 use crate::{dist, paths, show, suite};
 
 /// What the host's tests start or call.
-const HOST_PACKAGES: [&str; 5] = ["gcc", "iproute2", "openssl", "postgresql", "util-linux"];
+const HOST_PACKAGES: [&str; 7] =
+    ["gcc", "iproute2", "libfaketime", "openssl", "pgbouncer", "postgresql", "util-linux"];
 
 type Body = fn() -> Result<()>;
 /// Tests on the host that need all four programs built.
-const WHOLE_PROGRAM_TESTS: [(&str, Body); 3] = [
+const WHOLE_PROGRAM_TESTS: [(&str, Body); 4] = [
     ("the_demo_passes", the_demo_passes),
     ("the_demo_copes_with_a_capture_for_one_proof", the_demo_copes_with_a_capture_for_one_proof),
     ("the_host_packages_run_the_walk_through", dist::host_packages_run_the_walk_through),
+    ("the_packages_follow_debians_rules", dist::packages_follow_debians_rules),
 ];
 
 #[derive(clap::Args)]

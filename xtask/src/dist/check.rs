@@ -32,6 +32,57 @@ pub(crate) fn host_packages_run_the_walk_through() -> Result<()> {
     files::remove_dir(work)
 }
 
+/// Lintian finds no error in the host's packages, and their scripts start and stop only what policy-rc.d allows.
+pub(crate) fn packages_follow_debians_rules() -> Result<()> {
+    host::install(&[&HOST_PACKAGES[..], &["init-system-helpers", "lintian"]].concat())?;
+    let work = paths::target().join(format!("tmp/rules-{}", process::id()));
+    files::fresh_dir(&work)?;
+    let packages = host_packages(&paths::target().join("debug"), &work)?;
+    Command::new("lintian")
+        .args(["--no-cfg", "--allow-root", "--fail-on", "error"])
+        .args(&packages)
+        .text()?;
+
+    let with_units = catalogue::HOST.iter().zip(&packages).filter(|(package, _)| !package.units.is_empty());
+    for (package, file) in with_units {
+        Command::new("dpkg-deb").arg("--control").arg(file).arg(work.join("control")).run()?;
+        for (verdict, is_allowed) in [(0, true), (101, false)] {
+            let calls = systemctl_calls(&work, verdict)?;
+            for (unit, action) in
+                package.units.iter().flat_map(|unit| [(unit, "try-restart"), (unit, "stop")])
+            {
+                ensure!(
+                    calls.contains(&format!("{action} {unit}")) == is_allowed,
+                    "with policy {verdict}:\n{calls}"
+                );
+            }
+            ensure!(!calls.contains("--now"), "{calls}");
+        }
+    }
+    files::remove_dir(work)
+}
+
+/// Runs the scripts in `work/control` for an upgrade and a removal, where they can change nothing: in a
+/// mount namespace, with stand-ins for systemd, the accounts and a policy-rc.d that exits with `verdict`.
+fn systemctl_calls(work: &Path, verdict: u8) -> Result<String> {
+    let programs = work.join("usr/sbin");
+    let policy = format!("exit {verdict}");
+    for (name, script) in
+        [("systemctl", r#"echo "$@""#), ("getent", ""), ("install", ""), ("policy-rc.d", &policy)]
+    {
+        files::write(programs.join(name), format!("#!/bin/sh\n{script}\n"))?;
+        files::set_mode(programs.join(name), 0o755)?;
+    }
+    let script = "mount -t tmpfs none /run; mkdir -p /run/systemd/system
+        control/postinst configure 0.0.1; control/prerm remove";
+    let mut unshare = Command::new("unshare");
+    unshare
+        .args(["--map-root-user", "--mount", "sh", "-ec", script])
+        .current_dir(work)
+        .env("DPKG_ROOT", work);
+    unshare.env("PATH", env::join_paths([&programs, Path::new("/usr/bin"), Path::new("/bin")])?).text()
+}
+
 fn check_contents(root: &Path) -> Result<()> {
     for package in catalogue::HOST {
         let of_programs = package.programs.iter().flat_map(|program| {

@@ -1,5 +1,6 @@
 //! Lays out the files of one Debian package, and archives them.
 
+use std::env;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -105,6 +106,7 @@ impl Tree {
     /// Writes the `.deb` beside the tree, and returns its path.
     pub(super) fn finish(self) -> Result<PathBuf> {
         self.add_licences()?;
+        self.add_changelog()?;
         let contents = files_under(&self.root)?;
         let control = self.root.join("DEBIAN");
         files::write(control.join("control"), self.control_file(&contents)?)?;
@@ -141,13 +143,28 @@ impl Tree {
         gzip(&[docs.join("libraries")])
     }
 
+    /// Debian's tools expect one. The history itself is the repository's.
+    fn add_changelog(&self) -> Result<()> {
+        let (name, maintainer) = (self.package.name, maintainer());
+        let time =
+            env::var("SOURCE_DATE_EPOCH").map_or_else(|_| "now".into(), |seconds| format!("@{seconds}"));
+        let date = Command::new("date").args(["--rfc-email", "--utc", "--date", &time]).text()?;
+        let path = self.root.join("usr/share/doc").join(name).join("changelog");
+        let entry = format!(
+            "{name} ({VERSION}) unstable; urgency=medium\n\n  * CBA {VERSION}.\n\n -- {maintainer}  {date}\n"
+        );
+        files::write(&path, entry)?;
+        gzip(&[path])
+    }
+
     fn control_file(&self, contents: &[String]) -> Result<String> {
         let Package { name, summary, depends, relations, .. } = self.package;
         let sizes = contents.iter().map(|file| Ok(self.root.join(file).metadata()?.len().div_ceil(1024)));
         let mut control = format!(
-            "Package: {name}\nVersion: {VERSION}\nArchitecture: {}\nMaintainer: The CBA authors\n\
+            "Package: {name}\nVersion: {VERSION}\nArchitecture: {}\nMaintainer: {}\n\
              Section: net\nPriority: optional\nInstalled-Size: {}\n{relations}",
             self.architecture,
+            maintainer(),
             sizes.sum::<Result<u64>>()?,
         );
         if let Some(glibc) = &self.glibc {
@@ -177,6 +194,12 @@ impl Tree {
         }
         Ok(())
     }
+}
+
+/// Whoever builds the packages, as Debian's tools name them. The project has no address of its own.
+fn maintainer() -> String {
+    let name = env::var("DEBFULLNAME").unwrap_or_else(|_| "The CBA authors".into());
+    format!("{name} <{}>", env::var("DEBEMAIL").unwrap_or_else(|_| "cba@example.invalid".into()))
 }
 
 pub(super) fn unpack(deb: &Path, root: &Path) -> Result<()> {

@@ -10,7 +10,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-pub(crate) use self::check::host_packages_run_the_walk_through;
+pub(crate) use self::check::{host_packages_run_the_walk_through, packages_follow_debians_rules};
 use self::deb::{Machine, Tree};
 use crate::cross::ta::{self, Signing};
 use crate::cross::{Profile, Toolchain};

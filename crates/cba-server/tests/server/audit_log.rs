@@ -25,6 +25,12 @@ fn serve_two_years_ahead(fleet: &Fleet) -> Option<Server> {
     Some(fleet.serve_with(serve))
 }
 
+/// Each comes at the end of a pass over the audit log or the verdicts.
+fn await_both_warnings(server: &Server) {
+    let count = || server.log().matches("hours past the last time that a server ran").count();
+    eventually(|| (count() == 2).then_some(()));
+}
+
 fn count_verdicts(fleet: &Fleet) -> usize {
     fleet.json("show door")["verdicts"].as_array().unwrap().len()
 }
@@ -36,15 +42,25 @@ fn a_start_two_years_ahead_deletes_nothing(fleet: &Fleet) {
     let before = fleet.audit();
     for _ in 0..2 {
         let Some(server) = serve_two_years_ahead(fleet) else { return };
-        eventually(|| {
-            (server.log().matches("hours past the last time that a server ran").count() == 2).then_some(())
-        });
+        await_both_warnings(&server);
         assert_eq!((&fleet.audit()[..before.len()], count_verdicts(fleet)), (&before[..], 1));
     }
     // With the clock set right, retention works as before.
     let _server = fleet.set("audit_retention = '1s'").serve();
     eventually(|| fleet.audited("proof").is_empty().then_some(()));
     assert_eq!(count_verdicts(fleet), 1);
+}
+
+#[test]
+fn nor_does_it_as_the_first_start_after_an_upgrade() {
+    let fleet = Fleet::empty();
+    fleet.run(&format!("restore {}/tests/fixtures/0.1/backup.db", env!("CARGO_MANIFEST_DIR")));
+    // The fixture's own settings keep everything for a century.
+    fs::write(fleet.path("S/server.toml"), "listen = '127.0.0.1:0'\nmetrics = 'off'\n").unwrap();
+    let before = (fleet.audit(), count_verdicts(&fleet));
+    let Some(server) = serve_two_years_ahead(&fleet) else { return };
+    await_both_warnings(&server);
+    assert_eq!((&fleet.audit()[..before.0.len()], count_verdicts(&fleet)), (&before.0[..], before.1));
 }
 
 fn retention_resumes_after_a_stop_of_two_years(fleet: &Fleet) {

@@ -129,6 +129,8 @@ fn postgres_password_comes_from_the_url_a_variable_or_a_file() {
     site.admits(url, &[]);
     fs::set_permissions(site.fleet.path(".pgpass"), PermissionsExt::from_mode(0o644)).unwrap();
     site.refuses(url, &[], "chmod 600");
+    site.write(".pgpass", &lines.replace("é", "é "));
+    site.refuses(url, &[], "a space at the end");
     site.write(".pgpass", &lines.replace("keeper", "keeper\u{a0}"));
     site.refuses(url, &[], "in line 2, column 26 holds a no-break space");
 }

@@ -76,6 +76,13 @@ fn summary(failures: &[(&Host, StoreError)]) -> StoreError {
     (if may_pass { StoreError::Unavailable } else { StoreError::Denied })(causes.join("; "))
 }
 
+/// A wrong password is not sent again in the clear, and a busy server is no reason to do without TLS.
+fn may_be_about_tls(error: &tokio_postgres::Error) -> bool {
+    // The second is a pooler's for every refusal.
+    let refusals = [SqlState::INVALID_AUTHORIZATION_SPECIFICATION, SqlState::PROTOCOL_VIOLATION];
+    error.code().is_none_or(|code| refusals.contains(code))
+}
+
 struct Search<'a> {
     options: &'a Options,
     hosts: Vec<Host>,
@@ -141,9 +148,7 @@ impl<'a> Search<'a> {
         let mut result = self.log_in(config.ssl_mode(first)).await;
         let mut earlier = None;
         if let (Err(error), Some(second)) = (&result, second)
-            // A wrong password is not sent again, least of all in the clear.
-            && error.code() != Some(&SqlState::INVALID_PASSWORD)
-            && error.code() != Some(&SqlState::UNDEFINED_DATABASE)
+            && may_be_about_tls(error)
         {
             // The second way's refusal alone would hide why the first did not work.
             earlier = (error.code().is_some() || tls_cause(error).is_some()).then(|| describe(error));
@@ -153,6 +158,11 @@ impl<'a> Search<'a> {
             StoreError::Denied(cause) => StoreError::Denied(match (lack_of_password, earlier) {
                 (Some(lack), _) if cause.ends_with("password missing") => {
                     format!("it wants a password; {lack}")
+                }
+                _ if cause.starts_with("password authentication")
+                    && config.get_password().is_some_and(|all| all.ends_with(b" ")) =>
+                {
+                    format!("{cause}; a space at the end counts as part of the password")
                 }
                 (_, Some(earlier)) if earlier != cause => format!("{earlier}; {cause}"),
                 _ => cause,

@@ -26,11 +26,15 @@ pub(super) fn describe(error: &tokio_postgres::Error) -> String {
         (
             _,
             Some(rustls::Error::InvalidCertificate(
-                CertificateError::UnknownIssuer | CertificateError::Other(_),
+                why @ (CertificateError::UnknownIssuer
+                | CertificateError::BadSignature
+                | CertificateError::Other(_)),
             )),
             _,
         ) => {
-            "its certificate is not trusted; name it, or the authority that signed it, as sslrootcert".into()
+            format!(
+                "its certificate is not trusted, {why}; name it, or the authority that signed it, as sslrootcert"
+            )
         }
         (.., Some(cause)) => format!("{error}: {cause}"),
         (.., None) => error.to_string(),

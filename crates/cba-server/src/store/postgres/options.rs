@@ -104,9 +104,19 @@ impl Options {
     /// Finds what is wrong with the values whatever the environment adds to them.
     pub(super) fn check(values: &Values) -> Result<(), String> {
         let options = Self { values: values.clone(), checks_fully: false };
-        // `user= password=x` makes one value of two, and errors show users, hosts and files.
-        if values.iter().any(|(key, value)| *key != "password" && value.starts_with(b"password=")) {
-            return Err("the database's option before `password` has no value".into());
+        for key in values.keys().filter(|key| !["password", "options"].contains(key)) {
+            let value = options.text(key).unwrap_or_default();
+            // Errors show users, hosts and files, so a password must not slip into one, as by `user= password=x`.
+            let holds_password = value.to_ascii_lowercase().contains("password=");
+            match cba_cli::describe_invisible(&value).filter(|_| holds_password || *key == "host") {
+                Some(hint) => return Err(format!("in the database's {key}, {hint}")),
+                None if holds_password => {
+                    return Err(format!(
+                        "the database's {key} runs on into its password; part options by spaces, or in a URL by &"
+                    ));
+                }
+                None => {}
+            }
         }
         options.list("port", USUAL_PORT)?;
         options.ssl_mode()?;

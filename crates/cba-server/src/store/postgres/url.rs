@@ -223,6 +223,9 @@ mod tests {
             "sslmode= password=hunter2",
             "host= password=hunter2",
             "user= password=hunter2",
+            "host=h\u{a0}password=hunter2",
+            "host=h;Password=hunter2",
+            "postgres://h/d&password=hunter2",
             "",
         ] {
             let error = text.parse::<PostgresUrl>().unwrap_err();
