@@ -41,6 +41,15 @@ impl Socket for NoSocket {
 impl Platform for Offline {
     type Socket = NoSocket;
     type Peer = Self;
+    type Lock = ();
+
+    fn try_lock(&self) -> Result<Option<()>, StorageError> {
+        Ok(Some(()))
+    }
+
+    fn is_cancelled(&self) -> bool {
+        false
+    }
 
     fn read(&self, name: &str, _: usize) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError> {
         Ok(self.objects.lock().unwrap().get(name).cloned().map(Zeroizing::new))
@@ -124,15 +133,23 @@ fn run(bytes: &[u8]) -> Drawn<()> {
     let mut session = ta.open(Caller::Other).unwrap();
     let mut input = Unstructured::new(bytes);
     for _ in 0..20 {
-        let command = input.int_in_range(0..=6)? + 0x100 * u32::from(input.arbitrary::<bool>()?);
+        let command = input.int_in_range(0..=9)? + 0x100 * u32::from(input.arbitrary::<bool>()?);
         let mut params = [param(&mut input)?, param(&mut input)?, param(&mut input)?, param(&mut input)?];
         if input.arbitrary()? {
-            let _ = bridge.invoke(&mut (), command, &mut params);
+            let _ = bridge.invoke(&mut Default::default(), command, &mut params);
         } else if ta.invoke(&mut session, command, &mut params).is_ok() {
             // Without a server's keys, nothing else can succeed, but for a heartbeat's try at one address.
             let is_no_verdict =
                 command == tee::HEARTBEAT && params[0].written() != wire::encode(&Beat::Accepted);
-            assert!(is_no_verdict || [tee::GET_NONCE, tee::STATUS, tee::LAST_FAILURE].contains(&command));
+            let local = [
+                tee::GET_NONCE,
+                tee::STATUS,
+                tee::LAST_FAILURE,
+                tee::CLEAR_QUEUE,
+                tee::FORGET,
+                tee::SET_OPTIONS,
+            ];
+            assert!(is_no_verdict || local.contains(&command));
         }
     }
     let mut status = [Param::output(tee::MAX_OUTPUT_LEN), Param::None, Param::None, Param::None];

@@ -1,10 +1,10 @@
 /*
- * Makes one call to a TA with any parameters, valid or not.
+ * Makes calls to a TA in one session, with any parameters, valid or not.
  *
- *     tee-call UUID COMMAND [PARAMETER...]
+ *     tee-call UUID COMMAND [PARAMETER...] [then COMMAND [PARAMETER...]]...
  *
  * A parameter is none, value=N, value-out, value-inout, in=FILE, out=SIZE, inout=SIZE or null=SIZE.
- * The first line printed is "open CODE" or "invoke CODE". A line for each output follows: a value, or
+ * It prints "open CODE" or, for each call, "invoke CODE" and a line for each output: a value, or
  * a memref's size and its content in hex.
  */
 #include <stdio.h>
@@ -55,6 +55,7 @@ static uint32_t parse_parameter(const char *text, TEEC_Parameter *parameter)
 		fail("bad parameter");
 	memory->buffer = malloc(MAX_INPUT);
 	memory->size = fread(memory->buffer, 1, MAX_INPUT, file);
+	memory->buffer = realloc(memory->buffer, memory->size + 1);
 	fclose(file);
 	return TEEC_MEMREF_TEMP_INPUT;
 }
@@ -71,17 +72,32 @@ static void print_output(uint32_t type, const TEEC_Parameter *parameter, TEEC_Re
 	putchar('\n');
 }
 
+/* Makes the call that `words` begin with, and returns the words of the next. */
+static char **call(TEEC_Session *session, char **words)
+{
+	TEEC_Operation operation = { 0 };
+	uint32_t command = strtoul(*words++, NULL, 0);
+
+	for (int i = 0; *words && strcmp(*words, "then"); i++) {
+		if (i == 4)
+			fail("too many parameters");
+		operation.paramTypes |= parse_parameter(*words++, &operation.params[i]) << 4 * i;
+	}
+	TEEC_Result result = TEEC_InvokeCommand(session, command, &operation, NULL);
+	printf("invoke %x\n", result);
+	for (int i = 0; i < 4; i++)
+		print_output(TEEC_PARAM_TYPE_GET(operation.paramTypes, i), &operation.params[i], result);
+	return *words ? words + 1 : words;
+}
+
 int main(int argc, char **argv)
 {
 	TEEC_Context context;
 	TEEC_Session session;
-	TEEC_Operation operation = { 0 };
 
-	if (argc < 3 || argc > 7)
-		fail("usage: tee-call UUID COMMAND [PARAMETER...]");
+	if (argc < 3)
+		fail("usage: tee-call UUID COMMAND [PARAMETER...] [then COMMAND [PARAMETER...]]...");
 	TEEC_UUID uuid = parse_uuid(argv[1]);
-	for (int i = 0; i < argc - 3; i++)
-		operation.paramTypes |= parse_parameter(argv[3 + i], &operation.params[i]) << 4 * i;
 	if (TEEC_InitializeContext(NULL, &context) != TEEC_SUCCESS)
 		fail("no TEE");
 
@@ -90,10 +106,8 @@ int main(int argc, char **argv)
 		printf("open %x\n", result);
 		return 0;
 	}
-	result = TEEC_InvokeCommand(&session, strtoul(argv[2], NULL, 0), &operation, NULL);
-	printf("invoke %x\n", result);
-	for (int i = 0; i < 4; i++)
-		print_output(TEEC_PARAM_TYPE_GET(operation.paramTypes, i), &operation.params[i], result);
+	for (char **words = argv + 2; *words;)
+		words = call(&session, words);
 	TEEC_CloseSession(&session);
 	TEEC_FinalizeContext(&context);
 	return 0;

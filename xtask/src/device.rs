@@ -12,6 +12,7 @@ use crate::{dist, files};
 
 /// `cba`'s exit statuses, other than 0.
 pub(crate) const REFUSED: i32 = 1;
+pub(crate) const BAD_INPUT: i32 = 2;
 pub(crate) const UNREACHABLE: i32 = 75;
 
 pub(crate) trait Device {

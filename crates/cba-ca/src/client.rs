@@ -1,36 +1,53 @@
 //! The commands of the trusted application, as methods.
 
-use std::path::Path;
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use cba_proto::{
     Claims, Nonce, Proof, ProofError,
-    tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status},
+    tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status, option},
     text::MAX_TEXT_LEN,
 };
 use cba_verifier::Policy;
 use serde::de::DeserializeOwned;
 
-use crate::{
-    Error,
-    backend::{Backend, Inputs},
-    soft::Soft,
-};
+use crate::{Error, backend::Backend, cancel::Cancellation, soft::Soft};
 
-/// A session with the trusted application. Calls block, and those of all clients run one at a time.
-pub struct Client(Box<dyn Backend + Send>);
+/// Well within the pause that `cba watch` makes between a heartbeat's rounds.
+const TURN_POLL: Duration = Duration::from_millis(50);
+const TURN_PATIENCE: Duration = Duration::from_hours(1);
+
+/// A session with the trusted application. Calls block. Those that record, reach the server or change
+/// the device take turns with other clients'.
+pub struct Client {
+    backend: Box<dyn Backend + Send>,
+    cancellation: Arc<Cancellation>,
+    has_options: bool,
+}
 
 impl Client {
     /// Opens the trusted application on OP-TEE. This needs the `optee` feature.
     pub fn optee() -> Result<Self, Error> {
-        #[cfg(feature = "optee")]
-        return Ok(Self(Box::new(crate::optee::Optee::open()?)));
-        #[cfg(not(feature = "optee"))]
-        Err(Error::NoOptee)
+        Self::open(None, Arc::default())
     }
 
     /// Runs the trusted application in this process, with its keys as files in `dir`.
     pub fn soft(dir: impl AsRef<Path>) -> Result<Self, Error> {
-        Ok(Self(Box::new(Soft::open(dir.as_ref())?)))
+        Self::open(Some(dir.as_ref()), Arc::default())
+    }
+
+    pub(crate) fn open(soft_dir: Option<&Path>, cancellation: Arc<Cancellation>) -> Result<Self, Error> {
+        let backend: Box<dyn Backend + Send> = match soft_dir {
+            Some(dir) => Box::new(Soft::open(dir, &cancellation)?),
+            #[cfg(feature = "optee")]
+            None => Box::new(crate::optee::Optee::open(cancellation.clone())?),
+            #[cfg(not(feature = "optee"))]
+            None => return Err(Error::NoOptee),
+        };
+        Ok(Self { backend, cancellation, has_options: false })
     }
 
     /// Gives the device an invite, or the output of `cba-server keys` if it will only verify.
@@ -40,24 +57,24 @@ impl Client {
                 format!("an invite or a key set has 1 to {MAX_TEXT_LEN} bytes; check that this is one");
             return Err(Error::Tee { code: Code::BAD_PARAMETERS, message });
         }
-        self.call(tee::PROVISION, Inputs::One(text.as_bytes()), 0).map(drop)
+        self.call_in_turn(tee::PROVISION, &[text.as_bytes()], 0).map(drop)
     }
 
     /// Redeems the invite and records the place. Safe to repeat after any failure.
     pub fn enroll(&mut self) -> Result<(), Error> {
-        self.call(tee::ENROLL, Inputs::None, 0).map(drop)
+        self.call_in_turn(tee::ENROLL, &[], 0).map(drop)
     }
 
     /// A random challenge for a peer.
     pub fn nonce(&mut self) -> Result<Nonce, Error> {
-        let bytes = self.call(tee::GET_NONCE, Inputs::None, size_of::<Nonce>())?;
+        let bytes = self.call(tee::GET_NONCE, &[], size_of::<Nonce>())?;
         bytes.try_into().map_err(|_| Error::unexplained(Code::BAD_FORMAT))
     }
 
     /// Records, and gives the server's proof. After `COMMUNICATION` the measurement is queued, and
     /// a later call with the same nonce gives its result.
     pub fn prove(&mut self, nonce: &Nonce) -> Result<Vec<u8>, Error> {
-        let mut proof = self.call(tee::PROVE, Inputs::One(nonce), Proof::MAX_PADDED_LEN)?;
+        let mut proof = self.call_in_turn(tee::PROVE, &[nonce], Proof::MAX_PADDED_LEN)?;
         while proof.pop_if(|byte| *byte == 0).is_some() {}
         Ok(proof)
     }
@@ -70,47 +87,81 @@ impl Client {
                 message: ProofError::Malformed.to_string(),
             });
         }
-        let claims = self.query(tee::VERIFY, Inputs::Two(nonce, proof))?;
+        let claims = self.query(tee::VERIFY, &[nonce, proof])?;
         policy.check_trusted_claims(&claims).map_err(Error::Policy)?;
         Ok(claims)
     }
 
     /// Contacts the server: sends the queue, and takes new keys, settings or a certificate.
     pub fn flush(&mut self) -> Result<(), Error> {
-        self.call(tee::FLUSH, Inputs::None, 0).map(drop)
+        self.call_in_turn(tee::FLUSH, &[], 0).map(drop)
     }
 
     /// What the device holds, its queue included.
     pub fn status(&mut self) -> Result<Status, Error> {
-        self.query(tee::STATUS, Inputs::None)
+        self.query(tee::STATUS, &[])
     }
 
-    /// Why this client's last call failed or, if none has, the device's last enrolment, proof or flush.
+    /// Why this client's last call failed or, if none has, the device's last enrolment, proof or
+    /// flush, until a success ends that failure.
     pub fn last_failure(&mut self) -> Option<String> {
-        let bytes = self.0.invoke(tee::LAST_FAILURE, Inputs::None, MAX_OUTPUT_LEN).ok()?;
+        let bytes = self.backend.invoke(tee::LAST_FAILURE, &[], MAX_OUTPUT_LEN).ok()?;
         // The text may quote a peer, and is bound for a terminal.
         Some(String::from_utf8_lossy(&bytes).replace(char::is_control, " ")).filter(|text| !text.is_empty())
     }
 
+    pub(crate) fn clear_queue(&mut self) -> Result<(), Error> {
+        self.call_in_turn(tee::CLEAR_QUEUE, &[], 0).map(drop)
+    }
+
+    /// Drops all but the operator and the server's keys.
+    pub(crate) fn forget(&mut self) -> Result<(), Error> {
+        self.call_in_turn(tee::FORGET, &[], 0).map(drop)
+    }
+
+    /// While this is on, a result that [`Self::prove`] takes from the queue stays there too.
+    pub(crate) fn keep_results(&mut self, keep: bool) {
+        let options = option::NO_WAIT | if keep { option::KEEP_RESULT } else { 0 };
+        // The TA of release 0.1 has no options, and does without. Any other failure meets the next call too.
+        let _ = self.backend.invoke(tee::SET_OPTIONS, &[&[options]], 0);
+        self.has_options = true;
+    }
+
     /// Starts this client's heartbeat, or takes it one round further.
     pub(crate) fn beat(&mut self) -> Result<Beat, Error> {
-        self.query(tee::HEARTBEAT, Inputs::None)
+        self.query(tee::HEARTBEAT, &[])
     }
 
     /// The server's lines on how good each link is, and whether to settle.
     pub(crate) fn assessment(&mut self) -> Result<String, Error> {
-        let bytes = self.call(tee::ASSESS, Inputs::None, MAX_OUTPUT_LEN)?;
+        let bytes = self.call_in_turn(tee::ASSESS, &[], MAX_OUTPUT_LEN)?;
         Ok(String::from_utf8_lossy(&bytes).replace(|sign: char| sign.is_control() && sign != '\n', " "))
     }
 
-    fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: Inputs<'_>) -> Result<T, Error> {
-        // This ignores the fields that a later trusted application appends.
-        postcard::from_bytes(&self.call(command, inputs, MAX_OUTPUT_LEN)?)
-            .map_err(|_| Error::unexplained(Code::BAD_FORMAT))
+    fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: &[&[u8]]) -> Result<T, Error> {
+        let mut bytes = self.call(command, inputs, MAX_OUTPUT_LEN)?;
+        // A field that an earlier trusted application lacks reads as `None`, and those of a later one are ignored.
+        bytes.push(0);
+        postcard::from_bytes(&bytes).map_err(|_| Error::unexplained(Code::BAD_FORMAT))
     }
 
-    fn call(&mut self, command: u32, inputs: Inputs<'_>, output_len: usize) -> Result<Vec<u8>, Error> {
-        self.0.invoke(command, inputs, output_len).map_err(|code| {
+    /// Waits out here for other clients, since a call that waits in OP-TEE takes one of its few threads.
+    fn call_in_turn(&mut self, command: u32, inputs: &[&[u8]], output_len: usize) -> Result<Vec<u8>, Error> {
+        if !self.has_options {
+            self.keep_results(false);
+        }
+        let started = Instant::now();
+        loop {
+            match self.call(command, inputs, output_len) {
+                Err(Error::Tee { code: Code::BUSY, .. })
+                    if started.elapsed() < TURN_PATIENCE && !self.cancellation.comes_within(TURN_POLL) => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn call(&mut self, command: u32, inputs: &[&[u8]], output_len: usize) -> Result<Vec<u8>, Error> {
+        self.backend.invoke(command, inputs, output_len).map_err(|code| {
             // These come from the TEE, so the trusted application's last failure is another one.
             let is_the_tees =
                 [Code::TARGET_DEAD, Code::OUT_OF_MEMORY, Code::BUSY, Code::GENERIC].contains(&code);

@@ -43,9 +43,10 @@ impl Error {
             Code::OUT_OF_MEMORY => "the secure world is out of memory; close other trusted applications",
             // OP-TEE reads secure storage to load a TA, so this can come before the TA can explain.
             Code::CORRUPT_OBJECT => {
-                "secure storage is damaged; restore it, or erase it and provision the device with a new invite"
+                "OP-TEE's own files in secure storage are damaged, which stops every trusted application; \
+                 restore tee-supplicant's folder from a backup"
             }
-            Code::BUSY => "the secure world is busy; try again",
+            Code::BUSY => "another command has the secure world; try again when it has ended",
             Code::BAD_FORMAT => "the trusted application's answer cannot be read; upgrade this program",
             _ => "the TEE failed; check that tee-supplicant is running, and see the secure console's log",
         };

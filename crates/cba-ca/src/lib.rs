@@ -9,6 +9,7 @@
 //! ```
 
 mod backend;
+mod cancel;
 mod cli;
 mod client;
 mod error;

@@ -1,71 +1,145 @@
-//! The trusted application on OP-TEE, through libteec.
+//! The trusted application on OP-TEE, through libteec. optee-teec's own types cannot cancel a call.
+#![allow(unsafe_code)]
 
-use cba_proto::tee::{self, Code};
-use optee_teec::{Context, Operation, Param, ParamNone, ParamTmpRef, Session, Uuid};
-
-use crate::{
-    Error,
-    backend::{Backend, Inputs},
+use std::{
+    mem, ptr,
+    sync::{
+        Arc,
+        atomic::{AtomicPtr, Ordering},
+    },
+    time::{Duration, Instant},
 };
 
-pub(crate) struct Optee(Session);
+use cba_proto::tee::{self, Code};
+use optee_teec::{Uuid, raw};
+
+use crate::{Error, backend::Backend, cancel::Cancellation};
+
+/// How long to wait for tee-supplicant to be restarted, or for other sessions to free secure memory.
+const OPEN_PATIENCE: Duration = Duration::from_secs(20);
+const OPEN_RETRY: Duration = Duration::from_millis(250);
+
+/// On the heap, since a session points to it.
+struct Context(*mut raw::TEEC_Context);
+
+pub(crate) struct Optee {
+    session: raw::TEEC_Session,
+    _context: Context,
+    cancellation: Arc<Cancellation>,
+}
+
+// SAFETY: a context and a session hold a file descriptor and an id, and belong to no thread.
+unsafe impl Send for Optee {}
+
+impl Context {
+    fn open() -> Result<Self, Code> {
+        // SAFETY: zeros are valid for the C structure, which libteec then fills in.
+        unsafe {
+            let mut context = Box::new(mem::zeroed());
+            check(raw::TEEC_InitializeContext(ptr::null(), &mut *context))?;
+            Ok(Self(Box::into_raw(context)))
+        }
+    }
+
+    fn open_session(&self) -> Result<raw::TEEC_Session, Code> {
+        let uuid = Uuid::parse_str(tee::UUID).map_err(|_| Code::BAD_FORMAT)?;
+        // SAFETY: the context is open, zeros are valid for the session, and the login takes no data.
+        unsafe {
+            let (mut session, uuid, login) = (mem::zeroed(), uuid.as_raw_ptr(), raw::TEEC_LOGIN_PUBLIC);
+            check(raw::TEEC_OpenSession(
+                self.0,
+                &mut session,
+                uuid,
+                login,
+                ptr::null(),
+                ptr::null_mut(),
+                &mut 0,
+            ))?;
+            Ok(session)
+        }
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: it is from `Box::into_raw`, and its session has been closed.
+        unsafe { raw::TEEC_FinalizeContext(&mut *Box::from_raw(self.0)) }
+    }
+}
 
 impl Optee {
-    pub(crate) fn open() -> Result<Self, Error> {
-        let failed = |error: optee_teec::Error, message: &str| {
-            let code = Code(error.raw_code());
-            Error::Tee { code, message: format!("{message} ({code})") }
-        };
-        let mut context = Context::new().map_err(|error| {
+    pub(crate) fn open(cancellation: Arc<Cancellation>) -> Result<Self, Error> {
+        let failed = |code, message: &str| Error::Tee { code, message: format!("{message} ({code})") };
+        let context = Context::open().map_err(|code| {
             failed(
-                error,
+                code,
                 "OP-TEE cannot be reached; check that /dev/tee0 exists and that this user may open it",
             )
         })?;
-        let session = Uuid::parse_str(tee::UUID).and_then(|uuid| context.open_session(uuid));
-        session.map(Self).map_err(|error| match Code(error.raw_code()) {
+        let started = Instant::now();
+        let opened = loop {
+            match context.open_session() {
+                Err(Code::COMMUNICATION | Code::OUT_OF_MEMORY)
+                    if started.elapsed() < OPEN_PATIENCE && !cancellation.comes_within(OPEN_RETRY) => {}
+                opened => break opened,
+            }
+        };
+        let session = opened.map_err(|code| match code {
             Code::ITEM_NOT_FOUND => failed(
-                error,
+                code,
                 &format!(
                     "the trusted application is not installed; put {}.ta in /lib/optee_armtz",
                     tee::UUID
                 ),
             ),
             Code::SECURITY => failed(
-                error,
+                code,
                 "OP-TEE refuses the trusted application; sign it with the board's key. If it has loaded \
-                 before, secure storage is damaged: restore it, or erase it and use a new invite",
+                 before, OP-TEE's own files in secure storage are damaged: restore them from a backup",
             ),
             code => Error::unexplained(code),
-        })
+        })?;
+        Ok(Self { session, _context: context, cancellation })
     }
+}
 
-    fn call<A: Param, B: Param, C: Param>(
-        &mut self,
-        command: u32,
-        a: A,
-        b: B,
-        c: C,
-    ) -> Result<(A, B, C), Code> {
-        let mut operation = Operation::new(0, a, b, c, ParamNone);
-        self.0.invoke_command(command, &mut operation).map_err(|error| Code(error.raw_code()))?;
-        let (a, b, c, _) = operation.parameters();
-        Ok((a, b, c))
+impl Drop for Optee {
+    fn drop(&mut self) {
+        // SAFETY: the session is open, and its context is dropped after this.
+        unsafe { raw::TEEC_CloseSession(&mut self.session) }
     }
 }
 
 impl Backend for Optee {
-    fn invoke(&mut self, command: u32, inputs: Inputs<'_>, output_len: usize) -> Result<Vec<u8>, Code> {
-        let mut bytes = vec![0; output_len];
-        let (input, output) = (ParamTmpRef::new_input, ParamTmpRef::new_output(&mut bytes));
-        let len = match (inputs, output_len) {
-            (Inputs::None, 0) => self.call(command, ParamNone, ParamNone, ParamNone).map(|_| 0)?,
-            (Inputs::One(a), 0) => self.call(command, input(a), ParamNone, ParamNone).map(|_| 0)?,
-            (Inputs::None, _) => self.call(command, output, ParamNone, ParamNone)?.0.updated_size(),
-            (Inputs::One(a), _) => self.call(command, input(a), output, ParamNone)?.1.updated_size(),
-            (Inputs::Two(a, b), _) => self.call(command, input(a), input(b), output)?.2.updated_size(),
-        };
-        bytes.truncate(len);
-        Ok(bytes)
+    fn invoke(&mut self, command: u32, inputs: &[&[u8]], output_len: usize) -> Result<Vec<u8>, Code> {
+        let mut output = vec![0; output_len];
+        let memrefs = inputs
+            .iter()
+            .map(|input| (raw::TEEC_MEMREF_TEMP_INPUT, input.as_ptr().cast_mut(), input.len()))
+            .chain((output_len > 0).then_some((
+                raw::TEEC_MEMREF_TEMP_OUTPUT,
+                output.as_mut_ptr(),
+                output_len,
+            )));
+        // SAFETY: zeros are an operation without parameters that may be cancelled.
+        let mut operation: raw::TEEC_Operation = unsafe { mem::zeroed() };
+        for (index, (slot, (kind, buffer, size))) in operation.params.iter_mut().zip(memrefs).enumerate() {
+            operation.paramTypes |= kind << (4 * index);
+            slot.tmpref = raw::TEEC_TempMemoryReference { buffer: buffer.cast(), size };
+        }
+        let under_way = &raw mut operation;
+        let shared = AtomicPtr::new(under_way);
+        // SAFETY: this is the use from another thread that libteec provides for, and it ends with the call.
+        let interrupt = move || unsafe { raw::TEEC_RequestCancellation(shared.load(Ordering::Relaxed)) };
+        // SAFETY: the session is open, each memref outlives the call, and libteec writes only to the output.
+        let call = || unsafe { raw::TEEC_InvokeCommand(&mut self.session, command, under_way, &mut 0) };
+        check(self.cancellation.during(Box::new(interrupt), call))?;
+        // SAFETY: each slot is a memref, or zeros.
+        output.truncate(operation.params.get(inputs.len()).map_or(0, |slot| unsafe { slot.tmpref.size }));
+        Ok(output)
     }
+}
+
+fn check(result: raw::TEEC_Result) -> Result<(), Code> {
+    if result == raw::TEEC_SUCCESS { Ok(()) } else { Err(Code(result)) }
 }

@@ -7,40 +7,31 @@ use cba_proto::tee::Code;
 use cba_ta::{Session, Ta};
 use csi_pta_bridge::Bridge;
 
-use crate::{
-    Error,
-    backend::{Backend, Inputs},
-};
+use crate::{Error, backend::Backend, cancel::Cancellation};
 
 pub(crate) struct Soft {
-    platform: SoftPlatform,
     ta: Ta<SoftPlatform>,
-    session: Session,
+    session: Session<SoftPlatform>,
 }
 
 impl Soft {
-    pub(crate) fn open(dir: &Path) -> Result<Self, Error> {
+    pub(crate) fn open(dir: &Path, cancellation: &Cancellation) -> Result<Self, Error> {
         let platform = SoftPlatform::new(dir)
             .map_err(|error| Error::Tee { code: Code::STORAGE_NOT_AVAILABLE, message: error.to_string() })?;
-        let ta = Ta::new(platform.clone().with_csi(Bridge::new(platform.clone())));
-        Ok(Self { platform, ta, session: Session::default() })
+        let bridge = Bridge::new(platform.clone());
+        let ta = Ta::new(platform.with_csi(bridge).with_cancellation(cancellation.requested.clone()));
+        Ok(Self { ta, session: Session::default() })
     }
 }
 
 impl Backend for Soft {
-    fn invoke(&mut self, command: u32, inputs: Inputs<'_>, output_len: usize) -> Result<Vec<u8>, Code> {
-        let inputs = match inputs {
-            Inputs::None => vec![],
-            Inputs::One(first) => vec![first],
-            Inputs::Two(first, second) => vec![first, second],
-        };
+    fn invoke(&mut self, command: u32, inputs: &[&[u8]], output_len: usize) -> Result<Vec<u8>, Code> {
         let mut given = inputs
             .iter()
             .copied()
             .map(Param::input)
             .chain((output_len > 0).then(|| Param::output(output_len)));
         let mut params: Params = std::array::from_fn(|_| given.next().unwrap_or_default());
-        let _alone = self.platform.lock().map_err(|_| Code::STORAGE_NOT_AVAILABLE)?;
         self.ta.invoke(&mut self.session, command, &mut params)?;
         Ok(params[inputs.len()].written().into())
     }
@@ -48,8 +39,6 @@ impl Backend for Soft {
 
 impl Drop for Soft {
     fn drop(&mut self) {
-        if let Ok(_alone) = self.platform.lock() {
-            self.ta.close(std::mem::take(&mut self.session));
-        }
+        self.ta.close(std::mem::take(&mut self.session));
     }
 }

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 /// The longest input memref. A longer one gets BAD_PARAMETERS before it is copied.
 pub const MAX_INPUT_LEN: usize = 64 * 1024;
 
-/// The logic of a trusted application. There is one instance, and it runs one call at a time.
+/// The logic of a trusted application. Each instance of it runs one call at a time.
 pub trait TrustedApp {
     /// What it keeps for each session.
     type Session;

@@ -15,11 +15,18 @@ pub trait Platform: Clone + Send + Sync + 'static {
     type Socket: Socket;
     /// A session with the CSI pseudo TA or the bridge. Dropping it closes it.
     type Peer: Peer;
+    /// The lock that all instances of this trusted application share. Dropping it frees it, as does a crash.
+    type Lock;
+
+    /// The lock, unless another instance holds it.
+    fn try_lock(&self) -> Result<Option<Self::Lock>, StorageError>;
+    /// Whether the caller has asked that the command end.
+    fn is_cancelled(&self) -> bool;
 
     /// The object's content, or `None` if there is no such object. One over `limit` bytes is `Corrupt`.
-    /// A key reads as empty.
+    /// A key reads as empty. The TEE removes an object that fails its integrity check.
     fn read(&self, name: &str, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError>;
-    /// Creates or replaces an object, durably. After a crash it is whole: the old or the new.
+    /// Creates or replaces an object, durably. After a crash it is the old, the new or, in RPMB, gone.
     fn write(&self, name: &str, content: &[u8]) -> Result<(), StorageError>;
     /// Removes an object or a key, if there is one.
     fn delete(&self, name: &str) -> Result<(), StorageError>;
@@ -77,16 +84,19 @@ pub struct HeapUse {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StorageError {
     /// An object fails its integrity check.
-    #[error("secure storage is damaged; restore it, or erase it and provision the device with a new invite")]
+    #[error(
+        "secure storage is damaged; restore it from a backup, or run `cba forget --yes` and provision the \
+         device with a new invite"
+    )]
     Corrupt,
     /// The disk is full.
-    #[error("secure storage is full; free some space on its disk")]
+    #[error("secure storage is full; free some space on its disk, or run `cba queue clear`")]
     Full,
     /// A later release wrote an object.
     #[error("secure storage has format version {0}, which a later release wrote; install that release again")]
     Version(u8),
     /// Anything else, with what is known of the cause.
-    #[error("secure storage is unavailable ({0}); check that its folder exists and is writable")]
+    #[error("secure storage is unavailable ({0}); check that its folder exists, is writable and has room")]
     Unavailable(String),
 }
 
@@ -96,6 +106,9 @@ pub enum NetError {
     /// Nothing listens there.
     #[error("refused the connection; check that it is running and can be reached")]
     Refused,
+    /// There is a route, and the normal world does not say why the connection failed.
+    #[error("refused the connection, or its host is down; check that it is running and can be reached")]
+    RefusedOrDown,
     /// The name has no address.
     #[error("has a name that does not resolve; check the name and the device's DNS")]
     UnknownHost,
@@ -108,4 +121,7 @@ pub enum NetError {
     /// The peer closed or reset the connection.
     #[error("closed the connection; check its log")]
     Closed,
+    /// The caller has asked that the command end.
+    #[error("was still awaited when the command was cancelled")]
+    Cancelled,
 }

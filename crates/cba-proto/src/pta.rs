@@ -26,6 +26,7 @@ pub const START: u32 = 4;
 pub const ZERO_ALL: u32 = 5;
 
 /// p0: input memref, the postcard [`Pairing`](crate::pairing::Pairing) of the sensor to use.
+/// Once another session has paired or released, this session's other commands give ACCESS_CONFLICT.
 pub const PAIR: u32 = 0x100;
 /// As [`START`], but it clears "done", spreads the samples over the time, and takes 0 MHz for the
 /// sensor's own bandwidth. Both take channel 0 for the sensor's own.
@@ -37,6 +38,8 @@ pub const READ_FRAMES: u32 = 0x102;
 pub const DIAGNOSE: u32 = 0x103;
 /// No parameters. Closes the connection and forgets the pairing.
 pub const RELEASE: u32 = 0x104;
+/// As [`READ_FRAMES`], but it gives BUSY instead of waiting for the sensor. Call it again.
+pub const POLL_FRAMES: u32 = 0x105;
 
 /// Why a capture ended, as CHECK reports it.
 pub mod reason {

@@ -27,13 +27,28 @@ pub const STATUS: u32 = 0x101;
 /// No parameters. Contacts the server, takes any update and sends the queue.
 pub const FLUSH: u32 = 0x102;
 /// p0: output memref for the UTF-8 cause and remedy of the session's last failure. In a session
-/// that has had none, it is the last failure to enrol, prove or flush. Empty if there is none.
+/// that has had none, it is the last failure to enrol, prove or flush, until a success ends that.
+/// Empty if there is none.
 pub const LAST_FAILURE: u32 = 0x103;
 /// p0: output memref for the postcard [`Beat`], one byte. Starts the session's heartbeat, or takes it
 /// one round further. Pause between the calls, so that other callers get their turn.
 pub const HEARTBEAT: u32 = 0x104;
 /// p0: output memref for the server's UTF-8 lines on how good each link is, and whether to settle.
 pub const ASSESS: u32 = 0x105;
+/// No parameters. Drops every measurement and result of the queue.
+pub const CLEAR_QUEUE: u32 = 0x106;
+/// No parameters. Drops the identity, its keys, any invite and the queue. The operator stays.
+pub const FORGET: u32 = 0x107;
+/// p0: input memref of one byte, a sum of [`option`]s, which replace the session's.
+pub const SET_OPTIONS: u32 = 0x108;
+
+/// What a caller may ask for its session. A new session has none of these.
+pub mod option {
+    /// A command that must wait for another caller's gives BUSY instead.
+    pub const NO_WAIT: u8 = 1;
+    /// A result that PROVE takes from the queue stays there too, until this option is taken back.
+    pub const KEEP_RESULT: u8 = 2;
+}
 
 /// Holds the output of any command.
 pub const MAX_OUTPUT_LEN: usize = 8 * 1024;
@@ -68,6 +83,7 @@ codes! {
     GENERIC = 0xffff_0000,
     ACCESS_DENIED = 0xffff_0001,
     CANCEL = 0xffff_0002,
+    ACCESS_CONFLICT = 0xffff_0003,
     BAD_FORMAT = 0xffff_0005,
     BAD_PARAMETERS = 0xffff_0006,
     BAD_STATE = 0xffff_0007,
@@ -106,7 +122,7 @@ pub enum Beat {
 pub struct Status {
     /// How far the device has come.
     pub stage: Stage,
-    /// Its name, once it has an invite.
+    /// The name in its proofs or, until it has an identity, in its invite.
     pub device: Option<DeviceName>,
     /// The operator that it belongs to.
     pub operator: Option<KeyId>,
@@ -122,12 +138,14 @@ pub struct Status {
     pub certificate_expires: Option<u64>,
     /// The offline queue, oldest first.
     pub queue: Vec<Queued>,
-    /// How many queued measurements have expired, ever.
+    /// How many entries of the queue have expired, or made room for newer ones, ever.
     pub expired: u32,
     /// The heap in use, where the TEE tells.
     pub heap_used: Option<u32>,
     /// The most heap that was ever in use, where the TEE tells.
     pub heap_peak: Option<u32>,
+    /// When the stored last failure was, in Unix seconds by the normal world's clock.
+    pub last_failure_time: Option<u64>,
 }
 
 /// How far a device has come.

@@ -136,7 +136,7 @@ fn invites_and_the_status_keep_their_bytes() {
     let mut status = Status::default();
     (status.stage, status.expired, status.heap_peak) = (Stage::Enrolled, 2, Some(9));
     status.queue.push(Queued { nonce: [1; 16], time: 5, state: QueuedState::Refused });
-    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109");
+    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00");
     pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay], "00 01 02");
 }
 

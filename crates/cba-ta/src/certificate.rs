@@ -33,6 +33,13 @@ pub(crate) fn request(platform: &impl Platform, name: &str, key: &PublicKey) -> 
     der.try_into().map_err(|_| StorageError::Corrupt)
 }
 
+/// Whether a certificate can be read, and is for `key`.
+pub(crate) fn is_for(certificate: &[u8], key: &PublicKey) -> bool {
+    Certificate::from_der(certificate).is_ok_and(|certificate| {
+        certificate.tbs_certificate.subject_public_key_info.subject_public_key.raw_bytes() == key.to_sec1()
+    })
+}
+
 /// When a certificate expires, in Unix seconds.
 pub(crate) fn expiry(certificate: &[u8]) -> Option<u64> {
     let validity = Certificate::from_der(certificate).ok()?.tbs_certificate.validity;

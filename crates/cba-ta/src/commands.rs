@@ -1,68 +1,76 @@
-//! The command entry: checks the parameters and writes the outputs.
+//! The command entry: checks the parameters, waits for its turn and writes the outputs.
 
 use alloc::{boxed::Box, string::String, vec::Vec};
 
 use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     Claims, Nonce, Proof,
-    tee::{self, Beat, Code},
+    tee::{self, Beat, Code, option},
     wire,
 };
 use cba_verifier::Verifier;
 
 use crate::{
-    device::{Device, Receipt, random},
-    failure::{Failure, Report},
+    device::{Device, Receipt},
+    failure::Failure,
+    forget::{clear_queue, forget},
     heartbeat::Heartbeat,
+    last_failure::LastFailure,
     provision::provision,
-    state,
+    state::State,
     status::status,
+    turn::Turn,
 };
 
-const LAST_FAILURE: &str = "last-failure";
+/// How long a command waits for those of other callers: twice the longest recording.
+const TURN_PATIENCE_MILLIS: u64 = 3_600_000;
+/// How long a session's end waits to confirm a receipt: a heartbeat's round, and a little.
+const CLOSE_PATIENCE_MILLIS: u64 = 2_500;
 
 /// The trusted application.
 pub struct Ta<P: Platform> {
     platform: P,
-    /// Settled at the next entry into the TA, which shows that the result got out.
-    receipt: Option<Receipt>,
-    /// The heartbeat that is under way, which is the last of those that were started.
-    heartbeat: Option<Box<Heartbeat<P>>>,
-    heartbeats_started: u64,
 }
 
 /// What the TA keeps for one caller.
-#[derive(Default)]
-pub struct Session {
+pub struct Session<P: Platform> {
+    options: u8,
     last_failure: Option<String>,
-    /// The number of its unfinished heartbeat.
-    heartbeat: Option<u64>,
+    /// Confirmed at the caller's next entry into the TA, which shows that the result got out.
+    receipt: Option<Receipt>,
+    heartbeat: Option<Box<Heartbeat<P>>>,
+}
+
+impl<P: Platform> Default for Session<P> {
+    fn default() -> Self {
+        Self { options: 0, last_failure: None, receipt: None, heartbeat: None }
+    }
 }
 
 impl<P: Platform> Ta<P> {
     /// The TA on a platform. It touches nothing until it is called.
     pub fn new(platform: P) -> Self {
-        Self { platform, receipt: None, heartbeat: None, heartbeats_started: 0 }
+        Self { platform }
     }
 
-    fn run(&mut self, session: &mut Session, command: u32, params: &mut Params) -> Result<(), Failure> {
+    fn run(&self, session: &mut Session<P>, command: u32, params: &mut Params) -> Result<(), Failure> {
         use Param::{Input, None as No, Output, ValueOut};
-        // The other commands use no radio and no server, and fit between two rounds.
-        if matches!(command, tee::ENROLL | tee::PROVE | tee::FLUSH | tee::ASSESS) {
-            self.heartbeat = None;
-        }
         match (command, params) {
-            (tee::GET_NONCE, [Output(nonce), No, No, No]) => {
-                require_exactly(nonce, size_of::<Nonce>())?;
-                write(nonce, random::<P>().into())
+            (tee::GET_NONCE, [Output(output), No, No, No]) => {
+                require_exactly(output, size_of::<Nonce>())?;
+                let mut nonce = Nonce::default();
+                P::random(&mut nonce);
+                write(output, nonce.into())
             }
-            (tee::ENROLL, [No, No, No, No]) => {
-                self.receipt = Some(Device::load(&self.platform)?.enrol()?);
+            (tee::ENROLL, [No, No, No, No]) => self.in_turn(session, command, |turn, receipt| {
+                *receipt = Some(Device::load(turn)?.enrol()?);
                 Ok(())
+            }),
+            (tee::PROVE, [Input(nonce), Output(proof), No, No]) => {
+                self.prove(session, nonce, proof).map(drop)
             }
-            (tee::PROVE, [Input(nonce), Output(proof), No, No]) => self.prove(nonce, proof).map(drop),
             (tee::PROVE, [Input(nonce), Output(proof), ValueOut(len), No]) => {
-                *len = self.prove(nonce, proof)?;
+                *len = self.prove(session, nonce, proof)?;
                 Ok(())
             }
             (tee::VERIFY, [Input(nonce), Input(proof), No, No]) => match self.verify(nonce, proof)? {
@@ -71,101 +79,142 @@ impl<P: Platform> Ta<P> {
                 _ => Ok(()),
             },
             (tee::VERIFY, [Input(nonce), Input(proof), Output(claims), No]) => {
-                write(claims, wire::encode(&self.verify(nonce, proof)?))
+                write(claims, wire::try_encode(&self.verify(nonce, proof)?)?)
             }
-            (tee::PROVISION, [Input(text), No, No, No]) => provision(&self.platform, text),
+            (tee::PROVISION, [Input(text), No, No, No]) => {
+                self.in_turn(session, command, |turn, _| provision(turn, text))
+            }
             (tee::STATUS, [Output(output), No, No, No]) => {
-                write(output, wire::encode(&status(&self.platform)?))
+                write(output, wire::try_encode(&status(&self.platform)?)?)
             }
-            (tee::FLUSH, [No, No, No, No]) => Device::load(&self.platform)?.flush(),
+            (tee::FLUSH, [No, No, No, No]) => {
+                self.in_turn(session, command, |turn, _| Device::load(turn)?.flush())
+            }
             (tee::LAST_FAILURE, [Output(output), No, No, No]) => {
-                let stored =
-                    || state::load::<Report>(&self.platform, LAST_FAILURE).ok()?.map(|report| report.message);
+                let stored = || LastFailure::read(&self.platform).map(|last| last.report.message);
                 write(output, session.last_failure.clone().or_else(stored).unwrap_or_default().into())
             }
             (tee::HEARTBEAT, [Output(output), No, No, No]) => {
                 output.require(1).map_err(|_| Failure::ShortBuffer)?;
-                write(output, wire::encode(&self.beat(session)?))
+                let beat = match self.beat(session) {
+                    Err(Failure::NoTurn) => Beat::GaveWay,
+                    beat => beat?,
+                };
+                write(output, wire::try_encode(&beat)?)
             }
             (tee::ASSESS, [Output(output), No, No, No]) => {
-                write(output, Device::load(&self.platform)?.assess()?.into())
+                self.in_turn(session, command, |turn, _| write(output, Device::load(turn)?.assess()?.into()))
             }
-            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::ASSESS, _) => Err(Failure::BadParameters),
+            (tee::CLEAR_QUEUE, [No, No, No, No]) => {
+                self.in_turn(session, command, |turn, _| clear_queue(turn))
+            }
+            (tee::FORGET, [No, No, No, No]) => self.in_turn(session, command, |turn, _| forget(turn)),
+            (tee::SET_OPTIONS, [Input(options), No, No, No]) => {
+                let &[options @ 0..=3] = options.as_slice() else { return Err(Failure::BadParameters) };
+                session.options = options;
+                Ok(())
+            }
+            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::SET_OPTIONS, _) => {
+                Err(Failure::BadParameters)
+            }
             _ => Err(Failure::UnknownCommand(command)),
         }
     }
 
-    fn prove(&mut self, nonce: &[u8], output: &mut Output) -> Result<u32, Failure> {
+    /// Runs a command that may change storage or use the radio.
+    fn in_turn(
+        &self,
+        session: &mut Session<P>,
+        command: u32,
+        work: impl FnOnce(&Turn<'_, P>, &mut Option<Receipt>) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        session.heartbeat = None;
+        let patience = if session.options & option::NO_WAIT == 0 { TURN_PATIENCE_MILLIS } else { 0 };
+        let turn = Turn::take(&self.platform, patience)?;
+        session.confirm(&turn);
+        let result = work(&turn, &mut session.receipt);
+        LastFailure::note(&turn, command, result.as_ref().err());
+        result
+    }
+
+    fn prove(&self, session: &mut Session<P>, nonce: &[u8], output: &mut Output) -> Result<u32, Failure> {
         let nonce = nonce.try_into().map_err(|_| Failure::BadParameters)?;
         require_exactly(output, Proof::MAX_PADDED_LEN)?;
-        let mut proof = Device::load(&self.platform)?.prove(nonce, &mut self.receipt)?;
+        let mut proof = Vec::new();
+        self.in_turn(session, tee::PROVE, |turn, receipt| {
+            proof = Device::load(turn)?.prove(nonce, receipt)?;
+            Ok(())
+        })?;
         let len = proof.len() as u32;
         proof.resize(Proof::MAX_PADDED_LEN, 0);
         write(output, proof).map(|()| len)
     }
 
-    fn beat(&mut self, session: &mut Session) -> Result<Beat, Failure> {
-        if session.heartbeat.is_none() {
-            self.heartbeat = Some(Box::new(Heartbeat::new(&self.platform)));
-            self.heartbeats_started += 1;
-            session.heartbeat = Some(self.heartbeats_started);
-        }
-        let Some(mut heartbeat) = self.take_heartbeat(session) else { return Ok(Beat::GaveWay) };
-        let beat = heartbeat.step(&self.platform)?;
-        if beat == Beat::Unfinished {
-            (self.heartbeat, session.heartbeat) = (Some(heartbeat), Some(self.heartbeats_started));
+    fn beat(&self, session: &mut Session<P>) -> Result<Beat, Failure> {
+        let heartbeat = session.heartbeat.take();
+        let turn = Turn::take(&self.platform, 0)?;
+        let mut heartbeat = heartbeat.unwrap_or_else(|| Box::new(Heartbeat::new(&self.platform)));
+        let beat = heartbeat.step(&turn)?;
+        match beat {
+            Beat::Unfinished => session.heartbeat = Some(heartbeat),
+            Beat::Accepted => LastFailure::note(&turn, tee::HEARTBEAT, None),
+            Beat::GaveWay => {}
         }
         Ok(beat)
-    }
-
-    /// The session's heartbeat, unless another caller has ended it.
-    fn take_heartbeat(&mut self, session: &mut Session) -> Option<Box<Heartbeat<P>>> {
-        let is_latest = session.heartbeat.take() == Some(self.heartbeats_started);
-        self.heartbeat.take_if(|_| is_latest)
     }
 
     fn verify(&self, nonce: &[u8], proof: &[u8]) -> Result<Claims, Failure> {
         let nonce = nonce.first_chunk().filter(|_| proof.len() <= Proof::MAX_PADDED_LEN);
         let nonce = nonce.ok_or(Failure::BadParameters)?;
-        let keys = Device::load(&self.platform)?.state.keys;
+        let keys = State::read(&self.platform)?.ok_or(Failure::Unprovisioned)?.keys;
         Verifier::new(&keys.signing).claims_of_any_device(nonce, proof).map_err(Failure::Unverified)
     }
 
-    fn settle(&mut self) {
-        if let Some(receipt) = self.receipt.take() {
+    fn confirm_if_free(&self, session: &mut Session<P>, patience_millis: u64) {
+        if session.is_receipt_due()
+            && let Ok(turn) = Turn::take(&self.platform, patience_millis)
+        {
+            session.confirm(&turn);
+        }
+    }
+}
+
+impl<P: Platform> Session<P> {
+    fn is_receipt_due(&self) -> bool {
+        self.receipt.is_some() && self.options & option::KEEP_RESULT == 0
+    }
+
+    fn confirm(&mut self, turn: &Turn<'_, P>) {
+        let is_due = self.is_receipt_due();
+        if let Some(receipt) = self.receipt.take_if(|_| is_due) {
             // If this fails, the same result is delivered once more, which harms nobody.
-            let _ = Device::load(&self.platform).and_then(|mut device| device.settle(receipt));
+            let _ = Device::load(turn).and_then(|mut device| device.confirm(receipt));
         }
     }
 }
 
 impl<P: Platform> TrustedApp for Ta<P> {
-    type Session = Session;
+    type Session = Session<P>;
 
-    fn open(&mut self, _anyone: Caller) -> Result<Session, Code> {
+    fn open(&mut self, _anyone: Caller) -> Result<Session<P>, Code> {
         Ok(Session::default())
     }
 
-    fn invoke(&mut self, session: &mut Session, command: u32, params: &mut Params) -> Result<(), Code> {
-        self.settle();
-        let Err(failure) = self.run(session, command, params) else { return Ok(()) };
-        let report = failure.report();
-        let is_worth_storing = matches!(command, tee::ENROLL | tee::PROVE | tee::FLUSH)
-            && !matches!(
-                failure,
-                Failure::BadParameters | Failure::ShortBuffer | Failure::Unprovisioned | Failure::Storage(_)
-            );
-        if is_worth_storing {
-            // For callers that open a session for each command. The failure itself matters more.
-            let _ = state::save(&self.platform, LAST_FAILURE, &report);
-        }
-        session.last_failure = Some(report.message);
-        Err(report.code)
+    fn invoke(&mut self, session: &mut Session<P>, command: u32, params: &mut Params) -> Result<(), Code> {
+        self.confirm_if_free(session, 0);
+        self.run(session, command, params).map_err(|failure| {
+            let report = failure.report();
+            // A caller that does its own waiting has not failed yet.
+            if report.code != Code::BUSY {
+                session.last_failure = Some(report.message);
+            }
+            report.code
+        })
     }
 
-    fn close(&mut self, mut session: Session) {
-        drop(self.take_heartbeat(&mut session));
-        self.settle();
+    fn close(&mut self, mut session: Session<P>) {
+        session.heartbeat = None;
+        self.confirm_if_free(&mut session, CLOSE_PATIENCE_MILLIS);
     }
 }
 

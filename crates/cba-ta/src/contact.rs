@@ -2,24 +2,28 @@
 
 use alloc::{string::String, vec::Vec};
 
-use cba_platform::Platform;
+use cba_platform::{NetError, Platform};
 use cba_proto::{
     invite::{KeySet, Signed},
     server::{Hello, Refusal, Reply, Request, Update, VERSION},
     tee::Code,
-    wire::{self, Address, MAX_CONTROL_LEN},
+    wire::{Address, MAX_CONTROL_LEN},
 };
 use cba_tls::{Connection, Identity, TlsError, Trust};
 
 use crate::{
+    certificate,
+    csi_session::CsiSession,
     device::Device,
     failure::{Failure, Outage, Outages, Report},
-    recorder::Recorder,
+    turn::{pause, unless_cancelled},
 };
 
 const REPLY_TIMEOUT_MILLIS: u32 = 20_000;
 /// Enough for new keys, then a new certificate, then the work, and one to spare.
 const CONNECTIONS_PER_SERVER: usize = 4;
+/// How long one command waits, in all, for servers that are busy.
+const BUSY_PATIENCE_SECONDS: u32 = 20;
 
 /// Why work with one server stopped.
 pub(crate) enum Stop {
@@ -37,6 +41,7 @@ impl From<TlsError> for Stop {
     fn from(error: TlsError) -> Self {
         match error {
             TlsError::OwnKey(cause) => Self::Failed(unusable_key(cause)),
+            TlsError::Net(NetError::Cancelled) => Self::Failed(Failure::Cancelled),
             error => Self::Outage(Outage::Link(error)),
         }
     }
@@ -68,18 +73,33 @@ impl<P: Platform> Device<'_, P> {
         role: Role,
         mut work: impl FnMut(&mut Self, &mut Connection<P>) -> Result<T, Stop>,
     ) -> Result<T, Failure> {
-        let servers = match (role, &self.state.invitation) {
+        let (mut untried, mut outages) = (self.addresses(role)?, Outages::default());
+        let mut patience = BUSY_PATIENCE_SECONDS;
+        loop {
+            for address in untried {
+                match self.with_address(role, &address, &mut work)? {
+                    Ok((value, _)) => return Ok(value),
+                    Err(outage) => outages.0.push((address, outage)),
+                }
+            }
+            let soonest = outages.0.iter().filter_map(|(_, outage)| outage.retry_seconds()).min();
+            let Some(seconds) = soonest.filter(|&seconds| seconds <= patience) else {
+                return Err(Failure::Unreachable(outages));
+            };
+            patience -= seconds;
+            pause(self.platform, 1000 * seconds)?;
+            let busy = outages.0.extract_if(.., |(_, outage)| outage.retry_seconds().is_some());
+            untried = busy.map(|(address, _)| address).collect();
+        }
+    }
+
+    /// The addresses to try, in order.
+    pub(crate) fn addresses(&mut self, role: Role) -> Result<Vec<Address>, Failure> {
+        let listed = match (role, &self.state.invitation) {
             (Role::Invitee, Some(invitation)) => invitation.invite.servers.clone(),
             _ => self.identity()?.config.servers.clone(),
         };
-        let mut outages = Outages::default();
-        for address in Vec::from(servers) {
-            match self.with_address(role, &address, &mut work)? {
-                Ok((value, _)) => return Ok(value),
-                Err(outage) => outages.0.push((address, outage)),
-            }
-        }
-        Err(Failure::Unreachable(outages))
+        Ok(self.state.with_fallbacks(&listed))
     }
 
     /// Does `work` with one server, and gives the connection too.
@@ -90,6 +110,7 @@ impl<P: Platform> Device<'_, P> {
         mut work: impl FnMut(&mut Self, &mut Connection<P>) -> Result<T, Stop>,
     ) -> Result<Result<(T, Connection<P>), Outage>, Failure> {
         for _ in 0..CONNECTIONS_PER_SERVER {
+            unless_cancelled(self.platform)?;
             let connected = self.connect(role, address);
             match connected.and_then(|mut connection| Ok((work(self, &mut connection)?, connection))) {
                 Ok(done) => return Ok(Ok(done)),
@@ -106,9 +127,7 @@ impl<P: Platform> Device<'_, P> {
         let identity = identity.map(|own| Identity { certificate: &own.certificate, key: own.slot.name() });
         match Connection::open(self.platform, address, Trust::Pinned(self.state.keys.tls.to_vec()), identity)
         {
-            Err(TlsError::WrongKey)
-                if self.fetch_keys(address).is_some_and(|keys| self.adopt_signed(keys)) =>
-            {
+            Err(TlsError::WrongKey) if self.fetch_keys(address) => {
                 self.save()?;
                 Err(Stop::Reconnect)
             }
@@ -116,19 +135,30 @@ impl<P: Platform> Device<'_, P> {
         }
     }
 
-    /// Asks a stranger for the key set, in case the device slept through a rotation.
-    fn fetch_keys(&self, address: &Address) -> Option<Signed<KeySet>> {
-        let mut connection = Connection::open(self.platform, address, Trust::Anyone, None).ok()?;
-        let hello = Hello { version: VERSION, keys_serial: 0, config_revision: 0, request: Request::Keys };
-        connection.send(&hello).ok()?;
-        match connection.receive(MAX_CONTROL_LEN, REPLY_TIMEOUT_MILLIS).ok()? {
-            Reply::Update(update) => update.keys,
-            _ => None,
-        }
+    /// Asks for the key set, in case the device slept through a rotation. Says whether it was new.
+    fn fetch_keys(&mut self, address: &Address) -> bool {
+        let Some(Reply::Update(update)) = self.ask_stranger(address, Request::Keys) else { return false };
+        update.keys.is_some_and(|keys| self.adopt_signed(keys, address))
     }
 
-    pub(crate) fn adopt_signed(&mut self, keys: Signed<KeySet>) -> bool {
-        keys.open().is_ok_and(|(operator, keys)| operator == self.state.operator && self.state.adopt(keys))
+    /// The first reply of a peer that is not known by its key. Only what the operator has signed counts.
+    fn ask_stranger(&self, address: &Address, request: Request) -> Option<Reply> {
+        let mut connection = Connection::open(self.platform, address, Trust::Anyone, None).ok()?;
+        connection.send(&Hello { version: VERSION, keys_serial: 0, config_revision: 0, request }).ok()?;
+        connection.receive(MAX_CONTROL_LEN, REPLY_TIMEOUT_MILLIS).ok()
+    }
+
+    /// Takes newer keys of the operator, or those of one whom it has handed over to. Says whether it did.
+    pub(crate) fn adopt_signed(&mut self, keys: Signed<KeySet>, source: &Address) -> bool {
+        let Ok((signer, keys)) = keys.open() else { return false };
+        if signer == self.state.operator {
+            return self.state.adopt(keys);
+        }
+        // On a connection of its own, since an update comes in the middle of an exchange.
+        let Some(Reply::HandOvers(chain)) = self.ask_stranger(source, Request::HandOvers) else {
+            return false;
+        };
+        self.state.hand_over(chain, signer, keys)
     }
 
     /// Opens an exchange as a member, and gives the first reply.
@@ -159,18 +189,18 @@ impl<P: Platform> Device<'_, P> {
     pub(crate) fn stream_round(
         &mut self,
         connection: &mut Connection<P>,
-        recorder: &mut Recorder<P>,
+        csi: &mut CsiSession<P>,
     ) -> Result<Reply, Stop> {
         let mut sent = Ok(());
-        recorder.round(|upload| {
+        csi.round(|framed| {
             if sent.is_ok() {
-                sent = connection.send_framed(&wire::frame(upload));
+                sent = connection.send_framed(framed);
             }
         })?;
         sent?;
         match self.reply(connection)? {
-            Reply::Refused(refusal) => Err(recorder.explain(refusal).into()),
-            Reply::Record if recorder.is_finished() => Err(OUT_OF_TURN),
+            Reply::Refused(refusal) => Err(csi.explain(refusal).into()),
+            Reply::Record if csi.is_finished() => Err(OUT_OF_TURN),
             reply => Ok(reply),
         }
     }
@@ -178,18 +208,24 @@ impl<P: Platform> Device<'_, P> {
     /// The next reply, once any update before it is stored.
     pub(crate) fn reply(&mut self, connection: &mut Connection<P>) -> Result<Reply, Stop> {
         match receive(connection)? {
-            Reply::Update(update) => self.apply(*update)?,
+            Reply::Update(update) => self.apply(*update, connection.address())?,
             reply => return Ok(reply),
         }
         receive(connection)
     }
 
-    fn apply(&mut self, Update { certificate, keys, config }: Update) -> Result<(), Failure> {
+    fn apply(
+        &mut self,
+        Update { certificate, keys, config }: Update,
+        source: &Address,
+    ) -> Result<(), Failure> {
         if let Some(keys) = keys {
-            self.adopt_signed(keys);
+            self.adopt_signed(keys, source);
         }
+        self.state.note_working(source);
         let identity = self.identity()?;
-        if let Some(certificate) = certificate {
+        // With any other the device could never connect again.
+        if let Some(certificate) = certificate.filter(|new| certificate::is_for(new, &identity.key)) {
             identity.certificate = certificate;
         }
         if let Some(config) = config.filter(|config| !config.servers.is_empty()) {
@@ -201,7 +237,7 @@ impl<P: Platform> Device<'_, P> {
 
 pub(crate) fn receive<P: Platform>(connection: &mut Connection<P>) -> Result<Reply, Stop> {
     match connection.receive(MAX_CONTROL_LEN, REPLY_TIMEOUT_MILLIS)? {
-        Reply::Busy { retry_seconds } => Err(Stop::Outage(Outage::Busy(retry_seconds))),
+        Reply::Busy { retry_seconds } => Err(Stop::Outage(Outage::of_busy(retry_seconds))),
         Reply::Reconnect => Err(Stop::Reconnect),
         reply => Ok(reply),
     }

@@ -1,12 +1,14 @@
 //! A provisioned device, for the length of one command.
 
 use cba_platform::{Platform, StorageError};
-use cba_proto::server::{Attempt, Refusal};
+use cba_proto::server::Refusal;
 
 use crate::{
+    attempt::AttemptId,
     failure::Failure,
-    queue::Entry,
+    queue::{self, Entry},
     state::{Identity, State},
+    turn::Turn,
 };
 
 pub(crate) struct Device<'a, P> {
@@ -17,13 +19,13 @@ pub(crate) struct Device<'a, P> {
 /// A result that stays stored until the caller has had it, so that a crash cannot lose it.
 #[derive(Clone, Copy)]
 pub(crate) enum Receipt {
-    Enrolled(Attempt),
-    Collected(Attempt),
+    Enrolled(AttemptId),
+    Collected(AttemptId),
 }
 
 impl<'a, P: Platform> Device<'a, P> {
-    pub(crate) fn load(platform: &'a P) -> Result<Self, Failure> {
-        Ok(Self { platform, state: State::load(platform)?.ok_or(Failure::Unprovisioned)? })
+    pub(crate) fn load(turn: &'a Turn<'_, P>) -> Result<Self, Failure> {
+        Ok(Self { platform: turn.platform, state: State::load(turn)?.ok_or(Failure::Unprovisioned)? })
     }
 
     pub(crate) fn save(&self) -> Result<(), StorageError> {
@@ -39,7 +41,7 @@ impl<'a, P: Platform> Device<'a, P> {
     }
 
     /// Forgets a result that has been delivered.
-    pub(crate) fn settle(&mut self, receipt: Receipt) -> Result<(), Failure> {
+    pub(crate) fn confirm(&mut self, receipt: Receipt) -> Result<(), Failure> {
         match receipt {
             Receipt::Enrolled(attempt) => {
                 self.identity()?.enrolling.take_if(|enrolling| *enrolling == attempt);
@@ -59,14 +61,12 @@ impl<'a, P: Platform> Device<'a, P> {
         Ok(())
     }
 
+    /// `entry` is as it was before it got an outcome or went.
     pub(crate) fn discard_measurement(&self, entry: &Entry) {
-        // One that is left behind is overwritten when its slot is next used.
-        let _ = self.platform.delete(&entry.object());
+        // A result's slot may be another's by now.
+        if entry.outcome.is_none() {
+            // One that is left behind is overwritten when its slot is next used.
+            let _ = self.platform.delete(&queue::object(entry.slot));
+        }
     }
-}
-
-pub(crate) fn random<P: Platform>() -> [u8; 16] {
-    let mut bytes = [0; 16];
-    P::random(&mut bytes);
-    bytes
 }

@@ -1,17 +1,18 @@
 //! ENROLL: redeems the invite, if there is one, and records the place. ASSESS: says how well that went.
 
-use alloc::string::String;
+use alloc::{string::String, vec::Vec};
 
 use cba_platform::Platform;
 use cba_proto::server::{Hello, Reply, Request, Update, VERSION};
 use cba_tls::Connection;
 
 use crate::{
+    attempt::AttemptId,
     certificate,
     contact::{OUT_OF_TURN, Role, Stop, receive, unwanted},
-    device::{Device, Receipt, random},
+    csi_session::{CsiSession, Purpose},
+    device::{Device, Receipt},
     failure::Failure,
-    recorder::{Purpose, Recorder},
     state::Identity,
 };
 
@@ -22,14 +23,15 @@ impl<P: Platform> Device<'_, P> {
         let attempt = match self.identity()?.enrolling {
             Some(attempt) => attempt,
             None => {
-                let attempt = *self.identity()?.enrolling.insert(random::<P>());
+                let attempt = *self.identity()?.enrolling.insert(AttemptId::random::<P>());
                 self.save()?;
                 attempt
             }
         };
         self.with_server(Role::Member, |device, connection| {
+            // The queue goes first here, while the server still has the place that it was measured at.
             device.send_queue(connection)?;
-            device.record_place(connection, Request::Enrol { attempt })
+            device.record_place(connection, Request::Enrol { attempt: attempt.0 })
         })?;
         Ok(Receipt::Enrolled(attempt))
     }
@@ -37,9 +39,9 @@ impl<P: Platform> Device<'_, P> {
     fn record_place(&mut self, connection: &mut Connection<P>, request: Request) -> Result<(), Stop> {
         let mut reply = self.ask(connection, request)?;
         if matches!(reply, Reply::Record) {
-            let mut recorder = Recorder::open(self.platform, &self.identity()?.config, Purpose::Enrol)?;
+            let mut csi = CsiSession::open(self.platform, &self.identity()?.config, Purpose::Enrol)?;
             while matches!(reply, Reply::Record) {
-                reply = self.stream_round(connection, &mut recorder)?;
+                reply = self.stream_round(connection, &mut csi)?;
             }
         }
         if matches!(reply, Reply::Done) { Ok(()) } else { Err(unwanted(reply)) }
@@ -59,6 +61,12 @@ impl<P: Platform> Device<'_, P> {
         let slot = self.state.free_slot();
         let Some(invitation) = &mut self.state.invitation else { return Ok(()) };
         let (device, token) = (invitation.invite.device, invitation.invite.token.clone());
+        // Release 0.1 took another device's invite.
+        if let Some(own) = self.state.identity.as_ref().map(|own| own.device).filter(|own| *own != device) {
+            self.state.invitation = None;
+            self.save()?;
+            return Err(Failure::OtherDevice { own, invited: device });
+        }
         let key = match invitation.key {
             Some(key) => key,
             None => {
@@ -83,13 +91,13 @@ impl<P: Platform> Device<'_, P> {
                     if config.servers.is_empty() {
                         Err(OUT_OF_TURN)
                     } else {
-                        Ok((certificate, config, keys))
+                        Ok((certificate, config, keys, connection.address().clone()))
                     }
                 }
                 (_, reply) => Err(unwanted(reply)),
             }
         });
-        let (certificate, config, keys) = match granted {
+        let (certificate, config, keys, source) = match granted {
             Err(refusal @ Failure::Refused(_)) if self.state.identity.is_some() => {
                 self.state.invitation = None;
                 self.save()?;
@@ -98,19 +106,21 @@ impl<P: Platform> Device<'_, P> {
             granted => granted?,
         };
         if let Some(keys) = keys {
-            self.adopt_signed(keys);
+            self.adopt_signed(keys, &source);
         }
+        self.state.note_working(&source);
         self.replace_identity(Identity { device, invite, slot, key, certificate, config, enrolling: None })
     }
 
     fn replace_identity(&mut self, identity: Identity) -> Result<(), Failure> {
         let former = self.state.identity.replace(identity);
         self.state.invitation = None;
-        for entry in &mut self.state.queue.entries {
-            entry.outcome.get_or_insert_with(|| Err(Failure::FormerIdentity.report()));
+        let waiting: Vec<_> = self.state.queue.waiting().cloned().collect();
+        for entry in &waiting {
+            self.state.queue.decide(entry.attempt, Err(Failure::FormerIdentity.report()));
         }
         self.save()?;
-        self.state.queue.entries.iter().for_each(|entry| self.discard_measurement(entry));
+        waiting.iter().for_each(|entry| self.discard_measurement(entry));
         Ok(former.map_or(Ok(()), |former| self.platform.delete(former.slot.name()))?)
     }
 }

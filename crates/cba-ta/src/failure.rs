@@ -7,8 +7,14 @@ use alloc::{
 };
 use core::fmt;
 
-use cba_platform::StorageError;
-use cba_proto::{server::Refusal, tee::Code, text::TextError, wire::Address};
+use cba_platform::{NetError, StorageError};
+use cba_proto::{
+    DeviceName,
+    server::{FAULT_RETRY_SECONDS, Refusal},
+    tee::Code,
+    text::TextError,
+    wire::{Address, WireError},
+};
 use cba_tls::TlsError;
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +30,12 @@ pub(crate) enum Failure {
     UnknownCommand(u32),
     #[error(transparent)]
     Storage(#[from] StorageError),
+    #[error("{0}; report this as a bug")]
+    Unencodable(#[from] WireError),
+    #[error("another command is under way on this device; try again when it has ended")]
+    NoTurn,
+    #[error("the command was cancelled; it is safe to repeat")]
+    Cancelled,
 
     #[error("this device is not provisioned; run `cba provision` with an invite or the server's keys")]
     Unprovisioned,
@@ -39,8 +51,16 @@ pub(crate) enum Failure {
         "the operator's signature does not match: this was changed or forged; ask the operator for a new one"
     )]
     Forged,
-    #[error("this device belongs to another operator; only erasing its secure storage lets it change hands")]
+    #[error(
+        "this device belongs to another operator; give it a new invite or key set of its own fleet, with \
+         the hand-over that follows if there is one"
+    )]
     OtherOperator,
+    #[error(
+        "this device is {own}, and the invite is for {invited}; it stays {own}. To make it {invited}, run \
+         `cba forget --yes` and then `cba provision` with the invite"
+    )]
+    OtherDevice { own: DeviceName, invited: DeviceName },
     #[error("these keys are older than those that the device holds; run `cba-server keys` again")]
     StaleKeys,
 
@@ -48,6 +68,8 @@ pub(crate) enum Failure {
         "the CSI source cannot be used ({0}); check that csi-pta-bridge or CROSSCON's pseudo TA is installed"
     )]
     CsiSource(Code),
+    #[error("sensor at {0} {1}")]
+    SensorAway(Address, NetError),
     #[error("the capture failed with reason {0}; check the sensor's log")]
     Capture(u32),
     #[error("the sensor did not finish a capture in time; check that it is running")]
@@ -66,11 +88,18 @@ pub(crate) enum Failure {
     #[error("{0}. The measurement is queued: prove the same nonce again later to get the result")]
     Queued(Box<Failure>),
     #[error(
-        "{0}. The queue already holds {most} measurements; run `cba queue flush` when the server is back, \
-         and collect their results",
-        most = queue::CAPACITY
+        "{0}. The queue already holds {most} measurements that wait for it; run `cba queue flush` when \
+         the server is back, or `cba queue clear` to drop them",
+        most = queue::MAX_WAITING
     )]
     QueueFull(Outages),
+    #[error(
+        "{0}. Nothing is queued, since no enrolled transmitter was heard; check that they are sending and \
+         that the sensor hears them"
+    )]
+    NothingToQueue(Outages),
+    #[error("the queued measurement was damaged or dropped; prove again")]
+    MeasurementLost,
     #[error("the measurement was queued before the device took a new invite; prove again")]
     FormerIdentity,
     #[error(transparent)]
@@ -87,15 +116,21 @@ impl Failure {
             Self::BadParameters => Code::BAD_PARAMETERS,
             Self::ShortBuffer => Code::SHORT_BUFFER,
             Self::UnknownCommand(_) | Self::NarrowOnly | Self::OldServer => Code::NOT_SUPPORTED,
-            Self::Storage(StorageError::Corrupt) => Code::CORRUPT_OBJECT,
+            Self::Unencodable(_) => Code::GENERIC,
+            Self::NoTurn => Code::BUSY,
+            Self::Storage(StorageError::Corrupt) | Self::MeasurementLost => Code::CORRUPT_OBJECT,
             Self::Storage(StorageError::Full) | Self::QueueFull(_) => Code::STORAGE_NO_SPACE,
             Self::Storage(_) => Code::STORAGE_NOT_AVAILABLE,
             Self::Unprovisioned | Self::NoInvite | Self::CsiSource(_) => Code::BAD_STATE,
             Self::NothingToProvision | Self::Text(_) => Code::BAD_FORMAT,
             Self::Forged => Code::SECURITY,
             Self::Unreachable(outages) if outages.are_all_impostors() => Code::SECURITY,
-            Self::OtherOperator | Self::StaleKeys => Code::ACCESS_DENIED,
-            Self::Capture(_) | Self::CaptureOverdue => Code::CANCEL,
+            Self::OtherOperator | Self::OtherDevice { .. } | Self::StaleKeys => Code::ACCESS_DENIED,
+            Self::Cancelled
+            | Self::SensorAway(..)
+            | Self::Capture(_)
+            | Self::CaptureOverdue
+            | Self::NothingToQueue(_) => Code::CANCEL,
             Self::Unreachable(_) | Self::Queued(_) => Code::COMMUNICATION,
             Self::Refused(_) | Self::RefusedAtEndOfReplay(_) | Self::FormerIdentity | Self::Unverified(_) => {
                 Code::EXTERNAL_CANCEL
@@ -129,8 +164,22 @@ pub(crate) enum Outage {
     Link(TlsError),
     #[error("is too busy; try again in {0} s")]
     Busy(u32),
+    #[error("has a fault, such as a full disk; ask the operator to read its log")]
+    Faulty,
     #[error("answered out of turn; check that both sides run a released version")]
     OutOfTurn,
+}
+
+impl Outage {
+    /// What a `Busy` reply means.
+    pub(crate) fn of_busy(retry_seconds: u32) -> Self {
+        if retry_seconds < FAULT_RETRY_SECONDS { Self::Busy(retry_seconds.max(1)) } else { Self::Faulty }
+    }
+
+    /// When the same server is worth another try.
+    pub(crate) fn retry_seconds(&self) -> Option<u32> {
+        if let Self::Busy(seconds) = self { Some(*seconds) } else { None }
+    }
 }
 
 /// The outage of each server that was tried.

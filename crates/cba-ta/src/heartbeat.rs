@@ -1,25 +1,23 @@
 //! HEARTBEAT: a recording for no peer, which is never queued.
 //!
-//! The TA runs one call at a time. So a call does one step, with one server or for one round, and
-//! other callers get their turn between the steps.
+//! A call does one step, with one server or for one round, and other callers get their turn between the steps.
 
 use cba_platform::Platform;
 use cba_proto::{
     server::{Reply, Request},
     tee::Beat,
-    wire::Address,
 };
 use cba_tls::Connection;
 
 use crate::{
     contact::{Role, Stop, unwanted},
+    csi_session::{CsiSession, Purpose},
     device::Device,
     failure::{Failure, Outage, Outages},
-    recorder::{Purpose, Recorder},
+    turn::Turn,
 };
 
-/// After a longer pause the server may have stopped waiting. On the software TEE, where each program
-/// has a TA of its own, that pause is also the only sign of another caller's proof.
+/// After a longer pause the server may have stopped waiting.
 const MAX_PAUSE_MILLIS: u64 = 10_000;
 
 /// A heartbeat between two calls. Dropping it frees the radio and tells the server.
@@ -31,9 +29,8 @@ pub(crate) struct Heartbeat<P: Platform> {
 }
 
 struct Recording<P: Platform> {
-    address: Address,
     connection: Connection<P>,
-    recorder: Recorder<P>,
+    csi: CsiSession<P>,
 }
 
 impl<P: Platform> Heartbeat<P> {
@@ -42,11 +39,12 @@ impl<P: Platform> Heartbeat<P> {
     }
 
     /// Anything but [`Beat::Unfinished`] is the end.
-    pub(crate) fn step(&mut self, platform: &P) -> Result<Beat, Failure> {
+    pub(crate) fn step(&mut self, turn: &Turn<'_, P>) -> Result<Beat, Failure> {
+        let platform = turn.platform;
         if platform.millis().saturating_sub(self.paused_at) > MAX_PAUSE_MILLIS {
             return Ok(Beat::GaveWay);
         }
-        let mut device = Device::load(platform)?;
+        let mut device = Device::load(turn)?;
         let beat = match self.recording.take() {
             Some(recording) => self.record(&mut device, recording),
             None => self.call_next_server(&mut device).map(|()| Beat::Unfinished),
@@ -57,11 +55,10 @@ impl<P: Platform> Heartbeat<P> {
 
     fn call_next_server(&mut self, device: &mut Device<'_, P>) -> Result<(), Failure> {
         device.expire_queue()?;
-        let Some(address) = device.identity()?.config.servers.get(self.outages.0.len()).cloned() else {
+        let Some(address) = device.addresses(Role::Member)?.get(self.outages.0.len()).cloned() else {
             return Err(Failure::Unreachable(core::mem::take(&mut self.outages)));
         };
         let opened = device.with_address(Role::Member, &address, |device, connection| {
-            device.send_queue(connection)?;
             match device.ask_if_known(connection, Request::Heartbeat)? {
                 Reply::Record => Ok(()),
                 reply => Err(unwanted(reply)),
@@ -69,9 +66,8 @@ impl<P: Platform> Heartbeat<P> {
         });
         match opened? {
             Ok(((), connection)) => {
-                let recorder =
-                    Recorder::open(device.platform, &device.identity()?.config, Purpose::Heartbeat)?;
-                self.recording = Some(Recording { address, connection, recorder });
+                let csi = CsiSession::open(device.platform, &device.identity()?.config, Purpose::Heartbeat)?;
+                self.recording = Some(Recording { connection, csi });
             }
             Err(outage) => self.outages.0.push((address, outage)),
         }
@@ -79,12 +75,17 @@ impl<P: Platform> Heartbeat<P> {
     }
 
     fn record(&mut self, device: &mut Device<'_, P>, mut recording: Recording<P>) -> Result<Beat, Failure> {
-        match device.stream_round(&mut recording.connection, &mut recording.recorder) {
-            Ok(Reply::Done) => return Ok(Beat::Accepted),
+        let address = recording.connection.address().clone();
+        match device.stream_round(&mut recording.connection, &mut recording.csi) {
+            Ok(Reply::Done) => {
+                drop(recording.csi);
+                device.send_some_of_queue(&mut recording.connection);
+                return Ok(Beat::Accepted);
+            }
             Ok(Reply::Record) => self.recording = Some(recording),
             Err(Stop::Failed(failure)) => return Err(failure),
-            Err(Stop::Outage(outage)) => self.outages.0.push((recording.address, outage)),
-            Ok(_) | Err(Stop::Reconnect) => self.outages.0.push((recording.address, Outage::OutOfTurn)),
+            Err(Stop::Outage(outage)) => self.outages.0.push((address, outage)),
+            Ok(_) | Err(Stop::Reconnect) => self.outages.0.push((address, Outage::OutOfTurn)),
         }
         Ok(Beat::Unfinished)
     }

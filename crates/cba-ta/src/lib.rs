@@ -1,25 +1,33 @@
 //! The CBA trusted application.
 //!
-//! It runs one command at a time and keeps nothing in memory that it must not lose: each command
-//! reads the stored state, and saves it before it reports a change.
+//! Each session has an instance of its own, and those that change anything take turns. An instance keeps
+//! nothing in memory that it must not lose: each command reads the stored state, and saves it before it
+//! reports a change.
 //! This crate is internal to CBA: only its TEE commands are stable.
 #![no_std]
 
 extern crate alloc;
 
+mod attempt;
 mod certificate;
 mod commands;
 mod contact;
+mod csi_session;
+mod deferred;
 mod device;
 mod enrol;
 mod failure;
+mod forget;
 mod heartbeat;
+mod last_failure;
 mod measurement;
 mod prove;
 mod provision;
 mod queue;
-mod recorder;
 mod state;
 mod status;
+mod store;
+mod submission;
+mod turn;
 
 pub use commands::{Session, Ta};

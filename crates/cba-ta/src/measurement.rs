@@ -5,23 +5,24 @@
 use alloc::vec::Vec;
 
 use cba_platform::{Platform, StorageError};
-use cba_proto::{
-    server::{Attempt, Upload},
-    wire,
-};
+use cba_proto::wire;
 use zeroize::Zeroizing;
 
 use crate::{
-    queue::Entry,
-    state::{VERSION, read_versioned},
+    attempt::AttemptId,
+    queue::{self, Entry},
+    store::{self, VERSION},
 };
 
 const MAX_LEN: usize = 192 * 1024;
-const HEADER_LEN: usize = 1 + size_of::<Attempt>();
+/// The uploads `RoundEnd` and `End`, framed.
+const ROUND_END: &[u8] = &[0, 0, 0, 1, 1];
+const END: &[u8] = &[0, 0, 0, 1, 2];
+const HEADER_LEN: usize = 1 + size_of::<AttemptId>();
 
 pub(crate) struct Measurement {
     bytes: Zeroizing<Vec<u8>>,
-    /// It ends in [`Upload::End`].
+    /// It ends in [`END`].
     complete: bool,
 }
 
@@ -34,27 +35,32 @@ impl Position {
 }
 
 impl Measurement {
-    pub(crate) fn new(attempt: Attempt) -> Self {
+    pub(crate) fn new(attempt: AttemptId) -> Self {
         // Growing would need the old and the new block at once.
         let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_LEN));
         bytes.push(VERSION);
-        bytes.extend(attempt);
+        bytes.extend(attempt.0);
         Self { bytes, complete: false }
     }
 
     pub(crate) fn load(platform: &impl Platform, entry: &Entry) -> Result<Self, StorageError> {
-        let bytes = read_versioned(platform, &entry.object(), MAX_LEN)?;
+        let bytes = store::read(platform, &queue::object(entry.slot), MAX_LEN)?;
         let bytes =
-            bytes.filter(|bytes| bytes[1..].starts_with(&entry.attempt)).ok_or(StorageError::Corrupt)?;
+            bytes.filter(|bytes| bytes[1..].starts_with(&entry.attempt.0)).ok_or(StorageError::Corrupt)?;
         Ok(Self { bytes, complete: true })
     }
 
     pub(crate) fn seal(&self, platform: &impl Platform, entry: &Entry) -> Result<(), StorageError> {
-        platform.write(&entry.object(), &self.bytes)
+        store::write_if_room(platform, &queue::object(entry.slot), &self.bytes)
     }
 
     pub(crate) fn is_complete(&self) -> bool {
         self.complete
+    }
+
+    pub(crate) fn has_frames(&self) -> bool {
+        let mut position = Position::START;
+        core::iter::from_fn(|| self.next_round(&mut position)).any(|round| round.len() > END.len())
     }
 
     pub(crate) fn end(&self) -> Position {
@@ -64,25 +70,29 @@ impl Measurement {
     /// Keeps a framed upload. The first that does not fit completes the measurement.
     pub(crate) fn push(&mut self, framed: &[u8]) {
         if !self.complete {
-            let end = wire::frame(&Upload::End);
-            let fits = self.bytes.len() + framed.len() + end.len() <= MAX_LEN;
-            let kept = if fits { framed } else { &end };
-            self.complete = kept == end;
+            let fits = self.bytes.len() + framed.len() + END.len() <= MAX_LEN;
+            let kept = if fits { framed } else { END };
+            self.complete = kept == END;
             self.bytes.extend_from_slice(kept);
         }
     }
 
     /// The uploads of the round at `position`, which moves past them.
     pub(crate) fn next_round(&self, position: &mut Position) -> Option<&[u8]> {
-        let marks = [wire::frame(&Upload::RoundEnd), wire::frame(&Upload::End)];
         let start = position.0;
         loop {
             let rest = self.bytes.get(position.0..)?;
             let framed = rest.get(..4 + wire::announced_len(*rest.first_chunk()?, MAX_LEN).ok()?)?;
             position.0 += framed.len();
-            if marks.iter().any(|mark| mark == framed) {
+            if [ROUND_END, END].contains(&framed) {
                 return self.bytes.get(start..position.0);
             }
         }
     }
+}
+
+#[test]
+fn the_marks_are_those_of_the_protocol() {
+    use cba_proto::server::Upload;
+    assert_eq!([Upload::RoundEnd, Upload::End].map(|mark| wire::frame(&mark)), [ROUND_END, END]);
 }

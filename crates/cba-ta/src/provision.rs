@@ -3,31 +3,43 @@
 use cba_platform::Platform;
 use cba_proto::{
     PublicKey,
-    invite::{Invite, KeySet, Signed},
+    invite::{HandOvers, Invite, KeySet, Signed},
     text::{Block, MAX_TEXT_LEN, TextError},
 };
 
 use crate::{
     failure::Failure,
-    queue::Queue,
     state::{Invitation, State},
+    turn::Turn,
 };
 
-pub(crate) fn provision(platform: &impl Platform, text: &[u8]) -> Result<(), Failure> {
-    let (operator, keys, invite) = parse(text)?;
-    let mut state = match State::load(platform)? {
-        None => State { operator, keys, identity: None, invitation: None, queue: Queue::default() },
-        Some(state) if state.operator != operator => return Err(Failure::OtherOperator),
-        Some(state) if invite.is_none() && keys.serial < state.keys.serial => return Err(Failure::StaleKeys),
-        Some(mut state) => {
-            state.adopt(keys);
-            state
+pub(crate) fn provision(turn: &Turn<'_, impl Platform>, text: &[u8]) -> Result<(), Failure> {
+    if text.len() > MAX_TEXT_LEN {
+        return Err(Failure::BadParameters);
+    }
+    let text = core::str::from_utf8(text).map_err(|_| Failure::NothingToProvision)?;
+    let (signer, keys, invite) = parse(text)?;
+    let mut state = State::load(turn)?.unwrap_or_else(|| State::new(signer, keys.clone()));
+    if signer != state.operator {
+        let chain = match HandOvers::from_text(text) {
+            Err(TextError::Missing(_)) => HandOvers::default(),
+            chain => chain?,
+        };
+        if !state.hand_over(chain, signer, keys) {
+            return Err(Failure::OtherOperator);
         }
-    };
+    } else if invite.is_none() && keys.serial < state.keys.serial {
+        return Err(Failure::StaleKeys);
+    } else {
+        state.adopt(keys);
+    }
     if let Some(invite) = invite.filter(|invite| !holds(&state, invite)) {
+        if let Some(own) = state.identity.as_ref().map(|own| own.device).filter(|own| *own != invite.device) {
+            return Err(Failure::OtherDevice { own, invited: invite.device });
+        }
         state.invitation = Some(Invitation { invite, key: None });
     }
-    Ok(state.save(platform)?)
+    Ok(state.save(turn.platform)?)
 }
 
 fn holds(state: &State, invite: &Invite) -> bool {
@@ -36,11 +48,7 @@ fn holds(state: &State, invite: &Invite) -> bool {
         || state.invitation.as_ref().is_some_and(|held| held.invite.token.digest() == token)
 }
 
-fn parse(text: &[u8]) -> Result<(PublicKey, KeySet, Option<Invite>), Failure> {
-    if text.len() > MAX_TEXT_LEN {
-        return Err(Failure::BadParameters);
-    }
-    let text = core::str::from_utf8(text).map_err(|_| Failure::NothingToProvision)?;
+fn parse(text: &str) -> Result<(PublicKey, KeySet, Option<Invite>), Failure> {
     match (Signed::<Invite>::from_text(text), Signed::<KeySet>::from_text(text)) {
         (Ok(signed), _) => {
             let (operator, invite) = signed.open().map_err(|_| Failure::Forged)?;

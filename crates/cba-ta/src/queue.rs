@@ -2,12 +2,14 @@
 
 use alloc::{format, string::String, vec::Vec};
 
-use cba_proto::{Nonce, server::Attempt};
+use cba_proto::Nonce;
 use serde::{Deserialize, Serialize};
 
-use crate::failure::Report;
+use crate::{attempt::AttemptId, failure::Report};
 
-pub(crate) const CAPACITY: u8 = 16;
+pub(crate) const MAX_WAITING: u8 = 16;
+/// With the results. More than can wait, so that a result can always make room.
+const MAX_ENTRIES: usize = 32;
 const LIFETIME_SECONDS: u64 = 24 * 60 * 60;
 /// 2026-01-01. A board without a clock battery reports less until it has been told the time.
 const CLOCK_IS_SET: u64 = 1_767_225_600;
@@ -22,8 +24,9 @@ pub(crate) struct Queue {
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub(crate) nonce: Nonce,
-    pub(crate) attempt: Attempt,
+    pub(crate) attempt: AttemptId,
     pub(crate) time: u64,
+    /// Where its measurement is, until it has an outcome.
     pub(crate) slot: u8,
     pub(crate) outcome: Option<Outcome>,
 }
@@ -31,27 +34,42 @@ pub(crate) struct Entry {
 /// A proof, or why there is none.
 pub(crate) type Outcome = Result<Vec<u8>, Report>;
 
-impl Entry {
-    /// The name of its measurement in secure storage.
-    pub(crate) fn object(&self) -> String {
-        format!("queued-{}", self.slot)
-    }
+/// The name in secure storage of a slot's measurement.
+pub(crate) fn object(slot: u8) -> String {
+    format!("queued-{slot}")
 }
 
 impl Queue {
+    /// Oldest first.
+    pub(crate) fn waiting(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.outcome.is_none())
+    }
+
     pub(crate) fn free_slot(&self) -> Option<u8> {
-        (0..CAPACITY).find(|&slot| self.entries.iter().all(|entry| entry.slot != slot))
+        (0..MAX_WAITING).find(|&slot| self.waiting().all(|entry| entry.slot != slot))
+    }
+
+    /// If need be, the oldest result that nobody has collected makes room, and is counted.
+    pub(crate) fn push(&mut self, entry: Entry) {
+        let oldest_result = self.entries.iter().position(|entry| entry.outcome.is_some());
+        if let Some(index) = oldest_result.filter(|_| self.entries.len() >= MAX_ENTRIES) {
+            self.entries.remove(index);
+            self.expired = self.expired.saturating_add(1);
+        }
+        self.entries.push(entry);
     }
 
     pub(crate) fn find(&self, nonce: &Nonce) -> Option<&Entry> {
         self.entries.iter().find(|entry| entry.nonce == *nonce)
     }
 
-    pub(crate) fn oldest_waiting(&mut self) -> Option<&mut Entry> {
-        self.entries.iter_mut().find(|entry| entry.outcome.is_none())
+    pub(crate) fn decide(&mut self, attempt: AttemptId, outcome: Outcome) {
+        if let Some(entry) = self.entries.iter_mut().find(|entry| entry.attempt == attempt) {
+            entry.outcome = Some(outcome);
+        }
     }
 
-    pub(crate) fn remove(&mut self, attempt: Attempt) {
+    pub(crate) fn remove(&mut self, attempt: AttemptId) {
         self.entries.retain(|entry| entry.attempt != attempt);
     }
 
@@ -76,7 +94,7 @@ mod tests {
     const NOW: u64 = CLOCK_IS_SET + 10 * LIFETIME_SECONDS;
 
     fn queued_at(time: u64) -> Queue {
-        let entry = Entry { nonce: [1; 16], attempt: [2; 16], time, slot: 0, outcome: None };
+        let entry = Entry { nonce: [1; 16], attempt: AttemptId([2; 16]), time, slot: 0, outcome: None };
         Queue { entries: alloc::vec![entry], expired: 0 }
     }
 

@@ -4,20 +4,25 @@ use alloc::vec::Vec;
 
 use cba_platform::{Platform, StorageError};
 use cba_proto::{
-    DeviceName, PublicKey,
-    invite::{Invite, KeySet},
-    server::{Attempt, Config, Der},
-    wire,
+    DeviceName, KeyId, PublicKey,
+    invite::{HandOver, HandOvers, Invite, KeySet},
+    server::{Config, Der},
+    wire::Address,
 };
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use zeroize::Zeroizing;
+use serde::{Deserialize, Serialize};
 
-use crate::queue::Queue;
+use crate::{
+    attempt::AttemptId,
+    queue::Queue,
+    store::{self, Stored},
+    turn::Turn,
+};
 
-/// The first byte of every object.
-pub(crate) const VERSION: u8 = 1;
-const MAX_OBJECT_LEN: usize = 48 * 1024;
 const STATE: &str = "state";
+/// Stands in for a state that a power cut or damage has taken. It is always written first, so it is
+/// never the older, and destroying the state takes the device back to no earlier one.
+const COPY: &str = "state-copy";
+const MAX_FALLBACKS: usize = 4;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct State {
@@ -27,6 +32,15 @@ pub(crate) struct State {
     /// Stays beside the identity until the server has honoured it, so that a bad invite costs nothing.
     pub(crate) invitation: Option<Invitation>,
     pub(crate) queue: Queue,
+    /// Addresses that have worked, the latest first. They are tried last, since the server's list may be wrong.
+    fallbacks: Vec<Address>,
+    /// Those that have handed the device over, and can never have it back.
+    former_operators: Vec<KeyId>,
+}
+
+impl Stored for State {
+    /// Two empty lists.
+    const ADDED_TO_VERSION_1: &[u8] = &[0, 0];
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,7 +53,7 @@ pub(crate) struct Identity {
     pub(crate) certificate: Der,
     pub(crate) config: Config,
     /// An enrolment whose success the caller has not been told of.
-    pub(crate) enrolling: Option<Attempt>,
+    pub(crate) enrolling: Option<AttemptId>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +70,8 @@ pub(crate) enum KeySlot {
 }
 
 impl KeySlot {
+    pub(crate) const ALL: [Self; 2] = [Self::First, Self::Second];
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::First => "key-1",
@@ -65,20 +81,59 @@ impl KeySlot {
 }
 
 impl State {
-    /// `None` on a device that has never been provisioned.
-    pub(crate) fn load(platform: &impl Platform) -> Result<Option<Self>, StorageError> {
-        let state = load(platform, STATE)?;
-        if state.is_none() {
-            // Keys are made after the state. One without it is an identity whose owner was deleted.
-            for slot in [KeySlot::First, KeySlot::Second] {
-                platform.read(slot.name(), 0)?.map_or(Ok(()), |_| Err(StorageError::Corrupt))?;
-            }
+    pub(crate) fn new(operator: PublicKey, keys: KeySet) -> Self {
+        let (queue, fallbacks, former_operators) = Default::default();
+        Self { operator, keys, identity: None, invitation: None, queue, fallbacks, former_operators }
+    }
+
+    /// For reading only. `None` on a device that has never been provisioned.
+    pub(crate) fn read(platform: &impl Platform) -> Result<Option<Self>, StorageError> {
+        unless_orphaned(platform, Self::find(platform, |_| Ok(()))?)
+    }
+
+    /// For changing.
+    pub(crate) fn load(turn: &Turn<'_, impl Platform>) -> Result<Option<Self>, StorageError> {
+        unless_orphaned(turn.platform, Self::load_if_any(turn)?)
+    }
+
+    /// As [`Self::load`], whatever keys there are.
+    pub(crate) fn load_if_any(turn: &Turn<'_, impl Platform>) -> Result<Option<Self>, StorageError> {
+        // The next save replaces the copy, which must not be the only one then.
+        Self::find(turn.platform, |copy| store::save(turn.platform, STATE, copy))
+    }
+
+    fn find(
+        platform: &impl Platform,
+        if_lost: impl FnOnce(&Self) -> Result<(), StorageError>,
+    ) -> Result<Option<Self>, StorageError> {
+        match store::load(platform, STATE) {
+            lost @ (Ok(None) | Err(StorageError::Corrupt)) => match store::load(platform, COPY)? {
+                Some(copy) => if_lost(&copy).map(|()| Some(copy)),
+                None => lost,
+            },
+            found => found,
         }
-        Ok(state)
     }
 
     pub(crate) fn save(&self, platform: &impl Platform) -> Result<(), StorageError> {
-        save(platform, STATE, self)
+        [COPY, STATE].iter().try_for_each(|name| store::save(platform, name, self))
+    }
+
+    /// Keeps only what says whom the device obeys.
+    pub(crate) fn without_identity(self) -> Self {
+        Self { former_operators: self.former_operators, ..Self::new(self.operator, self.keys) }
+    }
+
+    /// `listed`, then the other addresses that have worked.
+    pub(crate) fn with_fallbacks(&self, listed: &[Address]) -> Vec<Address> {
+        let others = self.fallbacks.iter().filter(|address| !listed.contains(address));
+        listed.iter().chain(others).cloned().collect()
+    }
+
+    pub(crate) fn note_working(&mut self, address: &Address) {
+        self.fallbacks.retain(|known| known != address);
+        self.fallbacks.insert(0, address.clone());
+        self.fallbacks.truncate(MAX_FALLBACKS);
     }
 
     pub(crate) fn free_slot(&self) -> KeySlot {
@@ -96,30 +151,31 @@ impl State {
         }
         is_newer
     }
-}
 
-pub(crate) fn load<T: DeserializeOwned>(
-    platform: &impl Platform,
-    name: &str,
-) -> Result<Option<T>, StorageError> {
-    let bytes = read_versioned(platform, name, MAX_OBJECT_LEN)?;
-    bytes.map(|bytes| wire::decode(&bytes[1..]).map_err(|_| StorageError::Corrupt)).transpose()
-}
-
-pub(crate) fn save(platform: &impl Platform, name: &str, value: &impl Serialize) -> Result<(), StorageError> {
-    platform.write(name, &Zeroizing::new(wire::encode(&(VERSION, value))))
-}
-
-/// An object that starts with [`VERSION`].
-pub(crate) fn read_versioned(
-    platform: &impl Platform,
-    name: &str,
-    limit: usize,
-) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError> {
-    let Some(bytes) = platform.read(name, limit)? else { return Ok(None) };
-    match bytes.first() {
-        Some(&VERSION) => Ok(Some(bytes)),
-        Some(&version) if version > VERSION => Err(StorageError::Version(version)),
-        _ => Err(StorageError::Corrupt),
+    /// Takes `signer` and its keys, if the chain leads from the present operator to it, and says whether it does.
+    pub(crate) fn hand_over(&mut self, chain: HandOvers, signer: PublicKey, keys: KeySet) -> bool {
+        let (mut operator, mut former) = (self.operator, self.former_operators.clone());
+        for (from, HandOver { to }) in Vec::from(chain).into_iter().filter_map(|signed| signed.open().ok()) {
+            if from == operator && to != from && !former.contains(&to.id()) {
+                former.push(from.id());
+                operator = to;
+            }
+        }
+        let leads_there = operator == signer && operator != self.operator;
+        if leads_there {
+            // Whatever their serial: the thief of a former operator's key may have raised that to its end.
+            (self.operator, self.former_operators, self.keys) = (operator, former, keys);
+        }
+        leads_there
     }
+}
+
+/// Keys are made after the state. One without it is an identity whose owner was deleted.
+fn unless_orphaned(platform: &impl Platform, state: Option<State>) -> Result<Option<State>, StorageError> {
+    if state.is_none() {
+        for slot in KeySlot::ALL {
+            platform.read(slot.name(), 0)?.map_or(Ok(()), |_| Err(StorageError::Corrupt))?;
+        }
+    }
+    Ok(state)
 }

@@ -6,7 +6,7 @@ use cba_proto::{
     tee::{Queued, QueuedState, Stage, Status},
 };
 
-use crate::{certificate, device::Device, failure::Failure, queue::Entry, state::State};
+use crate::{certificate, failure::Failure, last_failure::LastFailure, queue::Entry, state::State};
 
 pub(crate) fn status(platform: &impl Platform) -> Result<Status, Failure> {
     let mut status = Status::default();
@@ -14,14 +14,11 @@ pub(crate) fn status(platform: &impl Platform) -> Result<Status, Failure> {
     if let Some(heap) = platform.heap() {
         (status.heap_used, status.heap_peak) = (Some(heap.used), Some(heap.peak));
     }
-    match Device::load(platform) {
-        Ok(mut device) => {
-            device.state.queue.expire(platform.untrusted_time());
-            describe(&device.state, &mut status);
-        }
-        Err(Failure::Unprovisioned) => {}
-        Err(failure) => return Err(failure),
+    if let Some(mut state) = State::read(platform)? {
+        state.queue.expire(platform.untrusted_time());
+        describe(&state, &mut status);
     }
+    status.last_failure_time = LastFailure::read(platform).and_then(|last| last.time);
     Ok(status)
 }
 
@@ -40,7 +37,9 @@ fn describe(state: &State, status: &mut Status) {
         status.settings = Some(config.settings);
         status.certificate_expires = certificate::expiry(&identity.certificate);
     }
-    if let Some(invite) = state.invitation.as_ref().map(|invitation| &invitation.invite) {
+    // Release 0.1 took another device's invite, which ENROLL drops.
+    let invite = state.invitation.as_ref().map(|invitation| &invitation.invite);
+    if let Some(invite) = invite.filter(|invite| status.device.is_none_or(|own| own == invite.device)) {
         status.stage = Stage::Invited;
         status.device = Some(invite.device);
         status.servers = invite.servers.to_vec();

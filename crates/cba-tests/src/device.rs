@@ -8,10 +8,13 @@ use cba_proto::{
     tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status},
     wire,
 };
-use cba_ta::{Session, Ta};
+use cba_ta::Ta;
 use csi_pta_bridge::Bridge;
 
 use crate::{Rig, rig::Rigged};
+
+/// One caller's session with a [`Device`].
+pub type Session = cba_ta::Session<Rigged>;
 
 /// A command's failure.
 #[derive(Debug, PartialEq, Eq)]
@@ -43,7 +46,7 @@ impl Device {
     /// Starts the trusted application and the bridge on the storage in `dir`.
     pub fn boot(dir: &Path) -> Self {
         let rig = Rig::default();
-        Self::boot_on(dir, rig.clone(), Bridge::new(rig.apply(SoftPlatform::new(dir).unwrap())))
+        Self::boot_on(dir, rig.clone(), Bridge::new(rig.apply(dir.into(), SoftPlatform::new(dir).unwrap())))
     }
 
     /// Starts the trusted application with `csi` in the bridge's place.
@@ -52,7 +55,11 @@ impl Device {
     }
 
     fn boot_on(dir: &Path, rig: Rig, csi: impl TrustedApp<Session: Send> + Send + 'static) -> Self {
-        Self { ta: Ta::new(rig.apply(SoftPlatform::new(dir).unwrap().with_csi(csi))), dir: dir.into(), rig }
+        Self {
+            ta: Ta::new(rig.apply(dir.into(), SoftPlatform::new(dir).unwrap().with_csi(csi))),
+            dir: dir.into(),
+            rig,
+        }
     }
 
     /// Loses all but the storage.
@@ -73,7 +80,8 @@ impl Device {
         self.ta.close(session);
     }
 
-    fn invoke_in(
+    /// Runs any command in a session that stays open.
+    pub fn invoke_in(
         &mut self,
         session: &mut Session,
         command: u32,
@@ -120,6 +128,11 @@ impl Device {
     /// FLUSH.
     pub fn flush(&mut self) -> Result<(), Failed> {
         self.invoke(tee::FLUSH, []).map(drop)
+    }
+
+    /// FORGET.
+    pub fn forget(&mut self) -> Result<(), Failed> {
+        self.invoke(tee::FORGET, []).map(drop)
     }
 
     /// PROVE, with the proof's padding.

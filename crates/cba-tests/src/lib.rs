@@ -12,9 +12,9 @@ use std::{
 };
 
 use csi_capture::sim::Simulation;
-pub use device::{Device, Failed};
+pub use device::{Device, Failed, Session};
 pub use fleet::{Fleet, own_address};
-pub use program::{Outcome, PROGRAM_VARIABLE, Running, run};
+pub use program::{Outcome, PROGRAM_VARIABLE, Running, run, run_into};
 pub use rig::{Fault, Flow, Rig, Tamper};
 
 /// A simulated recording of a place that no other call has given.

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Child, Command, ExitStatus, Stdio},
     time::{Duration, Instant},
 };
 
@@ -55,7 +55,12 @@ impl Outcome {
 
 /// Runs a command line in `dir`. Its words hold no spaces.
 pub fn run(dir: &Path, line: &str) -> Outcome {
-    let output = command(dir, line).output().unwrap();
+    run_into(dir, line, Stdio::piped())
+}
+
+/// As [`run`], with this standard output.
+pub fn run_into(dir: &Path, line: &str, stdout: impl Into<Stdio>) -> Outcome {
+    let output = command(dir, line).stdout(stdout).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Outcome { status: output.status.code(), stdout: text(output.stdout), stderr: text(output.stderr) }
 }
@@ -96,8 +101,13 @@ impl Running {
 
     /// Sends SIGTERM, and gives the exit status.
     pub fn terminate(&mut self) -> Option<i32> {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
-        self.child.wait().unwrap().code()
+        self.end_with(Signal::TERM).code()
+    }
+
+    /// Sends a signal, and waits for the end.
+    pub fn end_with(&mut self, signal: Signal) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.child.wait().unwrap()
     }
 
     /// What it has written.

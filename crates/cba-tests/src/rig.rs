@@ -1,10 +1,15 @@
 //! A platform whose storage, network and clock do what a test says.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::{
+    fs,
+    path::PathBuf,
+    sync::{Arc, Mutex, MutexGuard},
+    time::Duration,
+};
 
 use cba_platform::{
     NetError, Platform, Socket, StorageError,
-    soft::{SoftPlatform, SoftSocket},
+    soft::{Lock, SoftPlatform, SoftSocket},
 };
 use cba_proto::{PublicKey, Signature, tee::Code, wire::Address};
 use zeroize::Zeroizing;
@@ -23,6 +28,9 @@ pub enum Fault {
     Crash,
     /// The power goes just after it.
     CrashAfter,
+    /// The power goes when a write has removed the old object and not named the new, as in RPMB.
+    /// Only writes count as steps.
+    CrashWithin,
 }
 
 /// What the normal world does to one transfer on a socket.
@@ -58,8 +66,13 @@ struct Script {
     hasty: bool,
     sleepless: bool,
     skipped_millis: u64,
+    suspended_millis: u64,
     date: Option<u64>,
     detour: Option<Address>,
+    cut: Option<(Address, usize)>,
+    stall: Option<(Address, Duration)>,
+    capacity: Option<u64>,
+    sent: Vec<u8>,
     received: Vec<u8>,
     playback: Option<Vec<u8>>,
 }
@@ -86,6 +99,26 @@ impl Rig {
     /// Whether the fault or the tampering has happened.
     pub fn has_fired(&self) -> bool {
         self.script().fired
+    }
+
+    /// Breaks each connection to `address` once it has sent so many bytes.
+    pub fn cut_after(&self, address: &str, bytes: usize) {
+        self.script().cut = Some((address.parse().unwrap(), bytes));
+    }
+
+    /// Suspends the device before it connects to `address`. Its own clock stands still meanwhile.
+    pub fn suspend_before(&self, address: &str, time: Duration) {
+        self.script().stall = Some((address.parse().unwrap(), time));
+    }
+
+    /// Gives storage room for so many bytes. As in OP-TEE, an object needs its room twice while it is replaced.
+    pub fn limit_storage(&self, bytes: u64) {
+        self.script().capacity = Some(bytes);
+    }
+
+    /// All that sockets have sent so far.
+    pub fn sent(&self) -> Vec<u8> {
+        self.script().sent.clone()
     }
 
     /// All that sockets have received so far.
@@ -127,29 +160,42 @@ impl Rig {
         self.script().crashed
     }
 
-    pub(crate) fn apply(&self, inner: SoftPlatform) -> Rigged {
-        Rigged { inner, rig: self.clone() }
+    pub(crate) fn apply(&self, dir: PathBuf, inner: SoftPlatform) -> Rigged {
+        Rigged { inner, dir, rig: self.clone() }
     }
 
     fn step<T, E>(&self, failure: E, action: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        self.step_in_halves(failure, None, action)
+    }
+
+    fn step_in_halves<T, E>(
+        &self,
+        failure: E,
+        first_half: Option<&dyn Fn()>,
+        action: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
         let mut script = self.script();
         if script.crashed {
             return Err(failure);
         }
-        let Some((_, fault)) = script.fault.take_if(|(steps, _)| count_down(steps)) else {
+        let counts = |fault: Fault| fault != Fault::CrashWithin || first_half.is_some();
+        let Some((_, fault)) = script.fault.take_if(|(steps, fault)| counts(*fault) && count_down(steps))
+        else {
             drop(script);
             return action();
         };
-        (script.fired, script.crashed) = (true, matches!(fault, Fault::Crash | Fault::CrashAfter));
+        (script.fired, script.crashed) = (true, !matches!(fault, Fault::Fail | Fault::FailAfter));
         drop(script);
-        if matches!(fault, Fault::FailAfter | Fault::CrashAfter) {
-            let _ = action();
+        match fault {
+            Fault::FailAfter | Fault::CrashAfter => drop(action()),
+            Fault::CrashWithin => first_half.iter().for_each(|half| half()),
+            Fault::Fail | Fault::Crash => {}
         }
         Err(failure)
     }
 
     fn store<T>(&self, action: impl FnOnce() -> Result<T, StorageError>) -> Result<T, StorageError> {
-        self.step(StorageError::Unavailable("injected".into()), action)
+        self.step(injected(), action)
     }
 
     fn due_tamper(&self, now: Flow) -> Option<Tamper> {
@@ -161,26 +207,49 @@ impl Rig {
     }
 }
 
+fn injected() -> StorageError {
+    StorageError::Unavailable("injected".into())
+}
+
 fn count_down(left: &mut usize) -> bool {
     left.checked_sub(1).map(|fewer| *left = fewer).is_none()
 }
 
+/// The software TEE under a [`Rig`].
 #[derive(Clone)]
-pub(crate) struct Rigged {
+pub struct Rigged {
     inner: SoftPlatform,
+    dir: PathBuf,
     rig: Rig,
 }
 
 impl Platform for Rigged {
     type Socket = RiggedSocket;
     type Peer = <SoftPlatform as Platform>::Peer;
+    type Lock = Lock;
+
+    fn try_lock(&self) -> Result<Option<Lock>, StorageError> {
+        self.inner.try_lock()
+    }
+
+    fn is_cancelled(&self) -> bool {
+        false
+    }
 
     fn read(&self, name: &str, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError> {
         self.rig.store(|| self.inner.read(name, limit))
     }
 
     fn write(&self, name: &str, content: &[u8]) -> Result<(), StorageError> {
-        self.rig.store(|| self.inner.write(name, content))
+        let used = || {
+            fs::read_dir(&self.dir).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>()
+        };
+        if self.rig.script().capacity.is_some_and(|room| used() + content.len() as u64 > room) {
+            return Err(StorageError::Full);
+        }
+        self.rig.step_in_halves(injected(), Some(&|| self.inner.delete(name).unwrap()), || {
+            self.inner.write(name, content)
+        })
     }
 
     fn delete(&self, name: &str) -> Result<(), StorageError> {
@@ -200,7 +269,8 @@ impl Platform for Rigged {
     }
 
     fn millis(&self) -> u64 {
-        self.inner.millis() + self.rig.skipped_millis()
+        let script = self.rig.script();
+        self.inner.millis() + script.skipped_millis - script.suspended_millis
     }
 
     fn untrusted_time(&self) -> u64 {
@@ -208,17 +278,25 @@ impl Platform for Rigged {
     }
 
     fn sleep(&self, millis: u32) {
-        if self.rig.script().sleepless {
-            self.rig.script().skipped_millis += u64::from(millis);
+        let mut script = self.rig.script();
+        if script.sleepless || script.hasty {
+            script.skipped_millis += u64::from(millis);
         } else {
+            drop(script);
             self.inner.sleep(millis);
         }
     }
 
     fn connect(&self, address: &Address) -> Result<RiggedSocket, NetError> {
         let address = self.rig.script().detour.clone().unwrap_or_else(|| address.clone());
+        let stall = self.rig.script().stall.clone().filter(|(stalled, _)| *stalled == address);
+        if let Some((_, time)) = stall {
+            std::thread::sleep(time);
+            self.rig.script().suspended_millis += time.as_millis() as u64;
+        }
+        let room = self.rig.script().cut.clone().filter(|(cut, _)| *cut == address).map(|(_, bytes)| bytes);
         let inner = self.rig.step(NetError::Refused, || self.inner.connect(&address))?;
-        Ok(RiggedSocket { inner, rig: self.rig.clone(), held: Vec::new(), trickles: false })
+        Ok(RiggedSocket { inner, rig: self.rig.clone(), held: Vec::new(), trickles: false, room })
     }
 
     fn open_csi(&self) -> Result<Self::Peer, Code> {
@@ -226,12 +304,15 @@ impl Platform for Rigged {
     }
 }
 
-pub(crate) struct RiggedSocket {
+/// A socket under a [`Rig`].
+pub struct RiggedSocket {
     inner: SoftSocket,
     rig: Rig,
     /// Received, and not yet handed over.
     held: Vec<u8>,
     trickles: bool,
+    /// How much more it sends before it is cut.
+    room: Option<usize>,
 }
 
 impl RiggedSocket {
@@ -254,7 +335,14 @@ impl RiggedSocket {
         }
         let wait = if self.rig.script().hasty { timeout_millis / HASTE } else { timeout_millis };
         let mut bytes = vec![0; 64 * 1024];
-        let len = self.rig.clone().step(NetError::Closed, || self.inner.receive(&mut bytes, wait))?;
+        let received =
+            if self.rig.has_crashed() { Err(NetError::Closed) } else { self.inner.receive(&mut bytes, wait) };
+        // No step, or a slow host would have more of them.
+        if received == Err(NetError::Timeout) {
+            self.rig.skip((timeout_millis - wait).into());
+            return Err(NetError::Timeout);
+        }
+        let len = self.rig.step(NetError::Closed, || received)?;
         bytes.truncate(len);
         self.rig.script().received.extend(&bytes);
         if len == 0 { Err(NetError::Closed) } else { Ok(bytes) }
@@ -263,6 +351,10 @@ impl RiggedSocket {
 
 impl Socket for RiggedSocket {
     fn send(&mut self, bytes: &[u8], timeout_millis: u32) -> Result<usize, NetError> {
+        if let Some(room) = &mut self.room {
+            *room = room.checked_sub(bytes.len()).ok_or(NetError::Closed)?;
+        }
+        self.rig.script().sent.extend(bytes);
         let Some(sent) = self.tampered(Flow::Out, bytes.into()) else { return Ok(bytes.len() + 1) };
         self.rig.clone().step(NetError::Closed, || {
             let mut rest = &sent[..];

@@ -20,15 +20,20 @@ use crate::{
 
 /// The longest that a handshake, or the sending of one message, may take.
 const TIMEOUT_MILLIS: u32 = 10_000;
+/// How long a wait goes on after the command was cancelled.
+const CANCEL_MILLIS: u32 = 500;
+/// How long a poll waits for the peer.
+const POLL_MILLIS: u32 = 50;
 const MAX_PLAINTEXT_LEN: usize = 16 * 1024;
 /// One record of the greatest size, and room for a handshake message that spans records.
 const BUFFER_LEN: usize = 20 * 1024;
 /// The most that the peer may send ahead of what is being read.
 const MAX_UNREAD_LEN: usize = wire::MAX_MESSAGE_LEN + 2 * BUFFER_LEN;
 
-/// An established connection.
+/// A connection to a peer.
 pub struct Connection<P: Platform> {
     platform: P,
+    address: Address,
     socket: P::Socket,
     tls: UnbufferedClientConnection,
     /// Records are decrypted in place, so this holds secrets too.
@@ -56,6 +61,19 @@ impl<P: Platform> Connection<P> {
         trust: Trust,
         identity: Option<Identity>,
     ) -> Result<Self, TlsError> {
+        let mut connection = Self::begin(platform, address, trust, identity)?;
+        connection.allow(TIMEOUT_MILLIS);
+        connection.reach(Goal::Handshake)?;
+        Ok(connection)
+    }
+
+    /// Connects, and leaves the rest to [`Self::poll_handshake`].
+    pub fn begin(
+        platform: &P,
+        address: &Address,
+        trust: Trust,
+        identity: Option<Identity>,
+    ) -> Result<Self, TlsError> {
         let builder = ClientConfig::builder_with_details(Arc::new(provider::<P>()), Arc::new(Unused))
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
@@ -67,8 +85,9 @@ impl<P: Platform> Connection<P> {
         config.resumption = Resumption::disabled();
         // The key names the peer; an IP address here keeps SNI out of the handshake.
         let nameless = ServerName::IpAddress(IpAddr::V4([0; 4].into()));
-        let mut connection = Self {
+        Ok(Self {
             platform: platform.clone(),
+            address: address.clone(),
             tls: UnbufferedClientConnection::new(Arc::new(config), nameless)?,
             socket: platform.connect(address)?,
             incoming: Zeroizing::new(vec![0; BUFFER_LEN]),
@@ -77,18 +96,26 @@ impl<P: Platform> Connection<P> {
             outgoing_len: 0,
             unread: Zeroizing::default(),
             deadline: 0,
-        };
-        connection.allow(TIMEOUT_MILLIS);
-        connection.reach(Goal::Handshake)?;
-        Ok(connection)
+        })
+    }
+
+    /// Where it leads.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// Takes the handshake on for a moment, and says whether it is done. The caller limits the whole.
+    pub fn poll_handshake(&mut self) -> Result<bool, TlsError> {
+        self.allow(TIMEOUT_MILLIS);
+        self.approach(Goal::Handshake, POLL_MILLIS)
     }
 
     /// Sends one message.
     pub fn send(&mut self, message: &impl Serialize) -> Result<(), TlsError> {
-        self.send_framed(&Zeroizing::new(wire::frame(message)))
+        self.send_framed(&Zeroizing::new(wire::try_frame(message)?))
     }
 
-    /// Sends messages that [`wire::frame`] has made.
+    /// Sends messages that [`wire::try_frame`] has made.
     pub fn send_framed(&mut self, bytes: &[u8]) -> Result<(), TlsError> {
         self.allow(TIMEOUT_MILLIS);
         bytes.chunks(MAX_PLAINTEXT_LEN).try_for_each(|chunk| self.reach(Goal::Write(chunk)))
@@ -97,30 +124,58 @@ impl<P: Platform> Connection<P> {
     /// Receives one message of at most `limit` bytes, all of it within the time.
     pub fn receive<T: DeserializeOwned>(&mut self, limit: usize, timeout_millis: u32) -> Result<T, TlsError> {
         self.allow(timeout_millis);
-        self.reach(Goal::Read(4))?;
-        let prefix = core::array::from_fn(|i| self.unread[i]);
-        let end = 4 + wire::announced_len(prefix, limit)?;
-        self.reach(Goal::Read(end))?;
+        loop {
+            if let Some(message) = self.next_message(limit, self.next_wait()?)? {
+                return Ok(message);
+            }
+        }
+    }
+
+    /// As [`Self::receive`], but it waits only for a moment. The caller limits the whole.
+    pub fn poll_receive<T: DeserializeOwned>(&mut self, limit: usize) -> Result<Option<T>, TlsError> {
+        self.allow(TIMEOUT_MILLIS);
+        self.next_message(limit, POLL_MILLIS)
+    }
+
+    fn next_message<T: DeserializeOwned>(&mut self, limit: usize, wait: u32) -> Result<Option<T>, TlsError> {
+        if !self.approach(Goal::Read(4), wait)? {
+            return Ok(None);
+        }
+        let end = 4 + wire::announced_len(core::array::from_fn(|i| self.unread[i]), limit)?;
+        if !self.approach(Goal::Read(end), wait)? {
+            return Ok(None);
+        }
         let message = wire::decode(&self.unread[4..end]);
         self.unread[..end].zeroize();
         self.unread.drain(..end);
-        Ok(message?)
+        Ok(Some(message?))
     }
 
     fn allow(&mut self, millis: u32) {
         self.deadline = self.platform.millis() + u64::from(millis);
     }
 
-    fn millis_left(&self) -> Result<u32, NetError> {
-        let left = self.deadline.saturating_sub(self.platform.millis());
-        if left == 0 { Err(NetError::Timeout) } else { Ok(left as u32) }
+    /// How long to wait for the socket now, if at all.
+    fn next_wait(&self) -> Result<u32, NetError> {
+        match self.deadline.saturating_sub(self.platform.millis()) {
+            _ if self.platform.is_cancelled() => Err(NetError::Cancelled),
+            0 => Err(NetError::Timeout),
+            left => Ok(left.min(CANCEL_MILLIS.into()) as u32),
+        }
     }
 
     fn reach(&mut self, goal: Goal<'_>) -> Result<(), TlsError> {
+        while !self.approach(goal, self.next_wait()?)? {}
+        Ok(())
+    }
+
+    /// Says whether the goal is reached, or the peer has not sent enough within `wait` milliseconds.
+    fn approach(&mut self, goal: Goal<'_>, wait: u32) -> Result<bool, TlsError> {
+        let mut pause_at = None;
         let overflow = TlsError::Protocol("it sent too much");
         loop {
             if matches!(goal, Goal::Read(len) if self.unread.len() >= len) {
-                return Ok(());
+                return Ok(true);
             }
             let UnbufferedStatus { mut discard, state } =
                 self.tls.process_tls_records(&mut self.incoming[..self.incoming_len]);
@@ -160,13 +215,17 @@ impl<P: Platform> Connection<P> {
                 self.flush()?;
             }
             if reached {
-                return Ok(());
+                return Ok(true);
             }
             if must_receive {
                 if self.incoming_len == BUFFER_LEN {
                     return Err(overflow);
                 }
-                self.fill()?;
+                let now = self.platform.millis();
+                let left = pause_at.get_or_insert(now + u64::from(wait)).saturating_sub(now);
+                if left == 0 || !self.fill(left as u32)? {
+                    return Ok(false);
+                }
             }
         }
     }
@@ -174,23 +233,29 @@ impl<P: Platform> Connection<P> {
     fn flush(&mut self) -> Result<(), NetError> {
         let mut sent = 0;
         while sent < self.outgoing_len {
-            let timeout = self.millis_left()?;
+            let timeout = self.next_wait()?;
             let rest = &self.outgoing[sent..self.outgoing_len];
-            sent += plausible(self.socket.send(rest, timeout)?, rest.len())?;
+            sent += transferred(self.socket.send(rest, timeout), rest.len())?;
         }
         self.outgoing_len = 0;
         Ok(())
     }
 
-    fn fill(&mut self) -> Result<(), NetError> {
-        let timeout = self.millis_left()?;
+    /// Says whether anything came.
+    fn fill(&mut self, timeout: u32) -> Result<bool, NetError> {
         let room = &mut self.incoming[self.incoming_len..];
-        self.incoming_len += plausible(self.socket.receive(room, timeout)?, room.len())?;
-        Ok(())
+        let count = transferred(self.socket.receive(room, timeout), room.len())?;
+        self.incoming_len += count;
+        Ok(count > 0)
     }
 }
 
-/// The normal world reports the counts, and may lie.
-fn plausible(count: usize, most: usize) -> Result<usize, NetError> {
-    if (1..=most).contains(&count) { Ok(count) } else { Err(NetError::Closed) }
+/// The count, which is 0 after a time-out. The normal world reports it, and may lie.
+fn transferred(result: Result<usize, NetError>, most: usize) -> Result<usize, NetError> {
+    match result {
+        Ok(count) if (1..=most).contains(&count) => Ok(count),
+        Ok(_) => Err(NetError::Closed),
+        Err(NetError::Timeout) => Ok(0),
+        Err(error) => Err(error),
+    }
 }

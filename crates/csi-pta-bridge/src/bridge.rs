@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     csi::{Mac, Width},
+    pairing::Pairing,
     pta::{self, Page, reason},
     sensor::{Capture, End, Summary},
     tee::Code,
@@ -30,6 +31,15 @@ pub struct Bridge<P: Platform> {
     round: Option<Summary>,
     records: Records,
     failure: Option<SensorError>,
+    /// Counts each PAIR and RELEASE.
+    pairings: u64,
+}
+
+/// What the bridge keeps for one caller.
+#[derive(Default)]
+pub struct Session {
+    /// The number of the pairing that it has made.
+    pairing: Option<u64>,
 }
 
 impl<P: Platform> Bridge<P> {
@@ -43,6 +53,7 @@ impl<P: Platform> Bridge<P> {
             round: None,
             records: Records::new(Width::Mhz20),
             failure: None,
+            pairings: 0,
         }
     }
 
@@ -62,6 +73,13 @@ impl<P: Platform> Bridge<P> {
             Err(SensorError::Bandwidth(mhz))
         };
         self.note(progress);
+    }
+
+    fn pair(&mut self, session: &mut Session, pairing: Option<Pairing>) {
+        self.pairings += 1;
+        session.pairing = pairing.is_some().then_some(self.pairings);
+        self.sensor.pair(pairing);
+        self.forget_round();
     }
 
     fn forget_round(&mut self) {
@@ -103,11 +121,15 @@ impl<P: Platform> Bridge<P> {
         Ok(len as u32)
     }
 
-    fn read_frames(&mut self, output: &mut Output, first: u32) -> Result<(), Code> {
+    fn read_frames(&mut self, output: &mut Output, first: u32, waits: bool) -> Result<(), Code> {
         let Summary { frames: total, exhausted, .. } = self.round.ok_or(Code::BAD_STATE)?;
-        let frames = if first < total { self.sensor.fetch(first, false) } else { Ok(Batch::default()) };
-        let frames = frames.map_err(|failure| self.fail(failure))?;
-        output.set(wire::encode(&Page { frames, total, exhausted }))
+        let frames = match (first < total, waits) {
+            (true, true) => self.sensor.fetch(first, false).map(Some),
+            (true, false) => self.sensor.poll_frames(first, false),
+            (false, _) => Ok(Some(Batch::default())),
+        };
+        let frames = frames.map_err(|failure| self.fail(failure))?.ok_or(Code::BUSY)?;
+        output.set(wire::try_encode(&Page { frames, total, exhausted }).map_err(|_| Code::GENERIC)?)
     }
 
     fn fail(&mut self, failure: SensorError) -> Code {
@@ -116,14 +138,18 @@ impl<P: Platform> Bridge<P> {
 }
 
 impl<P: Platform> TrustedApp for Bridge<P> {
-    type Session = ();
+    type Session = Session;
 
-    fn open(&mut self, caller: Caller) -> Result<(), Code> {
-        if caller == Caller::CbaTa { Ok(()) } else { Err(Code::ACCESS_DENIED) }
+    fn open(&mut self, caller: Caller) -> Result<Session, Code> {
+        if caller == Caller::CbaTa { Ok(Session::default()) } else { Err(Code::ACCESS_DENIED) }
     }
 
-    fn invoke(&mut self, (): &mut (), command: u32, params: &mut Params) -> Result<(), Code> {
+    fn invoke(&mut self, session: &mut Session, command: u32, params: &mut Params) -> Result<(), Code> {
         use Param::{Input, None as No, Output, ValueIn, ValueOut};
+        // A heartbeat that was paused must not disturb the recording that has taken its place.
+        if command != pta::PAIR && session.pairing.is_some_and(|own| own != self.pairings) {
+            return Err(Code::ACCESS_CONFLICT);
+        }
         match (command, params) {
             (pta::CHECK, [ValueOut(done), ValueOut(reason), ValueOut(records), No]) => {
                 [*done, *reason, *records] = self.check();
@@ -144,25 +170,24 @@ impl<P: Platform> TrustedApp for Bridge<P> {
             }
             (pta::ZERO_ALL, [No, No, No, No]) => (self.report, self.filter) = (None, None),
             (pta::PAIR, [Input(pairing), No, No, No]) => {
-                self.sensor.pair(Some(wire::decode(pairing).map_err(|_| Code::BAD_PARAMETERS)?));
-                self.forget_round();
+                self.pair(session, Some(wire::decode(pairing).map_err(|_| Code::BAD_PARAMETERS)?));
             }
-            (pta::READ_FRAMES, [Output(output), ValueIn(first), No, No]) => {
-                self.read_frames(output, *first)?
+            (pta::READ_FRAMES | pta::POLL_FRAMES, [Output(output), ValueIn(first), No, No]) => {
+                self.read_frames(output, *first, command == pta::READ_FRAMES)?;
             }
             (pta::DIAGNOSE, [Output(output), No, No, No]) => {
                 let failure = self.failure.as_ref().ok_or(Code::ITEM_NOT_FOUND)?;
-                output.set(wire::encode(&(failure.code(), self.sensor.describe(failure))))?;
+                let report = wire::try_encode(&(failure.code(), self.sensor.describe(failure)));
+                output.set(report.map_err(|_| Code::GENERIC)?)?;
             }
-            (pta::RELEASE, [No, No, No, No]) => {
-                self.sensor.pair(None);
-                self.forget_round();
+            (pta::RELEASE, [No, No, No, No]) => self.pair(session, None),
+            (pta::CHECK..=pta::ZERO_ALL | pta::PAIR..=pta::POLL_FRAMES, _) => {
+                return Err(Code::BAD_PARAMETERS);
             }
-            (pta::CHECK..=pta::ZERO_ALL | pta::PAIR..=pta::RELEASE, _) => return Err(Code::BAD_PARAMETERS),
             _ => return Err(Code::NOT_SUPPORTED),
         }
         Ok(())
     }
 
-    fn close(&mut self, (): ()) {}
+    fn close(&mut self, _: Session) {}
 }

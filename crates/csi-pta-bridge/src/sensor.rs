@@ -1,4 +1,4 @@
-//! The connection to the paired sensor.
+//! The connection to the paired sensor. No step but the connect waits for more than a moment.
 
 use alloc::{
     format,
@@ -6,7 +6,7 @@ use alloc::{
     vec,
 };
 
-use cba_platform::Platform;
+use cba_platform::{NetError, Platform};
 use cba_proto::{
     pairing::Pairing,
     pta::reason,
@@ -16,7 +16,10 @@ use cba_proto::{
 };
 use cba_tls::{Connection, TlsError, Trust};
 
-const REPLY_TIMEOUT_MILLIS: u32 = 10_000;
+/// For the handshake, and for each reply.
+const TIMEOUT_MILLIS: u64 = 10_000;
+/// Of a longer time between two polls the rest is the caller's doing, and not the sensor's.
+const MAX_POLL_GAP_MILLIS: u64 = 2_000;
 
 /// Why a capture failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -54,17 +57,18 @@ const OUT_OF_TURN: SensorError = SensorError::Link(TlsError::Message(WireError::
 pub(crate) struct Sensor<P: Platform> {
     platform: P,
     pairing: Option<Pairing>,
-    connection: Option<Connection<P>>,
+    link: Option<Link<P>>,
+    /// The request that [`Self::poll`] is to get the reply to.
+    request: Option<Request>,
 }
 
 impl<P: Platform> Sensor<P> {
     pub(crate) fn new(platform: P) -> Self {
-        Self { platform, pairing: None, connection: None }
+        Self { platform, pairing: None, link: None, request: None }
     }
 
     pub(crate) fn pair(&mut self, pairing: Option<Pairing>) {
-        self.pairing = pairing;
-        self.connection = None;
+        (self.pairing, self.link, self.request) = (pairing, None, None);
     }
 
     pub(crate) fn describe(&self, error: &SensorError) -> String {
@@ -76,52 +80,128 @@ impl<P: Platform> Sensor<P> {
 
     /// Begins a round, and gives its summary if it has already ended.
     pub(crate) fn start(&mut self, capture: Capture) -> Result<Option<Summary>, SensorError> {
-        progress(self.ask(&Request::Start(capture))?)
+        self.ask(Request::Start(capture));
+        self.check()
     }
 
     pub(crate) fn check(&mut self) -> Result<Option<Summary>, SensorError> {
-        progress(self.ask(&Request::Check)?)
-    }
-
-    /// At least one frame: `first` must be below the round's count.
-    pub(crate) fn fetch(&mut self, first: u32, first_antenna_only: bool) -> Result<Batch, SensorError> {
-        match self.ask(&Request::Fetch { first, first_antenna_only })? {
-            Reply::Frames(frames) if !frames.is_empty() => Ok(frames),
+        if self.request.is_none() {
+            self.ask(Request::Check);
+        }
+        match self.poll()? {
+            None | Some(Reply::Recording) => Ok(None),
+            Some(Reply::Done(summary)) => Ok(Some(summary)),
             _ => Err(OUT_OF_TURN),
         }
     }
 
-    /// A failure drops the connection, so that the next request starts afresh.
-    fn ask(&mut self, request: &Request) -> Result<Reply, SensorError> {
-        let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
-        let reply = exchange(&mut connection, request)?;
-        self.connection = Some(connection);
+    /// At least one frame, once they have come: `first` must be below the round's count.
+    pub(crate) fn poll_frames(
+        &mut self,
+        first: u32,
+        one_antenna: bool,
+    ) -> Result<Option<Batch>, SensorError> {
+        let is_asked = matches!(self.request, Some(Request::Fetch { first: asked, first_antenna_only })
+            if (asked, first_antenna_only) == (first, one_antenna));
+        if !is_asked {
+            self.ask(Request::Fetch { first, first_antenna_only: one_antenna });
+        }
+        match self.poll()? {
+            None => Ok(None),
+            Some(Reply::Frames(frames)) if !frames.is_empty() => Ok(Some(frames)),
+            _ => Err(OUT_OF_TURN),
+        }
+    }
+
+    /// As [`Self::poll_frames`], for the commands that must wait.
+    pub(crate) fn fetch(&mut self, first: u32, one_antenna: bool) -> Result<Batch, SensorError> {
+        loop {
+            if let Some(frames) = self.poll_frames(first, one_antenna)? {
+                return Ok(frames);
+            }
+        }
+    }
+
+    fn ask(&mut self, request: Request) {
+        self.request = Some(request);
+        if let Some(link) = self.link.as_mut().filter(|link| link.awaited == Awaited::Reply) {
+            link.awaited = Awaited::UnwantedReply;
+        }
+    }
+
+    /// A failure drops the connection and the request, so that the next starts afresh.
+    fn poll(&mut self) -> Result<Option<Reply>, SensorError> {
+        let request = self.request.take().ok_or(OUT_OF_TURN)?;
+        let pairing = self.pairing.as_ref().ok_or(SensorError::Unpaired)?;
+        let mut link = self.link.take().map_or_else(|| Link::begin(&self.platform, pairing), Ok)?;
+        let reply = link.advance(pairing, &request, self.platform.millis())?;
+        (self.link, self.request) = (Some(link), reply.is_none().then_some(request));
         Ok(reply)
     }
+}
 
-    fn connect(&self) -> Result<Connection<P>, SensorError> {
-        let Pairing { sensor, secret } = self.pairing.as_ref().ok_or(SensorError::Unpaired)?;
-        let mut connection =
-            Connection::open(&self.platform, &sensor.address, Trust::Pinned(vec![sensor.key]), None)?;
-        match exchange(&mut connection, &Request::Hello { version: VERSION, secret: secret.clone() })? {
-            Reply::Welcome => Ok(connection),
-            _ => Err(OUT_OF_TURN),
+struct Link<P: Platform> {
+    connection: Connection<P>,
+    awaited: Awaited,
+    waited_millis: u64,
+    polled_at: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Awaited {
+    Handshake,
+    Welcome,
+    Nothing,
+    Reply,
+    /// The reply to a request that another has replaced.
+    UnwantedReply,
+}
+
+impl<P: Platform> Link<P> {
+    fn begin(platform: &P, Pairing { sensor, .. }: &Pairing) -> Result<Self, SensorError> {
+        let connection = Connection::begin(platform, &sensor.address, Trust::Pinned(vec![sensor.key]), None)?;
+        Ok(Self { connection, awaited: Awaited::Handshake, waited_millis: 0, polled_at: platform.millis() })
+    }
+
+    /// Goes as far towards the reply to `request` as it can now.
+    fn advance(
+        &mut self,
+        pairing: &Pairing,
+        request: &Request,
+        now: u64,
+    ) -> Result<Option<Reply>, SensorError> {
+        self.waited_millis += now.saturating_sub(self.polled_at).min(MAX_POLL_GAP_MILLIS);
+        self.polled_at = now;
+        loop {
+            self.awaited = match self.awaited {
+                Awaited::Handshake => {
+                    if !self.connection.poll_handshake()? {
+                        break;
+                    }
+                    self.connection
+                        .send(&Request::Hello { version: VERSION, secret: pairing.secret.clone() })?;
+                    Awaited::Welcome
+                }
+                Awaited::Nothing => self.connection.send(request).map(|()| Awaited::Reply)?,
+                awaited => match (awaited, self.connection.poll_receive(MAX_MESSAGE_LEN)?) {
+                    (_, None) => break,
+                    (Awaited::UnwantedReply, _) | (Awaited::Welcome, Some(Reply::Welcome)) => {
+                        Awaited::Nothing
+                    }
+                    (_, Some(Reply::Refused(fault))) => return Err(SensorError::Refused(fault)),
+                    (Awaited::Reply, reply) => {
+                        self.awaited = Awaited::Nothing;
+                        return Ok(reply);
+                    }
+                    _ => return Err(OUT_OF_TURN),
+                },
+            };
+            self.waited_millis = 0;
         }
-    }
-}
-
-fn exchange<P: Platform>(connection: &mut Connection<P>, request: &Request) -> Result<Reply, SensorError> {
-    connection.send(request)?;
-    match connection.receive(MAX_MESSAGE_LEN, REPLY_TIMEOUT_MILLIS)? {
-        Reply::Refused(fault) => Err(SensorError::Refused(fault)),
-        reply => Ok(reply),
-    }
-}
-
-fn progress(reply: Reply) -> Result<Option<Summary>, SensorError> {
-    match reply {
-        Reply::Recording => Ok(None),
-        Reply::Done(summary) => Ok(Some(summary)),
-        _ => Err(OUT_OF_TURN),
+        if self.waited_millis < TIMEOUT_MILLIS {
+            Ok(None)
+        } else {
+            Err(TlsError::Net(NetError::Timeout).into())
+        }
     }
 }

@@ -20,8 +20,9 @@ cd /host
 # QEMU reuses the code that it has translated only while a program stays at one place in memory.
 cp bin/* /bin
 echo 0 >/proc/sys/kernel/randomize_va_space
-# Without the trap, a TA that sends on a closed connection kills the supplicant.
-(trap '' PIPE; tee-supplicant -d -f /host/tee)
+# As the cba-ta package has systemd do: without the trap, a TA that sends on a closed connection kills
+# the supplicant, and without a restart so does a program that is killed inside a call.
+(trap '' PIPE; until setsid tee-supplicant -f /host/tee; do echo "guest: tee-supplicant ended with $?"; sleep 0.5; done) </dev/null &
 
 if [ -e /host/interactive ]; then
     setsid cttyhack sh

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-pub(crate) use self::guest::Guest;
+pub(crate) use self::guest::{Guest, Job};
 use crate::cache::{self, Cached};
 use crate::cross::Toolchain;
 use crate::process::Run;

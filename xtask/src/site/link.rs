@@ -31,6 +31,8 @@ struct State {
     target: Option<SocketAddr>,
     /// A fault, and the bytes that each connection carries before it.
     fault: Option<(Fault, u64)>,
+    /// How long each transfer to the device takes.
+    delay: Duration,
     struck: bool,
     carried: u64,
     closing: bool,
@@ -94,6 +96,11 @@ impl Link {
         (state.fault, state.struck) = (Some((fault, after)), false);
     }
 
+    /// Holds up each transfer to the device, so that a replayed recording takes time as a live one does.
+    pub(crate) fn slow_down(&self, delay: Duration) {
+        self.state.lock().delay = delay;
+    }
+
     /// Whether the last fault has hit a connection.
     pub(crate) fn struck(&self) -> bool {
         self.state.lock().struck
@@ -128,7 +135,7 @@ impl Link {
     pub(crate) fn mend(&mut self) -> Result<()> {
         self.clogged = None;
         let mut state = self.state.lock();
-        (state.fault, state.closing) = (None, false);
+        (state.fault, state.closing, state.delay) = (None, false, Duration::ZERO);
         if self.acceptor.is_none() {
             let (listener, shared) = (self.listen()?, self.state.clone());
             self.acceptor = Some(thread::spawn(move || accept(&listener, &shared)));
@@ -192,6 +199,8 @@ impl Connection<'_> {
         let mut buffer = vec![0; 1 << 16];
         loop {
             let len = from.peek(&mut buffer).unwrap_or(0);
+            let delay = self.shared.lock().delay;
+            thread::sleep(if from_device { Duration::ZERO } else { delay });
             let fault = self.count(len);
             match fault {
                 // Closing a socket that holds unread bytes resets it, so the device's next bytes stay unread.

@@ -6,7 +6,7 @@ mod service;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub(crate) use self::link::{Fault, Link};
 pub(crate) use self::service::Service;
@@ -87,6 +87,13 @@ impl Site {
         self.server_link.route(server.address);
         self.server = Some(server);
         Ok(())
+    }
+
+    /// A second way to the running server.
+    pub(crate) fn another_server_link(&self) -> Result<Link> {
+        let link = Link::new()?;
+        link.route(self.server.as_ref().context("the server is not running")?.address);
+        Ok(link)
     }
 
     /// Stops the server cleanly, so that its folder can be copied.

@@ -89,3 +89,18 @@ pub(super) fn a_certificate_renews_itself_until_the_device_is_revoked(lab: &mut 
     expect_refusal(lab.try_prove()?.1, &Refusal::Revoked)?;
     expect_refusal(lab.guest.cba("enroll")?, &Refusal::Revoked)
 }
+
+pub(super) fn a_device_follows_a_hand_over_and_outlives_a_wrong_address(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    let (old_keys, first) = (lab.site.operate("keys")?, lab.guest.status("operator")?);
+    expect_failure(&lab.guest.provision(&lab.site.invite("door-2", "")?)?, &[DEVICE, "door-2"])?;
+    // Nothing listens on the guest's own loopback.
+    lab.site.operate("addresses 127.0.0.1:7443")?;
+    lab.guest.ok("queue flush")?;
+    lab.site.operate("hand-over --new-key second.key")?;
+    lab.guest.reboot()?;
+    lab.prove()?;
+    assert_eq!(lab.guest.status("servers")?, "127.0.0.1:7443");
+    assert_ne!(lab.guest.status("operator")?, first);
+    expect_failure(&lab.guest.provision(&old_keys)?, &["another operator"])
+}

@@ -98,6 +98,9 @@ pub(super) fn wrong_parameters_are_refused_and_the_ta_keeps_serving(lab: &mut La
         (tee::LAST_FAILURE, "value-out".into()),
         (tee::HEARTBEAT, "value-out".into()),
         (tee::ASSESS, String::new()),
+        (tee::CLEAR_QUEUE, "value=1".into()),
+        (tee::FORGET, nonce.clone()),
+        (tee::SET_OPTIONS, empty.clone()),
     ];
     for (command, parameters) in wrong {
         assert_eq!(

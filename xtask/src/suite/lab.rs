@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use cba_proto::server::Refusal;
-use cba_proto::tee::Code;
+use cba_proto::tee::{self, Code, MAX_OUTPUT_LEN, Status};
+use cba_proto::wire;
 
 use crate::cross::{Toolchain, ta};
 use crate::device::{Device, DeviceImage, REFUSED};
@@ -19,6 +20,10 @@ use crate::{files, paths};
 pub(super) const HOME: &str = "--place 0";
 /// Keeps recordings short where their length is not the point.
 pub(super) const BRIEF: &str = "--enrol-seconds 100 --prove-seconds 20";
+
+/// OP-TEE's own PKCS#11 TA, which has a single instance, and the parameters of its command 0.
+pub(super) const PKCS11: &str = "fd02c9da-306c-48c7-a49c-bbd827ae86ee";
+pub(super) const PKCS11_PING: &str = "inout=4 none out=12";
 
 /// All that is built once for every test.
 pub(super) struct Kit {
@@ -57,6 +62,19 @@ pub(super) struct Answer {
     pub(super) outputs: Vec<(usize, Vec<u8>)>,
 }
 
+impl Answer {
+    /// The instance's heap in use and its peak, in bytes, from the answer to [`status_call`].
+    pub(super) fn heap(&self) -> Result<(u32, u32)> {
+        let status: Status = wire::decode(&self.outputs[0].1)?;
+        status.heap_used.zip(status.heap_peak).context("STATUS says nothing of the heap")
+    }
+}
+
+/// STATUS, for [`Lab::session`].
+pub(super) fn status_call() -> String {
+    format!("{} out={MAX_OUTPUT_LEN}", tee::STATUS)
+}
+
 impl<'a> Lab<'a> {
     /// A new device, switched off, and a running server.
     pub(super) fn new(kit: &'a Kit, dir: &Path) -> Result<Self> {
@@ -70,6 +88,10 @@ impl<'a> Lab<'a> {
     /// A second server and sensor, with keys of their own, for a device that finds the host at `host`.
     pub(super) fn other_site(&self, host: &str) -> Result<Site> {
         Site::create(&self.kit.programs, &self.dir.join("other-site"), host)
+    }
+
+    pub(super) fn install_pkcs11(&self) -> Result<()> {
+        self.guest.install(&self.kit.toolchain.dev_kit().join(format!("ta/{PKCS11}.ta")))
     }
 
     /// Gives the running guest an invite as `device`.
@@ -109,18 +131,11 @@ impl<'a> Lab<'a> {
         self.guest.cba(&format!("verify {nonce} {proof} --device {DEVICE} --assurance tee {options}"))
     }
 
-    /// Switches the guest off, erases its secure storage, and boots it.
+    /// Switches the guest off, and boots it with empty secure storage.
     pub(super) fn factory_reset(&mut self) -> Result<()> {
         self.guest.power_off()?;
         files::fresh_dir(self.guest.storage())?;
         self.guest.boot()
-    }
-
-    /// A number from `cba status`.
-    pub(super) fn status_number(&mut self, key: &str) -> Result<u64> {
-        let value = self.guest.status(key)?;
-        let number = value.split_whitespace().next().and_then(|word| word.parse().ok());
-        number.with_context(|| format!("`cba status` gives {key} as {value:?}"))
     }
 
     /// Puts `bytes` in the guest, and returns them as a parameter of [`Self::call`].
@@ -136,17 +151,24 @@ impl<'a> Lab<'a> {
     }
 
     pub(super) fn call_ta(&mut self, uuid: &str, command: u32, parameters: &str) -> Result<Answer> {
-        let printed = self.guest.run(&format!("tee-call {uuid} {command} {parameters}"))?.succeeded()?;
-        let mut lines = printed.lines().map(|line| line.split_once(' ').unwrap_or((line, "")));
-        let (stage, code) = lines.next().context("tee-call printed nothing")?;
-        let code = u32::from_str_radix(code, 16)?;
-        Ok(Answer {
-            opened: stage == "invoke",
-            result: if code == 0 { Ok(()) } else { Err(Code(code)) },
-            outputs: lines
-                .map(|(number, bytes)| Ok((number.parse()?, hex::decode(bytes)?)))
-                .collect::<Result<_>>()?,
-        })
+        self.session(uuid, &[format!("{command} {parameters}")])?.pop().context("tee-call printed nothing")
+    }
+
+    /// Makes calls in one session, and so to one instance. Each is a command's number and its parameters.
+    pub(super) fn session(&mut self, uuid: &str, calls: &[String]) -> Result<Vec<Answer>> {
+        let printed = self.guest.run(&format!("tee-call {uuid} {}", calls.join(" then ")))?.succeeded()?;
+        let mut answers = Vec::new();
+        for (first, rest) in printed.lines().map(|line| line.split_once(' ').unwrap_or((line, ""))) {
+            if let "open" | "invoke" = first {
+                let code = u32::from_str_radix(rest, 16)?;
+                let result = if code == 0 { Ok(()) } else { Err(Code(code)) };
+                answers.push(Answer { opened: first == "invoke", result, outputs: Vec::new() });
+            } else {
+                let answer = answers.last_mut().context("tee-call printed an output before any call")?;
+                answer.outputs.push((first.parse()?, hex::decode(rest)?));
+            }
+        }
+        Ok(answers)
     }
 
     /// Runs the C client of the original interface, and returns what it prints or the TEE's code.

@@ -7,6 +7,7 @@ mod interface;
 mod lab;
 mod neon;
 mod network;
+mod sharing;
 mod storage;
 mod stories;
 mod watch;
@@ -43,11 +44,17 @@ pub(crate) const TESTS: &[Test] = tests![
     endurance::two_hundred_proofs_do_not_grow_the_heap,
     network::a_failing_server_gives_an_error_and_the_next_call_works,
     network::a_failing_sensor_gives_an_error_and_the_next_call_works,
+    sharing::other_tas_and_verify_answer_during_a_recording,
+    sharing::a_signal_cancels_a_recording,
+    sharing::the_device_recovers_from_sigkill,
+    network::rounds_that_are_held_back_give_a_deferred_proof,
+    network::ipv6_is_tried_and_a_failed_connect_names_its_cause,
     storage::enrolment_survives_power_cuts,
-    storage::damaged_storage_gives_an_error_and_admits_no_other_operator,
+    storage::damaged_storage_is_mended_or_gives_an_error_and_admits_no_other_operator,
     storage::a_device_that_lost_its_storage_returns_with_a_new_invite,
     storage::storage_of_the_first_release_opens,
     storage::a_full_disk_gives_a_clear_error_and_loses_nothing,
+    storage::forget_keeps_the_operator_and_other_tas_objects,
     storage::the_queue_survives_a_reboot,
     watch::heartbeats_follow_the_place_and_leave_nothing_behind,
     watch::a_heartbeat_gives_way_to_a_proof,
@@ -61,6 +68,7 @@ pub(crate) const TESTS: &[Test] = tests![
     interface::each_ta_fits_in_a_mebibyte_of_image_and_of_heap,
     identity::a_server_or_sensor_with_the_wrong_key_is_refused,
     identity::a_used_expired_or_forged_invite_enrols_nothing,
+    identity::a_device_follows_a_hand_over_and_outlives_a_wrong_address,
     identity::a_proof_names_its_device,
     identity::a_certificate_renews_itself_until_the_device_is_revoked,
     bridge::the_original_commands_work_at_every_bandwidth,

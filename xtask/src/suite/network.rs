@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::lab::{HOME, Lab, expect_failure};
-use crate::device::Device;
+use crate::device::{Device, REFUSED};
 use crate::machine::HOST_ADDRESS;
 use crate::site::{Fault, Link, Site};
+use crate::story::DEVICE;
 
 /// The longest stated time-out is 20 s. The rest is for a loaded host, and is still less than the two
 /// minutes for which Linux would repeat a connect.
@@ -73,4 +74,50 @@ fn break_in_every_way(lab: &mut Lab<'_>, peer: &str, link: fn(&mut Site) -> &mut
     lab.prove()?;
     lab.remark = format!("the slowest error took {} s", slowest.as_secs());
     Ok(())
+}
+
+/// The first address falls silent in the second round, and the rounds reach the other 20 s later.
+pub(super) fn rounds_that_are_held_back_give_a_deferred_proof(lab: &mut Lab<'_>) -> Result<()> {
+    const IN_SECOND_ROUND: u64 = 11_000;
+    lab.site.configure_server("live_grace = \"1s\"")?;
+    lab.boot_enrolled()?;
+    let second = lab.site.another_server_link()?;
+    let ports = [lab.site.server_link.port(), second.port()];
+    lab.site.operate(&format!("addresses {HOST_ADDRESS}:{} {HOST_ADDRESS}:{}", ports[0], ports[1]))?;
+    lab.site.operate(&format!("configure {DEVICE} --prove-seconds 6"))?;
+    lab.guest.ok("queue flush")?;
+
+    lab.site.server_link.fail(Fault::Silence, IN_SECOND_ROUND);
+    let (nonce, outcome) = lab.try_prove()?;
+    ensure!(second.carried() > IN_SECOND_ROUND, "the rounds were not sent again: {outcome:?}");
+    ensure!(outcome.stderr.contains("this proof is deferred"), "{outcome:?}");
+    let proof = outcome.succeeded()?;
+    expect_failure(&lab.verify(&nonce, &proof, "")?.exited(REFUSED)?, &["deferred"])?;
+    lab.verify(&nonce, &proof, "--allow-deferred")?.succeeded().map(drop)
+}
+
+pub(super) fn ipv6_is_tried_and_a_failed_connect_names_its_cause(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    // A name with both kinds of address, at which only IPv6 answers. The guest passes that on to the server.
+    let port = lab.site.server_link.port();
+    let script = "printf '127.0.0.1 both\\n::1 both\\n' >/etc/hosts; echo 1 >/proc/sys/net/ipv6/bindv6only";
+    lab.guest.run(script)?.succeeded()?;
+    lab.site.operate("addresses both:7443")?;
+    lab.guest.ok("queue flush")?;
+    let _relay = lab
+        .guest
+        .start(&format!("nc -ll -p 7443 -e sh -c 'touch relayed; exec nc {HOST_ADDRESS} {port}'"))?;
+    lab.guest.run("until netstat -ltn | grep -q :::7443; do sleep 0.1; done")?.succeeded()?;
+    lab.guest.ok("queue flush")?;
+    ensure!(lab.guest.share().join("relayed").exists(), "IPv6 was not tried");
+
+    lab.site.operate("addresses nameless:7443 127.0.0.1:7443")?;
+    lab.guest.ok("queue flush")?;
+    lab.guest.run("echo >/etc/hosts; ip link set eth0 down")?.succeeded()?;
+    let causes = [
+        "nameless:7443 has a name that does not resolve",
+        "127.0.0.1:7443 refused the connection",
+        &format!("{HOST_ADDRESS}:{port} cannot be reached"),
+    ];
+    expect_failure(&lab.guest.cba("queue flush")?, &causes)
 }

@@ -7,8 +7,8 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use cba_proto::server::Refusal;
 
-use super::lab::{BRIEF, HOME, Lab, expect_failure, expect_refusal};
-use crate::device::{Device, REFUSED, UNREACHABLE};
+use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure, expect_refusal};
+use crate::device::{BAD_INPUT, Device, REFUSED, UNREACHABLE};
 use crate::machine::HOST_ADDRESS;
 use crate::process::poll;
 use crate::site::{Fault, Link, SENSOR_DIR, SERVER_DIR, Site};
@@ -43,7 +43,10 @@ pub(super) fn the_queue_survives_a_reboot(lab: &mut Lab<'_>) -> Result<()> {
     lab.guest.reboot()?;
     // Without a sensor, the verdicts can only come from what was stored.
     lab.site.sensor_link.refuse();
+    lab.guest.run(&format!("cba prove {at_home} >/dev/full"))?.exited(BAD_INPUT)?;
+    lab.guest.run(&format!("cba prove {at_home} >&-"))?.succeeded()?;
     redeem(lab, &at_home)?;
+    assert!(!lab.guest.ok("queue list")?.contains(&at_home), "a result that was delivered has stayed");
     expect_refusal(lab.guest.cba(&format!("prove {elsewhere}"))?, &Refusal::Mismatch)
 }
 
@@ -94,7 +97,9 @@ fn last_changes(storage: &Path) -> Result<Vec<Option<SystemTime>>> {
         .collect())
 }
 
-pub(super) fn damaged_storage_gives_an_error_and_admits_no_other_operator(lab: &mut Lab<'_>) -> Result<()> {
+pub(super) fn damaged_storage_is_mended_or_gives_an_error_and_admits_no_other_operator(
+    lab: &mut Lab<'_>,
+) -> Result<()> {
     lab.boot_enrolled()?;
     let foreign_invite = lab.other_site(HOST_ADDRESS)?.invite(DEVICE, "")?;
     expect_failure(&lab.guest.provision(&foreign_invite)?, &["operator"])?;
@@ -102,6 +107,7 @@ pub(super) fn damaged_storage_gives_an_error_and_admits_no_other_operator(lab: &
     let (storage, intact) = (lab.guest.storage(), lab.dir.join("intact"));
     files::copy_all(&storage, &intact)?;
 
+    let mut fatal = Vec::new();
     for file in files::list(&intact)? {
         let scrambled: Vec<_> = files::read(&file)?.iter().map(|byte| byte ^ 0x55).collect();
         for content in [Some(scrambled), None] {
@@ -110,29 +116,68 @@ pub(super) fn damaged_storage_gives_an_error_and_admits_no_other_operator(lab: &
             let victim = storage.join(files::name(&file));
             content.map_or_else(|| Ok(fs::remove_file(&victim)?), |bytes| files::write(&victim, bytes))?;
             lab.guest.boot()?;
-            probe_damaged(lab, &foreign_invite).context(case)?;
+            // Without its directory OP-TEE has no objects, and the TA is as new.
+            let may_be_blank = files::name(&file) == "dirf.db";
+            if !probe_damaged(lab, &foreign_invite, may_be_blank).context(case)? {
+                fatal.push(files::name(&file).to_owned());
+            }
             lab.guest.power_off()?;
             files::fresh_dir(&storage)?;
             files::copy_all(&intact, &storage)?;
         }
     }
+    fatal.dedup();
+    // The state is not among them: its copy stands in, as after a cut between RPMB's two writes.
+    assert!(fatal.len() <= 3, "only the key, OP-TEE's directory and its list of TAs may be fatal: {fatal:?}");
     lab.guest.boot()?;
     lab.prove().map(drop)
 }
 
-/// OP-TEE deletes an object that it finds damaged, so the second try meets other storage than the first.
-fn probe_damaged(lab: &mut Lab<'_>, foreign_invite: &str) -> Result<()> {
-    let prove = format!("prove {}", "00".repeat(16));
+/// Says whether the device still works. OP-TEE deletes an object that it finds damaged, so the second try meets other storage than the first.
+fn probe_damaged(lab: &mut Lab<'_>, foreign_invite: &str, may_be_blank: bool) -> Result<bool> {
+    let mut works = true;
     for _ in 0..2 {
-        let outcome = lab.guest.cba(&prove)?;
-        expect_failure(&outcome, &["storage"]).or_else(|_| expect_failure(&outcome, &["invite"]))?;
+        let outcome = lab.guest.cba("queue flush")?;
+        if outcome.status != 0 {
+            expect_failure(&outcome, &["storage"]).or_else(|_| expect_failure(&outcome, &["invite"]))?;
+            works = false;
+        }
     }
-    // A TA that takes the invite must have lost the old identity.
+    lab.guest.cba("forget --yes")?;
     if lab.guest.provision(foreign_invite)?.status == 0 {
+        assert!(may_be_blank, "the device has taken another operator");
         assert_eq!(lab.guest.status("stage")?, "invited");
-        expect_failure(&lab.guest.cba(&prove)?, &[])?;
     }
-    Ok(())
+    Ok(works)
+}
+
+pub(super) fn forget_keeps_the_operator_and_other_tas_objects(lab: &mut Lab<'_>) -> Result<()> {
+    lab.install_pkcs11()?;
+    lab.guest.boot()?;
+    // It stores its tokens' records as it starts.
+    assert_eq!(lab.call_ta(PKCS11, 0, PKCS11_PING)?.result, Ok(()));
+    let numbered =
+        files::list(lab.guest.storage())?.into_iter().filter(|file| files::name(file) != "dirf.db");
+    let others: Vec<_> = numbered.map(|file| Ok((files::read(&file)?, file))).collect::<Result<_>>()?;
+    assert!(others.len() > 2);
+    lab.invite(DEVICE, BRIEF)?;
+    lab.enrol()?;
+    queue_one(lab)?;
+
+    lab.guest.ok("forget --yes")?;
+    assert_eq!(
+        (lab.guest.status("stage")?.as_str(), lab.guest.ok("queue list")?.as_str()),
+        ("verify-only", "")
+    );
+    // With OP-TEE's directory, the state, its copy and the lock.
+    assert_eq!(files::list(lab.guest.storage())?.len(), others.len() + 4);
+    let changed = others.iter().filter(|(content, file)| fs::read(file).ok().as_ref() != Some(content));
+    assert_eq!(changed.count(), 1, "only OP-TEE's list of TAs grows");
+    let foreign_invite = lab.other_site(HOST_ADDRESS)?.invite(DEVICE, "")?;
+    expect_failure(&lab.guest.provision(&foreign_invite)?, &["another operator"])?;
+    lab.invite(DEVICE, BRIEF)?;
+    lab.enrol()?;
+    lab.prove().map(drop)
 }
 
 pub(super) fn a_device_that_lost_its_storage_returns_with_a_new_invite(lab: &mut Lab<'_>) -> Result<()> {
@@ -152,14 +197,34 @@ pub(super) fn a_full_disk_gives_a_clear_error_and_loses_nothing(lab: &mut Lab<'_
     lab.guest.run("mount -t tmpfs -o size=1m disk tee")?.succeeded()?;
     lab.invite(DEVICE, BRIEF)?;
     lab.guest.run("cat /dev/zero >tee/filler")?.exited(1)?;
-    expect_failure(&lab.guest.cba("enroll")?, &["secure storage"])?;
+    expect_failure(&lab.guest.cba("enroll")?.exited(BAD_INPUT)?, &["secure storage"])?;
     lab.guest.run("rm tee/filler")?.succeeded()?;
     lab.enrol()?;
+
+    // The queue fills what is left, and the state can still be replaced.
+    lab.guest
+        .run("cat /dev/zero >tee/filler; truncate -s $(($(stat -c %s tee/filler) - 420000)) tee/filler")?
+        .succeeded()?;
+    lab.site.server_link.refuse();
+    let mut queued = 0;
+    let refused = loop {
+        match lab.try_prove()?.1 {
+            outcome if outcome.status == UNREACHABLE && queued < 16 => queued += 1,
+            outcome => break outcome,
+        }
+    };
+    expect_failure(&refused.exited(BAD_INPUT)?, &["secure storage"])?;
+    lab.site.server_link.mend()?;
+    lab.site.operate(&format!("configure {DEVICE} --prove-seconds 22"))?;
+    assert!(queued > 0 && lab.guest.ok("queue flush")?.matches("proved").count() == queued);
+    assert_eq!(lab.guest.status("prove seconds")?, "22");
     lab.prove().map(drop)
 }
 
 /// An enrolled device with one queued measurement, its server and sensor, and simulated CSI of its place.
 const FIXTURE: &str = "xtask/fixtures/0.1.0";
+/// That device's storage as each later format has it.
+const LATER_FORMATS: [&str; 1] = ["xtask/fixtures/format-2"];
 /// The ports that the fixture's device has stored.
 const FIXTURE_PORTS: (u16, u16) = (17443, 17444);
 
@@ -168,10 +233,14 @@ pub(super) fn storage_of_the_first_release_opens(lab: &mut Lab<'_>) -> Result<()
     let (server_port, sensor_port) = FIXTURE_PORTS;
     files::create_dir(&dir)?;
     lab.site = Site::open(&lab.kit.programs, &dir, Link::at(server_port)?, Link::at(sensor_port)?);
-    if env::var_os("CBA_WRITE_FIXTURE").is_some() {
-        write_fixture(lab, &fixture)?;
-    }
-    files::copy_all(fixture.join("tee"), lab.guest.storage())?;
+    open_fixture(lab, &fixture, &fixture.join("tee"))?;
+    LATER_FORMATS.iter().try_for_each(|later| open_fixture(lab, &fixture, &paths::workspace().join(later)))
+}
+
+fn open_fixture(lab: &mut Lab<'_>, fixture: &Path, storage: &Path) -> Result<()> {
+    let dir = lab.site.dir().to_owned();
+    files::fresh_dir(lab.guest.storage())?;
+    files::copy_all(storage, lab.guest.storage())?;
     for folder in [SERVER_DIR, SENSOR_DIR] {
         files::fresh_dir(dir.join(folder))?;
         files::copy_all(fixture.join(folder), dir.join(folder))?;
@@ -187,23 +256,16 @@ pub(super) fn storage_of_the_first_release_opens(lab: &mut Lab<'_>) -> Result<()
     // The queue would have expired by now.
     lab.guest.run(&format!("date -s @{time}"))?.succeeded()?;
     assert_eq!(lab.guest.status("device")?, DEVICE);
+    if let Some(new) = env::var_os("CBA_WRITE_FIXTURE")
+        .map(|folder| paths::workspace().join(folder))
+        .filter(|new| !new.exists())
+    {
+        // Taking keys writes the state anew, and leaves the queue as it is.
+        lab.guest.provision(&lab.site.operate("keys")?)?.succeeded()?;
+        files::copy_all(lab.guest.storage(), new)?;
+    }
     redeem(lab, nonce)?;
-    lab.prove().map(drop)
-}
-
-fn write_fixture(lab: &mut Lab<'_>, fixture: &Path) -> Result<()> {
-    lab.site.initialise(HOST_ADDRESS)?;
-    lab.boot_enrolled()?;
-    let nonce = queue_one(lab)?;
-    let time = lab.guest.run("date +%s")?.succeeded()?;
+    lab.prove()?;
     lab.guest.power_off()?;
-    lab.site.stop_server()?;
-    files::fresh_dir(fixture)?;
-    // Kept, so that the simulator is free to change.
-    files::copy(lab.site.simulate(&format!("{HOME} --seconds 10 --rate 4"))?, fixture.join("later.pcap"))?;
-    files::write(fixture.join("queued.txt"), format!("{time} {nonce}\n"))?;
-    files::copy_all(lab.guest.storage(), fixture.join("tee"))?;
-    [SERVER_DIR, SENSOR_DIR]
-        .iter()
-        .try_for_each(|folder| files::copy_all(lab.site.dir().join(folder), fixture.join(folder)))
+    lab.site.stop_server()
 }

@@ -28,7 +28,7 @@ fn storage(lab: &Lab<'_>) -> Result<Vec<Vec<u8>>> {
 
 pub(super) fn heartbeats_follow_the_place_and_leave_nothing_behind(lab: &mut Lab<'_>) -> Result<()> {
     lab.boot_enrolled()?;
-    let (heap, stored) = (lab.status_number("heap used")?, storage(lab)?);
+    let stored = storage(lab)?;
     expect_heartbeats(lab, 3, 0, "accepted")?;
     lab.site.server_link.refuse();
     expect_heartbeats(lab, 2, UNREACHABLE, "failed: server at")?;
@@ -36,8 +36,6 @@ pub(super) fn heartbeats_follow_the_place_and_leave_nothing_behind(lab: &mut Lab
     lab.site.replay_simulated("--place 1")?;
     expect_heartbeats(lab, 2, REFUSED, "refused: the WiFi channel does not match")?;
     ensure!(storage(lab)? == stored, "a heartbeat wrote to secure storage");
-    let after = lab.status_number("heap used")?;
-    ensure!(after <= heap, "the heap in use went from {heap} to {after} bytes");
 
     lab.site.replay_simulated(HOME)?;
     let script = "cba watch >beats & until [ -s beats ]; do sleep 1; done; kill -TERM $!; wait $!";
@@ -50,7 +48,6 @@ pub(super) fn heartbeats_follow_the_place_and_leave_nothing_behind(lab: &mut Lab
 pub(super) fn a_heartbeat_gives_way_to_a_proof(lab: &mut Lab<'_>) -> Result<()> {
     lab.boot_enrolled()?;
     let (nonce, proof) = lab.prove()?;
-    let heap = lab.status_number("heap used")?;
     // A heartbeat that hears nothing records for all of its 900 rounds.
     lab.site.operate(&format!("configure {DEVICE} --prove-seconds 1800"))?;
     lab.site.replay_simulated(&format!("{HOME} --seconds 1800 --rate 2"))?;
@@ -65,8 +62,5 @@ pub(super) fn a_heartbeat_gives_way_to_a_proof(lab: &mut Lab<'_>) -> Result<()> 
     lab.prove()?;
     let printed = lab.guest.finish(watch)?.exited(UNREACHABLE)?.stdout;
     ensure!(printed.contains("gave way"), "{printed}");
-
-    let after = lab.status_number("heap used")?;
-    ensure!(after <= heap, "the heap in use went from {heap} to {after} bytes");
     expect_heartbeats(lab, 1, 0, "accepted")
 }

@@ -1,6 +1,10 @@
 //! The command line.
 
-use std::{num::NonZeroU32, path::PathBuf, time::Duration};
+use std::{
+    num::NonZeroU32,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use crate::{Assurance, DeviceName, Nonce};
 use clap::{Args, Parser, Subcommand};
@@ -8,7 +12,9 @@ use clap::{Args, Parser, Subcommand};
 /// Proves that this device is where it was enrolled, and verifies the proofs of others.
 #[derive(Parser)]
 #[command(name = "cba", version)]
-#[command(after_help = "Exit status: 0 done, 1 refused, 2 bad usage or input, 75 queued or unreachable.")]
+#[command(
+    after_help = "Exit status: 0 done, 1 refused, 2 bad usage, input or storage, 75 queued or unreachable."
+)]
 pub(crate) struct Cli {
     /// `optee`, or `soft:DIR` for the software TEE, which keeps its keys as files in DIR
     #[arg(long, global = true, default_value = "optee", value_parser = parse_tee)]
@@ -21,6 +27,12 @@ pub(crate) struct Cli {
 pub(crate) enum Tee {
     Optee,
     Soft(PathBuf),
+}
+
+impl Tee {
+    pub(crate) fn soft_dir(&self) -> Option<&Path> {
+        if let Self::Soft(dir) = self { Some(dir) } else { None }
+    }
 }
 
 #[derive(Subcommand)]
@@ -52,6 +64,12 @@ pub(crate) enum Command {
     /// Measurements that were made while no server answered
     #[command(subcommand)]
     Queue(Queue),
+    /// Drops this device's identity, keys, invite and queue; it then needs a new invite of the same operator
+    Forget {
+        /// Confirms it, since it cannot be undone
+        #[arg(long, required = true)]
+        yes: bool,
+    },
     /// Writes man pages and shell completions
     #[command(hide = true)]
     Manual { dir: PathBuf },
@@ -95,6 +113,8 @@ pub(crate) enum Queue {
     List,
     /// Sends the queue to the server, takes any update, and prints the entries
     Flush,
+    /// Drops every measurement and result
+    Clear,
 }
 
 fn parse_tee(text: &str) -> Result<Tee, &'static str> {

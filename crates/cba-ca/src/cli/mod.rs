@@ -3,10 +3,15 @@
 mod args;
 mod error;
 mod progress;
+mod prove;
 mod report;
+mod signals;
 mod watch;
 
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use crate::{Client, Policy, Stage};
 use cba_cli::{print, read_text};
@@ -23,15 +28,25 @@ use self::{
 pub fn main() -> ExitCode {
     let Cli { tee, command } = Cli::parse();
     run(&tee, command).unwrap_or_else(|error| {
-        eprintln!("cba: {error}");
+        // The terminal may be gone.
+        let _ = writeln!(io::stderr(), "cba: {error}");
+        if let Error::Interrupted(signal, _) = error {
+            // So that a shell sees what ended the command, and ends its script too.
+            let _ = signal_hook::low_level::emulate_default_handler(signal);
+        }
         error.exit_status().into()
     })
 }
 
-fn open(tee: &Tee) -> Result<Client, crate::Error> {
-    match tee {
-        Tee::Optee => Client::optee(),
-        Tee::Soft(dir) => Client::soft(dir),
+/// Does `work` in a session, which a signal ends cleanly.
+fn with_client<T: Send>(
+    tee: &Tee,
+    work: impl FnOnce(&mut Client) -> Result<T, Error> + Send,
+) -> Result<T, Error> {
+    match signals::cancelling(|cancellation| work(&mut Client::open(tee.soft_dir(), cancellation.clone())?))?
+    {
+        (Err(error), Some(signal)) => Err(Error::Interrupted(signal, error.into())),
+        (result, _) => result,
     }
 }
 
@@ -39,59 +54,72 @@ fn run(tee: &Tee, command: Command) -> Result<ExitCode, Error> {
     match command {
         Command::Provision { file } => {
             let text = read_text(&file, MAX_TEXT_LEN)?;
-            let mut client = open(tee)?;
-            client.provision(&text)?;
-            let status = client.status()?;
-            match (status.stage, status.device) {
-                (Stage::Invited | Stage::Registered, Some(device)) => {
-                    eprintln!("provisioned as {device}; run `cba enroll` next");
-                }
-                _ => eprintln!("provisioned with the server's keys"),
-            }
+            with_client(tee, |client| provision(client, &text))?;
         }
-        Command::Enroll => {
-            let mut client = open(tee)?;
-            let bar = progress::recording(&mut client, "recording this place", |set| set.enrol_seconds);
-            client.enroll().inspect_err(|_| bar.finish_and_clear())?;
-            bar.finish_and_clear();
-            eprintln!("enrolled");
-            match client.assessment() {
-                Ok(assessment) => eprintln!("{}", assessment.trim_end()),
-                Err(error) => eprintln!("the enrolment holds, but its links cannot be assessed now: {error}"),
-            }
-        }
-        Command::Nonce => print(&(hex::encode(open(tee)?.nonce()?) + "\n"))?,
-        Command::Prove { nonce } => {
-            // The queue keeps a result until the session ends, so print it before that.
-            let mut client = open(tee)?;
-            let bar = progress::recording(&mut client, "measuring the channel", |set| set.prove_seconds);
-            let proof = client.prove(&nonce);
-            bar.finish_and_clear();
-            print(&(hex::encode(proof?) + "\n"))?;
-        }
+        Command::Enroll => with_client(tee, enroll)?,
+        Command::Nonce => print(&(hex::encode(with_client(tee, |client| Ok(client.nonce()?))?) + "\n"))?,
+        Command::Prove { nonce } => with_client(tee, |client| prove::run(client, &nonce))?,
         Command::Verify(args) => verify(tee, args)?,
-        Command::Watch(args) => return watch::run(&args, || open(tee)).map(ExitCode::from),
-        Command::Status => {
-            let mut client = open(tee)?;
-            print(&report::status(&client.status()?, client.last_failure()))?;
+        Command::Watch(args) => {
+            return signals::cancelling(|stop| watch::run(&args, tee, stop))?.0.map(ExitCode::from);
         }
-        Command::Queue(action) => {
-            let mut client = open(tee)?;
-            if matches!(action, Queue::Flush) {
-                client.flush()?;
-            }
-            let status = client.status()?;
-            print(&report::queue(&status))?;
-            if status.queue.is_empty() {
-                eprintln!("the queue is empty");
-            }
-            if status.expired > 0 {
-                eprintln!("{} expired after a day in the queue", status.expired);
-            }
+        Command::Status => {
+            print(&with_client(tee, |client| Ok(report::status(&client.status()?, client.last_failure())))?)?;
+        }
+        Command::Queue(action) => queue(tee, action)?,
+        Command::Forget { .. } => {
+            with_client(tee, |client| Ok(client.forget()?))?;
+            eprintln!(
+                "the identity, the invite and the queue are gone; run `cba provision` with a new invite"
+            );
         }
         Command::Manual { dir } => cba_cli::write_manual(Cli::command(), &dir)?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn provision(client: &mut Client, text: &str) -> Result<(), Error> {
+    client.provision(text)?;
+    let status = client.status()?;
+    match (status.stage, status.device) {
+        (Stage::Invited | Stage::Registered, Some(device)) => {
+            eprintln!("provisioned as {device}; run `cba enroll` next");
+        }
+        _ => eprintln!("provisioned with the server's keys"),
+    }
+    Ok(())
+}
+
+fn enroll(client: &mut Client) -> Result<(), Error> {
+    let bar = progress::recording(client, "recording this place", |set| set.enrol_seconds);
+    let enrolled = client.enroll();
+    bar.finish_and_clear();
+    enrolled?;
+    eprintln!("enrolled");
+    match client.assessment() {
+        Ok(assessment) => eprintln!("{}", assessment.trim_end()),
+        Err(error) => eprintln!("the enrolment holds, but its links cannot be assessed now: {error}"),
+    }
+    Ok(())
+}
+
+fn queue(tee: &Tee, action: Queue) -> Result<(), Error> {
+    let status = with_client(tee, |client| {
+        match action {
+            Queue::List => {}
+            Queue::Flush => client.flush()?,
+            Queue::Clear => client.clear_queue()?,
+        }
+        Ok(client.status()?)
+    })?;
+    print(&report::queue(&status))?;
+    if status.queue.is_empty() {
+        eprintln!("the queue is empty");
+    }
+    if status.expired > 0 {
+        eprintln!("{} expired after a day in the queue, or made room for newer ones", status.expired);
+    }
+    Ok(())
 }
 
 fn verify(
@@ -105,7 +133,7 @@ fn verify(
                 .map_err(|error| Error::Keys(path, error))?;
             *Verifier::new(&keys).verify(&nonce, &proof, &policy)?.claims()
         }
-        None => open(tee)?.verify(&nonce, &proof, &policy)?,
+        None => with_client(tee, |client| Ok(client.verify(&nonce, &proof, &policy)?))?,
     };
     Ok(print(&report::claims(&claims))?)
 }

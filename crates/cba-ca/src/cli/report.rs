@@ -46,6 +46,8 @@ pub(crate) fn status(status: &Status, last_failure: Option<String>) -> String {
     };
     let or_sensors = |value: Option<String>| value.unwrap_or_else(|| "the sensor's".into());
     let settings = status.settings;
+    // Release 0.1 kept no date.
+    let failed_at = status.last_failure_time.map_or_else(|| "unknown".into(), |time| date(time).to_string());
     [
         line("stage", Some(stage)),
         line("device", status.device),
@@ -66,6 +68,7 @@ pub(crate) fn status(status: &Status, last_failure: Option<String>) -> String {
         line("expired in the queue", Some(status.expired).filter(|&count| count > 0)),
         line("heap used", status.heap_used),
         line("heap peak", status.heap_peak),
+        line("last failure at", last_failure.is_some().then_some(failed_at)),
         line("last failure", last_failure),
     ]
     .concat()

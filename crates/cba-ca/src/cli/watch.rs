@@ -1,34 +1,35 @@
 //! `cba watch`: heartbeats on a schedule.
 
 use std::{
-    io,
-    sync::mpsc::{self, Receiver, RecvTimeoutError},
-    thread,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use crate::{Client, Code};
+use crate::{Client, Code, cancel::Cancellation};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER, print};
 use cba_proto::tee::Beat;
-use signal_hook::{
-    consts::{SIGINT, SIGTERM},
-    iterator::Signals,
+
+use super::{
+    args::{Tee, Watch},
+    error::Error,
+    report,
+    signals::Watchdog,
 };
 
-use super::{args::Watch, error::Error, report};
-
-/// Between two rounds. Neither TEE serves its callers in order, so one that waits needs this to get in.
-const TURN_FOR_OTHERS: Duration = Duration::from_millis(50);
+/// Between two rounds. A caller that waits for its turn looks several times as often.
+const TURN_FOR_OTHERS: Duration = Duration::from_millis(200);
+/// Far longer than the time-outs of any one call add up to.
+const CALL_PATIENCE: Duration = Duration::from_mins(5);
 /// The part by which a period varies either way, so that a fleet does not beat in step.
 const JITTER: f64 = 0.2;
 
 /// Runs the heartbeats, and gives the exit status.
-pub(super) fn run(watch: &Watch, open: impl Fn() -> Result<Client, crate::Error>) -> Result<u8, Error> {
-    let stop = Stop::on_signal().map_err(Error::Signals)?;
+pub(super) fn run(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<u8, Error> {
     let (mut status, mut done) = (EXIT_TRY_LATER, 0_u64);
     loop {
         let started = Instant::now();
-        let outcome = match heartbeat(open()?, &stop) {
+        let outcome = match heartbeat(tee, stop)? {
+            Err(_) if stop.comes_within(Duration::ZERO) => return Ok(0),
             Ok(Beat::Unfinished) => return Ok(0),
             Ok(Beat::GaveWay) => "gave way to another command".into(),
             Ok(Beat::Accepted) => {
@@ -58,10 +59,13 @@ pub(super) fn run(watch: &Watch, open: impl Fn() -> Result<Client, crate::Error>
 }
 
 /// It stays unfinished only if the watch must stop.
-fn heartbeat(mut client: Client, stop: &Stop) -> Result<Beat, crate::Error> {
+fn heartbeat(tee: &Tee, stop: &Arc<Cancellation>) -> Result<Result<Beat, crate::Error>, Error> {
+    let mut _watchdog = Watchdog::start(CALL_PATIENCE)?;
+    let mut client = Client::open(tee.soft_dir(), stop.clone())?;
     loop {
-        let beat = client.beat()?;
-        if beat != Beat::Unfinished || stop.comes_within(TURN_FOR_OTHERS) {
+        _watchdog = Watchdog::start(CALL_PATIENCE)?;
+        let beat = client.beat();
+        if beat != Ok(Beat::Unfinished) || stop.comes_within(TURN_FOR_OTHERS) {
             return Ok(beat);
         }
     }
@@ -70,21 +74,6 @@ fn heartbeat(mut client: Client, stop: &Stop) -> Result<Beat, crate::Error> {
 /// `chance` is from 0 to 1.
 fn jittered(period: Duration, chance: f64) -> Duration {
     period.mul_f64(1.0 + JITTER * (2.0 * chance - 1.0))
-}
-
-/// SIGTERM or Ctrl-C.
-struct Stop(Receiver<Option<i32>>);
-
-impl Stop {
-    fn on_signal() -> io::Result<Self> {
-        let (mut signals, (sender, receiver)) = (Signals::new([SIGTERM, SIGINT])?, mpsc::channel());
-        thread::Builder::new().spawn(move || sender.send(signals.forever().next()))?;
-        Ok(Self(receiver))
-    }
-
-    fn comes_within(&self, time: Duration) -> bool {
-        self.0.recv_timeout(time) != Err(RecvTimeoutError::Timeout)
-    }
 }
 
 #[test]

@@ -27,6 +27,19 @@ pub struct Optee;
 impl Platform for Optee {
     type Socket = socket::Tcp;
     type Peer = peer::Session;
+    type Lock = optee_utee::ObjectHandle;
+
+    fn try_lock(&self) -> Result<Option<Self::Lock>, StorageError> {
+        storage::try_lock()
+    }
+
+    fn is_cancelled(&self) -> bool {
+        // SAFETY: neither takes an argument. OP-TEE masks cancellation anew for each call.
+        unsafe {
+            optee_utee::raw::TEE_UnmaskCancellation();
+            optee_utee::raw::TEE_GetCancellationFlag()
+        }
+    }
 
     fn read(&self, name: &str, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError> {
         storage::read(name, limit)

@@ -3,7 +3,7 @@
 use cba_proto::wire::Address;
 use optee_utee::{
     ErrorKind,
-    net::{Setup, SocketError, TcpStream},
+    net::{Setup, SocketError, TcpStream, UdpSocket},
     raw,
 };
 
@@ -18,19 +18,30 @@ pub struct Tcp(TcpStream);
 impl Tcp {
     /// The interface has no time-out here: Linux's `net.ipv4.tcp_syn_retries` sets it.
     pub(super) fn connect(address: &Address) -> Result<Self, NetError> {
-        let open = |setup: optee_utee::Result<Setup>| match TcpStream::open(
-            setup.map_err(|_| NetError::UnknownHost)?,
-        ) {
+        Self::connect_by(Setup::new_v4, address).or_else(|v4| {
+            // The failure that says most is that of the family which got furthest.
+            Self::connect_by(Setup::new_v6, address).map_err(|v6| match (v4, v6) {
+                (NetError::UnknownHost | NetError::Unreachable, v6) if v6 != NetError::UnknownHost => v6,
+                _ => v4,
+            })
+        })
+    }
+
+    fn connect_by(
+        family: fn(&str, u16) -> optee_utee::Result<Setup>,
+        address: &Address,
+    ) -> Result<Self, NetError> {
+        let setup = || family(address.host(), address.port()).map_err(|_| NetError::UnknownHost);
+        match TcpStream::open(setup()?) {
             Ok(stream) => Ok(Self(stream)),
-            Err(SocketError::Tee(ErrorKind::Communication)) => Err(NetError::Refused),
+            // The supplicant gives one code for all but a time-out. A UDP socket sends nothing as it
+            // opens, and opens only if there is a route.
+            Err(SocketError::Tee(ErrorKind::Communication)) if UdpSocket::open(setup()?).is_ok() => {
+                Err(NetError::RefusedOrDown)
+            }
             Err(SocketError::Timeout) => Err(NetError::Timeout),
             Err(SocketError::Hostname | SocketError::ErrorProtocol(_)) => Err(NetError::UnknownHost),
             Err(_) => Err(NetError::Unreachable),
-        };
-        // An IPv6 address, or a name that has no other, does not resolve as IPv4.
-        match open(Setup::new_v4(address.host(), address.port())) {
-            Err(NetError::UnknownHost) => open(Setup::new_v6(address.host(), address.port())),
-            result => result,
         }
     }
 }

@@ -9,11 +9,28 @@ use cba_proto::tee::Code;
 use optee_utee::{GenericObject, ObjectHandle, TransientObject, raw};
 use zeroize::Zeroizing;
 
-use super::check;
-use crate::StorageError;
+use super::{Optee, check};
+use crate::{Platform, StorageError};
 
 const PRIVATE: u64 = raw::TEE_STORAGE_PRIVATE as u64;
-pub(super) const READ: u32 = raw::TEE_DATA_FLAG_ACCESS_READ;
+const READ_ALONE: u32 = raw::TEE_DATA_FLAG_ACCESS_READ;
+pub(super) const READ: u32 = READ_ALONE | raw::TEE_DATA_FLAG_SHARE_READ;
+/// An empty object. OP-TEE lets one handle be open on it, and keeps track of that in its own memory.
+const LOCK: &str = "lock";
+/// How long another instance may have an object open, to read or replace it.
+const CONFLICT_MILLIS: u64 = 10_000;
+const CONFLICT_POLL_MILLIS: u32 = 10;
+
+pub(super) fn try_lock() -> Result<Option<ObjectHandle>, StorageError> {
+    let opened = match open_now(LOCK, READ_ALONE) {
+        Err(Code::ITEM_NOT_FOUND | Code::CORRUPT_OBJECT) => create_now(LOCK, READ_ALONE, 0, &[]),
+        opened => opened,
+    };
+    match opened {
+        Err(Code::ACCESS_CONFLICT) => Ok(None),
+        opened => own(opened.map_err(from_code)?).map(Some),
+    }
+}
 
 pub(super) fn read(name: &str, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError> {
     let Some(object) = open(name, READ)? else { return Ok(None) };
@@ -36,22 +53,17 @@ pub(super) fn read(name: &str, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>
     if count == len as u64 { Ok(Some(content)) } else { Err(StorageError::Corrupt) }
 }
 
-/// Creates or replaces an object. OP-TEE writes a new file, then switches to it in one commit.
+/// Creates or replaces an object. OP-TEE writes a new file and then switches to it: on Linux's disk in
+/// one commit, and in RPMB by one write that drops the old name and another that sets the new.
 pub(super) fn create(name: &str, key: Option<&TransientObject>, content: &[u8]) -> Result<(), StorageError> {
-    let flags = (READ | raw::TEE_DATA_FLAG_OVERWRITE).into();
-    let data = if content.is_empty() { core::ptr::null() } else { content.as_ptr().cast() };
-    let (key, mut handle) = (key.map_or(0, id), 0);
-    // SAFETY: each pointer comes with the length of its slice.
-    let result = unsafe {
-        let (name, name_len) = (name.as_ptr().cast(), name.len());
-        raw::_utee_storage_obj_create(PRIVATE, name, name_len, flags, key, data, content.len(), &mut handle)
-    };
-    check(result).map_err(from_code)?;
-    own(handle).map(drop)
+    let (flags, key) = (READ_ALONE | raw::TEE_DATA_FLAG_OVERWRITE, key.map_or(0, id));
+    own(patiently(|| create_now(name, flags, key, content)).map_err(from_code)?).map(drop)
 }
 
 pub(super) fn delete(name: &str) -> Result<(), StorageError> {
-    let Some(object) = open(name, raw::TEE_DATA_FLAG_ACCESS_WRITE_META)? else { return Ok(()) };
+    let open = || open(name, raw::TEE_DATA_FLAG_ACCESS_WRITE_META);
+    // OP-TEE removes an object that it finds damaged, so the second try finds none.
+    let Some(object) = open().or_else(|_| open())? else { return Ok(()) };
     // SAFETY: the handle is open. The call closes it whether or not the file goes.
     let result = unsafe { raw::_utee_storage_obj_del(id(&object)) };
     object.forget();
@@ -59,16 +71,41 @@ pub(super) fn delete(name: &str) -> Result<(), StorageError> {
 }
 
 pub(super) fn open(name: &str, access: u32) -> Result<Option<ObjectHandle>, StorageError> {
-    let mut handle = 0;
-    // SAFETY: the pointer comes with the length of its slice.
-    let result = unsafe {
-        raw::_utee_storage_obj_open(PRIVATE, name.as_ptr().cast(), name.len(), access.into(), &mut handle)
-    };
-    match check(result) {
-        Ok(()) => own(handle).map(Some),
+    match patiently(|| open_now(name, access)) {
+        Ok(handle) => own(handle).map(Some),
         Err(Code::ITEM_NOT_FOUND) => Ok(None),
         Err(code) => Err(from_code(code)),
     }
+}
+
+fn patiently(attempt: impl Fn() -> Result<u32, Code>) -> Result<u32, Code> {
+    let deadline = Optee.millis() + CONFLICT_MILLIS;
+    loop {
+        match attempt() {
+            Err(Code::ACCESS_CONFLICT) if Optee.millis() < deadline => Optee.sleep(CONFLICT_POLL_MILLIS),
+            result => return result,
+        }
+    }
+}
+
+fn open_now(name: &str, access: u32) -> Result<u32, Code> {
+    let mut handle = 0;
+    // SAFETY: the pointer comes with the length of its slice.
+    check(unsafe {
+        raw::_utee_storage_obj_open(PRIVATE, name.as_ptr().cast(), name.len(), access.into(), &mut handle)
+    })?;
+    Ok(handle)
+}
+
+fn create_now(name: &str, flags: u32, key: u64, content: &[u8]) -> Result<u32, Code> {
+    let data = if content.is_empty() { core::ptr::null() } else { content.as_ptr().cast() };
+    let (flags, mut handle) = (flags.into(), 0);
+    // SAFETY: each pointer comes with the length of its slice.
+    check(unsafe {
+        let (name, name_len) = (name.as_ptr().cast(), name.len());
+        raw::_utee_storage_obj_create(PRIVATE, name, name_len, flags, key, data, content.len(), &mut handle)
+    })?;
+    Ok(handle)
 }
 
 /// Takes charge of closing a handle that a system call returned.

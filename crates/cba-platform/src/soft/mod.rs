@@ -8,7 +8,10 @@ mod storage;
 use std::{
     boxed::Box,
     path::Path,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{
+        Arc, Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant, SystemTime},
     vec::Vec,
 };
@@ -29,13 +32,19 @@ pub struct SoftPlatform {
     folder: Folder,
     started: Instant,
     open_csi: Arc<OpenCsi>,
+    cancelled: Arc<AtomicBool>,
 }
 
 impl SoftPlatform {
     /// Keeps its storage in `dir`, which it creates if need be.
     pub fn new(dir: &Path) -> Result<Self, StorageError> {
         let open_csi = Arc::new(|| Err(Code::ITEM_NOT_FOUND));
-        Ok(Self { folder: Folder::create(dir)?, started: Instant::now(), open_csi })
+        Ok(Self {
+            folder: Folder::create(dir)?,
+            started: Instant::now(),
+            open_csi,
+            cancelled: Arc::default(),
+        })
     }
 
     /// Makes `app` the answer to [`Platform::open_csi`].
@@ -48,15 +57,24 @@ impl SoftPlatform {
         Self { open_csi: Arc::new(open_csi), ..self }
     }
 
-    /// Waits until no other process uses the folder. OP-TEE, too, runs one call at a time.
-    pub fn lock(&self) -> Result<Lock, StorageError> {
-        self.folder.lock()
+    /// Makes `cancelled` the answer to [`Platform::is_cancelled`].
+    pub fn with_cancellation(self, cancelled: Arc<AtomicBool>) -> Self {
+        Self { cancelled, ..self }
     }
 }
 
 impl Platform for SoftPlatform {
     type Socket = SoftSocket;
     type Peer = Box<dyn Peer + Send>;
+    type Lock = Lock;
+
+    fn try_lock(&self) -> Result<Option<Lock>, StorageError> {
+        self.folder.try_lock()
+    }
+
+    fn is_cancelled(&self) -> bool {
+        self.cancelled.load(Ordering::Relaxed)
+    }
 
     fn read(&self, name: &str, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>, StorageError> {
         let object = self.folder.read(name, limit)?;

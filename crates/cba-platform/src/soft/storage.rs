@@ -2,7 +2,7 @@
 
 use std::{
     format,
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io::{self, ErrorKind, Read},
     path::{Path, PathBuf},
     vec::Vec,
@@ -28,7 +28,7 @@ type Object = (Kind, Zeroizing<Vec<u8>>);
 #[derive(Clone)]
 pub(super) struct Folder(PathBuf);
 
-/// Keeps other processes out of a software TEE until it is dropped.
+/// The lock on a software TEE's folder, until it is dropped.
 pub struct Lock {
     _folder: File,
 }
@@ -40,9 +40,13 @@ impl Folder {
         Ok(folder)
     }
 
-    pub(super) fn lock(&self) -> Result<Lock, StorageError> {
-        let locked = File::open(&self.0).and_then(|folder| folder.lock().map(|()| Lock { _folder: folder }));
-        locked.map_err(|error| self.explain(error))
+    pub(super) fn try_lock(&self) -> Result<Option<Lock>, StorageError> {
+        let folder = File::open(&self.0).map_err(|error| self.explain(error))?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Some(Lock { _folder: folder })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(self.explain(error)),
+        }
     }
 
     /// `limit` applies to data; a key has its own size.
@@ -54,9 +58,13 @@ impl Folder {
         let longest = limit.max(KEY_LEN) + OVERHEAD;
         let mut bytes = Zeroizing::new(Vec::with_capacity(longest));
         file.take(longest as u64).read_to_end(&mut bytes).map_err(|error| self.explain(error))?;
-        let (body, hash) = bytes.split_last_chunk().ok_or(StorageError::Corrupt)?;
+        let Some((body, _)) = bytes.split_last_chunk().filter(|(body, hash)| hash_of(name, body) == **hash)
+        else {
+            // Where OP-TEE would delete it. If this fails, the object is damaged the next time too.
+            let _ = fs::rename(self.0.join(name), self.0.join(format!("{name}.damaged")));
+            return Err(StorageError::Corrupt);
+        };
         let (kind, content) = match body {
-            _ if hash_of(name, body) != *hash => return Err(StorageError::Corrupt),
             [VERSION, 0, content @ ..] if content.len() <= limit => (Kind::Data, content),
             [VERSION, 1, content @ ..] => (Kind::Key, content),
             [version, ..] if *version > VERSION => return Err(StorageError::Version(*version)),

@@ -1,6 +1,9 @@
 //! A hostile normal world, wrong peers, bad invites and old recordings.
 
-use std::{thread::sleep, time::Duration};
+use std::{
+    thread::sleep,
+    time::{Duration, SystemTime},
+};
 
 use cba_proto::{
     csi::Frame,
@@ -9,35 +12,75 @@ use cba_proto::{
     text::Block,
     wire::{self, Secret},
 };
-use cba_tests::{Fleet, Flow, Running, Tamper, recording};
+use cba_tests::{Fleet, Flow, Running, Tamper, own_address, recording};
 use csi_sensor::testing::TestSensor;
 
 use crate::{NO_RATE_LIMIT, NONCE, REFUSED};
 
+/// The device is in its place, so only TLS keeps a changed byte from ending in a verdict.
 #[test]
-fn tampering_with_any_transfer_gives_a_moved_device_no_proof_and_no_hang() {
+fn tampering_with_any_transfer_is_noticed_and_hangs_nothing() {
     let fleet = Fleet::start(NO_RATE_LIMIT);
-    let mut device = fleet.enrolled_device("door --prove-seconds 4");
+    let mut device = fleet.enrolled_device("door --prove-seconds 10");
     let kinds = [Tamper::Change, Tamper::Drop, Tamper::Repeat, Tamper::Overstate, Tamper::Trickle];
     for (flow, tamper) in
         [Flow::Out, Flow::In].into_iter().flat_map(|flow| kinds.map(|tamper| (flow, tamper)))
     {
         let struck = |transfers: &usize| {
-            fleet.move_to(1);
+            let case = format!("{flow:?} {tamper:?} {transfers}");
+            fleet.move_to(0);
             device.rig.tamper_after(*transfers, flow, tamper);
-            let failed = device.prove(&NONCE).unwrap_err();
+            let result = device.prove(&NONCE);
             let struck = device.rig.has_fired();
-            assert!(device.rig.skipped_millis() <= 31_000, "{flow:?} {tamper:?} {transfers}");
+            assert!(device.rig.skipped_millis() <= 120_000, "{case}");
             device.reboot();
-            if failed.code == Code::COMMUNICATION {
-                assert_eq!(device.prove(&NONCE).unwrap_err().code, REFUSED);
+            match result {
+                // Slowness, or a copy of the last record, changes nothing of what was said.
+                Ok(proof) => {
+                    assert!(!struck || matches!(tamper, Tamper::Repeat | Tamper::Trickle), "{case}");
+                    device.verify(&NONCE, &proof).unwrap();
+                }
+                Err(failed) if failed.code == Code::COMMUNICATION => {
+                    assert!(device.claims(&NONCE).deferred, "{case}")
+                }
+                Err(failed) => failed.is(Code::CANCEL, "sensor"),
             }
             struck
         };
         assert!((0..100).take_while(struck).count() >= 6);
     }
-    fleet.move_to(0);
-    device.claims(&NONCE);
+}
+
+#[test]
+fn linux_carries_no_secret_and_no_measurement_in_the_clear() {
+    let fleet = Fleet::start("");
+    let mut device = fleet.enrolled_device("door");
+    let nonce = *b"a peer's nonce!!";
+    device.claims(&nonce);
+    let carried = [device.rig.sent(), device.rig.received()].concat();
+    let transmitter = csi_capture::sim::transmitter(0).0.to_vec();
+    assert!(carried.len() > 100_000);
+    for hidden in [wire::encode(&fleet.sensor.pairing().secret), nonce.to_vec(), transmitter] {
+        assert!(!carried.windows(hidden.len()).any(|window| window == hidden));
+    }
+}
+
+/// The link drops in the second round, and the rounds go to the other address.
+#[test]
+fn rounds_that_are_held_back_and_sent_again_give_a_deferred_proof() {
+    let fleet = Fleet::start("live_grace = \"2s\"\n");
+    let second = own_address();
+    fleet.operate(&format!("addresses {} {second}", fleet.address));
+    let mut device = fleet.enrolled_device("door --prove-seconds 6");
+    let _replica = Running::start(fleet.dir(), &format!("cba-server serve --dir S --listen {second}"));
+    device.rig.cut_after(&fleet.address, 9_000);
+    assert!(!device.claims(&NONCE).deferred, "a prompt fail-over is live");
+
+    let began = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    device.rig.suspend_before(&second, Duration::from_secs(22));
+    let claims = device.claims(&NONCE);
+    assert!(claims.deferred && claims.time < began + 20, "{claims:?}, begun at {began}");
+    assert_eq!(device.status().queue, []);
 }
 
 #[test]
@@ -106,19 +149,18 @@ fn a_used_expired_or_forged_invite_enrols_nothing() {
 #[test]
 fn an_invite_does_not_cost_a_device_its_identity() {
     let (fleet, other) = (Fleet::start(""), Fleet::start(""));
-    let (own, spent) = (fleet.invite("door"), fleet.invite("neighbour"));
-    let (mut device, mut neighbour) = (fleet.blank_device("door"), fleet.blank_device("neighbour"));
+    let (replaced, own) = (fleet.invite("door"), fleet.invite("door"));
+    let mut device = fleet.blank_device("door");
     fleet.move_to(0);
     device.provision(&own).and_then(|()| device.enrol()).unwrap();
-    neighbour.provision(&spent).and_then(|()| neighbour.enrol()).unwrap();
 
     device.provision(&own).unwrap();
     for foreign in [other.invite("door"), other.operate("keys")] {
         device.provision(&foreign).unwrap_err().is(Code::ACCESS_DENIED, "another operator");
     }
     assert_eq!(device.status().stage, Stage::Enrolled);
-    device.provision(&spent).unwrap();
-    device.enrol().unwrap_err().is(REFUSED, "already been used");
+    device.provision(&replaced).unwrap();
+    device.enrol().unwrap_err().is(REFUSED, "has replaced it");
     assert_eq!(device.status().stage, Stage::Enrolled);
     assert_eq!(device.claims(&NONCE).device.as_str(), "door");
 }

@@ -134,3 +134,25 @@ fn commands_at_once_take_turns() {
         }
     });
 }
+
+#[test]
+fn status_dates_the_last_failure_and_drops_one_that_is_over() {
+    let mut fleet = Fleet::start("");
+    let mut device = fleet.enrolled_device("door --prove-seconds 20");
+    let status = |fleet: &Fleet| fleet.run("cba --tee soft:door status").done();
+    device.rig.set_date(1_800_000_000);
+    fleet.move_to(1);
+    device.prove(&[1; 16]).unwrap_err();
+    device.flush().unwrap();
+    assert!(status(&fleet).contains("last failure at: 2027-01-15T08:00:00Z\nlast failure: the WiFi channel"));
+    fleet.move_to(0);
+    device.heartbeat().unwrap();
+    assert!(!status(&fleet).contains("last failure"));
+
+    fleet.stop_server();
+    device.flush().unwrap_err();
+    assert!(status(&fleet).contains("last failure: server at"));
+    fleet.start_server();
+    device.flush().unwrap();
+    assert!(!status(&fleet).contains("last failure"));
+}

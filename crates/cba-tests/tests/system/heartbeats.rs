@@ -11,8 +11,7 @@ use cba_proto::{
     pta,
     tee::{Beat, Code, QueuedState},
 };
-use cba_ta::Session;
-use cba_tests::{Device, Fault, Fleet, own_address};
+use cba_tests::{Device, Fault, Fleet, Session, own_address};
 use csi_pta_bridge::Bridge;
 
 use crate::{NONCE, REFUSED};
@@ -119,18 +118,18 @@ fn a_fault_at_any_step_of_a_heartbeat_spoils_only_that_one() {
 struct Logged(Bridge<SoftPlatform>, Arc<Mutex<Vec<u32>>>);
 
 impl TrustedApp for Logged {
-    type Session = ();
+    type Session = csi_pta_bridge::Session;
 
-    fn open(&mut self, caller: Caller) -> Result<(), Code> {
+    fn open(&mut self, caller: Caller) -> Result<Self::Session, Code> {
         self.0.open(caller)
     }
 
-    fn invoke(&mut self, (): &mut (), command: u32, params: &mut Params) -> Result<(), Code> {
+    fn invoke(&mut self, session: &mut Self::Session, command: u32, params: &mut Params) -> Result<(), Code> {
         self.1.lock().unwrap().push(command);
-        self.0.invoke(&mut (), command, params)
+        self.0.invoke(session, command, params)
     }
 
-    fn close(&mut self, (): ()) {}
+    fn close(&mut self, _: Self::Session) {}
 }
 
 #[test]

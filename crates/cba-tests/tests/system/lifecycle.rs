@@ -3,10 +3,10 @@
 use std::{fs, thread::sleep, time::Duration};
 
 use cba_proto::{
-    tee::{Code, Stage},
+    tee::{Beat, Code, Stage},
     text::Block,
 };
-use cba_tests::{Fleet, recording};
+use cba_tests::{Fleet, own_address, recording};
 use csi_sensor::testing::TestSensor;
 
 use crate::{NONCE, REFUSED};
@@ -129,4 +129,45 @@ fn the_operator_changes_the_settings_and_the_sensor() {
     fleet.operate("configure door --channel 1");
     assert_eq!(device.prove(&NONCE).unwrap_err().code, REFUSED);
     assert_eq!(device.status().settings.unwrap().channel, Some(1));
+}
+
+#[test]
+fn wrong_addresses_strand_no_device() {
+    let fleet = Fleet::start("");
+    let (mut enrolled, mut invited) = (fleet.enrolled_device("door"), fleet.invited_device("new"));
+    // More mistakes in a row than a device remembers addresses.
+    for _ in 0..6 {
+        let typo = own_address();
+        fleet.operate(&format!("addresses {typo}"));
+        enrolled.flush().unwrap();
+        assert_eq!(enrolled.status().servers, [typo.parse().unwrap()]);
+    }
+    invited.enrol().unwrap();
+    enrolled.reboot();
+    assert!(!enrolled.claims(&NONCE).deferred);
+    assert_eq!(enrolled.heartbeat(), Ok(Beat::Accepted));
+    fleet.operate(&format!("addresses {}", fleet.address));
+    for device in [&mut enrolled, &mut invited] {
+        device.flush().unwrap();
+        assert_eq!(device.status().servers, [fleet.address.parse().unwrap()]);
+    }
+}
+
+#[test]
+fn a_wrong_sensor_or_radio_lasts_only_until_it_is_corrected() {
+    let fleet = Fleet::start("");
+    let mut device = fleet.enrolled_device("door --prove-seconds 10");
+    let mut nowhere = fleet.sensor.pairing();
+    nowhere.sensor.address = own_address().parse().unwrap();
+    fleet.write("nowhere.txt", nowhere.to_text());
+    for (wrong, right) in [
+        ("--sensor nowhere.txt", "--sensor pairing.txt"),
+        ("--channel 1", "--channel auto"),
+        ("--bandwidth 40", "--bandwidth auto"),
+    ] {
+        fleet.operate(&format!("configure door {wrong}"));
+        device.prove(&NONCE).unwrap_err();
+        fleet.operate(&format!("configure door {right}"));
+        assert!(!device.claims(&NONCE).deferred, "{wrong}");
+    }
 }

@@ -2,12 +2,14 @@
 
 mod attacks;
 mod commands;
+mod concurrency;
 mod faults;
 mod fixtures;
 mod formats;
 mod heartbeats;
 mod lifecycle;
-mod old_server;
+mod model_server;
+mod owners;
 mod parameters;
 mod pseudo_ta;
 mod queue;

@@ -39,6 +39,8 @@ fn sizes_are_those_of_the_original() {
         (tee::HEARTBEAT, vec![Param::output(0)], Code::SHORT_BUFFER),
         (tee::HEARTBEAT, vec![Param::ValueOut(0)], Code::BAD_PARAMETERS),
         (tee::ASSESS, vec![Param::output(1)], Code::SHORT_BUFFER),
+        (tee::SET_OPTIONS, vec![input(&[4])], Code::BAD_PARAMETERS),
+        (tee::FORGET, vec![Param::ValueIn(0)], Code::BAD_PARAMETERS),
         (4, vec![], Code::NOT_SUPPORTED),
     ] {
         assert_eq!(device.invoke(command, params).unwrap_err().code, code, "command {command}");
@@ -55,7 +57,7 @@ fn no_call_panics_verifies_or_changes_the_device() {
 
     let size = || prop_oneof![Just(16usize), Just(512), 0usize..600];
     let param = (0u8..8, size(), size().prop_flat_map(|len| vec(any::<u8>(), len)));
-    let call = (prop_oneof![0u32..5, 0x100u32..0x107], vec(param, 0..=4));
+    let call = (prop_oneof![0u32..5, 0x100u32..0x10a], vec(param, 0..=4));
     let config =
         Config { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     let outcome = TestRunner::new(config).run(&call, |(command, params)| {
@@ -66,11 +68,24 @@ fn no_call_panics_verifies_or_changes_the_device() {
             _ => Param::output(size),
         });
         match device.borrow_mut().invoke(command, params) {
-            Ok(_) => prop_assert!([tee::GET_NONCE, tee::STATUS, tee::LAST_FAILURE].contains(&command)),
+            // A device that only verifies has nothing to clear or to forget.
+            Ok(_) => prop_assert!(
+                [
+                    tee::GET_NONCE,
+                    tee::STATUS,
+                    tee::LAST_FAILURE,
+                    tee::CLEAR_QUEUE,
+                    tee::FORGET,
+                    tee::SET_OPTIONS
+                ]
+                .contains(&command)
+            ),
             Err(failed) => prop_assert!(!failed.message.is_empty()),
         }
         Ok(())
     });
     outcome.unwrap();
-    assert_eq!(device.into_inner().status(), before);
+    let mut after = device.into_inner().status();
+    after.last_failure_time = None;
+    assert_eq!(after, before);
 }

@@ -1,8 +1,10 @@
 //! Proofs while no server answers.
 
+use std::{fs::File, process::Stdio};
+
 use cba_platform::Param;
 use cba_proto::tee::{self, Code, QueuedState};
-use cba_tests::{Device, Fleet, Running, own_address};
+use cba_tests::{Device, Fleet, Running, own_address, run_into};
 
 use crate::{NONCE, REFUSED};
 
@@ -62,6 +64,7 @@ fn a_full_queue_refuses_and_drops_nothing() {
     let (mut fleet, mut device) = offline("");
     (0..16).for_each(|nonce| queue(&mut device, nonce));
     device.prove(&[16; 16]).unwrap_err().is(Code::STORAGE_NO_SPACE, "already holds 16");
+    fleet.run(&format!("cba --tee soft:door prove {}", "f".repeat(32))).failed(1, "already holds 16");
     fleet.start_server();
     assert!((0..16).all(|nonce| device.claims(&[nonce; 16]).deferred));
 }
@@ -122,4 +125,89 @@ fn a_device_fails_over_before_it_queues() {
         .prove(&NONCE)
         .unwrap_err()
         .is(Code::COMMUNICATION, &format!("Server at {second} refused the connection"));
+}
+
+#[test]
+fn a_live_proof_goes_before_a_queue_that_would_lock_the_device_out() {
+    let (mut fleet, mut device) = offline("max_failures = 3\n");
+    fleet.move_to(1);
+    (2..8).for_each(|nonce| queue(&mut device, nonce));
+    fleet.move_to(0);
+    fleet.start_server();
+    for sent in 1..=6 {
+        assert!(!device.claims(&NONCE).deferred);
+        assert_eq!(states(&mut device).iter().filter(|state| **state == QueuedState::Refused).count(), sent);
+    }
+}
+
+#[test]
+fn silence_is_not_queued() {
+    let (mut fleet, mut device) = offline("max_failures = 1\n");
+    fleet.sensor.replay([]);
+    device.prove(&NONCE).unwrap_err().is(Code::CANCEL, "no enrolled transmitter was heard");
+    assert_eq!(states(&mut device), []);
+    fleet.move_to(0);
+    fleet.start_server();
+    assert!(!device.claims(&NONCE).deferred);
+}
+
+#[test]
+fn results_that_nobody_collects_make_room() {
+    let (mut fleet, mut device) = offline("");
+    for nonces in [0..16, 16..32, 32..34] {
+        fleet.stop_server();
+        fleet.move_to(0);
+        nonces.for_each(|nonce| queue(&mut device, nonce));
+        fleet.start_server();
+        device.flush().unwrap();
+    }
+    assert_eq!((states(&mut device), device.status().expired), (vec![QueuedState::Proved; 32], 2));
+    assert!((2..34).all(|nonce| device.claims(&[nonce; 16]).deferred));
+}
+
+#[test]
+fn a_result_that_expires_leaves_the_measurement_that_has_its_slot() {
+    let (mut fleet, mut device) = offline("");
+    const START: u64 = 1_800_000_000;
+    device.rig.set_date(START);
+    queue(&mut device, 1);
+    fleet.start_server();
+    device.flush().unwrap();
+    fleet.stop_server();
+    device.rig.set_date(START + 23 * 3600);
+    queue(&mut device, 2);
+    device.rig.set_date(START + 25 * 3600);
+    fleet.start_server();
+    assert!(device.claims(&[2; 16]).deferred);
+}
+
+#[test]
+fn clearing_frees_a_full_queue_and_its_storage() {
+    let (fleet, mut device) = offline("");
+    (0..16).for_each(|nonce| queue(&mut device, nonce));
+    device.prove(&[16; 16]).unwrap_err().is(Code::STORAGE_NO_SPACE, "`cba queue clear`");
+    assert_eq!(fleet.run("cba --tee soft:door queue clear").done(), "");
+    assert!((0..16).all(|slot| !device.dir.join(format!("queued-{slot}")).exists()));
+    queue(&mut device, 16);
+    assert_eq!(states(&mut device), [QueuedState::Waiting]);
+}
+
+#[test]
+fn a_result_that_cannot_be_written_out_stays_in_the_queue() {
+    let (mut fleet, mut device) = offline("");
+    queue(&mut device, 0x11);
+    fleet.start_server();
+    let prove = format!("cba --tee soft:door prove {}", "1".repeat(32));
+    let full = File::options().write(true).open("/dev/full").unwrap();
+    run_into(fleet.dir(), &prove, full).failed(2, "cannot write the proof");
+    let (_, unread) = std::io::pipe().unwrap();
+    run_into(fleet.dir(), &prove, unread).failed(2, "cannot write the proof");
+    run_into(fleet.dir(), &prove, Stdio::null()).done();
+    assert_eq!(states(&mut device), [QueuedState::Proved]);
+
+    let (proof, told) = fleet.run(&prove).exited(0);
+    assert!(device.verify(&[0x11; 16], &hex::decode(proof.trim()).unwrap()).unwrap().deferred);
+    assert!(told.contains("this proof is deferred"), "{told}");
+    assert_eq!(states(&mut device), []);
+    assert_eq!(fleet.run(&prove).exited(0).1, "", "a live proof needs no remark");
 }

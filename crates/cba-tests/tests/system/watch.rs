@@ -56,11 +56,11 @@ fn another_program_proves_between_its_rounds() {
         frame.link.transmitter = Mac([2, 9, 9, 9, 9, 9]);
         frame
     }));
-    let mut watch = Running::spawn(fleet.dir(), "cba --tee soft:door watch --count 1");
+    let mut watch = Running::spawn(fleet.dir(), "cba --tee soft:door watch --every 1h");
     while has_begun.recv_timeout(Duration::from_mins(1)).unwrap() < 5000 {}
     fleet.operate("configure door --prove-seconds 4");
     fleet.run(&format!("cba --tee soft:door prove {}", "1".repeat(32))).failed(1, "too little was heard");
-    assert_eq!((watch.terminate(), watch.log().as_str()), (Some(0), ""), "it was still recording");
+    watch.await_words("gave way");
 }
 
 #[test]

@@ -13,10 +13,15 @@ use cba_proto::{
 };
 use zeroize::Zeroizing;
 
-use crate::failure::Failure;
+use crate::{
+    failure::Failure,
+    turn::{pause, unless_cancelled},
+};
 
 /// How long after a round's end the TA gives up. The pseudo TA has no deadline of its own.
 const GRACE_MILLIS: u64 = 10_000;
+/// More for the bridge, so that its own time-out on the sensor, which names the cause, comes first.
+const BRIDGE_GRACE_MILLIS: u64 = 25_000;
 const POLL_MILLIS: u32 = 50;
 /// CROSSCON's sensor sets "done" before it has copied all its records.
 const COPY_MILLIS: u32 = 200;
@@ -32,7 +37,7 @@ pub(crate) enum Purpose {
     Heartbeat,
 }
 
-pub(crate) struct Recorder<P: Platform> {
+pub(crate) struct CsiSession<P: Platform> {
     platform: P,
     source: P::Peer,
     is_bridge: bool,
@@ -43,7 +48,7 @@ pub(crate) struct Recorder<P: Platform> {
     exhausted: bool,
 }
 
-impl<P: Platform> Recorder<P> {
+impl<P: Platform> CsiSession<P> {
     pub(crate) fn open(platform: &P, config: &Config, purpose: Purpose) -> Result<Self, Failure> {
         let mut source = platform.open_csi().map_err(Failure::CsiSource)?;
         let is_bridge = match source.invoke(pta::RELEASE, &mut Params::default()) {
@@ -60,7 +65,7 @@ impl<P: Platform> Recorder<P> {
             // With no filter, so that the server hears of new transmitters.
             Purpose::Heartbeat => (settings.prove_rounds().collect(), Vec::new()),
         };
-        let mut recorder = Self {
+        let mut session = Self {
             platform: platform.clone(),
             source,
             is_bridge,
@@ -71,19 +76,23 @@ impl<P: Platform> Recorder<P> {
         };
         match &config.pairing {
             Some(pairing) if is_bridge => {
-                recorder.call(pta::PAIR, [Param::Input(Zeroizing::new(wire::encode(pairing)))])?;
+                // A connect cannot be cut short, and in the bridge it would hold up every single-instance
+                // TA. So a sensor that is away is found out here.
+                let address = &pairing.sensor.address;
+                platform.connect(address).map_err(|error| Failure::SensorAway(address.clone(), error))?;
+                session.call(pta::PAIR, [Param::Input(Zeroizing::new(wire::try_encode(pairing)?))])?;
             }
             _ if !is_bridge && settings.width > Some(Width::Mhz20) => return Err(Failure::NarrowOnly),
             _ => {}
         }
-        Ok(recorder)
+        Ok(session)
     }
 
     pub(crate) fn is_finished(&self) -> bool {
         self.exhausted || self.rounds.is_empty()
     }
 
-    /// Adds what the recorder knows to the server's reason.
+    /// Adds what the sensor has said to the server's reason.
     pub(crate) fn explain(&self, refusal: Refusal) -> Failure {
         match refusal {
             Refusal::TooLittleEvidence | Refusal::Unfit(_) if self.exhausted => {
@@ -93,8 +102,9 @@ impl<P: Platform> Recorder<P> {
         }
     }
 
-    /// Records the next round, and hands over its frames and its end, one message at a time.
-    pub(crate) fn round(&mut self, mut sink: impl FnMut(&Upload)) -> Result<(), Failure> {
+    /// Records the next round, and hands over its frames and its end, one framed message at a time.
+    pub(crate) fn round(&mut self, mut sink: impl FnMut(&[u8])) -> Result<(), Failure> {
+        unless_cancelled(&self.platform)?;
         if let Some(round) = self.rounds.pop_front() {
             let records = self.capture(round)?;
             let mut deliver = |mut frames: Vec<Frame>| {
@@ -103,8 +113,9 @@ impl<P: Platform> Recorder<P> {
                         1000 * u32::from(round.start) + frame.millis.min(1000 * u32::from(round.seconds));
                 }
                 if let Some(batch) = wire::Batch::try_from(frames).ok().filter(|batch| !batch.is_empty()) {
-                    sink(&Upload::Frames(batch));
+                    sink(&wire::try_frame(&Upload::Frames(batch))?);
                 }
+                Ok(())
             };
             if self.is_bridge {
                 self.read_frames(&mut deliver)
@@ -112,7 +123,7 @@ impl<P: Platform> Recorder<P> {
                 self.read_records(records, &mut deliver)
             }?;
         }
-        sink(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd });
+        sink(&wire::try_frame(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd })?);
         Ok(())
     }
 
@@ -133,7 +144,8 @@ impl<P: Platform> Recorder<P> {
             start,
             [channel.into(), mhz.into(), round.seconds.into(), round.samples.into()].map(Param::ValueIn),
         )?;
-        let deadline = self.platform.millis() + 1000 * u64::from(round.seconds) + GRACE_MILLIS;
+        let grace = if self.is_bridge { BRIDGE_GRACE_MILLIS } else { GRACE_MILLIS };
+        let deadline = self.platform.millis() + 1000 * u64::from(round.seconds) + grace;
         loop {
             use Param::ValueOut;
             match self.call(pta::CHECK, [0; 3].map(ValueOut))? {
@@ -142,30 +154,44 @@ impl<P: Platform> Recorder<P> {
                 }
                 [ValueOut(1), ValueOut(reason), ..] => return Err(self.diagnose(Failure::Capture(reason))),
                 _ if self.platform.millis() >= deadline => return Err(Failure::CaptureOverdue),
-                _ => self.platform.sleep(POLL_MILLIS),
+                _ => pause(&self.platform, POLL_MILLIS)?,
             }
         }
     }
 
-    fn read_frames(&mut self, deliver: &mut impl FnMut(Vec<Frame>)) -> Result<(), Failure> {
+    fn read_frames(
+        &mut self,
+        deliver: &mut impl FnMut(Vec<Frame>) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
         let mut first = 0;
         loop {
-            let [page, ..] =
-                self.call(pta::READ_FRAMES, [Param::output(MAX_MESSAGE_LEN + 16), Param::ValueIn(first)])?;
+            let params = [Param::output(MAX_MESSAGE_LEN + 16), Param::ValueIn(first)];
+            let [page, ..] = match self.call(pta::POLL_FRAMES, params) {
+                // The bridge gives up on the sensor in time.
+                Err(Failure::CsiSource(Code::BUSY)) => {
+                    pause(&self.platform, POLL_MILLIS)?;
+                    continue;
+                }
+                polled => polled?,
+            };
             let Page { frames, total, exhausted } =
                 wire::decode(page.written()).map_err(|_| Failure::CsiSource(Code::BAD_FORMAT))?;
             drop(page);
             self.exhausted = exhausted;
             first += frames.len() as u32;
             let is_last = frames.is_empty() || first >= total.min(MAX_RECORDS);
-            deliver(frames.into());
+            deliver(frames.into())?;
             if is_last {
                 return Ok(());
             }
         }
     }
 
-    fn read_records(&mut self, count: u32, deliver: &mut impl FnMut(Vec<Frame>)) -> Result<(), Failure> {
+    fn read_records(
+        &mut self,
+        count: u32,
+        deliver: &mut impl FnMut(Vec<Frame>) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
         const RECORD_LEN: usize = pta::record_len(Width::Mhz20);
         let (count, channel) =
             (count.min(MAX_RECORDS) as usize, self.settings.channel.unwrap_or(PSEUDO_TA_CHANNEL));
@@ -181,7 +207,7 @@ impl<P: Platform> Recorder<P> {
                     .chunks(RECORD_LEN)
                     .filter_map(|record| pta::from_record(record, channel))
                     .collect(),
-            );
+            )?;
         }
         Ok(())
     }
@@ -191,6 +217,9 @@ impl<P: Platform> Recorder<P> {
         let mut params = core::array::from_fn(|_| given.next().unwrap_or_default());
         match self.source.invoke(command, &mut params) {
             Ok(()) => Ok(params),
+            Err(Code::BUSY) => Err(Failure::CsiSource(Code::BUSY)),
+            // Another caller has had the radio since this session's last round.
+            Err(Code::ACCESS_CONFLICT) => Err(Failure::NoTurn),
             Err(code) => Err(self.diagnose(Failure::CsiSource(code))),
         }
     }
@@ -204,7 +233,7 @@ impl<P: Platform> Recorder<P> {
     }
 }
 
-impl<P: Platform> Drop for Recorder<P> {
+impl<P: Platform> Drop for CsiSession<P> {
     fn drop(&mut self) {
         if self.is_bridge {
             // The next recording releases it too, so a failure here leaves only an idle connection.

@@ -1,0 +1,100 @@
+//! One recording for one nonce, which may pass through several servers and the queue.
+
+use alloc::vec::Vec;
+
+use cba_platform::Platform;
+use cba_proto::{
+    Nonce,
+    server::{Refusal, Reply, Request},
+};
+use cba_tls::{Connection, TlsError};
+
+use crate::{
+    attempt::AttemptId,
+    contact::{OUT_OF_TURN, Stop},
+    csi_session::{CsiSession, Purpose},
+    device::Device,
+    failure::Failure,
+    measurement::{Measurement, Position},
+    queue::Entry,
+};
+
+pub(crate) struct Submission<P: Platform> {
+    pub(crate) attempt: AttemptId,
+    pub(crate) nonce: Nonce,
+    pub(crate) measurement: Measurement,
+    deferred: bool,
+    csi: Option<CsiSession<P>>,
+}
+
+impl<P: Platform> Submission<P> {
+    pub(crate) fn live(nonce: Nonce) -> Self {
+        let attempt = AttemptId::random::<P>();
+        Self { attempt, nonce, measurement: Measurement::new(attempt), deferred: false, csi: None }
+    }
+
+    pub(crate) fn queued(entry: &Entry, measurement: Measurement) -> Self {
+        Self { attempt: entry.attempt, nonce: entry.nonce, measurement, deferred: true, csi: None }
+    }
+
+    /// Sends what is already recorded, then records on, until the server decides. Whether rounds that
+    /// are sent again still count as live is for the server's clock to say.
+    pub(crate) fn submit(
+        &mut self,
+        device: &mut Device<'_, P>,
+        connection: &mut Connection<P>,
+    ) -> Result<Result<Vec<u8>, Refusal>, Stop> {
+        let request = Request::Prove { attempt: self.attempt.0, nonce: self.nonce, deferred: self.deferred };
+        let mut reply = device.ask(connection, request)?;
+        let mut position = Position::START;
+        while matches!(reply, Reply::Record) {
+            if let Some(round) = self.measurement.next_round(&mut position) {
+                connection.send_framed(round)?;
+            } else if self.deferred || self.csi.as_ref().is_some_and(CsiSession::is_finished) {
+                return Err(OUT_OF_TURN);
+            } else {
+                // The round is recorded to its end even if the server goes away, for the next one.
+                let mut sent: Result<(), TlsError> = Ok(());
+                self.record_round(device, |framed| {
+                    if sent.is_ok() {
+                        sent = connection.send_framed(framed);
+                    }
+                })?;
+                sent?;
+                position = self.measurement.end();
+            }
+            reply = device.reply(connection)?;
+        }
+        match reply {
+            Reply::Proof(proof) => Ok(Ok(proof.into())),
+            Reply::Refused(refusal) => Ok(Err(refusal)),
+            _ => Err(OUT_OF_TURN),
+        }
+    }
+
+    pub(crate) fn record_round(
+        &mut self,
+        device: &mut Device<'_, P>,
+        mut also: impl FnMut(&[u8]),
+    ) -> Result<(), Failure> {
+        let csi = match &mut self.csi {
+            Some(csi) => csi,
+            unopened => unopened.insert(CsiSession::open(
+                device.platform,
+                &device.identity()?.config,
+                Purpose::Prove,
+            )?),
+        };
+        csi.round(|framed| {
+            self.measurement.push(framed);
+            also(framed);
+        })
+    }
+
+    pub(crate) fn explain(&self, refusal: Refusal) -> Failure {
+        match &self.csi {
+            Some(csi) => csi.explain(refusal),
+            None => Failure::Refused(refusal),
+        }
+    }
+}
