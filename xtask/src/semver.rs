@@ -21,6 +21,8 @@ pub(crate) fn run() -> Result<()> {
     for (name, features) in STABLE {
         let mut check = Command::new(&tool);
         check.current_dir(paths::workspace()).args(["semver-checks", "--package", name]);
+        // Each of the ten builds would otherwise compile all of its dependencies again.
+        check.env("CARGO_BUILD_BUILD_DIR", paths::target().join("semver-checks/build"));
         // Whatever the version numbers say, nothing may break.
         check.args(["--release-type", "minor", "--default-features", "--baseline-root"]).arg(&release);
         check.args(features.split_whitespace().flat_map(|feature| ["--features", feature]));
