@@ -83,6 +83,8 @@ impl Bench {
         })?;
         let mut python = Command::new(venv.dir.join("bin/python"));
         python.current_dir(self.root()).envs([("OPENBLAS_NUM_THREADS", "1"), ("OMP_NUM_THREADS", "1")]);
+        // They can hold OpenBLAS to an older kernel, which would flatter us.
+        python.env_remove("OPENBLAS_CORETYPE").env_remove("OPENBLAS_L2_SIZE");
         Ok(python)
     }
 }
