@@ -190,8 +190,8 @@ pub enum Refusal {
     Unfit(String),
     /// The channel is not the enrolled one.
     #[error(
-        "the WiFi channel does not match the enrolled place; if the device has stayed put in a busy room, \
-         ask the operator to run `cba-server settle` and keep `cba watch` running; if it was moved on \
+        "the WiFi channel does not match the enrolled place; if the device has stayed put, ask the operator \
+         to follow `cba-server show`, and in a busy room to run `cba-server settle`; if it was moved on \
          purpose, ask for `cba-server reset`"
     )]
     Mismatch,

@@ -49,6 +49,11 @@ pub(crate) enum Error {
     Namesake(String),
     #[error("no recording could be accepted: {0}")]
     UselessSettings(String),
+    #[error(
+        "{0} has unconfirmed states from an earlier settling, since {1}; first run `cba-server settle {0} \
+         --confirm` if it has not been moved since then, or else `cba-server settle {0} --discard`"
+    )]
+    Unconfirmed(DeviceName, String),
     #[error("the template of {0} cannot be read: {1}")]
     Template(DeviceName, csi_match::TemplateError),
     #[error("a fleet has 1 to 8 addresses")]

@@ -82,7 +82,7 @@ pub(crate) fn assess(transmitters: &[&Transmitter], has_waiver: bool) -> String 
     if has_waiver {
         return text
             + "warning: this template of release 0.1 has links that other places may pass for; move the device \
-               further from its transmitters, and enrol again after `cba-server reset NAME`\n";
+               further from its transmitters, and enrol again after `cba-server reset NAME --keep-place`\n";
     }
     let strong =
         transmitters.iter().filter(|one| one.quality(|quality| quality.usual) >= STRONG_SCORE).count();
@@ -93,10 +93,10 @@ pub(crate) fn assess(transmitters: &[&Transmitter], has_waiver: bool) -> String 
             "settle before you rely on it: the operator runs `cba-server settle NAME --for 24h`\n"
         }
         0 if limits.contains(&Limit::Noise) => {
-            "better nearer to a transmitter: move it, and enrol again after `cba-server reset NAME`; else settle with `cba-server settle NAME --for 24h`\n"
+            "better nearer to a transmitter: move it, and enrol again after `cba-server reset NAME --keep-place`; else settle with `cba-server settle NAME --for 24h`\n"
         }
         0 => {
-            "better further from the transmitter: move it, and enrol again after `cba-server reset NAME`; else settle with `cba-server settle NAME --for 24h`\n"
+            "better further from the transmitter: move it, and enrol again after `cba-server reset NAME --keep-place`; else settle with `cba-server settle NAME --for 24h`\n"
         }
     }
 }

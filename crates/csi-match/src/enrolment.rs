@@ -10,7 +10,7 @@ use crate::model::{MAX_LASTING, Model, Quality};
 use crate::strictness::Strictness;
 use crate::template::{MAX_TRANSMITTERS, Template};
 use crate::track::Track;
-use crate::transmitter::{GOOD_SCORE, Transmitter};
+use crate::transmitter::{GOOD_SCORE, Transmitter, joint_score};
 use crate::unfit::{MIN_FRAMES, MIN_MILLIS, Unfit};
 
 /// Most links followed at once, and most frames of each, which take 130 KiB.
@@ -24,6 +24,7 @@ const STEADY_MILLIS: u32 = 85_000;
 pub struct Enrolment {
     tracks: BTreeMap<Link, Track>,
     will_settle: bool,
+    strictness: Strictness,
 }
 
 impl Enrolment {
@@ -42,6 +43,12 @@ impl Enrolment {
     #[must_use]
     pub fn settling(self) -> Self {
         Self { will_settle: true, ..self }
+    }
+
+    /// For a device whose proofs have this strictness. A template that could not meet it is refused.
+    #[must_use]
+    pub fn for_strictness(self, strictness: Strictness) -> Self {
+        Self { strictness, ..self }
     }
 
     /// Takes frames in. Those that carry no channel are ignored.
@@ -104,17 +111,14 @@ impl Enrolment {
             }
         }
         chosen.truncate(worth_keeping(&Vec::from_iter(chosen.iter().map(|one| one.quality(usual)))));
-        if chosen.is_empty() {
+        if joint_score(chosen.iter(), best) < self.strictness.recovery_score() {
             // For a device that settles, movement is no obstacle: a still room would not have done either.
             let limit = nearest_miss.map(|limit| {
                 if self.will_settle && limit == Limit::Movement { Limit::Echoes } else { limit }
             });
             return Err(limit.map_or(Unfit::NoFrames, Limit::refusal));
         }
-        let is_adrift = chosen.iter().all(|one| one.quality(|quality| quality.best) < threshold);
-        let mut template = Template::new(chosen);
-        template.upkeep.is_adrift = is_adrift;
-        Ok(template)
+        Ok(Template::new(chosen))
     }
 
     /// Passing phones use a new address for each scan, so the least heard link gives way to a new one.

@@ -53,7 +53,8 @@ pub(crate) struct Space {
     /// The share that noise has in each component.
     pub(crate) noise: f32,
     pub(crate) copies: Copies,
-    /// The nats that every match gives up, in case other places are nearer than all this says.
+    /// The nats that every match gives up, in case other places are nearer than all this says. Only a
+    /// template of release 0.1 can have a negative one.
     pub(crate) toll: f32,
 }
 
@@ -64,7 +65,7 @@ impl Space {
             && self.basis.as_flattened().iter().all(|value| value.abs() <= 1.01)
             && self.profiles().all(|powers| are_shares(powers))
             && are_shares(&[self.noise])
-            && (0.0..1e3).contains(&self.toll)
+            && (-10.0..1e3).contains(&self.toll)
             && Copies::ALL.contains(&self.copies)
     }
 

@@ -3,6 +3,7 @@
 use cba_proto::csi::{Link, MAX_ANTENNAS, Mac};
 use serde::{Deserialize, Serialize};
 
+use crate::evidence::Evidence;
 use crate::fit;
 use crate::grid::Sample;
 use crate::kernel::{FRAMES, Kernel};
@@ -73,4 +74,13 @@ impl Transmitter {
             2 * nats.iter().filter(|&&nats| nats >= enough).count() > samples.len()
         })
     }
+}
+
+/// What the transmitters score together, if each link gives this figure.
+pub(crate) fn joint_score<'a>(
+    transmitters: impl Iterator<Item = &'a Transmitter>,
+    figure: fn(&Quality) -> f32,
+) -> f32 {
+    let evidence = |one: &Transmitter| Evidence { score: one.quality(figure).max(0.0), is_heard: true };
+    Evidence::joint_score(transmitters.map(evidence).collect())
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use cba_proto::{Assurance, DeviceName, invite, text::Block, wire::Secret};
+use csi_match::Template;
 use serde_json::json;
 use zeroize::Zeroizing;
 
@@ -152,6 +153,16 @@ impl Configure {
                  if this changes one, run `cba-server reset {name} --keep-place`, then `cba enroll` on the device"
             ));
         }
+        if device.enrolled.is_some() && device.terms.strictness > before.terms.strictness {
+            let template = Template::from_bytes(&store.read(|tables| tables.template(&name))?);
+            if template.is_ok_and(|template| !template.can_meet(device.terms.strictness)) {
+                tell(format_args!(
+                    "warning: its links are too poor for this strictness, and its proofs will be refused; go back with \
+                     `cba-server configure {name} --strictness {}`",
+                    before.terms.strictness
+                ));
+            }
+        }
         if before.terms.assurance == Assurance::Software && device.terms.assurance > Assurance::Software {
             tell(
                 "warning: this vouches for the key that it has now; if that was ever outside a TEE, invite it again",
@@ -188,9 +199,9 @@ pub(super) fn delete(home: &Home, name: &DeviceName) -> Result<()> {
 }
 
 pub(super) fn reset(home: &Home, name: &DeviceName, keep_place: bool) -> Result<()> {
-    let device = home.store()?.write(|tables| {
+    let (device, was_settling) = home.store()?.write(|tables| {
         let mut device = lock_device(tables, name)?;
-        settle::end(tables, &mut device, "reset")?;
+        let was_settling = settle::end(tables, &mut device, "reset")?;
         if keep_place {
             device.allow_enrolment(clock::now());
         } else {
@@ -198,8 +209,12 @@ pub(super) fn reset(home: &Home, name: &DeviceName, keep_place: bool) -> Result<
             tables.delete_template(name)?;
         }
         tables.save_device(&device)?;
-        audit(tables, Some(name), "reset", json!({ "keeps_place": keep_place })).map(|()| device)
+        audit(tables, Some(name), "reset", json!({ "keeps_place": keep_place }))
+            .map(|()| (device, was_settling))
     })?;
+    if was_settling {
+        tell(format_args!("{name} settles no longer"));
+    }
     if device.revoked {
         tell(format_args!("{name} is still revoked; it returns with `cba-server invite {name}`"));
     } else {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::print;
 use crate::{
     clock,
-    device::{Decision, Device, Outcome},
+    device::{Decision, Device, FREE_ATTEMPTS, Outcome},
     error::{Error, Result},
     explain::Report,
     home::Home,
@@ -36,6 +36,8 @@ fn summary(device: &Device, failure_window: Duration) -> Value {
         unconfirmed
             .filter(|&since| now.abs_diff(since) > UNCONFIRMED_WARNING_SECONDS)
             .map(|_| "settling unconfirmed"),
+        (device.watch.guesses >= FREE_ATTEMPTS && !device.revoked).then_some("threshold raised"),
+        device.watch.has_unsafe_template.then_some("unsafe template"),
         device.enrol_again_until(now).map(|_| "may enrol again"),
         device.terms.flaw().map(|_| "useless settings"),
     ];
@@ -142,6 +144,12 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
             "\nSince {since}, settling has taught states that no recording of the room as it was known has \
              confirmed. Each counts for a day at most. If the device has not been moved since then, run \
              `cba-server settle {name} --confirm`; if it may have been, `cba-server settle {name} --discard`.\n"
+        );
+    }
+    if device.watch.guesses >= FREE_ATTEMPTS && !device.revoked {
+        text += &format!(
+            "\nIts unaccepted attempts have raised its threshold. If you have checked that it is at its place, run \
+             `cba-server unlock {name}`.\n"
         );
     }
     if let Some(flaw) = device.terms.flaw() {

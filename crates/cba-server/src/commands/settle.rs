@@ -28,7 +28,7 @@ pub(super) struct Settle {
     /// End its settling now
     #[arg(long, conflicts_with = "time")]
     end: bool,
-    /// Give your word that it has not been moved, so that all that settling has taught lasts
+    /// Give your word that it has not been moved: end its settling, and keep all that it has taught
     #[arg(long, conflicts_with_all = ["time", "end"])]
     confirm: bool,
     /// It may have been moved: end its settling, and forget what nothing has confirmed
@@ -51,6 +51,8 @@ impl Settle {
             } else if self.end {
                 let was_on = end(tables, &mut device, "settle")?;
                 format!("{name} {}", if was_on { "settles no longer" } else { "was not settling" })
+            } else if let Some(since) = left_over(&device, now) {
+                return Err(Error::Unconfirmed(name, clock::format(since)));
             } else if device.settle(self.time.as_secs(), now) {
                 announce(tables, &device, now)?
             } else {
@@ -64,12 +66,30 @@ impl Settle {
     }
 }
 
-/// Makes the unconfirmed states last, or forgets them. Gives the words for the operator.
+/// The date of unconfirmed states that the word on a new settling would cover too.
+fn left_over(device: &Device, now: u64) -> Option<u64> {
+    let is_new = !device.revoked && !device.may_enrol(now) && device.watch.settling.end(now).is_none();
+    device.watch.unconfirmed_since.filter(|_| is_new)
+}
+
+/// Ends the settling, and makes the unconfirmed states last or forgets them. Gives the words for the operator.
 fn conclude(tables: &mut Transaction, device: &mut Device, is_confirmed: bool) -> Result<String> {
     let name = device.name;
-    if !is_confirmed {
-        end(tables, device, "settle")?;
+    let mut told = vec![decide_on_states(tables, device, is_confirmed)?];
+    if end(tables, device, "settle")? {
+        told.push(format!("{name} settles no longer"));
     }
+    if !is_confirmed {
+        told.push(format!(
+            "what it learnt before it was last recognised at its place stays; if it may have been away and \
+             back while it settled, run `cba-server reset {name}` and enrol again"
+        ));
+    }
+    Ok(told.join("\n"))
+}
+
+fn decide_on_states(tables: &mut Transaction, device: &mut Device, is_confirmed: bool) -> Result<String> {
+    let name = device.name;
     let Some(since) = device.watch.unconfirmed_since.map(clock::format) else {
         return Ok(format!("{name} has learnt nothing that is unconfirmed"));
     };
@@ -95,7 +115,7 @@ pub(super) fn announce(tables: &mut Transaction, device: &Device, now: u64) -> R
     audit(tables, Some(&name), "settle", json!({ "settles": settles }))?;
     Ok(format!(
         "{name} settles {settles}; run `cba watch` on it, and make sure that nobody moves it meanwhile\n\
-         when that is over and it has not been moved, run `cba-server settle {name} --confirm`"
+         afterwards, if it has not been moved, run `cba-server settle {name} --confirm`"
     ))
 }
 

@@ -1,4 +1,4 @@
-//! A device's heartbeats, and the limit on them.
+//! A device's heartbeats, and hourly limits such as that on them.
 
 use cba_proto::server::Refusal;
 use serde::{Deserialize, Serialize};
@@ -11,24 +11,35 @@ const HOUR_SECONDS: u64 = 3600;
 pub(crate) struct Heartbeats {
     /// The time and the outcome of the last one that got a verdict.
     pub(crate) last: Option<(u64, Outcome)>,
+    hourly: HourlyCount,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct HourlyCount {
     hour_began: u64,
     in_hour: u32,
 }
 
-impl Heartbeats {
-    /// Counts one more, if the hour has room for it.
-    pub(crate) fn admit(&mut self, most_an_hour: u32, now: u64) -> Result<(), Refusal> {
+impl HourlyCount {
+    /// Counts one more if the hour has room for it, and else gives the seconds to wait.
+    pub(crate) fn admit(&mut self, most: u32, now: u64) -> Result<(), u32> {
         // A replica's clock may be a little behind that of the one which began the hour.
         if now.abs_diff(self.hour_began) >= HOUR_SECONDS {
             (self.hour_began, self.in_hour) = (now, 0);
         }
-        if self.in_hour >= most_an_hour {
-            return Err(Refusal::TooManyHeartbeats {
-                retry_seconds: (self.hour_began + HOUR_SECONDS - now) as u32,
-            });
+        if self.in_hour >= most {
+            return Err((self.hour_began + HOUR_SECONDS - now) as u32);
         }
         self.in_hour += 1;
         Ok(())
+    }
+}
+
+impl Heartbeats {
+    pub(crate) fn admit(&mut self, most_an_hour: u32, now: u64) -> Result<(), Refusal> {
+        self.hourly
+            .admit(most_an_hour, now)
+            .map_err(|retry_seconds| Refusal::TooManyHeartbeats { retry_seconds })
     }
 
     /// Notes a verdict, and says whether it is news: a change between accepted, refused and replayed.

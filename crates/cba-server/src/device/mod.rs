@@ -17,7 +17,7 @@ use cba_proto::{
     wire::{MAX_TRANSMITTERS, Transmitters},
 };
 use csi_match::Template;
-pub(crate) use heartbeats::Heartbeats;
+pub(crate) use heartbeats::{Heartbeats, HourlyCount};
 pub(crate) use ids::{AttemptId, ExchangeId, TemplateId};
 use liveness::Undecided;
 pub(crate) use liveness::is_late;
@@ -28,6 +28,8 @@ pub(crate) use strikes::{Limit, Strikes};
 pub(crate) use terms::{SealedPairing, Terms};
 pub(crate) use verdict::{Decision, Outcome, RefusalDetails};
 
+/// After so many unaccepted attempts, the matcher raises every threshold.
+pub(crate) const FREE_ATTEMPTS: u32 = 4;
 /// How long a device that keeps its old place may enrol a new one. It goes on proving meanwhile, so nobody
 /// would notice a permission that stayed open for a thief.
 const ENROL_AGAIN_SECONDS: u64 = 24 * 3600;
@@ -66,6 +68,10 @@ pub(crate) struct Watch {
     /// When it was allowed to replace its place.
     pub(crate) enrol_again_from: Option<u64>,
     pub(crate) undecided: Undecided,
+    /// The proofs that heard too little, and were put on record.
+    pub(crate) silences: HourlyCount,
+    /// The template's [`Template::is_unsafe`], as of the last live attempt.
+    pub(crate) has_unsafe_template: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -233,7 +239,12 @@ impl Device {
 
     /// The settling that is under way or to come, in words.
     pub(crate) fn settling(&self, now: u64) -> Option<String> {
-        self.watch.settling.describe(now).or_else(|| self.watch.offered_settling.describe(now))
+        let is_stale = self.watch.settling.awaits_enrolment() && !self.may_enrol(now);
+        self.watch
+            .settling
+            .describe(now)
+            .filter(|_| !is_stale)
+            .or_else(|| self.watch.offered_settling.describe(now))
     }
 
     /// Says whether there was any to end.

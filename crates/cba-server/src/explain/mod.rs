@@ -16,6 +16,8 @@ const BLUE: RGBColor = LINES[0];
 const ORANGE: RGBColor = LINES[1];
 const GREEN: RGBColor = LINES[2];
 
+use crate::device::FREE_ATTEMPTS;
+
 /// One refusal. Its `Display` is a whole HTML page.
 pub(crate) struct Report<'a> {
     pub(crate) device: &'a str,
@@ -58,10 +60,11 @@ impl Display for Report<'_> {
             )?;
         }
         writeln!(out, "</dl>")?;
-        if self.earlier_guesses > 0 {
+        if self.earlier_guesses >= FREE_ATTEMPTS {
             writeln!(
                 out,
-                "<p>The threshold was raised by the attempts since a live one was last accepted: {}.</p>",
+                "<p>The threshold was raised by the attempts since a live one was last accepted: {}. \
+                 If you have checked that the device is at its place, run <code>cba-server unlock {device}</code>.</p>",
                 self.earlier_guesses
             )?;
         }

@@ -30,7 +30,9 @@ fn every_kind_of_attempt_counts_until_a_live_one_is_accepted(fleet: &Fleet) {
     device.attempt(fresh(), true, &elsewhere()).unwrap_err();
     device.attempt(fresh(), true, &queued).unwrap();
     assert_eq!(device.prove(&queued), Err(Refusal::Replayed));
-    assert_eq!(guesses(fleet), 5);
+    assert_eq!(guesses(fleet), 4, "one that was accepted late neither counts nor clears the count");
+    assert_eq!(fleet.json("devices")[0]["warnings"][1], "threshold raised");
+    assert!(fleet.run("show door").contains("cba-server unlock door"));
 
     // One attempt may bring other frames each time that it is taken up.
     let attempt = fresh();
@@ -43,9 +45,9 @@ fn every_kind_of_attempt_counts_until_a_live_one_is_accepted(fleet: &Fleet) {
     client.send(&Upload::Frames(wire::next_batch(of_enrolled(&device)))).unwrap();
     drop(client);
     server.wait_until_idle();
-    assert_eq!(guesses(fleet), 8);
+    assert_eq!(guesses(fleet), 7);
     device.prove(&elsewhere()).unwrap_err();
-    assert!(fleet.run("explain door").contains("since a live one was last accepted: 8."));
+    assert!(fleet.run("explain door").contains("since a live one was last accepted: 7."));
 
     device.prove(&here()).unwrap();
     assert_eq!(guesses(fleet), 0);

@@ -6,7 +6,7 @@ use cba_proto::{
     csi::Frame,
     server::{Refusal, Reply, Request},
 };
-use csi_capture::sim::{Simulation, transmitter};
+use csi_capture::sim::{RoomSize, Simulation, transmitter};
 use csi_match::{Session, Strictness, Template};
 use serde_json::json;
 
@@ -43,7 +43,7 @@ fn take(seed: u64) -> Simulation {
 fn each_attempt_meets_the_threshold_of_its_number_also_if_they_run_at_once(fleet: &Fleet) {
     let servers = [fleet.serve(), fleet.serve()];
     let mut device = Device::enrolled(fleet, &servers[0], "door");
-    let mut clients = [0, 1, 0, 1, 0].map(|replica| {
+    let mut clients = [0, 1, 0, 1, 0, 1, 0].map(|replica| {
         device.address = servers[replica].address;
         begin(&mut device, fresh())
     });
@@ -62,11 +62,11 @@ fn each_attempt_meets_the_threshold_of_its_number_also_if_they_run_at_once(fleet
     finish_at_once(&mut device, &mut client, &elsewhere());
     let proofs = fleet.audited("proof");
     let thresholds: Vec<_> = proofs.iter().map(|entry| entry["threshold"].as_f64().unwrap()).collect();
-    // The fourth attempt has a round number, and so the rank of the third.
-    for (threshold, rank) in thresholds.iter().zip([1.0_f64, 2.0, 3.0, 3.0, 5.0]) {
-        assert!((threshold - thresholds[0] - 1.5 * rank.ln()).abs() < 0.02, "{thresholds:?}");
+    // Attempts with even numbers have a lower rank, and the first three ranks are free.
+    for (threshold, rank) in thresholds.iter().zip([3.0_f64, 3.0, 3.0, 3.0, 5.0, 6.0, 7.0]) {
+        assert!((threshold - thresholds[0] - 1.5 * (rank / 3.0).ln()).abs() < 0.02, "{thresholds:?}");
     }
-    assert_eq!(thresholds[6], thresholds[0]);
+    assert_eq!(thresholds[8], thresholds[0]);
 }
 
 /// The enrolled place in a state that its enrolment did not show.
@@ -107,6 +107,8 @@ fn only_heartbeats_that_are_new_and_in_time_teach_when_refused() {
     assert!(matches!(finish(&mut device, &mut client, &other_state(2)), Reply::Refused(_)));
     assert!(stored_template(&fleet) == before);
 
+    fleet.run("settle door --discard");
+    let before = stored_template(&fleet);
     fleet.run("settle door");
     assert_eq!(device.heartbeat(&other_state(3)), Err(Refusal::StillSettling));
     assert!(stored_template(&fleet) != before);
@@ -147,12 +149,55 @@ fn the_operator_is_told_of_unconfirmed_states_and_decides_on_them() {
         let since = fleet.json("devices")[0]["unconfirmed_since"].clone();
         assert!(since.is_string() && fleet.run("show door").contains("settle door --discard"));
 
-        fleet.run(&format!("settle door --{word}"));
-        assert_eq!(fleet.audited("settle").pop().unwrap()[format!("{word}ed_since")], since);
+        fleet.tells(0, &format!("settle door --{word}"), "settles no longer");
+        assert!(fleet.audited("settle").iter().any(|entry| entry[format!("{word}ed_since")] == since));
+        assert_eq!(device.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
         assert_eq!(fleet.json("devices")[0]["unconfirmed_since"], json!(null));
         assert_eq!(device.prove(&other_state(seed + 2)).map(drop), expected);
         assert!(device.prove(&here()).is_ok());
     }
+}
+
+#[test]
+fn the_word_on_a_new_settling_does_not_cover_an_old_theft() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door --settle");
+    device.heartbeat(&elsewhere()).unwrap_err();
+    fleet.tells(0, "settle door --for 2d", "settles until");
+    fleet.run("settle door --end");
+    fleet.tells(2, "settle door", "unconfirmed states from an earlier settling");
+    fleet.tells(0, "settle door --discard", "cba-server reset door");
+    fleet.run("settle door");
+    fleet.run("settle door --confirm");
+    assert_eq!(device.prove(&elsewhere()), Err(Refusal::Mismatch));
+}
+
+#[test]
+fn a_link_must_be_good_enough_for_the_devices_strictness() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::registered(&fleet, &server, "door --strictness strict");
+    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(13.5).seconds(100).frames());
+    assert!(
+        matches!(device.enrol(fresh(), &weak(0)), Err(Refusal::Unfit(cause)) if cause.contains("too weak"))
+    );
+    fleet.run("configure door --strictness lenient");
+    assert_eq!(device.enrol(fresh(), &weak(1)), Ok(()));
+    assert!(!fleet.tells(0, "configure door --strictness standard", "next contact").contains("warning"));
+    fleet.tells(0, "configure door --strictness strict", "too poor for this strictness");
+}
+
+#[test]
+fn a_poor_template_of_the_first_release_proves_and_is_a_warning() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    let old = include_bytes!("../../../csi-match/tests/fixtures/template-v1-small-room.bin");
+    database(&fleet).execute("UPDATE templates SET template = ?1", [&old[..]]).unwrap();
+    assert!(device.prove(&Vec::from_iter(take(0).room_size(RoomSize::Small).room(3).frames())).is_ok());
+    assert_eq!(fleet.json("devices")[0]["warnings"], json!(["unsafe template"]));
+    assert!(fleet.run("show door").contains("--keep-place"));
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn silence_is_no_failure(fleet: &Fleet) {
         let frames = Vec::from_iter(recording(0, 10).into_iter().filter(of_one));
         assert_eq!(device.attempt(fresh(), deferred, &frames), Err(Refusal::TooLittleEvidence));
     }
-    assert_eq!(counts(fleet), [0, 0]);
+    assert_eq!((counts(fleet), fleet.audited("proof").len()), ([0, 0], 20));
     assert!(device.prove(&here()).is_ok());
 }
 

@@ -92,7 +92,11 @@ impl Frames {
 
         // A receiver starts its clock at the first path, give or take its error.
         let delay = reception.timing_error - channel.metres() / LIGHT_METRES_PER_SECOND;
-        let errors = delayed(reception.gain * (TARGET_AMPLITUDE / level), delay);
+        // The gain control makes up for a crowd that shades the link, until the noise is what it hears.
+        let floor = level * 10_f64.powf(-self.simulation.snr_db.max(0.0) / 20.0);
+        let controlled =
+            if self.simulation.occupants > 0 { mean_amplitude(&spectrum).max(floor) } else { *level };
+        let errors = delayed(reception.gain * (TARGET_AMPLITUDE / controlled), delay);
         let noise = level * 10_f64.powf(-self.simulation.snr_db / 20.0) * 0.5_f64.sqrt();
         let mut bins: Vec<_> = (spectrum.iter().zip(filter).zip(errors))
             .map(|((value, filter), error)| {

@@ -13,11 +13,11 @@ use std::cell::LazyCell;
 pub(crate) use self::settling::lapsed;
 use crate::evidence::{Evidence, FULL_FRAMES, MAX_NATS, Tally};
 use crate::hearing::{Heard, Hearing};
-use crate::model::{self, Model, Parameters};
+use crate::model::{self, Model};
 use crate::pattern::Pattern;
 use crate::state::{Origin, State};
 use crate::strictness::{Strictness, surcharge};
-use crate::template::{Template, Upkeep};
+use crate::template::Template;
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -49,25 +49,18 @@ impl Lesson<'_> {
         }
         // Most recordings teach nothing, and then nobody need be asked.
         let witnesses = LazyCell::new(|| self.witnesses());
-        let Upkeep { doubts, is_adrift, .. } = self.template.upkeep;
-        // Pending states that count make the server's count start again, so the template keeps its own. A
-        // refused settling heartbeat is in both, and any other refusal only in the server's.
-        let unvouched = match self.is_settling {
-            true => self.refusals.max(doubts),
-            false => self.refusals.saturating_add(doubts),
-        };
+        // An attempt that pending states accept makes the server's count start again, so the template keeps the rest.
         let has_pending = self.template.states().any(State::is_pending);
-        let refusals = match (self.is_enrolling(), has_pending) {
-            (true, _) => 0,
-            (false, true) => unvouched,
-            (false, false) => self.refusals,
-        };
+        let doubts = if has_pending { self.template.upkeep.doubts } else { 0 };
+        let unvouched = self.refusals.saturating_add(doubts);
         // The bar is the same at every strictness.
-        let bar = Strictness::Standard.threshold() + surcharge(refusals);
-        let is_vouched =
-            || (self.is_accepted || self.is_enrolling()) && Evidence::joint_score(witnesses.to_vec()) >= bar;
-        let is_credible =
-            self.is_settling && (witnesses.len() == 1 || witnesses.iter().any(|one| one.score >= bar));
+        let threshold = Strictness::Standard.threshold();
+        let bar = threshold + surcharge(unvouched);
+        let is_vouched = || self.is_accepted && Evidence::joint_score(witnesses.to_vec()) >= bar;
+        let is_credible = self.is_settling
+            && (witnesses.len() == 1
+                || witnesses.iter().any(|one| one.score >= bar)
+                || self.template.seated().all(|one| one.quality(|quality| quality.best) < threshold));
 
         let mut learnt = Cow::Borrowed(self.template);
         for (at, (transmitter, heard)) in
@@ -82,13 +75,13 @@ impl Lesson<'_> {
                 }
             }
         }
-        let upkeep = if (has_pending || self.is_settling || is_adrift) && !is_vouched() {
-            Upkeep { doubts: unvouched.saturating_add(1), ..self.template.upkeep }
-        } else {
-            Upkeep { doubts: 0, is_adrift: false, ..self.template.upkeep }
+        let doubts = match has_pending && self.is_accepted {
+            true if is_vouched() => 0,
+            true => unvouched.saturating_add(1),
+            false => doubts,
         };
-        if upkeep != self.template.upkeep {
-            learnt.to_mut().upkeep = upkeep;
+        if doubts != self.template.upkeep.doubts {
+            learnt.to_mut().upkeep.doubts = doubts;
         }
         if self.template.transmitters.iter().any(|one| one.tenure.is_fleeting) {
             settling::drop_passers(learnt.to_mut(), self.hearing);
@@ -101,11 +94,6 @@ impl Lesson<'_> {
             Cow::Owned(learnt) => Some(learnt),
             Cow::Borrowed(_) => None,
         }
-    }
-
-    /// Whether any state may vouch, because the enrolment left none that could.
-    fn is_enrolling(&self) -> bool {
-        self.is_settling && self.template.upkeep.is_adrift
     }
 
     /// A link's states, if they change.
@@ -132,11 +120,7 @@ impl Lesson<'_> {
         let tally = |(model, heard): (&Model, &Heard)| {
             let patterns: Vec<Pattern> = heard.kept.iter().map(|kept| kept.0).collect();
             let mut tally = Tally::default();
-            let Parameters { space, states, .. } = &model.parameters;
-            let nats = match self.is_enrolling() {
-                true => model::nats(space, &model.rivals, states.iter(), &patterns),
-                false => mature_nats(model, self.now, &patterns),
-            };
+            let nats = mature_nats(model, self.now, &patterns);
             patterns.iter().zip(nats).for_each(|(pattern, nats)| tally.add(&model.whitening, pattern, nats));
             tally
         };

@@ -25,7 +25,8 @@ const SAME_STRENGTH_DB: u8 = 8;
 /// The states with those that a heartbeat showed, if it showed something new.
 ///
 /// One person can change a link beyond recognition for hours. So pending states count at once, if the link
-/// is as strong as it was and the heartbeat is credible: some transmitter matched, or there is only this one.
+/// is as strong as it was and the heartbeat is credible: some transmitter matched, there is only this one, or
+/// the enrolment left none that could match.
 pub(super) fn teach(
     model: &Model,
     states: &[State],
@@ -121,7 +122,7 @@ impl Template {
             let has_any = model.parameters.states.iter().any(State::is_unconfirmed);
             if has_any { enclose(model, State::is_unconfirmed) } else { model.parameters.states.clone() }
         });
-        (template.upkeep.doubts, template.upkeep.is_adrift) = (0, false);
+        template.upkeep.doubts = 0;
         template
     }
 

@@ -8,11 +8,11 @@ use num_complex::Complex32;
 use serde::Deserialize;
 
 use super::{MAX_TRANSMITTERS, Template};
-use crate::evidence::Evidence;
 use crate::grid::{Grid, MAX_BINS, Sample, Spectrum};
 use crate::model::{MAX_LASTING, Model, is_modest};
+use crate::strictness::Strictness;
 use crate::track::Track;
-use crate::transmitter::{GOOD_SCORE, MAX_LINKS, Transmitter};
+use crate::transmitter::{GOOD_SCORE, MAX_LINKS, Transmitter, joint_score};
 
 const COMPONENTS: usize = 16;
 const MAX_MODES: usize = 96 + 16;
@@ -61,16 +61,17 @@ pub(super) fn convert(body: &[u8]) -> Option<Template> {
 }
 
 /// An upgrade must not shut a device out. So if the template has no margin, each link pays only the toll
-/// that it can afford. It keeps its rating, and the assessment warns of it.
+/// that it can afford, and one that lacks even that is given the rest. It keeps its rating, and the assessment warns of it.
 fn keep_proving(mut template: Template) -> Option<Template> {
-    let usual =
-        |one: &Transmitter| Evidence { score: one.quality(|link| link.usual.max(0.0)), is_heard: true };
-    if Evidence::joint_score(template.transmitters.iter().map(usual).collect()) >= GOOD_SCORE {
+    if joint_score(template.seated(), |link| link.usual) >= GOOD_SCORE {
         return Some(template);
     }
     for model in template.transmitters.iter_mut().flat_map(|one| &mut one.models) {
         let mut parameters = model.parameters.clone();
-        let waived = (GOOD_SCORE - parameters.quality.usual).min(parameters.space.toll);
+        let short_of = |score: f32| score - parameters.quality.usual;
+        let waived = short_of(GOOD_SCORE)
+            .min(parameters.space.toll)
+            .max(short_of(Strictness::Standard.recovery_score()));
         if waived > 0.0 {
             parameters.space.toll -= waived;
             (*model, template.upkeep.has_waiver) = (Model::new(parameters)?, true);

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::assessment;
 use crate::model::{Model, Parameters};
 use crate::state::State;
-use crate::transmitter::{MAX_LINKS, Tenure, Transmitter};
+use crate::strictness::Strictness;
+use crate::transmitter::{MAX_LINKS, Tenure, Transmitter, joint_score};
 
 /// Most transmitters in a template.
 pub const MAX_TRANSMITTERS: usize = 16;
@@ -32,12 +33,9 @@ pub struct Template {
 pub(crate) struct Upkeep {
     /// How many transmitters were enrolled. No more are ever seated.
     pub(crate) seats: u8,
-    /// Whether the enrolment was too restless to vouch for anything, and settling has not yet found a state
-    /// that recurs. Until then the enrolment goes on, in effect.
-    pub(crate) is_adrift: bool,
-    /// Whether release 0.1 enrolled it, and it proves only because a part of its links' toll is waived.
+    /// Whether release 0.1 enrolled it, and it proves only because its links pay less than their toll.
     pub(crate) has_waiver: bool,
-    /// The attempts since mature states last vouched for the place, while others are pending.
+    /// The attempts from the last that mature states vouched for to the last that was accepted, while states are pending.
     pub(crate) doubts: u32,
     /// When a transmitter was last found missing, and when new ones were last looked at.
     pub(crate) roll_called_at: Option<u64>,
@@ -94,6 +92,16 @@ impl Template {
     /// For the user: a line on how good each link is, and a last one on whether to settle. At most 6 KiB.
     pub fn assessment(&self) -> String {
         assessment::assess(&Vec::from_iter(self.seated()), self.upkeep.has_waiver)
+    }
+
+    /// Whether it is of release 0.1, and so poor that other places may pass for its own.
+    pub fn is_unsafe(&self) -> bool {
+        self.upkeep.has_waiver
+    }
+
+    /// Whether its place, with nothing moving, could be accepted at this strictness.
+    pub fn can_meet(&self, strictness: Strictness) -> bool {
+        joint_score(self.seated(), |link| link.best.max(link.still)) >= strictness.threshold()
     }
 
     /// Roughly how many bytes it holds in memory, for callers that cache templates.

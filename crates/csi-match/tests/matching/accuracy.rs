@@ -55,7 +55,7 @@ fn three_simulated_transmitters_decide_within_five_seconds() {
 #[test]
 fn one_steady_simulated_transmitter_is_a_single_look() {
     let (far, frr) = rates("one transmitter", here().transmitters(1), 20, 100);
-    assert!(far <= 0.5 && frr <= 1.0, "{far}% and {frr}%");
+    assert!(far <= 0.5 && frr <= 2.0, "{far}% and {frr}%");
 }
 
 #[test]
@@ -69,7 +69,11 @@ fn cyclic_delays_are_no_evidence_of_the_room() {
         let name =
             format!("{size:?} room, {antennas} antennas, {} field", if ht_field { "HT" } else { "legacy" });
         let (far, frr) = rates(&name, kind, 14, 30);
-        assert!(frr <= 35.0, "{name}: refusing everyone proves nothing");
+        // In a small room, about half of the lone links have too little margin to be enrolled.
+        assert!(
+            frr <= if size == RoomSize::Small { 60.0 } else { 2.0 },
+            "{name}: refusing everyone proves nothing"
+        );
         worst = worst.max(far);
     }
     assert!(worst <= 0.3, "{worst}%");

@@ -1,8 +1,8 @@
 use cba_proto::csi::{Frame, Mac};
 use csi_capture::sim::{RoomSize, transmitter};
-use csi_match::{Enrolment, Unfit};
+use csi_match::{Enrolment, Strictness, Template, Unfit};
 
-use crate::{changed, here, prove, record, try_enrol};
+use crate::{changed, here, prove, record, session, try_enrol};
 
 /// A link that shows the channel of `place(n)` in its n-th stretch of so many seconds.
 fn hopping(seconds: u32, dwell: u32, seed: u64, place: impl Fn(u32) -> u32) -> Vec<Frame> {
@@ -72,6 +72,28 @@ fn every_template_accepts_its_place() {
 }
 
 #[test]
+fn a_strict_device_enrols_only_with_links_that_can_meet_that() {
+    let outcomes = (10..=20_u8).map(|snr_db| {
+        let place = here().transmitters(1).people(0).snr_db(snr_db.into());
+        let (frames, mut enrolment) =
+            (record(place, 100), Enrolment::new().for_strictness(Strictness::Strict));
+        enrolment.add(&frames);
+        let is_accepted = |template: Template| {
+            let verdict = session(&template.into(), &record(place.seed(1), 100), Strictness::Strict).finish();
+            verdict.is_accepted()
+        };
+        [enrolment.finish(), try_enrol(&frames)].map(|enrolled| enrolled.map(is_accepted).ok())
+    });
+    let outcomes = Vec::from_iter(outcomes);
+    assert!(outcomes.iter().all(|[strict, _]| *strict != Some(false)), "{outcomes:?}");
+    assert!(
+        outcomes.iter().any(|[strict, standard]| strict.is_none() && standard.is_some())
+            && outcomes.contains(&[Some(true); 2]),
+        "{outcomes:?}"
+    );
+}
+
+#[test]
 fn every_template_from_among_people_accepts_the_room_as_they_left_it() {
     let cases = (10..20).flat_map(|room| [(3, 11.0), (6, 8.0)].map(|(count, snr_db)| (room, count, snr_db)));
     let enrolled = cases.filter(|&(room, count, snr_db)| {
@@ -98,7 +120,7 @@ fn the_assessment_names_each_link_and_what_holds_it_back() {
 
     let crowded = assess(record(here().room(3).transmitters(1).occupants(30).seed(1), 100));
     assert!(crowded.contains("something moved\nsettle before you rely on it"), "{crowded}");
-    let weak = assess(record(here().transmitters(1).people(0).snr_db(12.0), 100));
+    let weak = assess(record(here().transmitters(1).people(0).snr_db(14.0), 100));
     assert!(weak.contains("the signal is weak\nbetter nearer"), "{weak}");
 }
 

@@ -55,9 +55,19 @@ fn an_honest_device_is_accepted_again_after_a_day_of_refusals() {
 }
 
 #[test]
-fn a_weak_link_is_not_shut_out_for_good() {
-    let place = here().transmitters(1).people(0).snr_db(16.0);
-    let mut device = Device { refusals: 288, ..Device::enrol(place) };
-    let beats = (1..=288).position(|seed| device.heartbeat(place.seed(seed)));
-    assert!(beats.is_some_and(|beats| beats > 0), "{beats:?}");
+fn no_link_that_enrols_is_shut_out_by_a_day_of_refusals() {
+    let places = (0..6).flat_map(|room| [11.0, 13.0, 16.0].map(|snr_db| (room, snr_db)));
+    let waits = places.filter_map(|(room, snr_db)| {
+        let place = here().transmitters(1).people(0).room(room).snr_db(snr_db);
+        let enrolled = Device::new(try_enrol(&record(place, 100)).ok()?.into());
+        let wait = |refusals, beats| {
+            let mut device = Device { refusals, ..enrolled.clone() };
+            (1..=beats).position(|seed| device.heartbeat(place.seed(seed)))
+        };
+        assert!(wait(1, 3).is_some(), "one refusal starts a run in room {room} at {snr_db} dB");
+        Some(wait(288, 288).unwrap_or_else(|| panic!("room {room} at {snr_db} dB")))
+    });
+    let waits = Vec::from_iter(waits);
+    println!("heartbeats until a weak link is back: {waits:?}");
+    assert!(waits.len() >= 8 && waits.iter().any(|&beats| beats > 0));
 }

@@ -72,6 +72,22 @@ fn a_pending_state_does_not_make_guesses_at_its_enclosure_cheap() {
 }
 
 #[test]
+fn refused_proofs_between_settling_heartbeats_count_against_an_enclosure() {
+    let place = here().transmitters(1);
+    let mut device = Device::enrol(place);
+    let lucky = (1..60).map(|millimetres| place.moved(f64::from(millimetres) / 1e3, 0.0));
+    let lucky = lucky.take_while(|&near| device.would_accept(near)).last().unwrap();
+    device.settle(place.place(1).seed(1));
+    // Without the 45 refusals, the attempt at the lucky place would be the eighth, which costs little.
+    for seed in 2..8 {
+        assert!(device.settle(place.place(1).seed(seed)));
+        device.refusals = if seed < 7 { 9 } else { 0 };
+    }
+    assert!(device.heartbeat(lucky));
+    assert!(device.template.unconfirmed_since().is_some());
+}
+
+#[test]
 fn a_settling_that_came_to_nothing_does_not_stop_later_learning() {
     let place = here().transmitters(1).snr_db(17.0);
     let mut device = Device::enrol(place);
@@ -195,6 +211,7 @@ fn a_link_too_restless_to_enrol_can_settle() {
         };
         let before = accepts(&device);
         (1..=48).for_each(|seed| _ = device.settle(place.occupants(seed as u8 % 4).seed(seed)));
+        device.template = device.template.confirmed().into();
         device.now += 2 * DAY;
         Some((before, accepts(&device)))
     };

@@ -45,7 +45,8 @@ impl<'a> Judge<'a> {
             return Ok(None);
         }
         let settles = paths.iter().any(|path| path.is_dir());
-        let enrolment = if settles { Enrolment::new().settling() } else { Enrolment::new() };
+        let enrolment = Enrolment::new().for_strictness(self.strictness);
+        let enrolment = if settles { enrolment.settling() } else { enrolment };
         match recording::enrol(enrolment, &mut first)? {
             Ok(template) => {
                 let mut later = Playback::new(&self.captures, tracks.iter().map(|track| &track[1..]));

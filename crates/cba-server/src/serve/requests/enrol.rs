@@ -42,8 +42,8 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: AttemptId) -> Resu
         return Ok(answer.map(|()| Reply::Done)?);
     }
     let rounds = device.terms.settings.enrol_rounds();
-    let enrolment =
-        if device.watch.settling.awaits_enrolment() { Enrolment::new().settling() } else { Enrolment::new() };
+    let enrolment = Enrolment::new().for_strictness(device.terms.strictness);
+    let enrolment = if device.watch.settling.awaits_enrolment() { enrolment.settling() } else { enrolment };
     let mut intake = Intake::new(exchange.replica.clone(), enrolment, rounds, ENROL_ROUND_SECONDS);
     let recorded = record(exchange, caller, &mut intake).await;
     let fingerprints = intake.with(|heard| heard.recording.fingerprints()).await?;

@@ -1,7 +1,7 @@
 //! On simulated channels.
 
 use cba_proto::csi::{Chip, Frame, Width};
-use csi_capture::sim::Simulation;
+use csi_capture::sim::{RoomSize, Simulation};
 
 use super::{Honest, ROUNDINGS, disguised, is_replay, recording, rescaled};
 use crate::replay::{HistoryError, MAX_FRAMES, Recording};
@@ -22,6 +22,14 @@ fn thousands_of_honest_proofs_in_a_still_room_are_not_hit() {
     let still = Simulation::default().people(0).transmitters(1);
     frames(still, 2000 * 16).chunks(16).for_each(|proof| honest.prove(proof));
     honest.assert_margin("simulated, still room");
+}
+
+#[test]
+fn honest_proofs_in_a_crowd_are_not_hit() {
+    let (mut honest, small) = (Honest::new(), Simulation::default().room_size(RoomSize::Small).room(3));
+    honest.enrol(&frames(small.transmitters(1).people(0), 400));
+    (1..=40).for_each(|seed| honest.prove(&frames(small.transmitters(1).occupants(8).seed(seed), 56)));
+    honest.assert_margin("simulated, crowd");
 }
 
 #[test]

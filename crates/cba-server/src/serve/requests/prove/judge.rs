@@ -49,6 +49,7 @@ pub(super) async fn run(
         exchange: exchange.id,
         purpose,
         enrolled,
+        is_template_unsafe: template.is_unsafe(),
         asked_at: None,
         earlier_guesses: None,
     };

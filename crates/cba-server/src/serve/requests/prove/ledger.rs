@@ -16,6 +16,9 @@ use crate::{
     store::{RecordingKind, StoreError, Transaction},
 };
 
+/// For each device in an hour.
+const MAX_RECORDED_SILENCES: u32 = 20;
+
 /// What a transaction gives, unless the store fails or the device is refused.
 type Entered<T> = Result<Result<T, Refusal>, StoreError>;
 
@@ -156,6 +159,13 @@ impl Trial {
     ) -> Result<(), StoreError> {
         let (name, mut detail) = (&self.caller.name, decision.to_json());
         match self.purpose {
+            // No rate limit holds these back, so they must not be able to fill the disk.
+            Purpose::Proof { .. }
+                if decision.outcome == Outcome::TooLittleEvidence
+                    && device.watch.silences.admit(MAX_RECORDED_SILENCES, clock::now()).is_err() =>
+            {
+                Ok(())
+            }
             Purpose::Proof { attempt, .. } => {
                 if decision.outcome == Outcome::Accepted {
                     detail["learnt"] = has_taught.into();

@@ -37,6 +37,7 @@ pub(super) struct Trial {
     pub(super) purpose: Purpose,
     /// The enrolment that the frames are matched against.
     pub(super) enrolled: Enrolled,
+    pub(super) is_template_unsafe: bool,
     /// When a server first asked for the recording, if it claims to be live.
     pub(super) asked_at: Option<u64>,
     /// Once the store counts it among the device's guesses, how many came before it.
@@ -63,6 +64,7 @@ impl Trial {
     /// Lets a live recording start, and gives the time from which it ages.
     pub(super) fn start(&self, device: &mut Device, now: u64) -> Result<u64, Refusal> {
         self.admit(device, now)?;
+        device.watch.has_unsafe_template = self.is_template_unsafe;
         device.watch.settling.end_if_overlong(now);
         match self.purpose {
             Purpose::Proof { attempt, .. } => Ok(device.watch.undecided.ask(attempt, now)),
@@ -91,9 +93,11 @@ impl Trial {
                 _ => device.strikes.fail(attempt, now),
             }
         }
-        // It would have been refused at any place. Its number is free again, unless a later one builds on it.
+        // It was no wrong guess. Its number is free again, unless a later one builds on it.
         let is_latest = |earlier: u32| earlier.checked_add(1) == Some(device.watch.guesses);
-        if outcome == Outcome::TooLittleEvidence && self.earlier_guesses.is_some_and(is_latest) {
+        if matches!(outcome, Outcome::TooLittleEvidence | Outcome::Accepted | Outcome::Late)
+            && self.earlier_guesses.is_some_and(is_latest)
+        {
             device.watch.guesses -= 1;
         }
         if outcome == Outcome::Accepted && !decision.deferred {
