@@ -6,10 +6,7 @@ mod fleet;
 mod program;
 mod rig;
 
-use std::{
-    path::{Path, PathBuf},
-    sync::atomic::{AtomicU64, Ordering},
-};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use csi_capture::sim::Simulation;
 pub use device::{Device, Failed, Session};
@@ -21,16 +18,4 @@ pub use rig::{Fault, Flow, Rig, Tamper};
 pub fn recording(place: u32) -> Simulation {
     static SEED: AtomicU64 = AtomicU64::new(1);
     Simulation::default().place(place).seed(SEED.fetch_add(1, Ordering::Relaxed))
-}
-
-/// The folder of real captures. Without it a test is skipped, except in CI.
-pub fn corpus() -> Option<PathBuf> {
-    let beside_checkout = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let dir = std::env::var_os("CBA_CORPUS").map_or_else(beside_checkout, PathBuf::from);
-    if !dir.is_dir() {
-        assert!(std::env::var_os("CI").is_none(), "CI needs the corpus at {}", dir.display());
-        eprintln!("skipped: no corpus at {}", dir.display());
-        return None;
-    }
-    Some(dir)
 }

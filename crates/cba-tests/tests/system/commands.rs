@@ -2,7 +2,8 @@
 
 use std::{fs, path::Path};
 
-use cba_tests::{Fleet, Running, corpus, own_address, recording, run};
+use cba_testkit::corpus;
+use cba_tests::{Fleet, Running, own_address, recording, run};
 
 fn walk_through(dir: &Path, enrol: &Path, here: &Path, elsewhere: &Path) {
     let run = |line: &str| run(dir, line);
@@ -61,9 +62,9 @@ fn the_walk_through_works_on_simulated_captures() {
 
 #[test]
 fn corpus_the_walk_through_works_on_real_captures() {
-    let Some(corpus) = corpus() else { return };
+    let Some(corpus) = corpus("csu") else { return };
     let [enrol, here, elsewhere] =
-        ["204_1/early.pcap", "204_1/late.pcap", "204_2/late.pcap"].map(|name| corpus.join("csu").join(name));
+        ["204_1/early.pcap", "204_1/late.pcap", "204_2/late.pcap"].map(|name| corpus.join(name));
     walk_through(tempfile::tempdir().unwrap().path(), &enrol, &here, &elsewhere);
 }
 

@@ -6,7 +6,8 @@ use cba_proto::{
     csi::{Chip, Width},
     tee::Code,
 };
-use cba_tests::{Device, Fleet, Running, corpus, own_address, recording};
+use cba_testkit::corpus;
+use cba_tests::{Device, Fleet, Running, own_address, recording};
 use csi_capture::{Reader, sim::Simulation};
 use csi_match::{Enrolment, Session, Strictness};
 
@@ -180,7 +181,7 @@ fn a_capture_of_the_same_place_from_another_receiver_proves_nothing() {
 }
 
 fn real<const N: usize>(names: [&str; N]) -> Option<[Vec<u8>; N]> {
-    corpus().map(|corpus| names.map(|name| fs::read(corpus.join(name)).unwrap()))
+    corpus("").map(|corpus| names.map(|name| fs::read(corpus.join(name)).unwrap()))
 }
 
 #[test]

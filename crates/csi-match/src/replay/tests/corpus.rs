@@ -3,18 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use cba_proto::csi::Frame;
+use cba_testkit::corpus;
 
 use super::{Honest, ROUNDINGS, disguised, is_replay, recording, rescaled};
-
-fn corpus(folder: &str) -> Option<PathBuf> {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let path = std::env::var_os("CBA_CORPUS").map_or_else(beside, PathBuf::from).join(folder);
-    if !path.is_dir() {
-        assert!(std::env::var_os("CI").is_none(), "CI needs the corpus at {}", path.display());
-        println!("skipped: no corpus at {}", path.display());
-    }
-    path.is_dir().then_some(path)
-}
 
 fn entries(folder: &Path, wanted: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     let all = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
