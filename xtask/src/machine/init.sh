@@ -22,7 +22,7 @@ cp bin/* /bin
 echo 0 >/proc/sys/kernel/randomize_va_space
 # As the cba-ta package has systemd do: without the trap, a TA that sends on a closed connection kills
 # the supplicant, and without a restart so does a program that is killed inside a call.
-(trap '' PIPE; until setsid tee-supplicant -f /host/tee; do echo "guest: tee-supplicant ended with $?"; sleep 0.5; done) </dev/null &
+(trap '' PIPE; until setsid tee-supplicant -f /host/tee; do echo "guest: tee-supplicant ended with $?"; sh /free-supplicant-device; sleep 0.5; done) </dev/null &
 
 if [ -e /host/interactive ]; then
     setsid cttyhack sh

@@ -13,6 +13,7 @@ use crate::files;
 use crate::process::Run;
 
 const INIT: &str = include_str!("init.sh");
+const FREE_DEVICE: &str = include_str!("../../../packaging/cba-ta/usr/share/cba-ta/free-supplicant-device");
 /// In the order of loading.
 const MODULES: [&str; 9] =
     ["tee", "optee", "failover", "net_failover", "virtio_net", "netfs", "9pnet", "9pnet_virtio", "9p"];
@@ -21,7 +22,7 @@ const LOADER: &str = "ld-linux-aarch64.so.1";
 
 /// A folder that holds the archive, `initrd`.
 pub(super) fn build(toolchain: &Toolchain) -> Result<Cached> {
-    cache::step("initramfs", (&toolchain.debian, INIT, MODULES, LIBRARIES), |dir| {
+    cache::step("initramfs", (&toolchain.debian, INIT, FREE_DEVICE, MODULES, LIBRARIES), |dir| {
         let tree = dir.join("tree");
         lay_out(&toolchain.guest_root(), &tree)?;
         files::write(dir.join("names"), Command::new("find").current_dir(&tree).text()?)?;
@@ -41,6 +42,7 @@ fn lay_out(debian: &Path, tree: &Path) -> Result<()> {
     }
     files::write(tree.join("init"), INIT)?;
     files::set_mode(tree.join("init"), 0o755)?;
+    files::write(tree.join("free-supplicant-device"), FREE_DEVICE)?;
     files::write(tree.join("etc/nsswitch.conf"), "hosts: files\n")?;
     files::copy(debian.join("usr/bin/busybox"), tree.join("bin/busybox"))?;
     files::copy(debian.join("usr/sbin/tee-supplicant"), tree.join("bin/tee-supplicant"))?;

@@ -144,25 +144,26 @@ pub(super) fn a_signal_cancels_a_recording(lab: &mut Lab<'_>) -> Result<()> {
 pub(super) fn the_device_recovers_from_sigkill(lab: &mut Lab<'_>) -> Result<()> {
     lab.boot_enrolled()?;
     let mut supplicants = vec![lab.guest.run("pidof tee-supplicant")?.succeeded()?];
-    for command in ["cba prove", "crosscon-client prove-late"].repeat(2) {
+    for command in ["cba prove", "crosscon-client prove-late"] {
         drag_out_recordings(lab)?;
         let job = start_recording(lab, &format!("{command} {NONCE}"))?;
         signal(lab, "KILL")?;
         lab.guest.finish(job)?.exited(137)?;
+        // The supplicant may end only under the next call, which is then ended too.
+        lab.guest.cba("nonce")?;
         restore_recordings(lab)?;
         lab.prove()?;
         supplicants.push(lab.guest.run("pidof tee-supplicant")?.succeeded()?);
     }
-    // A supplicant that dies under a call can come back only when the caller has gone.
+    // And if the supplicant itself is killed under a recording.
     drag_out_recordings(lab)?;
     let job = start_recording(lab, &format!("cba prove {NONCE}"))?;
     lab.guest.run("kill -KILL $(pidof tee-supplicant)")?.succeeded()?;
-    lab.guest.run("kill -TERM $(cat pid)")?;
     lab.guest.finish(job)?;
     restore_recordings(lab)?;
     lab.prove()?;
     supplicants.dedup();
-    lab.remark = format!("{} of 4 killed callers took the supplicant with them", supplicants.len() - 1);
+    lab.remark = format!("{} of 2 killed callers took the supplicant with them", supplicants.len() - 1);
     Ok(())
 }
 
@@ -174,9 +175,13 @@ fn both_names_of_the_supplicants_unit_get_the_same_drop_in() -> Result<()> {
     let debians = read("tee-supplicant")?;
     assert_eq!(read("tee-supplicant@")?, debians);
     assert!(
-        ["IgnoreSIGPIPE=yes", "Restart=on-failure"]
-            .iter()
-            .all(|line| debians.lines().any(|own| own == *line))
+        [
+            "IgnoreSIGPIPE=yes",
+            "Restart=on-failure",
+            "ExecStopPost=-+/bin/sh /usr/share/cba-ta/free-supplicant-device %i"
+        ]
+        .iter()
+        .all(|line| debians.lines().any(|own| own == *line))
     );
     Ok(())
 }

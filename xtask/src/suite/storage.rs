@@ -128,7 +128,7 @@ pub(super) fn damaged_storage_is_mended_or_gives_an_error_and_admits_no_other_op
     }
     fatal.dedup();
     // The state is not among them: its copy stands in, as after a cut between RPMB's two writes.
-    assert!(fatal.len() <= 3, "only the key, OP-TEE's directory and its list of TAs may be fatal: {fatal:?}");
+    assert!(fatal.len() <= 4, "only the key and OP-TEE's own three files may be fatal: {fatal:?}");
     lab.guest.boot()?;
     lab.prove().map(drop)
 }

@@ -60,7 +60,9 @@ fn another_program_proves_between_its_rounds() {
     while has_begun.recv_timeout(Duration::from_mins(1)).unwrap() < 5000 {}
     fleet.operate("configure door --prove-seconds 4");
     fleet.run(&format!("cba --tee soft:door prove {}", "1".repeat(32))).failed(1, "too little was heard");
-    watch.await_words("gave way");
+    // It gives way only if the proof outlasts its pause.
+    assert_eq!(watch.terminate(), Some(0));
+    assert!(watch.log().lines().all(|line| line.ends_with("gave way to another command")), "{}", watch.log());
 }
 
 #[test]
