@@ -14,7 +14,7 @@ use super::{audit, tell};
 use crate::{
     config::{self, Config},
     error::{Error, Result},
-    home::{CONFIG, DATABASE, Directory, Home, OPERATOR_KEY, SEALING_KEY},
+    home::{self, CONFIG, DATABASE, Directory, Home, OPERATOR_KEY, SEALING_KEY},
     store::{Location, PostgresUrl, Store},
 };
 
@@ -26,7 +26,8 @@ pub(super) fn backup(home: &Home, output: &Path) -> Result<()> {
     let mut store = home.store()?;
     store.read(|tables| tables.check())?;
     // A backup with the wrong key would be found useless only when it is needed.
-    store.read(|tables| tables.fleet())?.check_sealer(&home.sealer()?)?;
+    let fleet = store.read(|tables| tables.fleet())?;
+    fleet.check_sealer(&home.sealer()?)?;
     let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let scratch = tempfile::tempdir_in(folder).map_err(unwritable)?;
     let (draft, has_operator_key) =
@@ -45,6 +46,13 @@ pub(super) fn backup(home: &Home, output: &Path) -> Result<()> {
     tell(format_args!("wrote {}; it holds the fleet's private keys, so guard it", output.display()));
     if !has_operator_key {
         tell("the operator key is not in the directory, and so not in the backup");
+    } else if home::read_block(&home.directory.file(OPERATOR_KEY))
+        .map_or(true, |key| fleet.check_operator(&key).is_err())
+    {
+        tell(format_args!(
+            "warning: {OPERATOR_KEY} is not the fleet's present operator key; keep a copy of that one too, \
+             since no device can be invited without it"
+        ));
     }
     Ok(())
 }

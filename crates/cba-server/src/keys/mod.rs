@@ -30,7 +30,10 @@ pub(crate) enum KeyError {
     WrongSealingKey,
     #[error("the operator key belongs to another fleet; name the right one with --operator-key")]
     WrongOperatorKey,
-    #[error("this operator key has been handed over; name the one that replaced it with --operator-key")]
+    #[error(
+        "this operator key has been handed over; name the one that replaced it with --operator-key, or repeat \
+         a `cba-server hand-over` that was cut off"
+    )]
     FormerOperatorKey,
     #[error("devices never go back to a former operator key; give --new-key a file that does not exist yet")]
     ReusedOperatorKey,

@@ -44,8 +44,14 @@ pub(crate) enum StoreError {
         "cannot write to the database ({0}); check that it and its directory are not read-only for this user"
     )]
     ReadOnly(String),
+    #[error(
+        "the database's user lacks a privilege ({0}); connect as the owner of the database and its tables"
+    )]
+    Forbidden(String),
     #[error("cannot read or write the database's files ({0}); check the disk and its free space")]
     Disk(String),
+    #[error("{0} was moved, deleted or replaced while in use; start cba-server again")]
+    Replaced(String),
     #[error("the database is damaged ({0}); restore a backup with `cba-server restore`")]
     Damaged(String),
     #[error("the database has schema version {found}, and this release reads up to version {known}; upgrade")]
@@ -67,7 +73,12 @@ impl StoreError {
     pub(crate) fn may_pass(&self) -> bool {
         matches!(
             self,
-            Self::Unavailable(_) | Self::Standby(_) | Self::Full | Self::Disk(_) | Self::Miscopied(_)
+            Self::Unavailable(_)
+                | Self::Standby(_)
+                | Self::Full
+                | Self::Disk(_)
+                | Self::Replaced(_)
+                | Self::Miscopied(_)
         )
     }
 

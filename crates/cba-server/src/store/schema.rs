@@ -111,7 +111,8 @@ mod tests {
 
     #[test]
     fn backups_cover_every_column() {
-        let (mut store, _) = new_store(&tempfile::tempdir().unwrap());
+        let dir = tempfile::tempdir().unwrap();
+        let (mut store, _) = new_store(&dir);
         let sql = "SELECT t.name || '.' || c.name FROM sqlite_schema t, pragma_table_info(t.name) c
                    WHERE t.type = 'table' AND t.name NOT IN ('cba_schema', 'probe')";
         let actual = store.read(|tables| tables.all(sql, &[], |row| row.text(0).map(String::from))).unwrap();

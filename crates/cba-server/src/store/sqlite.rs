@@ -3,7 +3,7 @@
 use std::{
     fs::OpenOptions,
     io::ErrorKind,
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::mpsc::{Receiver, RecvTimeoutError},
     time::Duration,
@@ -29,6 +29,7 @@ fn wait_for_lock(tries: i32) -> bool {
 pub(super) struct Sqlite {
     connection: Connection,
     path: PathBuf,
+    inode: u64,
     syncs: bool,
 }
 
@@ -95,7 +96,17 @@ impl Sqlite {
              PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 67108864;
              PRAGMA trusted_schema = OFF; PRAGMA temp_store = MEMORY",
         )?;
-        Ok(Self { connection, path: path.into(), syncs: true })
+        let inode = path.metadata().map_err(|error| StoreError::Disk(error.to_string()))?.ino();
+        Ok(Self { connection, path: path.into(), inode, syncs: true })
+    }
+
+    /// SQLite goes on with a file that has lost its name, which no later revocation or rotation reaches.
+    fn check_in_place(&self) -> Result<()> {
+        match self.path.metadata() {
+            Ok(file) if file.ino() == self.inode => Ok(()),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(StoreError::Disk(error.to_string())),
+            _ => Err(StoreError::Replaced(self.path.display().to_string())),
+        }
     }
 
     fn cached(&mut self, sql: &str) -> Result<()> {
@@ -138,6 +149,7 @@ impl Driver for Sqlite {
     }
 
     fn begin(&mut self, access: Access) -> Result<()> {
+        self.check_in_place()?;
         if access == Access::Read {
             return self.cached("BEGIN");
         }

@@ -83,7 +83,7 @@ impl Cluster {
         SHARED.get_or_init(Self::new).as_ref()
     }
 
-    /// It offers TLS, with a certificate for 127.0.0.1, and a Unix socket in its folder.
+    /// It offers TLS, with a certificate for 127.0.0.1, and a Unix socket in its folder and under that abstract name.
     pub(crate) fn new() -> Option<Self> {
         let cluster = Self::without_data(programs()?);
         cluster.run("initdb", &["--no-sync", "--auth=trust", "--username=cba", "--encoding=UTF8"]);
@@ -176,8 +176,9 @@ impl Cluster {
     }
 
     pub(crate) fn start(&self) {
+        let dir = self.socket_dir();
         let tls = "-l -c ssl_cert_file=../tls.crt -c ssl_key_file=../tls.key";
-        let options = format!("-h 127.0.0.1 -p {} -k '{}' -N 300 {tls}", self.port, self.socket_dir());
+        let options = format!("-h 127.0.0.1 -p {} -k '{dir},@{dir}' -N 300 {tls}", self.port);
         self.run("pg_ctl", &["start", "--timeout=120", "--log=log", "-o", &options]);
     }
 

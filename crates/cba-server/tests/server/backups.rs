@@ -2,12 +2,17 @@
 
 use std::fs;
 
-use cba_proto::{csi::Frame, invite::Invite, server::Refusal};
+use cba_proto::{
+    csi::Frame,
+    invite::{Invite, KeySet, Signed},
+    server::{Refusal, Reply, Request},
+    text::Block,
+};
 use serde_json::Value;
 
 use crate::{
     elsewhere, here,
-    kit::{Cluster, Device, Fleet, Server, fresh},
+    kit::{Cluster, Device, Fleet, Server, eventually, fresh},
     pairing,
 };
 
@@ -91,6 +96,39 @@ fn postgres_takes_over_a_fleet_from_sqlite() {
     fleet.tells(2, &line, "on PostgreSQL already");
     fs::remove_file(fleet.path("S/fleet.db.moved")).unwrap();
     life.goes_on(&fleet);
+}
+
+#[test]
+fn a_server_whose_directory_was_swapped_serves_the_old_one_no_more() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    fleet.run("backup -o copy");
+    fs::rename(fleet.path("S"), fleet.path("old")).unwrap();
+    fleet.run("restore copy");
+    fleet.run("revoke door");
+    let request = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
+    assert!(matches!(device.open(request), Ok((_, Reply::Busy { .. }))));
+    assert!(server.log().contains("replaced while in use"));
+    eventually(|| server.get("/readyz").starts_with("HTTP/1.1 503").then_some(()));
+    drop(server);
+    let _server = fleet.serve_at(device.address);
+    assert_eq!(device.sync(), Err(Refusal::Revoked));
+}
+
+#[test]
+fn a_backup_says_when_its_operator_key_is_a_former_one() {
+    let fleet = Fleet::new(None);
+    assert!(!fleet.tells(0, "backup -o before", "wrote").contains("operator"));
+    fleet.run("hand-over --new-key new");
+    fleet.tells(0, "backup -o after", "operator.key is not the fleet's present operator key");
+
+    // The way back from a backup that is older than a hand-over.
+    let restored = Fleet::empty();
+    restored.run(&format!("restore {}", fleet.path("before").display()));
+    restored.run(&format!("hand-over --new-key {}", fleet.path("new").display()));
+    let signer = |fleet: &Fleet| Signed::<KeySet>::from_text(&fleet.run("keys")).unwrap().open().unwrap().0;
+    assert_eq!(signer(&restored), signer(&fleet));
 }
 
 #[test]

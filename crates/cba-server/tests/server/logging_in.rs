@@ -100,6 +100,7 @@ fn postgres_is_named_by_socket_pairs_variables_or_service() {
     site.admits(&format!("postgres://cba@{}:PORT/fleet0", dir.replace('/', "%2F")), &[]);
     site.admits(&format!("postgresql:///fleet0?host={dir}&port=PORT&user=cba&sslmode=verify-full"), &[]);
     site.admits(&format!("host='{dir}' user = cba dbname=fleet0"), &[]);
+    site.admits(&format!("host=@{dir} user=cba dbname=fleet0"), &[]);
     site.admits("postgres://", &[("PGHOST", dir), ("PGUSER", "cba"), ("PGDATABASE", "fleet0")]);
     site.write(
         ".pg_service.conf",
@@ -108,6 +109,18 @@ fn postgres_is_named_by_socket_pairs_variables_or_service() {
     site.admits("service=cba dbname=fleet0", &[("PGUSER", "none"), ("PGHOST", dir)]);
     site.refuses("service=absent", &[("PGHOST", dir)], "no service file has a section [absent]");
     site.refuses("postgres://cba@127.0.0.1/absent", &[], "does not exist");
+}
+
+#[test]
+fn postgres_user_who_does_not_own_the_database_is_told_so() {
+    let Some(cluster) = Cluster::shared() else { return };
+    let url = cluster.database();
+    cluster.query(&url, "CREATE ROLE guest LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC");
+    let line = format!("init --address 127.0.0.1:1 --database {}", url.replace("//cba@", "//guest@"));
+    let fleet = Fleet::empty();
+    fleet.tells(2, &line, "connect as the owner of the database");
+    cluster.query(&url, &format!("ALTER DATABASE {} OWNER TO guest", url.rsplit('/').next().unwrap()));
+    fleet.run(&line);
 }
 
 #[test]
@@ -202,6 +215,15 @@ fn postgres_certificates_from_openssl_are_checked_as_psql_checks_them() {
         }
     }
 
+    site.install_certificate("own");
+    let url = |rest: &str| format!("postgres://secure@127.0.0.1/fleet0?{rest}");
+    for mode in ["", "sslmode=require&", "sslmode=verify-ca&"] {
+        site.admits(&url(&format!("{mode}sslrootcert=own.crt")), &[]);
+    }
+    site.refuses(&url("sslmode=require&sslrootcert=twin.crt"), &[], "not trusted");
+    site.refuses(&url("sslmode=verify-full&sslrootcert=own.crt"), &[], "NotValidForName");
+    site.install_certificate("signed");
+
     let holder = "postgres://holder@db.test/fleet0?hostaddr=127.0.0.1&sslmode=verify-full";
     site.refuses(&format!("{holder}&sslrootcert=root.crt"), &[], "client certificate");
     site.admits(&format!("{holder}&sslrootcert=root.crt&sslcert=holder.crt&sslkey=holder.key"), &[]);
@@ -234,6 +256,7 @@ fn postgres_url_checks_no_less_than_in_the_first_release_and_heeds_a_revocation(
     let url =
         |host: &str, options: &str| format!("postgres://cba@{host}/fleet0?hostaddr=127.0.0.1&{options}");
     site.refuses_unlike_psql(&url("db.test", "sslmode=require"), &[], "not trusted");
+    site.refuses_unlike_psql(&url("db.test", "sslmode=require"), &[], "write pairs");
     for options in
         ["", "sslmode=require&", "sslmode=verify-ca&"].map(|mode| format!("{mode}sslrootcert=root.crt"))
     {

@@ -102,6 +102,7 @@ impl Pool {
             fault @ (StoreError::Full
             | StoreError::Disk(_)
             | StoreError::ReadOnly(_)
+            | StoreError::Forbidden(_)
             | StoreError::Standby(_)),
         ) = &result
             && access != Access::Read

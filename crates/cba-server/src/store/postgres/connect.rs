@@ -22,6 +22,9 @@ use crate::store::{Result, StoreError};
 /// For each address, unless `connect_timeout` says otherwise. It is halved where another host waits.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+const STRICTER_THAN_PSQL: &str = "a URL always checks both the certificate and the name, so to check only what \
+    psql would, write pairs such as 'host=HOST dbname=NAME user=USER sslmode=require'";
+
 pub(super) async fn connect(url: &PostgresUrl) -> Result<Client> {
     let options = Options::gather(url).map_err(StoreError::Settings)?;
     let search = Search::new(&options).map_err(StoreError::Settings)?;
@@ -135,7 +138,11 @@ impl<'a> Search<'a> {
     /// Logs in at one address, and says whether that server refuses writes.
     async fn reach(&self, host: &Host, address: Option<IpAddr>) -> Result<(Client, bool)> {
         let mut config = self.common.clone();
-        config.host(&host.name).port(host.port);
+        match host.name.strip_prefix('@').filter(|_| host.is_socket()) {
+            Some(name) => config.host_path(format!("\0{name}")),
+            None => config.host(&host.name),
+        };
+        config.port(host.port);
         address.map(|address| config.hostaddr(address));
         let lack_of_password = self.add_password(&mut config, host).err();
         let (first, second) = match self.mode {
@@ -154,6 +161,10 @@ impl<'a> Search<'a> {
             earlier = (error.code().is_some() || tls_cause(error).is_some()).then(|| describe(error));
             result = self.log_in(config.ssl_mode(second)).await;
         }
+        let is_about_certificate =
+            |error| matches!(tls_cause(error), Some(rustls::Error::InvalidCertificate(_)));
+        let is_stricter =
+            self.options.checks_more_than_libpq() && result.as_ref().is_err_and(is_about_certificate);
         let client = result.map_err(|error| match StoreError::from(error) {
             StoreError::Denied(cause) => StoreError::Denied(match (lack_of_password, earlier) {
                 (Some(lack), _) if cause.ends_with("password missing") => {
@@ -164,6 +175,7 @@ impl<'a> Search<'a> {
                 {
                     format!("{cause}; a space at the end counts as part of the password")
                 }
+                _ if is_stricter => format!("{cause}; {STRICTER_THAN_PSQL}"),
                 (_, Some(earlier)) if earlier != cause => format!("{earlier}; {cause}"),
                 _ => cause,
             }),

@@ -36,6 +36,15 @@ pub(super) fn describe(error: &tokio_postgres::Error) -> String {
                 "its certificate is not trusted, {why}; name it, or the authority that signed it, as sslrootcert"
             )
         }
+        (
+            _,
+            Some(rustls::Error::InvalidCertificate(
+                why @ (CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. }),
+            )),
+            _,
+        ) => format!(
+            "its certificate is for another name, {why}; give that as host, and if need be the address as hostaddr"
+        ),
         (.., Some(cause)) => format!("{error}: {cause}"),
         (.., None) => error.to_string(),
     }
@@ -58,7 +67,7 @@ impl From<&tokio_postgres::Error> for StoreError {
         match (state, state.code().get(..2)) {
             (&SqlState::DISK_FULL, _) => Self::Full,
             (&SqlState::READ_ONLY_SQL_TRANSACTION, _) => Self::Standby(text),
-            (&SqlState::INSUFFICIENT_PRIVILEGE, _) => Self::ReadOnly(text),
+            (&SqlState::INSUFFICIENT_PRIVILEGE, _) => Self::Forbidden(text),
             (&SqlState::DATA_CORRUPTED | &SqlState::INDEX_CORRUPTED, _) => Self::Damaged(text),
             (_, Some("28" | "3D")) => Self::Denied(text),
             (_, Some("58")) => Self::Disk(text),

@@ -83,7 +83,7 @@ pub(super) enum Role {
 }
 
 pub(super) struct Host {
-    /// A name, an address, or the folder of a Unix socket.
+    /// A name, an address, or the folder of a Unix socket, which after `@` is in Linux's abstract namespace.
     pub(super) name: String,
     pub(super) address: Option<std::net::IpAddr>,
     pub(super) port: u16,
@@ -91,7 +91,7 @@ pub(super) struct Host {
 
 impl Host {
     pub(super) fn is_socket(&self) -> bool {
-        self.address.is_none() && self.name.starts_with('/')
+        self.address.is_none() && self.name.starts_with(['/', '@'])
     }
 }
 
@@ -218,6 +218,13 @@ impl Options {
         ];
         let usual = if self.bytes("sslrootcert") == Some(b"system") { VerifyFull } else { Prefer };
         Ok(if self.checks_fully { VerifyFull } else { self.choice("sslmode", &modes)?.unwrap_or(usual) })
+    }
+
+    /// Whether only its being a URL makes it check the host's name.
+    pub(super) fn checks_more_than_libpq(&self) -> bool {
+        self.checks_fully
+            && self.bytes("sslmode") != Some(b"verify-full")
+            && self.bytes("sslrootcert") != Some(b"system")
     }
 
     pub(super) fn allows_tls12(&self) -> Result<bool, String> {

@@ -41,6 +41,7 @@ fn authorities(options: &Options, mode: SslMode) -> Result<Option<Authorities>, 
         revoked: revoked.transpose()?.unwrap_or_default(),
         // Anyone can get a certificate from the system's authorities, for some name.
         checks_name: mode == SslMode::VerifyFull || trusts_system,
+        spares_own_the_name: options.checks_more_than_libpq(),
     }))
 }
 

@@ -31,6 +31,8 @@ pub(super) struct Authorities {
     pub(super) system: Vec<CertificateDer<'static>>,
     pub(super) revoked: Vec<CertificateRevocationListDer<'static>>,
     pub(super) checks_name: bool,
+    /// Whether a certificate that is itself among `own` may have any name: it is the very one that was asked for.
+    pub(super) spares_own_the_name: bool,
 }
 
 #[derive(Debug)]
@@ -185,7 +187,8 @@ impl ServerCertVerifier for Verifier {
         } else {
             return Err(refusal);
         };
-        if !authorities.checks_name || (may_use_common_name && names_host(&leaf, &host.to_str())) {
+        let needs_name = authorities.checks_name && !(authorities.spares_own_the_name && own.contains(&leaf));
+        if !needs_name || (may_use_common_name && names_host(&leaf, &host.to_str())) {
             return Ok(ServerCertVerified::assertion());
         }
         Err(if is_about_the_name(&refusal) { refusal } else { CertificateError::NotValidForName.into() })
