@@ -12,6 +12,7 @@ use crate::{
     clock,
     error::{Error, Result},
     home::Home,
+    output::tell,
     store::{AuditCursor, StoreError},
 };
 
@@ -29,6 +30,12 @@ impl Audit {
     pub(super) fn run(self, home: &Home) -> Result<()> {
         let since = self.since.map_or(0, |ago| clock::now().saturating_sub(ago.as_secs()));
         let (mut store, mut out) = (home.store()?, io::stdout().lock());
+        if let Some(name) = self.device
+            && store.read(|tables| tables.device(&name)).is_ok_and(|found| found.is_none())
+        {
+            // A deleted device still has its entries.
+            tell(format_args!("warning: {}", Error::NoDevice(name)));
+        }
         let mut cursor = AuditCursor::new(&mut store, self.device, since)?;
         loop {
             let page = match cursor.next_page(&mut store) {

@@ -68,12 +68,13 @@ impl Invite {
                 device.terms = terms.clone();
             }
             device.invite = Some(Invitation { digest: token.digest(), expires, offer: Some(terms) });
-            settle::end(tables, &mut device, "invite")?;
+            let ended =
+                settle::end(tables, &mut device, "invite")?.then(|| format!("{name} settles no longer"));
             let settling = self.settle.map(|time| {
                 device.watch.offered_settling = Settling::FromEnrolment(time.as_secs());
                 settle::announce(tables, &device, clock::now())
             });
-            let settling = settling.transpose()?;
+            let settling = settling.transpose()?.or(ended);
             tables.save_invited(&device)?;
             let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
             let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };

@@ -28,11 +28,7 @@ fn summary(device: &Device, failure_window: Duration) -> Value {
             .filter(|(_, outcome)| *outcome != Outcome::Accepted && !device.revoked)
             .map(|_| "heartbeat refused"),
         (device.margin.is_shrinking() && !device.revoked).then_some("margin shrinking"),
-        device
-            .invite
-            .as_ref()
-            .filter(|invite| invite.offer.is_some() && now > invite.expires)
-            .map(|_| "invite expired"),
+        device.lacks_invite(now).then_some("invite expired"),
         unconfirmed
             .filter(|&since| now.abs_diff(since) > UNCONFIRMED_WARNING_SECONDS)
             .map(|_| "settling unconfirmed"),

@@ -151,6 +151,14 @@ impl Device {
         self.invite.as_ref()?.offer.as_ref()
     }
 
+    /// Whether an invite has expired unredeemed, and the device has not shown since that it needs none.
+    pub(crate) fn lacks_invite(&self, now: u64) -> bool {
+        let last_heard = self.last_proof.max(self.watch.heartbeats.last.map(|(time, _)| time));
+        self.invite.as_ref().is_some_and(|invite| {
+            invite.offer.is_some() && now > invite.expires && last_heard <= Some(invite.expires)
+        })
+    }
+
     /// Whether the holder of `key` may act as this device.
     pub(crate) fn authorise(&self, key: &PublicKey) -> Result<(), Refusal> {
         match self.key {
@@ -194,6 +202,14 @@ impl Device {
 
     pub(crate) fn may_enrol(&self, now: u64) -> bool {
         self.enrolled.is_none() || self.enrol_again_until(now).is_some()
+    }
+
+    /// Forgets the permissions that do not hold now, so that no step of the clock brings them back.
+    pub(crate) fn drop_lapsed_permissions(&mut self, now: u64) {
+        self.watch.settling.drop_if_lapsed(now);
+        if self.enrol_again_until(now).is_none() {
+            self.watch.enrol_again_from = None;
+        }
     }
 
     /// Takes a new place, in place of any old one.
@@ -256,7 +272,7 @@ impl Device {
 
     /// Shuts the device out, and with it whoever holds an invite for its name.
     pub(crate) fn revoke(&mut self) {
-        (self.revoked, self.invite) = (true, None);
+        (self.revoked, self.invite, self.watch.enrol_again_from) = (true, None, None);
     }
 }
 
@@ -285,7 +301,7 @@ mod tests {
     fn a_settling_from_a_clock_that_was_years_ahead_does_not_last_for_years() {
         let mut settling = Settling::FromEnrolment(DAY).begun(800 * DAY);
         assert_eq!(settling.end(70 * DAY), None);
-        settling.end_if_overlong(70 * DAY);
+        settling.drop_if_lapsed(70 * DAY);
         assert_eq!(settling.end(800 * DAY), None);
     }
 }

@@ -31,9 +31,9 @@ impl Settling {
         matches!(self, Self::Until(end) if end.saturating_sub(now) > MAX_SETTLING.as_secs() + 3600)
     }
 
-    /// Or it would begin by itself when that time comes.
-    pub(crate) fn end_if_overlong(&mut self, now: u64) {
-        if self.is_overlong(now) {
+    /// Turns off one that is over or overlong, which another time on the clock would start again.
+    pub(super) fn drop_if_lapsed(&mut self, now: u64) {
+        if !self.awaits_enrolment() && self.end(now).is_none() {
             *self = Self::Off;
         }
     }

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{Claims, DeviceName, Proof, PublicKey, server::Der};
+use cba_proto::{Claims, DeviceName, KeyId, Nonce, Proof, PublicKey, server::Der};
 use lru::LruCache;
 use rustls::sign::CertifiedKey;
 
@@ -15,7 +15,7 @@ use super::{
     authority::Authority,
     private::{PrivateKey, Signer},
 };
-use crate::{device::Decision, sync::lock};
+use crate::sync::lock;
 
 /// About 6 MiB.
 const REMEMBERED_CERTIFICATES: NonZero<usize> = NonZero::new(65_536).unwrap();
@@ -55,15 +55,15 @@ impl Keyring {
         self.identities[self.fleet.in_use(Kind::Tls, now)].clone()
     }
 
+    /// `claims` is given the id of the key that is in use.
     pub(crate) fn sign_proof(
         &self,
-        device: DeviceName,
-        decision: &Decision,
+        nonce: &Nonce,
+        claims: impl FnOnce(KeyId) -> Claims,
         now: u64,
     ) -> Result<Proof, KeyError> {
         let signer = &self.signers[self.fleet.in_use(Kind::Signing, now)];
-        let &Decision { ref nonce, time, assurance, deferred, .. } = decision;
-        let claims = Claims { key: signer.public.id(), device, time, assurance, deferred };
+        let claims = claims(signer.public.id());
         Ok(Proof { claims, signature: signer.sign(&claims.signed_message(nonce))? })
     }
 

@@ -108,12 +108,16 @@ impl Connection {
 
     pub(super) async fn send(&mut self, reply: &Reply) -> Result<(), End> {
         // An update may hold the sensor's secret.
-        let update = self.update.take().map(|update| Zeroizing::new(wire::frame(&Reply::Update(update))));
+        let frame = |reply: &Reply| {
+            wire::try_frame(reply).map(Zeroizing::new).map_err(|error| End::Failed(error.to_string()))
+        };
+        let update = self.update.take().map(|update| frame(&Reply::Update(update))).transpose()?;
+        let reply = frame(reply)?;
         let write = async {
             if let Some(update) = update {
                 self.stream.write_all(&update).await?;
             }
-            self.stream.write_all(&wire::frame(reply)).await?;
+            self.stream.write_all(&reply).await?;
             self.stream.flush().await
         };
         tokio::select! {

@@ -14,6 +14,9 @@ use crate::{
     keys::{Fleet, hash},
 };
 
+/// How far the clocks of a fleet's hosts may be apart.
+const CLOCK_SPREAD_MICROS: u64 = 60_000_000;
+
 fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
     wire::try_encode(record).map_err(|error| StoreError::Other(error.to_string()))
 }
@@ -148,10 +151,12 @@ impl Transaction<'_> {
         self.one(sql, &[name.into(), Blob(&attempt.0)], |row| row.record(0))
     }
 
-    /// The latest decisions, newest first.
+    /// The latest decisions, newest first. Those from a clock that was far ahead come last, or they would
+    /// hide all others until their time.
     pub(crate) fn decisions(&mut self, name: &DeviceName, count: u64) -> Result<Vec<Decision>> {
-        let sql = "SELECT record FROM verdicts WHERE device = $1 ORDER BY time DESC LIMIT $2";
-        self.all(sql, &[name.into(), count.into()], |row| row.record(0))
+        let sql = "SELECT record FROM verdicts WHERE device = $1 ORDER BY time > $3, time DESC LIMIT $2";
+        let future = crate::clock::now_micros() + CLOCK_SPREAD_MICROS;
+        self.all(sql, &[name.into(), count.into(), future.into()], |row| row.record(0))
     }
 
     pub(crate) fn add_decision(

@@ -110,6 +110,20 @@ impl Fleet {
         self.serve_with(self.command(&format!("serve --listen {address}")))
     }
 
+    /// With a clock that is off by `offset`, such as `+2y`.
+    pub(crate) fn serve_with_clock(&self, offset: &str) -> Option<Server> {
+        let mut libraries = fs::read_dir("/usr/lib")
+            .unwrap()
+            .map(|dir| dir.unwrap().path().join("faketime/libfaketimeMT.so.1"));
+        let Some(library) = libraries.find(|library| library.exists()) else {
+            cba_testkit::skip("libfaketime is not installed");
+            return None;
+        };
+        let mut serve = self.command("serve");
+        serve.env("LD_PRELOAD", library).env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        Some(self.serve_with(serve))
+    }
+
     pub(crate) fn serve_with(&self, mut command: Command) -> Server {
         let (file, log) = tempfile::NamedTempFile::new_in(self.scratch.path()).unwrap().keep().unwrap();
         let nowhere = ([127, 0, 0, 1], 0).into();

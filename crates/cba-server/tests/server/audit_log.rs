@@ -6,23 +6,21 @@ use std::{
     process::{Child, ChildStdout, Stdio},
 };
 
+use cba_proto::server::{Reply, Request};
+
 use crate::{
     here,
     kit::{Cluster, Device, Fleet, Server, eventually, fresh},
 };
 
-on_both_stores!(a_start_two_years_ahead_deletes_nothing, retention_resumes_after_a_stop_of_two_years);
+on_both_stores!(
+    a_start_two_years_ahead_deletes_nothing,
+    verdicts_from_a_clock_that_was_ahead_hide_no_later_ones,
+    retention_resumes_after_a_stop_of_two_years
+);
 
 fn serve_two_years_ahead(fleet: &Fleet) -> Option<Server> {
-    let mut libraries =
-        fs::read_dir("/usr/lib").unwrap().map(|dir| dir.unwrap().path().join("faketime/libfaketimeMT.so.1"));
-    let Some(library) = libraries.find(|library| library.exists()) else {
-        cba_testkit::skip("libfaketime is not installed");
-        return None;
-    };
-    let mut serve = fleet.command("serve");
-    serve.env("LD_PRELOAD", library).env("FAKETIME", "+2y").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-    Some(fleet.serve_with(serve))
+    fleet.serve_with_clock("+2y")
 }
 
 /// Each comes at the end of a pass over the audit log or the verdicts.
@@ -49,6 +47,18 @@ fn a_start_two_years_ahead_deletes_nothing(fleet: &Fleet) {
     let _server = fleet.set("audit_retention = '1s'").serve();
     eventually(|| fleet.audited("proof").is_empty().then_some(()));
     assert_eq!(count_verdicts(fleet), 1);
+}
+
+fn verdicts_from_a_clock_that_was_ahead_hide_no_later_ones(fleet: &Fleet) {
+    let Some(ahead) = serve_two_years_ahead(fleet) else { return };
+    let right = fleet.serve();
+    let mut device = Device::enrolled(fleet, &right, "door");
+    device.address = ahead.address;
+    assert!(matches!(device.exchange(Request::Sync, &[]), Ok(Reply::Reconnect)));
+    (0..10).for_each(|_| _ = device.prove(&[]).unwrap_err());
+    device.address = right.address;
+    device.prove(&here()).unwrap();
+    assert_eq!(fleet.json("show door")["verdicts"][0]["outcome"], "accepted");
 }
 
 #[test]

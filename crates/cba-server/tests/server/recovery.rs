@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::{
     elsewhere, here,
-    kit::{Device, Fleet, fresh, recording},
+    kit::{Device, Fleet, eventually, fresh, recording},
     pairing,
 };
 
@@ -100,6 +100,7 @@ fn a_deleted_device_leaves_only_its_audit_entries(fleet: &Fleet) {
     assert_eq!(device.register(&waiting), Err(Refusal::InviteUnknown));
     fleet.tells(2, "delete door", "no device is called door");
     assert!(fleet.run("audit --device door").contains(r#""event":"delete""#));
+    fleet.tells(0, "audit --device Gate", "no device is called Gate");
     assert!(other.prove(&here()).is_ok());
 
     let mut successor = Device::registered(fleet, &server, "door");
@@ -114,6 +115,21 @@ fn names_cannot_differ_only_in_capitals(fleet: &Fleet) {
     fleet.invite("Door-1");
     fleet.run("delete Door-1");
     fleet.invite("door-1");
+}
+
+#[test]
+fn a_slip_on_a_working_device_leaves_no_lasting_warning() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let (mut device, warnings) =
+        (Device::enrolled(&fleet, &server, "door"), || fleet.json("show door")["warnings"].take());
+    fleet.invite("door --expires 1s");
+    eventually(|| (warnings() == json!(["invite expired"])).then_some(()));
+    device.prove(&here()).unwrap();
+    assert_eq!(warnings(), json!([]));
+    fleet.run("reset door --keep-place");
+    fleet.run("revoke door");
+    assert_eq!(warnings(), json!([]));
 }
 
 #[test]

@@ -75,7 +75,11 @@ fn settling_ends_with_its_time_a_reset_an_invite_or_a_revocation(fleet: &Fleet) 
     for command in ["invite", "reset", "revoke"] {
         fleet.run("settle door");
         assert!(settling(fleet).is_some());
-        fleet.run(&format!("{command} door"));
+        fleet.tells(
+            0,
+            &format!("{command} door"),
+            if command == "revoke" { "" } else { "settles no longer" },
+        );
         assert_eq!(settling(fleet), None);
         assert_eq!(fleet.audited("settle").pop().unwrap()["ended_by"], command);
     }
@@ -95,6 +99,23 @@ fn an_enrolment_that_counted_on_settling_fails_without_it() {
         matches!(reply, Reply::Refused(Refusal::Unfit(cause)) if cause.contains("called off the settling"))
     );
     assert_eq!(device.enrol(attempt, &recording(0, 120)), Ok(()));
+}
+
+#[test]
+fn a_clock_that_is_set_back_revives_no_permission() {
+    let fleet = Fleet::new(None);
+    let Some(later) = fleet.serve_with_clock("+2d") else { return };
+    let [mut settled, mut reset] =
+        ["settled", "reset"].map(|name| Device::enrolled(&fleet, &later, &format!("{name} --expires 3d")));
+    fleet.run("settle settled");
+    fleet.run("reset reset --keep-place");
+    let set_back = fleet.serve();
+    for device in [&mut settled, &mut reset] {
+        assert_eq!(device.heartbeat(&here()), Ok(()));
+        device.address = set_back.address;
+    }
+    assert_eq!(settled.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
+    assert_eq!(reset.enrol(fresh(), &recording(1, 120)), Err(Refusal::AlreadyEnrolled));
 }
 
 #[test]

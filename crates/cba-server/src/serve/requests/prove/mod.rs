@@ -5,7 +5,7 @@ mod ledger;
 mod trial;
 
 use cba_proto::{
-    DeviceName, Nonce,
+    Claims, DeviceName, Nonce,
     server::{Refusal, Reply},
 };
 use trial::Purpose;
@@ -72,9 +72,10 @@ fn sign(
     if let Some(refusal) = decision.outcome.refusal() {
         return Ok(Reply::Refused(refusal));
     }
-    let decision = Decision { deferred: decision.deferred || deferred, ..decision };
+    let (Decision { time, assurance, .. }, deferred) = (decision, decision.deferred || deferred);
+    let claims = |key| Claims { key, device, time, assurance, deferred };
     // The device must know the key that signs, however recent it is.
     exchange.offer_keys();
-    let proof = exchange.keyring.sign_proof(device, &decision, clock::now())?.encode();
+    let proof = exchange.keyring.sign_proof(&nonce, claims, clock::now())?.encode();
     proof.to_vec().try_into().map(Reply::Proof).map_err(|error| End::Failed(error.to_string()))
 }

@@ -65,7 +65,7 @@ impl Trial {
     pub(super) fn start(&self, device: &mut Device, now: u64) -> Result<u64, Refusal> {
         self.admit(device, now)?;
         device.watch.has_unsafe_template = self.is_template_unsafe;
-        device.watch.settling.end_if_overlong(now);
+        device.drop_lapsed_permissions(now);
         match self.purpose {
             Purpose::Proof { attempt, .. } => Ok(device.watch.undecided.ask(attempt, now)),
             Purpose::Heartbeat { .. } => {
