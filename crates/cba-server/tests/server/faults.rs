@@ -16,13 +16,13 @@ use std::{
 };
 
 use cba_proto::{
-    server::{Refusal, Reply, Request},
+    server::{FAULT_RETRY_SECONDS, Refusal, Reply, Request},
     settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS},
 };
 
 use crate::{
     here,
-    kit::{Device, Fleet, eventually, fresh, recording, rounds},
+    kit::{Cluster, Device, Fleet, eventually, fresh, recording, rounds},
 };
 
 #[test]
@@ -152,6 +152,34 @@ fn a_full_disk_is_named_and_loses_nothing() {
     fs::remove_file(filler).unwrap();
     eventually(|| server.get("/readyz").starts_with("HTTP/1.1 200").then_some(()));
     assert!(device.attempt(attempt, true, &frames).is_ok());
+}
+
+#[test]
+fn postgres_that_cannot_grow_raises_no_threshold() {
+    let Some(cluster) = Cluster::shared() else { return };
+    let url = cluster.database();
+    let fleet = Fleet::new(Some(&url));
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    // As on a full disk, a device's own row can still be changed in place.
+    cluster.query(
+        &url,
+        "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+         CREATE TRIGGER no_room BEFORE INSERT ON verdicts EXECUTE FUNCTION no_room();
+         CREATE TRIGGER no_room BEFORE INSERT ON probe EXECUTE FUNCTION no_room()",
+    );
+    for _ in 0..5 {
+        let request = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
+        let reply = device.exchange(request, &rounds(&here(), PROVE_ROUND_SECONDS));
+        assert!(matches!(reply, Ok(Reply::Busy { retry_seconds: FAULT_RETRY_SECONDS })), "{reply:?}");
+    }
+    assert!(
+        fleet.json("show door")["unaccepted_attempts"].as_u64().unwrap() <= 1,
+        "the one that met the fault"
+    );
+    cluster.query(&url, "DROP FUNCTION no_room CASCADE");
+    eventually(|| server.get("/readyz").starts_with("HTTP/1.1 200").then_some(()));
+    assert!(device.prove(&here()).is_ok());
 }
 
 #[test]

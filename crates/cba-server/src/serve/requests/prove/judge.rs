@@ -20,6 +20,7 @@ use crate::{
         intake::{Heard, Intake, Matcher},
         place::Place,
     },
+    store::StoreError,
 };
 
 impl Matcher for Session {
@@ -42,6 +43,10 @@ pub(super) async fn run(
     purpose: Purpose,
 ) -> Result<Decision, End> {
     let replica = exchange.replica.clone();
+    // A full PostgreSQL can still count the guess, though it cannot store the verdict that would clear it.
+    if replica.store.write_fault() == Some(StoreError::Full) {
+        return Err(StoreError::Full.into());
+    }
     let (enrolled, template) = place.open(&replica, caller.name).await?;
     let mut trial = Trial {
         replica: replica.clone(),
