@@ -235,7 +235,11 @@ proptest! {
 
 #[test]
 fn a_value_that_cannot_be_encoded_is_an_error_and_is_never_signed() {
+    #[derive(serde::Deserialize)]
     struct Unencodable;
+    impl Block for Unencodable {
+        const LABEL: &'static str = "TEST";
+    }
     impl Serialize for Unencodable {
         fn serialize<S: serde::Serializer>(&self, _: S) -> Result<S::Ok, S::Error> {
             Err(serde::ser::Error::custom("no"))
@@ -246,6 +250,8 @@ fn a_value_that_cannot_be_encoded_is_an_error_and_is_never_signed() {
     }
     assert_eq!(wire::try_encode(&Unencodable), Err(WireError::Unencodable));
     assert_eq!(wire::try_frame(&Unencodable), Err(WireError::Unencodable));
+    assert_eq!(Unencodable.try_to_text(), Err(WireError::Unencodable));
+    assert_eq!(Unencodable::from_text(&Unencodable.to_text()).err(), Some(TextError::Damaged("TEST")));
     let key = SigningKey::from_slice(&[1; 32]).unwrap();
     let operator = PublicKey::from_sec1(key.verifying_key().to_encoded_point(false).as_bytes()).unwrap();
     let signed = Signed::new(operator, Unencodable, |_| Err("it was asked to sign")).unwrap();

@@ -12,14 +12,13 @@ use cba_proto::{
     wire::Address,
 };
 use serde_json::json;
-use zeroize::Zeroizing;
 
 use super::{UrlParser, audit, print, tell};
 use crate::{
     clock, config,
     error::{Error, Result},
     home::{self, Directory, Home},
-    keys::{Fleet, Kind, OperatorKey, Sealer},
+    keys::{Fleet, Kind, OperatorKey, Sealer, file_text},
     store::{PostgresUrl, Store},
 };
 
@@ -46,8 +45,8 @@ impl Init {
         let fleet = Fleet::new(servers, &operator, &sealer)?;
         let (directory, database) = (Directory::create(dir)?, self.database.as_ref());
         directory.fill(|| {
-            directory.write(home::OPERATOR_KEY, &Zeroizing::new(operator.to_text()))?;
-            directory.write(home::SEALING_KEY, &Zeroizing::new(sealer.to_text()))?;
+            directory.write(home::OPERATOR_KEY, &file_text(&operator)?)?;
+            directory.write(home::SEALING_KEY, &file_text(&sealer)?)?;
             directory.write(home::CONFIG, &config::with_database(&config::initial_text(listen), database))?;
             Store::create(&directory.location(database), |tables| {
                 tables.add_fleet(&fleet)?;

@@ -2,16 +2,14 @@
 
 use std::{fs, path::PathBuf};
 
-use cba_proto::text::Block;
 use serde_json::json;
-use zeroize::Zeroizing;
 
 use super::{audit, fleet::OperatorKeyFile, tell};
 use crate::{
     clock,
     error::{Error, Result},
     home::{self, Home, OPERATOR_KEY},
-    keys::OperatorKey,
+    keys::{OperatorKey, file_text},
 };
 
 // An operator who keeps the key off the server would not want the new one on it.
@@ -34,7 +32,7 @@ impl HandOver {
         let mut store = home.store()?;
         if !path.exists() {
             store.read(|tables| tables.fleet())?.check_operator(&old)?;
-            let text = Zeroizing::new(OperatorKey::generate()?.to_text());
+            let text = file_text(&OperatorKey::generate()?)?;
             cba_cli::write_private(path, text.as_bytes())
                 .map_err(|error| Error::Write(path.clone(), error))?;
         }

@@ -65,6 +65,11 @@ impl Signer {
     }
 }
 
+/// A private key as its file holds it.
+pub(crate) fn file_text(key: &impl Block) -> Result<Zeroizing<String>, KeyError> {
+    key.try_to_text().map(Zeroizing::new).map_err(|_| KeyError::Damaged)
+}
+
 /// The fleet's root of trust, which signs invites, key sets and hand-overs.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct OperatorKey(PrivateKey);
