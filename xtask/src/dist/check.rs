@@ -1,13 +1,15 @@
 //! Tries the host's packages without installing them.
 
 use std::net::Ipv4Addr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, process};
 
 use anyhow::{Result, ensure};
 
-use super::{HOST_PACKAGES, catalogue, deb, host_packages};
+use super::catalogue::{self, Package};
+use super::{HOST_PACKAGES, deb, device_package, host_packages, ta_package};
+use crate::cross::{Profile, Toolchain};
 use crate::process::Run;
 use crate::{files, host, paths};
 
@@ -34,17 +36,36 @@ pub(crate) fn host_packages_run_the_walk_through() -> Result<()> {
 
 /// Lintian finds no error in the host's packages, and their scripts start and stop only what policy-rc.d allows.
 pub(crate) fn packages_follow_debians_rules() -> Result<()> {
+    follow_debians_rules("host", &catalogue::HOST, |work| host_packages(&paths::target().join("debug"), work))
+}
+
+/// The same for the two packages that only a device has, with these images of the TAs.
+pub(crate) fn device_packages_follow_debians_rules(toolchain: &Toolchain, tas: &[PathBuf]) -> Result<()> {
+    let [client, _] = catalogue::DEVICE;
+    follow_debians_rules("device", &[client, &catalogue::TAS], |work| {
+        let programs = paths::target().join("debug");
+        Ok(vec![device_package(client, toolchain, Profile::Dev, &programs, work)?, ta_package(tas, work)?])
+    })
+}
+
+fn follow_debians_rules(
+    side: &str,
+    contents: &[&Package],
+    build: impl FnOnce(&Path) -> Result<Vec<PathBuf>>,
+) -> Result<()> {
     host::install(&[&HOST_PACKAGES[..], &["init-system-helpers", "lintian"]].concat())?;
-    let work = paths::target().join(format!("tmp/rules-{}", process::id()));
+    let work = paths::target().join(format!("tmp/rules-{side}-{}", process::id()));
     files::fresh_dir(&work)?;
-    let packages = host_packages(&paths::target().join("debug"), &work)?;
+    let packages = build(&work)?;
     Command::new("lintian")
         .args(["--no-cfg", "--allow-root", "--fail-on", "error"])
         .args(&packages)
         .text()?;
 
-    let with_units = catalogue::HOST.iter().zip(&packages).filter(|(package, _)| !package.units.is_empty());
+    let has_units = |package: &Package| deb::packaging(package.name).join(deb::UNIT_DIR).exists();
+    let with_units = contents.iter().zip(&packages).filter(|(package, _)| has_units(package));
     for (package, file) in with_units {
+        files::fresh_dir(work.join("control"))?;
         Command::new("dpkg-deb").arg("--control").arg(file).arg(work.join("control")).run()?;
         for (verdict, is_allowed) in [(0, true), (101, false)] {
             let calls = systemctl_calls(&work, verdict)?;
@@ -56,7 +77,7 @@ pub(crate) fn packages_follow_debians_rules() -> Result<()> {
                     "with policy {verdict}:\n{calls}"
                 );
             }
-            ensure!(!calls.contains("--now"), "{calls}");
+            ensure!(calls.contains("daemon-reload") && !calls.contains("--now"), "{calls}");
         }
     }
     files::remove_dir(work)

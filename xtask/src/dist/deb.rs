@@ -182,7 +182,11 @@ impl Tree {
     }
 
     fn add_scripts(&self, control: &Path) -> Result<()> {
-        let Package { name, units: units @ [_, ..], has_account, .. } = self.package else { return Ok(()) };
+        // A package with only drop-ins has systemd read them too.
+        if !self.root.join(UNIT_DIR).exists() {
+            return Ok(());
+        }
+        let Package { name, units, has_account, .. } = self.package;
         let installing: &[&str] = if *has_account { &["account", "postinst"] } else { &["postinst"] };
         for (script, parts) in [("postinst", installing), ("prerm", &["prerm"])] {
             let mut text = format!("#!/bin/sh\nset -e\nPACKAGE={name}\nUNITS='{}'\n", units.join(" "));

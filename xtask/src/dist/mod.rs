@@ -10,7 +10,9 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-pub(crate) use self::check::{host_packages_run_the_walk_through, packages_follow_debians_rules};
+pub(crate) use self::check::{
+    device_packages_follow_debians_rules, host_packages_run_the_walk_through, packages_follow_debians_rules,
+};
 use self::deb::{Machine, Tree};
 use crate::cross::ta::{self, Signing};
 use crate::cross::{Profile, Toolchain};
@@ -56,7 +58,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let programs = build_programs(profile)?;
     built.extend(host_packages(&programs, &work)?);
     if let Some(toolchain) = &toolchain {
-        built.extend(device_packages(toolchain, profile, &programs, &work)?);
+        for package in catalogue::DEVICE {
+            built.push(device_package(package, toolchain, profile, &programs, &work)?);
+        }
     }
 
     // On an arm64 host, the sensor's package is built twice under one name.
@@ -129,21 +133,19 @@ fn host_packages(programs: &Path, work: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// An arm64 program cannot run here, so its twin among `programs` writes its manual.
-fn device_packages(
+fn device_package(
+    package: &'static catalogue::Package,
     toolchain: &Toolchain,
     profile: Profile,
     programs: &Path,
     work: &Path,
-) -> Result<Vec<PathBuf>> {
-    let build = |package: &&'static catalogue::Package| {
-        let mut tree = Tree::new(package, Machine::Device, work)?;
-        for program in package.programs {
-            let binary = toolchain.program(program.source, program.name, package.features, profile)?;
-            tree.add_program(&binary, Command::new(programs.join(program.name)))?;
-        }
-        tree.finish()
-    };
-    catalogue::DEVICE.iter().map(build).collect()
+) -> Result<PathBuf> {
+    let mut tree = Tree::new(package, Machine::Device, work)?;
+    for program in package.programs {
+        let binary = toolchain.program(program.source, program.name, package.features, profile)?;
+        tree.add_program(&binary, Command::new(programs.join(program.name)))?;
+    }
+    tree.finish()
 }
 
 fn ta_package(images: &[PathBuf], work: &Path) -> Result<PathBuf> {

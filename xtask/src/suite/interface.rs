@@ -138,6 +138,10 @@ pub(super) fn wrong_parameters_are_refused_and_the_ta_keeps_serving(lab: &mut La
     lab.prove().map(drop)
 }
 
+pub(super) fn the_devices_packages_follow_debians_rules(lab: &mut Lab<'_>) -> Result<()> {
+    crate::dist::device_packages_follow_debians_rules(&lab.kit.toolchain, &lab.kit.image.tas)
+}
+
 /// A TA's heap is a static array, so it cannot use more than that array's size.
 pub(super) fn each_ta_fits_in_a_mebibyte_of_image_and_of_heap(lab: &mut Lab<'_>) -> Result<()> {
     let tas = [ta::CBA, ta::BRIDGE];
