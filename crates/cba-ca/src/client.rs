@@ -17,8 +17,8 @@ use serde::de::DeserializeOwned;
 use crate::{Error, backend::Backend, cancel::Cancellation, soft::Soft};
 
 /// Well within the pause that `cba watch` makes between a heartbeat's rounds.
-const TURN_POLL: Duration = Duration::from_millis(50);
-const TURN_PATIENCE: Duration = Duration::from_hours(1);
+pub(crate) const TURN_POLL: Duration = Duration::from_millis(50);
+pub(crate) const TURN_PATIENCE: Duration = Duration::from_hours(1);
 
 /// A session with the trusted application. Calls block. Those that record, reach the server or change
 /// the device take turns with other clients'.
@@ -153,8 +153,11 @@ impl Client {
         let started = Instant::now();
         loop {
             match self.call(command, inputs, output_len) {
-                Err(Error::Tee { code: Code::BUSY, .. })
-                    if started.elapsed() < TURN_PATIENCE && !self.cancellation.comes_within(TURN_POLL) => {}
+                Err(Error::Tee { code: Code::BUSY, .. }) if started.elapsed() < TURN_PATIENCE => {
+                    if self.cancellation.comes_within(TURN_POLL) {
+                        return Err(Error::cancelled());
+                    }
+                }
                 result => return result,
             }
         }

@@ -34,13 +34,18 @@ impl Error {
         }
     }
 
+    /// A command that was cancelled while it waited for its turn.
+    pub(crate) fn cancelled() -> Self {
+        Self::Tee { code: Code::CANCEL, message: "the command was cancelled before it began".into() }
+    }
+
     /// A failure of which only the code is known.
     pub(crate) fn unexplained(code: Code) -> Self {
         let advice = match code {
             Code::TARGET_DEAD => {
                 "the trusted application crashed; try again, and report its secure console's log"
             }
-            Code::OUT_OF_MEMORY => "the secure world is out of memory; close other trusted applications",
+            Code::OUT_OF_MEMORY => "the secure world is out of memory; try again when fewer programs use it",
             // OP-TEE reads secure storage to load a TA, so this can come before the TA can explain.
             Code::CORRUPT_OBJECT => {
                 "OP-TEE's own files in secure storage are damaged, which stops every trusted application; \

@@ -39,6 +39,11 @@ pub fn exit_status_of_listening(error: &std::io::Error) -> u8 {
     if matches!(error.kind(), InvalidInput | PermissionDenied) { EXIT_BAD_INPUT } else { EXIT_TRY_LATER }
 }
 
+/// Writes a line to standard error in one piece. Unlike `eprintln!`, it survives a reader that has gone.
+pub fn tell(line: impl std::fmt::Display) {
+    let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("{line}\n").as_bytes());
+}
+
 /// Writes a result to standard output. A reader that has gone, such as `head`, is no error.
 pub fn print(text: &str) -> std::io::Result<()> {
     use std::io::{ErrorKind, Write};

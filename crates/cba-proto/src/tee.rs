@@ -138,7 +138,7 @@ pub struct Status {
     pub certificate_expires: Option<u64>,
     /// The offline queue, oldest first.
     pub queue: Vec<Queued>,
-    /// How many entries of the queue have expired, or made room for newer ones, ever.
+    /// How many entries of the queue have expired, or made room for newer ones, since it was last cleared.
     pub expired: u32,
     /// The heap in use, where the TEE tells.
     pub heap_used: Option<u32>,

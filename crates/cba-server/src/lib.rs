@@ -10,7 +10,6 @@ mod error;
 mod explain;
 mod home;
 mod keys;
-mod output;
 mod serve;
 mod store;
 mod sync;

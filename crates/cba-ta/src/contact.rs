@@ -170,7 +170,13 @@ impl<P: Platform> Device<'_, P> {
             config_revision,
             request,
         })?;
-        self.reply(connection)
+        Ok(match self.reply(connection)? {
+            // These advise a new invite, and the device has one.
+            Reply::Refused(Refusal::UnknownDevice | Refusal::Revoked) if self.state.invitation.is_some() => {
+                Reply::Refused(Refusal::NotEnrolled)
+            }
+            reply => reply,
+        })
     }
 
     /// As [`Self::ask`], for a request that the first release's server cannot read.

@@ -50,7 +50,10 @@ pub(crate) struct CsiSession<P: Platform> {
 
 impl<P: Platform> CsiSession<P> {
     pub(crate) fn open(platform: &P, config: &Config, purpose: Purpose) -> Result<Self, Failure> {
-        let mut source = platform.open_csi().map_err(Failure::CsiSource)?;
+        let mut source = platform.open_csi().map_err(|code| match code {
+            Code::OUT_OF_MEMORY => Failure::NoMemoryForCsi,
+            code => Failure::CsiSource(code),
+        })?;
         let is_bridge = match source.invoke(pta::RELEASE, &mut Params::default()) {
             Err(Code::NOT_SUPPORTED) => false,
             released => released.map(|()| true).map_err(Failure::CsiSource)?,

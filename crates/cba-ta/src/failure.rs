@@ -68,6 +68,8 @@ pub(crate) enum Failure {
         "the CSI source cannot be used ({0}); check that csi-pta-bridge or CROSSCON's pseudo TA is installed"
     )]
     CsiSource(Code),
+    #[error("the secure world has no memory left for the CSI source; try again when fewer programs use it")]
+    NoMemoryForCsi,
     #[error("sensor at {0} {1}")]
     SensorAway(Address, NetError),
     #[error("the capture failed with reason {0}; check the sensor's log")]
@@ -118,6 +120,7 @@ impl Failure {
             Self::UnknownCommand(_) | Self::NarrowOnly | Self::OldServer => Code::NOT_SUPPORTED,
             Self::Unencodable(_) => Code::GENERIC,
             Self::NoTurn => Code::BUSY,
+            Self::NoMemoryForCsi => Code::OUT_OF_MEMORY,
             Self::Storage(StorageError::Corrupt) | Self::MeasurementLost => Code::CORRUPT_OBJECT,
             Self::Storage(StorageError::Full) | Self::QueueFull(_) => Code::STORAGE_NO_SPACE,
             Self::Storage(_) => Code::STORAGE_NOT_AVAILABLE,

@@ -6,7 +6,7 @@ use crate::{
     device::Device,
     failure::Failure,
     last_failure::LastFailure,
-    queue,
+    queue::{self, Queue},
     state::{KeySlot, State},
     store,
     turn::Turn,
@@ -28,7 +28,7 @@ pub(crate) fn clear_queue(turn: &Turn<'_, impl Platform>) -> Result<(), Failure>
     let mut device = Device::load(turn)?;
     // First, since a full disk may have no room for the new state until they are gone.
     delete_measurements(turn.platform)?;
-    device.state.queue.entries.clear();
+    device.state.queue = Queue::default();
     Ok(device.save()?)
 }
 

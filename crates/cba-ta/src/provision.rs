@@ -9,6 +9,7 @@ use cba_proto::{
 
 use crate::{
     failure::Failure,
+    last_failure::LastFailure,
     state::{Invitation, State},
     turn::Turn,
 };
@@ -33,13 +34,20 @@ pub(crate) fn provision(turn: &Turn<'_, impl Platform>, text: &[u8]) -> Result<(
     } else {
         state.adopt(keys);
     }
-    if let Some(invite) = invite.filter(|invite| !holds(&state, invite)) {
+    let invite = invite.filter(|invite| !holds(&state, invite));
+    let is_invited_anew = invite.is_some();
+    if let Some(invite) = invite {
         if let Some(own) = state.identity.as_ref().map(|own| own.device).filter(|own| *own != invite.device) {
             return Err(Failure::OtherDevice { own, invited: invite.device });
         }
         state.invitation = Some(Invitation { invite, key: None });
     }
-    Ok(state.save(turn.platform)?)
+    state.save(turn.platform)?;
+    if is_invited_anew {
+        // Its advice is out of date. The invite is stored, whatever becomes of this.
+        let _ = LastFailure::clear(turn);
+    }
+    Ok(())
 }
 
 fn holds(state: &State, invite: &Invite) -> bool {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use csi_capture::sim::Simulation;
 pub use device::{Device, Failed, Session};
 pub use fleet::{Fleet, own_address};
-pub use program::{Outcome, PROGRAM_VARIABLE, Running, run, run_into};
+pub use program::{Outcome, PROGRAM_VARIABLE, Running, run, run_into, run_unheard};
 pub use rig::{Fault, Flow, Rig, Tamper};
 
 /// A simulated recording of a place that no other call has given.

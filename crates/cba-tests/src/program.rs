@@ -60,7 +60,16 @@ pub fn run(dir: &Path, line: &str) -> Outcome {
 
 /// As [`run`], with this standard output.
 pub fn run_into(dir: &Path, line: &str, stdout: impl Into<Stdio>) -> Outcome {
-    let output = command(dir, line).stdout(stdout).output().unwrap();
+    finish(command(dir, line).stdout(stdout))
+}
+
+/// As [`run`], with a standard error that takes nothing.
+pub fn run_unheard(dir: &Path, line: &str) -> Outcome {
+    finish(command(dir, line).stderr(File::options().write(true).open("/dev/full").unwrap()))
+}
+
+fn finish(command: &mut Command) -> Outcome {
+    let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Outcome { status: output.status.code(), stdout: text(output.stdout), stderr: text(output.stderr) }
 }

@@ -2,14 +2,10 @@
 
 use std::{
     fmt::Display,
-    io::{self, Write},
     time::{Duration, Instant},
 };
 
-/// Unlike `eprintln!`, this survives a reader that has gone.
-pub(crate) fn log(line: impl Display) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
-}
+pub(crate) use cba_cli::tell as log;
 
 /// Logs at most one line in ten seconds, for events that others can cause at will.
 #[derive(Debug, Default)]

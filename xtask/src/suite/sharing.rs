@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING};
+use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure};
 use crate::device::Device;
 use crate::machine::Job;
 use crate::process::poll;
@@ -98,6 +98,30 @@ pub(super) fn other_tas_and_verify_answer_during_a_recording(lab: &mut Lab<'_>) 
     }
     lab.remark = format!("at most {:.1} s for PKCS#11, and {:.1} s for VERIFY", slowest[0], slowest[1]);
     Ok(())
+}
+
+pub(super) fn commands_that_wait_leave_secure_memory_to_others(lab: &mut Lab<'_>) -> Result<()> {
+    /// More than the sessions that Debian's OP-TEE has memory for.
+    const WAITING: usize = 12;
+    lab.install_pkcs11()?;
+    lab.boot_enrolled()?;
+    let (nonce, proof) = lab.prove()?;
+    drag_out_recordings(lab)?;
+    let recording = start_recording(lab, &format!("cba prove {NONCE}"))?;
+    let waiting: Vec<_> = (0..WAITING).map(|_| lab.guest.start("cba queue flush")).collect::<Result<_>>()?;
+    let all_have_begun = format!(
+        "until [ $(ls -l /proc/[0-9]*/fd | grep -c /dev/tee0) -gt {WAITING} ]; do sleep 1; done; sleep 5"
+    );
+    lab.guest.run(&all_have_begun)?.succeeded()?;
+    assert_eq!(lab.call_ta(PKCS11, 0, PKCS11_PING)?.result, Ok(()));
+    lab.original_ok(&format!("verify {nonce} {proof}"))?;
+
+    let script = "cba forget --yes & until ls -l /proc/$!/fd | grep -q /dev/tee0; do sleep 0.1; done; \
+                  kill -TERM $!; wait $!";
+    expect_failure(&lab.guest.run(script)?.exited(143)?, &["was cancelled"])?;
+    signal(lab, "TERM")?;
+    lab.guest.finish(recording)?.exited(143)?;
+    waiting.into_iter().try_for_each(|job| lab.guest.finish(job)?.succeeded().map(drop))
 }
 
 pub(super) fn a_signal_cancels_a_recording(lab: &mut Lab<'_>) -> Result<()> {

@@ -103,7 +103,7 @@ pub(crate) struct Watch {
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = parse_period)]
     pub(crate) every: Duration,
     /// Ends after so many heartbeats
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) count: Option<NonZeroU32>,
 }
 
@@ -129,6 +129,11 @@ fn parse_period(text: &str) -> Result<Duration, &'static str> {
     let allowed = Duration::from_secs(1)..=Duration::from_hours(24);
     let period = humantime::parse_duration(text).ok().filter(|period| allowed.contains(period));
     period.ok_or("give 1s to 24h, with a unit, such as 30s or 5m")
+}
+
+fn parse_count(text: &str) -> Result<NonZeroU32, String> {
+    text.parse()
+        .map_err(|_| format!("give a number from 1 to {}, or leave it out to go on for ever", u32::MAX))
 }
 
 fn parse_hex(text: &str) -> Result<Box<[u8]>, &'static str> {

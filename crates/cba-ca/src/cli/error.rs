@@ -36,7 +36,7 @@ impl Error {
             Self::QueueFull(_) | Self::Unverified(_) | Self::Client(crate::Error::Policy(_)) => EXIT_REFUSED,
             Self::Client(error) => match error.code() {
                 Some(Code::EXTERNAL_CANCEL | Code::SECURITY | Code::ACCESS_DENIED) => EXIT_REFUSED,
-                Some(Code::COMMUNICATION | Code::CANCEL | Code::BUSY) => EXIT_TRY_LATER,
+                Some(Code::COMMUNICATION | Code::CANCEL | Code::BUSY | Code::OUT_OF_MEMORY) => EXIT_TRY_LATER,
                 _ => EXIT_BAD_INPUT,
             },
             _ => EXIT_BAD_INPUT,

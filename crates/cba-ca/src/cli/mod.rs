@@ -6,15 +6,13 @@ mod progress;
 mod prove;
 mod report;
 mod signals;
+mod waiting;
 mod watch;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::{process::ExitCode, sync::Arc};
 
-use crate::{Client, Policy, Stage};
-use cba_cli::{print, read_text};
+use crate::{Client, Policy, Stage, cancel::Cancellation};
+use cba_cli::{print, read_text, tell};
 use cba_proto::text::{MAX_TEXT_LEN, public_keys_from_pem};
 use cba_verifier::Verifier;
 use clap::{CommandFactory, Parser};
@@ -28,8 +26,7 @@ use self::{
 pub fn main() -> ExitCode {
     let Cli { tee, command } = Cli::parse();
     run(&tee, command).unwrap_or_else(|error| {
-        // The terminal may be gone.
-        let _ = writeln!(io::stderr(), "cba: {error}");
+        tell(format_args!("cba: {error}"));
         if let Error::Interrupted(signal, _) = error {
             // So that a shell sees what ended the command, and ends its script too.
             let _ = signal_hook::low_level::emulate_default_handler(signal);
@@ -43,8 +40,28 @@ fn with_client<T: Send>(
     tee: &Tee,
     work: impl FnOnce(&mut Client) -> Result<T, Error> + Send,
 ) -> Result<T, Error> {
-    match signals::cancelling(|cancellation| work(&mut Client::open(tee.soft_dir(), cancellation.clone())?))?
-    {
+    interruptible(|cancellation| work(&mut Client::open(tee.soft_dir(), cancellation.clone())?))
+}
+
+/// As [`with_client`], for work that takes the turn.
+fn in_turn<T: Send>(
+    tee: &Tee,
+    work: impl FnOnce(&mut Client) -> Result<T, Error> + Send,
+) -> Result<T, Error> {
+    interruptible(|cancellation| {
+        let _others_wait = match tee {
+            Tee::Optee => waiting::for_other_commands(cancellation)?,
+            Tee::Soft(_) => None,
+        };
+        let mut client = Client::open(tee.soft_dir(), cancellation.clone())?;
+        work(&mut client)
+    })
+}
+
+fn interruptible<T: Send>(
+    work: impl FnOnce(&Arc<Cancellation>) -> Result<T, Error> + Send,
+) -> Result<T, Error> {
+    match signals::cancelling(work)? {
         (Err(error), Some(signal)) => Err(Error::Interrupted(signal, error.into())),
         (result, _) => result,
     }
@@ -54,11 +71,11 @@ fn run(tee: &Tee, command: Command) -> Result<ExitCode, Error> {
     match command {
         Command::Provision { file } => {
             let text = read_text(&file, MAX_TEXT_LEN)?;
-            with_client(tee, |client| provision(client, &text))?;
+            in_turn(tee, |client| provision(client, &text))?;
         }
-        Command::Enroll => with_client(tee, enroll)?,
+        Command::Enroll => in_turn(tee, enroll)?,
         Command::Nonce => print(&(hex::encode(with_client(tee, |client| Ok(client.nonce()?))?) + "\n"))?,
-        Command::Prove { nonce } => with_client(tee, |client| prove::run(client, &nonce))?,
+        Command::Prove { nonce } => in_turn(tee, |client| prove::run(client, &nonce))?,
         Command::Verify(args) => verify(tee, args)?,
         Command::Watch(args) => {
             return signals::cancelling(|stop| watch::run(&args, tee, stop))?.0.map(ExitCode::from);
@@ -68,10 +85,8 @@ fn run(tee: &Tee, command: Command) -> Result<ExitCode, Error> {
         }
         Command::Queue(action) => queue(tee, action)?,
         Command::Forget { .. } => {
-            with_client(tee, |client| Ok(client.forget()?))?;
-            eprintln!(
-                "the identity, the invite and the queue are gone; run `cba provision` with a new invite"
-            );
+            in_turn(tee, |client| Ok(client.forget()?))?;
+            tell("the identity, the invite and the queue are gone; run `cba provision` with a new invite");
         }
         Command::Manual { dir } => cba_cli::write_manual(Cli::command(), &dir)?,
     }
@@ -83,9 +98,12 @@ fn provision(client: &mut Client, text: &str) -> Result<(), Error> {
     let status = client.status()?;
     match (status.stage, status.device) {
         (Stage::Invited | Stage::Registered, Some(device)) => {
-            eprintln!("provisioned as {device}; run `cba enroll` next");
+            tell(format_args!("provisioned as {device}; run `cba enroll` next"));
         }
-        _ => eprintln!("provisioned with the server's keys"),
+        (_, Some(device)) => {
+            tell(format_args!("took the server's keys; this device stays enrolled as {device}"))
+        }
+        _ => tell("provisioned with the server's keys"),
     }
     Ok(())
 }
@@ -95,29 +113,31 @@ fn enroll(client: &mut Client) -> Result<(), Error> {
     let enrolled = client.enroll();
     bar.finish_and_clear();
     enrolled?;
-    eprintln!("enrolled");
+    tell("enrolled");
     match client.assessment() {
-        Ok(assessment) => eprintln!("{}", assessment.trim_end()),
-        Err(error) => eprintln!("the enrolment holds, but its links cannot be assessed now: {error}"),
+        Ok(assessment) => tell(assessment.trim_end()),
+        Err(error) => {
+            tell(format_args!("the enrolment holds, but its links cannot be assessed now: {error}"))
+        }
     }
     Ok(())
 }
 
 fn queue(tee: &Tee, action: Queue) -> Result<(), Error> {
-    let status = with_client(tee, |client| {
-        match action {
-            Queue::List => {}
-            Queue::Flush => client.flush()?,
-            Queue::Clear => client.clear_queue()?,
-        }
-        Ok(client.status()?)
-    })?;
+    let status = match action {
+        Queue::List => with_client(tee, |client| Ok(client.status()?)),
+        Queue::Flush => in_turn(tee, |client| Ok(client.flush().and_then(|()| client.status())?)),
+        Queue::Clear => in_turn(tee, |client| Ok(client.clear_queue().and_then(|()| client.status())?)),
+    }?;
     print(&report::queue(&status))?;
     if status.queue.is_empty() {
-        eprintln!("the queue is empty");
+        tell("the queue is empty");
     }
     if status.expired > 0 {
-        eprintln!("{} expired after a day in the queue, or made room for newer ones", status.expired);
+        tell(format_args!(
+            "{} expired after a day in the queue, or made room for newer ones",
+            status.expired
+        ));
     }
     Ok(())
 }

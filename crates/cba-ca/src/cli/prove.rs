@@ -36,9 +36,9 @@ pub(super) fn run(client: &mut Client, nonce: &Nonce) -> Result<(), Error> {
         client.keep_results(false);
     }
     if Proof::decode(&proof).is_ok_and(|proof| proof.claims.deferred) {
-        eprintln!(
+        cba_cli::tell(
             "this proof is deferred: its measurement waited in the queue, or was too long on its way to the \
-             server. A verifier refuses it without --allow-deferred; prove again for a live one"
+             server. A verifier refuses it without --allow-deferred; prove again for a live one",
         );
     }
     Ok(())

@@ -1,9 +1,7 @@
 //! Ends a command cleanly. A program that dies inside a call to OP-TEE can take tee-supplicant with it.
 
 use std::{
-    fs,
-    io::{self, Write},
-    panic, process,
+    fs, panic, process,
     sync::{
         Arc,
         mpsc::{self, RecvTimeoutError, Sender},
@@ -12,8 +10,7 @@ use std::{
     time::Duration,
 };
 
-use cba_cli::EXIT_TRY_LATER;
-
+use cba_cli::{EXIT_TRY_LATER, tell};
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM},
     iterator::{Handle, Signals},
@@ -61,10 +58,7 @@ impl Watchdog {
         let (alive, dropped) = mpsc::channel();
         let watch = move || {
             if dropped.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
-                let _ = writeln!(
-                    io::stderr(),
-                    "cba: a call to the TEE does not end; check that tee-supplicant is running"
-                );
+                tell("cba: a call to the TEE does not end; check that tee-supplicant is running");
                 process::exit(EXIT_TRY_LATER.into());
             }
         };

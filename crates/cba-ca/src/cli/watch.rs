@@ -1,12 +1,13 @@
 //! `cba watch`: heartbeats on a schedule.
 
 use std::{
+    io::{self, Write},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use crate::{Client, Code, cancel::Cancellation};
-use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER, print};
+use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
 use cba_proto::tee::Beat;
 
 use super::{
@@ -47,7 +48,8 @@ pub(super) fn run(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<
                 format!("{word}: {error}")
             }
         };
-        print(&report::heartbeat(&outcome))?;
+        // A reader that has gone is an error too, or a pipeline would never end.
+        io::stdout().write_all(report::heartbeat(&outcome).as_bytes())?;
         done += 1;
         if watch.count.is_some_and(|count| done == u64::from(count.get())) {
             return Ok(status);
@@ -61,7 +63,13 @@ pub(super) fn run(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<
 /// It stays unfinished only if the watch must stop.
 fn heartbeat(tee: &Tee, stop: &Arc<Cancellation>) -> Result<Result<Beat, crate::Error>, Error> {
     let mut _watchdog = Watchdog::start(CALL_PATIENCE)?;
-    let mut client = Client::open(tee.soft_dir(), stop.clone())?;
+    let mut client = match Client::open(tee.soft_dir(), stop.clone()) {
+        // tee-supplicant is away, or other sessions have the secure memory.
+        Err(error) if matches!(error.code(), Some(Code::COMMUNICATION | Code::OUT_OF_MEMORY)) => {
+            return Ok(Err(error));
+        }
+        opened => opened?,
+    };
     loop {
         _watchdog = Watchdog::start(CALL_PATIENCE)?;
         let beat = client.beat();

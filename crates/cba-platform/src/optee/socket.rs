@@ -7,7 +7,8 @@ use optee_utee::{
     raw,
 };
 
-use crate::{NetError, Socket};
+use super::Optee;
+use crate::{NetError, Platform, Socket};
 
 /// The longest time-out that is not "for ever".
 const MAX_TIMEOUT: u32 = raw::TEE_TIMEOUT_INFINITE - 1;
@@ -19,6 +20,9 @@ impl Tcp {
     /// The interface has no time-out here: Linux's `net.ipv4.tcp_syn_retries` sets it.
     pub(super) fn connect(address: &Address) -> Result<Self, NetError> {
         Self::connect_by(Setup::new_v4, address).or_else(|v4| {
+            if Optee.is_cancelled() {
+                return Err(NetError::Cancelled);
+            }
             // The failure that says most is that of the family which got furthest.
             Self::connect_by(Setup::new_v6, address).map_err(|v6| match (v4, v6) {
                 (NetError::UnknownHost | NetError::Unreachable, v6) if v6 != NetError::UnknownHost => v6,

@@ -11,6 +11,7 @@ mod terms;
 
 use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
 
+use cba_cli::tell;
 use cba_proto::{DeviceName, wire::Address};
 use clap::{CommandFactory, Parser, Subcommand};
 
@@ -18,7 +19,6 @@ use crate::{
     device::Device,
     error::{Error, Result},
     home::Home,
-    output::tell,
     store::{PostgresUrl, Transaction},
 };
 

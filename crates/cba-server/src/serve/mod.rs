@@ -27,6 +27,7 @@ use std::{
     time::Duration,
 };
 
+use cba_cli::tell;
 use connection::Connection;
 use listener::{accept, bind};
 use replica::Replica;
@@ -44,7 +45,6 @@ use crate::{
     error::{Error, Result},
     home::Home,
     keys::{Keyring, random},
-    output::tell,
     store::{Pool, StoreError},
 };
 

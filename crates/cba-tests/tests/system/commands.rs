@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 use cba_testkit::corpus;
-use cba_tests::{Fleet, Running, own_address, recording, run};
+use cba_tests::{Fleet, Running, own_address, recording, run, run_unheard};
 
 fn walk_through(dir: &Path, enrol: &Path, here: &Path, elsewhere: &Path) {
     let run = |line: &str| run(dir, line);
@@ -125,6 +125,33 @@ fn bad_input_exits_2_and_names_its_cause() {
 }
 
 #[test]
+fn remarks_that_cannot_be_written_change_no_exit_status() {
+    let mut fleet = Fleet::start("");
+    fleet.write("invite.txt", fleet.invite("door --prove-seconds 10"));
+    fleet.move_to(0);
+    let unheard = |fleet: &Fleet, words: &str| run_unheard(fleet.dir(), &format!("cba --tee soft:D {words}"));
+    for words in ["provision invite.txt", "enroll", "queue list"] {
+        unheard(&fleet, words).done();
+    }
+    let prove = format!("prove {}", "1".repeat(32));
+    fleet.stop_server();
+    unheard(&fleet, &prove).exited(75);
+    fleet.start_server();
+    assert!(!unheard(&fleet, &prove).done().is_empty());
+    unheard(&fleet, "forget --yes").done();
+}
+
+#[test]
+fn an_enrolled_device_says_that_its_own_invite_changes_nothing() {
+    let fleet = Fleet::start("");
+    fleet.write("invite.txt", fleet.invite("door"));
+    fleet.move_to(0);
+    let told = ["provision invite.txt", "enroll", "provision invite.txt"]
+        .map(|words| fleet.run(&format!("cba --tee soft:D {words}")).exited(0).1);
+    assert!(told[0].contains("`cba enroll` next") && told[2].contains("stays enrolled as door"), "{told:?}");
+}
+
+#[test]
 fn commands_at_once_take_turns() {
     let fleet = Fleet::start("");
     fleet.enrolled_device("door");
@@ -155,5 +182,12 @@ fn status_dates_the_last_failure_and_drops_one_that_is_over() {
     assert!(status(&fleet).contains("last failure: server at"));
     fleet.start_server();
     device.flush().unwrap();
+    assert!(!status(&fleet).contains("last failure"));
+
+    fleet.operate("revoke door");
+    device.flush().unwrap_err();
+    device.provision(&fleet.operate("keys")).unwrap();
+    assert!(status(&fleet).contains("ask the operator for a new invite"));
+    device.provision(&fleet.invite("door")).unwrap();
     assert!(!status(&fleet).contains("last failure"));
 }

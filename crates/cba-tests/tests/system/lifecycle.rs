@@ -31,6 +31,7 @@ fn a_revoked_device_returns_with_a_new_invite() {
     fleet.operate("revoke door");
     device.prove(&NONCE).unwrap_err().is(REFUSED, "revoked");
     device.provision(&fleet.invite("door")).unwrap();
+    device.prove(&NONCE).unwrap_err().is(REFUSED, "run `cba enroll`");
     device.enrol().unwrap();
     device.claims(&NONCE);
     assert!(device.dir.join("key-2").exists() && !device.dir.join("key-1").exists());

@@ -83,6 +83,8 @@ fn old_entries_expire_and_are_counted() {
     assert!(!device.claims(&[1; 16]).deferred);
     assert!(device.claims(&[2; 16]).deferred);
     assert_eq!(device.status().expired, 1);
+    device.invoke(tee::CLEAR_QUEUE, []).unwrap();
+    assert_eq!(device.status().expired, 0);
 }
 
 #[test]

@@ -73,10 +73,19 @@ fn it_ends_at_once_on_what_waiting_cannot_mend() {
         ("--every 999ms", "1s to 24h"),
         ("--every 25h", "1s to 24h"),
         ("--every 5", "with a unit"),
-        ("--count 0", "--count"),
+        ("--count 0", "a number from 1"),
     ] {
         cba_tests::run(dir.path(), &format!("cba --tee soft:D watch {options}")).failed(2, cause);
     }
+}
+
+#[test]
+fn it_ends_when_its_reader_has_gone() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    let (_, unread) = std::io::pipe().unwrap();
+    cba_tests::run_into(fleet.dir(), "cba --tee soft:door watch --every 1s --count 3", unread)
+        .failed(2, "cannot write the output");
 }
 
 #[test]
