@@ -12,7 +12,7 @@ pub(crate) const SIGNATURE_BYTES: usize = 8;
 /// Enough to tell wide text. The shortest wide line of CSI is longer, so a pipe is not kept waiting.
 const SAMPLE_BYTES: usize = 384;
 
-/// Decompresses gzip, and refuses by name what needs another program.
+/// Decompresses gzip.
 pub(crate) fn unpack(mut source: Source<'_>) -> Result<Source<'_>, Error> {
     // Twice, because a download may compress a compressed file again.
     for _ in 0..2 {
@@ -20,21 +20,7 @@ pub(crate) fn unpack(mut source: Source<'_>) -> Result<Source<'_>, Error> {
             source = Source::new(Gunzip { decoder: MultiGzDecoder::new(source), offset: 0 });
         }
     }
-    let (kind, remedy) = match source.peek(SIGNATURE_BYTES)? {
-        [] => return Err(Error::Empty),
-        [0x1f, 0x8b, ..] => ("gzip inside gzip inside gzip", "unpack it first"),
-        [b'P', b'K', 3, 4, ..] => ("a zip archive or a workbook", "unpack it, or save the sheet as CSV"),
-        [0xd0, 0xcf, 0x11, 0xe0, ..] => ("an Excel workbook", "save the sheet as CSV"),
-        [0xfd, b'7', b'z', b'X', b'Z', ..] => ("compressed with xz", "unpack it first"),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => ("compressed with zstd", "unpack it first"),
-        [b'B', b'Z', b'h', _, 0x31, 0x41, ..] => ("compressed with bzip2", "unpack it first"),
-        [b'7', b'z', 0xbc, 0xaf, ..] => ("a 7-Zip archive", "unpack it first"),
-        [b'M', b'A', b'T', b'L', b'A', b'B', b' ', b'5' | b'7', ..] => {
-            ("a MATLAB file", "give the capture that it was made from")
-        }
-        _ => return Ok(source),
-    };
-    Err(Error::Foreign { kind, remedy })
+    if source.peek(1)?.is_empty() { Err(Error::Empty) } else { Ok(source) }
 }
 
 /// Adds the place to the decompressor's errors.

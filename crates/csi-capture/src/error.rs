@@ -6,6 +6,8 @@ use cba_proto::csi::Chip;
 
 use crate::{MAX_INTERFACES, MAX_LINE_BYTES, MAX_RECORD_BYTES};
 
+const SUPPORTED: &str = "ESP32-CSI-Tool, esp-csi and esp-radar are, with their columns unchanged";
+
 /// A position in a capture, after any decompression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -50,7 +52,8 @@ pub enum Error {
     Unrecognised,
     /// A valid container without any CSI.
     #[error(
-        "none of the {packets} packets is Nexmon CSI; record with `tcpdump -i wlan0 dst port 5500 -w FILE`"
+        "{}, so the radio delivered no CSI; `cba-sensor doctor --nexmon wlan0` finds out why",
+        other_traffic(*packets)
     )]
     NoCsi {
         /// How many other packets it holds.
@@ -59,9 +62,22 @@ pub enum Error {
     /// Damage that the reader cannot get past.
     #[error("{0}: {1}")]
     Damaged(Place, Defect),
-    /// Every record had a defect; this is the first.
+    /// Every record had a defect; this is the first of the commonest kind.
     #[error("no frame could be read; {0}: {1}")]
     NothingReadable(Place, Defect),
+}
+
+fn other_traffic(packets: u64) -> String {
+    match packets {
+        0 => "the capture holds no packets".into(),
+        1 => "the only packet is not Nexmon CSI but other traffic".into(),
+        _ => format!("none of the {packets} packets is Nexmon CSI: they are other traffic"),
+    }
+}
+
+/// The link types of plain 802.11.
+fn monitor_hint(link_type: u16) -> &'static str {
+    if matches!(link_type, 105 | 119 | 127 | 163) { ", not on a monitor interface such as mon0" } else { "" }
 }
 
 impl From<io::Error> for Error {
@@ -78,7 +94,9 @@ pub enum Defect {
     #[error("the capture is cut off")]
     CutOff,
     /// A line exceeds [`MAX_LINE_BYTES`].
-    #[error("the line is longer than the limit of {MAX_LINE_BYTES} bytes, so this is no ESP32 log")]
+    #[error(
+        "the line is longer than the limit of {MAX_LINE_BYTES} bytes, so it is no ESP32's, or the baud rate is wrong"
+    )]
     LongLine,
     /// A record exceeds [`MAX_RECORD_BYTES`].
     #[error(
@@ -95,7 +113,7 @@ pub enum Defect {
     #[error("the packet is in a simple block, which has no time; record with tcpdump or dumpcap")]
     NoTime,
     /// The packets come from a kind of interface that carries no Nexmon CSI.
-    #[error("link type {0} carries no CSI; record on wlan0, not on a monitor interface such as mon0")]
+    #[error("link type {link} carries no CSI; record on wlan0{}", monitor_hint(*.0), link = .0)]
     LinkType(u16),
     /// The capture kept only the start of the packet.
     #[error("only {kept} of the packet's {length} bytes were kept; record with `tcpdump -s 0`")]
@@ -129,15 +147,13 @@ pub enum Defect {
     #[error("the line is cut short or joined to another, as after a serial overrun")]
     BrokenLine,
     /// A line of values without the ESP32's marker before them.
-    #[error(
-        "the line holds values, but its row does not start with CSI_DATA; its start is lost, or columns were moved"
-    )]
+    #[error("the values have no CSI_DATA before them, so the firmware is not supported; {SUPPORTED}")]
     NoMarker,
     /// A header that puts a column where the firmware does not.
     #[error("the header has moved the column {0}, but rows are read in the order that the firmware prints")]
     MovedColumn(&'static str),
     /// An ESP32 line in no known layout.
-    #[error("{0} columns before the values match no layout of ESP32-CSI-Tool or esp-csi")]
+    #[error("the firmware is not supported: it prints {0} columns before the values; {SUPPORTED}")]
     Columns(usize),
     /// One column of an ESP32 line is invalid.
     #[error("{text:?} is not valid in the column {column}")]
@@ -157,9 +173,44 @@ pub enum Defect {
     },
     /// An ESP32 line whose values cannot be given subcarrier numbers.
     #[error(
-        "the subcarrier order of {0} values is not known (an ESP32-C5, or the legacy training field is off)"
+        "the subcarrier order of {0} values is not known; let the firmware print all values of each field, with the legacy field on"
     )]
     UnknownOrder(usize),
+    /// An ESP32 line whose values fit no order that their count allows, or several.
+    #[error(
+        "the subcarrier order of {0} values is not known: it is ambiguous, since the empty subcarriers do not show it; let the firmware print the values as the radio gives them"
+    )]
+    AmbiguousOrder(usize),
+    /// The legacy training field as an ESP32-C5 gives it by default.
+    #[error(
+        "the values are an ESP32-C5's 12-bit legacy field, which has only every second subcarrier; build the firmware with CSI_FORCE_LLTF 0, and let the transmitter send HT frames"
+    )]
+    TwelveBitField,
+    /// ESP32-CSI-Tool was built to print one number for each subcarrier.
+    #[error("the values are amplitudes or phases alone; build ESP32-CSI-Tool with CSI_RAW")]
+    NotComplex,
+    /// A line of CSI in a form of its own, such as one without brackets.
+    #[error("the firmware is not supported: it prints CSI in a form of its own; {SUPPORTED}")]
+    Firmware,
+}
+
+impl Defect {
+    /// Whether a sound radio may give it, so that "damaged" would be the wrong word.
+    fn is_unsupported(&self) -> bool {
+        matches!(self, Self::Fork(_) | Self::UnknownOrder(_) | Self::TwelveBitField | Self::NotComplex)
+    }
+
+    /// The cause in a capture whose other lines show that the firmware is supported.
+    fn among_good_lines(&self) -> String {
+        match self {
+            Self::NoMarker => "the line holds values, but its start is lost".into(),
+            Self::Columns(count) => {
+                format!("the line has {count} columns before the values, as after a serial overrun")
+            }
+            Self::Firmware => "the line is in no known layout, as after a serial overrun".into(),
+            _ => self.to_string(),
+        }
+    }
 }
 
 /// Something that the user should know about a capture that could be read.
@@ -196,7 +247,9 @@ impl fmt::Display for Warning {
                 write!(out, "the capture is cut off at {place}; read {frames} whole frame{}", plural(frames))
             }
             Self::Skipped { count, place, defect } => {
-                write!(out, "skipped {count} damaged record{}, the first at {place}: {defect}", plural(count))
+                let kind = if defect.is_unsupported() { "unsupported" } else { "damaged" };
+                let cause = defect.among_good_lines();
+                write!(out, "skipped {count} {kind} record{}, the first at {place}: {cause}", plural(count))
             }
             Self::GuessedChip(chip) => {
                 write!(out, "the capture names no chip; its values look like those of a {chip}")

@@ -21,6 +21,7 @@ mod clock;
 mod encoding;
 mod error;
 pub mod esp32;
+mod foreign;
 mod intel;
 pub mod nexmon;
 mod packet;
@@ -29,6 +30,7 @@ mod reader;
 mod replay;
 mod sampler;
 pub mod sim;
+mod skipped;
 mod source;
 
 pub use error::{Defect, Error, Place, Warning};

@@ -43,6 +43,8 @@ pub struct Packet {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reported {
     All,
+    /// Those up to so far from the centre.
+    Within(i16),
     /// ±1 to ±26.
     Legacy,
     /// The Intel 5300's 30 groups.
@@ -79,6 +81,7 @@ impl Packet {
         let half = self.span.bins() as i16 / 2;
         let is_reported = |k: &i16| match self.reported {
             Reported::All => true,
+            Reported::Within(outermost) => k.abs() <= outermost,
             Reported::Legacy => (1..=26).contains(&k.abs()),
             Reported::Groups => crate::intel::subcarriers(self.span).contains(k),
         };
@@ -98,7 +101,7 @@ impl Packet {
             return None;
         }
         let band = match self.reported {
-            Reported::All => band::occupied(&self.values, self.span, self.primary),
+            Reported::All | Reported::Within(_) => band::occupied(&self.values, self.span, self.primary),
             Reported::Legacy | Reported::Groups => Band::full(self.span),
         };
         let Self { transmitter, chip, generation, channel, antenna, span: width, .. } = *self;

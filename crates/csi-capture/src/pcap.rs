@@ -5,6 +5,7 @@ use pcap_parser::{Block, EPB_MAGIC, IDB_MAGIC, InterfaceDescriptionBlock, PcapHe
 
 use crate::clock::Stamp;
 use crate::error::{Defect, Error, Place};
+use crate::foreign::{self, Foreign};
 use crate::nexmon::{self, network};
 use crate::packet::Packet;
 use crate::source::{Source, Step};
@@ -44,8 +45,13 @@ impl Decoder {
             _ if start.starts_with(&SECTION_START) => Container::PcapNg(Section::default()),
             _ => return None,
         };
-        let csi =
-            Csi { nexmon: nexmon::Decoder::new(chip), counts: [0; 64], other_packets: 0, foreign_link: None };
+        let csi = Csi {
+            nexmon: nexmon::Decoder::new(chip),
+            counts: [0; 64],
+            other_packets: 0,
+            foreign_link: None,
+            foreign_stream: None,
+        };
         Some(Self { container, csi })
     }
 
@@ -67,6 +73,8 @@ pub(crate) struct Csi {
     counts: [u64; 64],
     other_packets: u64,
     foreign_link: Option<(Place, Defect)>,
+    /// The other tool's stream that has the most packets, and by how many.
+    foreign_stream: Option<(Foreign, u64)>,
 }
 
 impl Csi {
@@ -75,10 +83,27 @@ impl Csi {
         self.counts.into_iter().find(|&count| count > 0).unwrap_or(0)
     }
 
-    /// Why a capture without damage gave no frames.
-    pub(crate) fn explain_absence(&self) -> Error {
-        let other = Error::NoCsi { packets: self.other_packets };
-        self.foreign_link.clone().map_or(other, |(place, defect)| Error::NothingReadable(place, defect))
+    /// What a capture without frames holds instead, if it holds anything.
+    pub(crate) fn refusal(&self) -> Option<Error> {
+        let packets = self.other_packets;
+        // Among much traffic, some packet starts with any short signature.
+        let stream = self.foreign_stream.filter(|&(_, count)| count > packets / 1000);
+        let link = self.foreign_link.clone().map(|(place, defect)| Error::NothingReadable(place, defect));
+        stream.map(|(stream, _)| stream.into()).or(link).or((packets > 0).then_some(Error::NoCsi { packets }))
+    }
+
+    #[cold]
+    fn pass_over(&mut self, link_type: u16, data: &[u8]) {
+        self.other_packets += 1;
+        if let Ok(Some(datagram)) = network::datagram(link_type, data)
+            && let Some(stream) = foreign::datagram(datagram.kept)
+        {
+            self.foreign_stream = match self.foreign_stream {
+                Some((known, count)) if known == stream => Some((known, count + 1)),
+                Some((known, count @ 2..)) => Some((known, count - 1)),
+                _ => Some((stream, 1)),
+            };
+        }
     }
 
     #[inline]
@@ -100,7 +125,7 @@ impl Csi {
                 *count += 1;
                 return Step::Packet(Stamp::Host(micros));
             }
-            Ok(None) => self.other_packets += 1,
+            Ok(None) => self.pass_over(link_type, data),
             // Another interface of the same file may still carry CSI.
             Err(defect @ Defect::LinkType(_)) => _ = self.foreign_link.get_or_insert((place, defect)),
             Err(defect) => return Step::Damaged(place, defect),

@@ -11,8 +11,9 @@ use cba_proto::csi::{Chip, Frame};
 use crate::clock::Clock;
 use crate::error::{Defect, Error, Place, Warning};
 use crate::packet::Packet;
+use crate::skipped::Skipped;
 use crate::source::{Source, Step};
-use crate::{encoding, esp32, intel, pcap};
+use crate::{encoding, esp32, foreign, intel, pcap};
 
 /// A capture format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,12 +132,12 @@ impl<'a> Reader<'a> {
 
     /// What was amiss in the part read so far.
     pub fn warnings(&self) -> Vec<Warning> {
-        let Stream { decoder, clock, skipped, first_defect, cut_off, .. } = &self.stream;
+        let Stream { decoder, clock, skipped, cut_off, .. } = &self.stream;
         let guessed_chip =
             if let Decoder::Pcap(pcap) = decoder { pcap.csi.nexmon.guessed_chip } else { None };
         let warnings = [
             guessed_chip.map(Warning::GuessedChip),
-            first_defect.clone().map(|(place, defect)| Warning::Skipped { count: *skipped, place, defect }),
+            skipped.warning(),
             (clock.jumps > 0).then_some(Warning::ClockJumps(clock.jumps)),
             cut_off.map(|place| Warning::CutOff { place, frames: self.frames_read() }),
         ];
@@ -172,8 +173,7 @@ struct Stream<'a> {
     decoder: Decoder,
     packet: Packet,
     clock: Clock,
-    skipped: u64,
-    first_defect: Option<(Place, Defect)>,
+    skipped: Skipped,
     cut_off: Option<Place>,
     ended: bool,
 }
@@ -187,21 +187,14 @@ impl<'a> Stream<'a> {
             Decoder::Pcap(Box::new(pcap))
         } else if intel::detect(&mut source)? {
             Decoder::Intel(intel::Decoder::new())
+        } else if let Some(foreign) = foreign::file(source.peek(foreign::HEADER_BYTES)?) {
+            return Err(foreign.into());
         } else {
             source = encoding::narrow(source)?;
             Decoder::Esp32(esp32::log::Decoder::default())
         };
         let (packet, clock) = (Packet::blank(), Clock::default());
-        Ok(Self {
-            source,
-            decoder,
-            packet,
-            clock,
-            skipped: 0,
-            first_defect: None,
-            cut_off: None,
-            ended: false,
-        })
+        Ok(Self { source, decoder, packet, clock, skipped: Skipped::default(), cut_off: None, ended: false })
     }
 
     /// Reads the next packet, if there is one.
@@ -218,10 +211,7 @@ impl<'a> Stream<'a> {
                     return Ok(true);
                 }
                 Step::Other => {}
-                Step::Damaged(place, defect) => {
-                    self.skipped += 1;
-                    self.first_defect.get_or_insert((place, defect));
-                }
+                Step::Damaged(place, defect) => self.skipped.add(place, defect),
                 Step::CutOff(place) => (self.cut_off, self.ended) = (Some(place), true),
                 Step::End => self.ended = true,
             }
@@ -230,10 +220,15 @@ impl<'a> Stream<'a> {
     }
 
     fn explain_absence(self) -> Error {
-        match (self.first_defect.or(self.cut_off.map(|place| (place, Defect::CutOff))), self.decoder) {
-            (Some((place, defect)), _) => Error::NothingReadable(place, defect),
-            (None, Decoder::Pcap(pcap)) => pcap.csi.explain_absence(),
-            (None, _) => Error::Unrecognised,
+        let cut_off = self.cut_off.map(|place| Error::NothingReadable(place, Defect::CutOff));
+        match self.decoder {
+            Decoder::Pcap(pcap) => {
+                self.skipped.error().or(pcap.csi.refusal()).or(cut_off).unwrap_or(Error::NoCsi { packets: 0 })
+            }
+            Decoder::Intel(_) => self.skipped.error().or(cut_off).unwrap_or(Error::Unrecognised),
+            Decoder::Esp32(log) => {
+                log.refusal().or(self.skipped.error()).or(cut_off).unwrap_or(Error::Unrecognised)
+            }
         }
     }
 }

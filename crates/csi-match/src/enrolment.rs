@@ -16,6 +16,8 @@ use crate::unfit::{MIN_FRAMES, MIN_MILLIS, Unfit};
 /// Most links followed at once, and most frames of each, which take 130 KiB.
 const MAX_TRACKS: usize = 96;
 const MAX_SAMPLES: usize = 512;
+/// A sound ESP32 repeats a frame up to six times.
+const STUCK_REPEATS: usize = 8;
 /// After this long, links that have all been steady are not expected to show more.
 const STEADY_MILLIS: u32 = 85_000;
 
@@ -156,7 +158,7 @@ impl Enrolment {
         let usable = || self.tracks.values().filter(|track| !track.has_junk());
         if usable().next().is_none() {
             Unfit::NoFrames
-        } else if usable().any(|track| track.repeats >= MIN_FRAMES.max(track.heard)) {
+        } else if usable().any(|track| track.repeats >= STUCK_REPEATS.max(track.heard)) {
             Unfit::Frozen
         } else if usable().any(|track| track.span_millis() >= self.min_millis()) {
             Unfit::Sparse

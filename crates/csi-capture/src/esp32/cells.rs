@@ -2,11 +2,14 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use cba_proto::csi::Mac;
 
 use crate::error::Defect;
 
 const MARKER: &str = "CSI_DATA";
 const ESCAPE: char = '\x1b';
+/// More numbers than a log message has, or the columns of any layout.
+const MANY_NUMBERS: usize = 40;
 pub(super) const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 
 /// The line without colour codes, and with plain spaces and minus signs.
@@ -60,7 +63,11 @@ impl<'a> Row<'a> {
         let Some(separator) =
             after_marker.chars().next().filter(|first| is_row && SEPARATORS.contains(first))
         else {
-            return if holds_values(line) { Err(Defect::NoMarker) } else { Ok(None) };
+            return match holds_values(line) {
+                true if line.contains(MARKER) => Err(Defect::Firmware),
+                true => Err(Defect::NoMarker),
+                false => Ok(None),
+            };
         };
         if rest.contains(MARKER) {
             return Err(Defect::BrokenLine);
@@ -70,8 +77,11 @@ impl<'a> Row<'a> {
             Some((head, list)) => {
                 let (list, tail) = list.split_once(']').ok_or(Defect::BrokenLine)?;
                 let head =
-                    head.trim_end_matches(['"', ' ']).strip_suffix(separator).ok_or(Defect::BrokenLine)?;
+                    head.trim_end_matches(['"', ' ']).strip_suffix(separator).ok_or(Defect::Firmware)?;
                 (head, Values::List(list), tail)
+            }
+            None if holds_values(after_marker) || lacks_address(after_marker, separator) => {
+                return Err(Defect::Firmware);
             }
             None => {
                 let (head, text) = after_marker
@@ -94,7 +104,7 @@ impl<'a> Row<'a> {
         Ok(Some(Self { cells, values, has_tail }))
     }
 
-    pub(super) fn values(&self) -> Result<Vec<i8>, Defect> {
+    pub(super) fn values(&self) -> Result<Vec<i16>, Defect> {
         match self.values {
             Values::List(list) => {
                 let items = list.split(is_padding).filter(|item| !item.is_empty());
@@ -102,16 +112,22 @@ impl<'a> Row<'a> {
             }
             Values::Base64(text) => {
                 let bytes = STANDARD.decode(text).map_err(|_| Defect::BrokenLine)?;
-                Ok(bytes.into_iter().map(u8::cast_signed).collect())
+                Ok(bytes.into_iter().map(|byte| byte.cast_signed().into()).collect())
             }
         }
     }
 }
 
-/// Whether the line has the end of a list of numbers, too long for a log message.
+/// Whether the line has a list of numbers, too long for a log message.
 fn holds_values(line: &str) -> bool {
-    let count = |list: &str| list.split(is_padding).filter(|item| item.parse::<i8>().is_ok()).count();
-    line.rsplit_once(']').is_some_and(|(list, _)| count(list) > 32)
+    let items = line.split(|letter| is_padding(letter) || matches!(letter, '[' | ']' | '(' | ')'));
+    items.filter(|item| item.parse::<f32>().is_ok()).nth(MANY_NUMBERS).is_some()
+}
+
+/// Whether a row goes on past the place of the transmitter's address in any layout, and has none.
+fn lacks_address(row: &str, separator: char) -> bool {
+    let mut cells = row.split(separator).map(|cell| cell.trim_matches(is_padding));
+    cells.clone().count() > 8 && !cells.any(|cell| cell.parse::<Mac>().is_ok())
 }
 
 /// What may stand between values, or after the last cell.

@@ -8,6 +8,11 @@ use super::cells::{Row, SEPARATORS, invalid};
 use crate::Format;
 use crate::error::Defect;
 
+/// The values of the legacy training field.
+const LEGACY_VALUES: usize = 128;
+/// The shortest layout's header has so many names.
+const LEAST_NAMES: usize = 15;
+
 pub(super) struct Layout {
     pub(super) format: Format,
     /// The transmitter's column. The radio's columns follow it.
@@ -21,7 +26,7 @@ pub(super) struct Radio {
     pub(super) rssi: i8,
     pub(super) channel: u8,
     pub(super) bandwidth: Option<Width>,
-    pub(super) has_secondary: bool,
+    pub(super) has_secondary: Option<bool>,
     pub(super) micros: u32,
     pub(super) announced: usize,
 }
@@ -43,9 +48,23 @@ impl Layout {
         Ok(Self { format, mac, len })
     }
 
-    /// ESP32-CSI-Tool often prints only the legacy training field, whatever `len` says.
-    pub(super) fn may_shorten(&self) -> bool {
-        matches!(self.format, Format::Esp32A | Format::Esp32B)
+    /// Whether this firmware could have printed the values.
+    pub(super) fn check(&self, values: &[i16], announced: usize) -> Result<(), Defect> {
+        let found = values.len();
+        // ESP32-CSI-Tool often prints only the legacy training field, whatever `len` says.
+        let is_tool = matches!(self.format, Format::Esp32A | Format::Esp32B);
+        let is_whole = |count| count == announced || (is_tool && count == LEGACY_VALUES && count < announced);
+        // Only esp-csi corrects the gain, which takes more than 8 bits.
+        let too_wide = values.iter().find(|&&value| is_tool && i8::try_from(value).is_err());
+        let is_polar =
+            || values.iter().all(|&value| value >= 0) || values.iter().all(|value| (-3..=3).contains(value));
+        match too_wide {
+            _ if is_tool && !is_whole(found) && is_whole(2 * found) && is_polar() => Err(Defect::NotComplex),
+            Some(value) => Err(invalid("data", &value.to_string())),
+            None if !is_whole(found) => Err(Defect::ValueCount { found, announced }),
+            None if found % 2 == 1 => Err(Defect::UnknownOrder(found)),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn read(&self, row: &Row<'_>) -> Result<Radio, Defect> {
@@ -55,11 +74,11 @@ impl Layout {
         };
         let mac = self.mac;
         let (channel, micros, bandwidth, has_secondary) = if self.format == Format::Esp32D {
-            (mac + 6, mac + 7, None, false)
+            (mac + 6, mac + 7, None, None)
         } else {
             let bandwidth =
                 if number("bandwidth", mac + 5, 0..=1)? == 0 { Width::Mhz20 } else { Width::Mhz40 };
-            (mac + 14, mac + 16, Some(bandwidth), number("secondary_channel", mac + 15, 0..=2)? != 0)
+            (mac + 14, mac + 16, Some(bandwidth), Some(number("secondary_channel", mac + 15, 0..=2)? != 0))
         };
         Ok(Radio {
             transmitter: row.cells[mac].parse().map_err(|_| invalid("mac", row.cells[mac]))?,
@@ -87,6 +106,10 @@ pub(super) fn is_header(line: &str) -> Result<bool, Defect> {
     let names = || line.split(SEPARATORS).map(|name| name.trim_matches(['"', ' ', '\r', '\n']));
     let place = |wanted: &str| names().position(|name| name.eq_ignore_ascii_case(wanted));
     let Some(mac) = place("mac").filter(|_| place("rssi").is_some()) else { return Ok(false) };
+    // Another firmware's header. Its rows will tell.
+    if names().filter(|name| !name.is_empty()).count() < LEAST_NAMES || place("local_timestamp").is_none() {
+        return Ok(true);
+    }
     let is_moved = |(name, offsets): &(&str, [usize; 2])| {
         place(name).is_some_and(|at| offsets.iter().all(|offset| at != mac + offset))
     };

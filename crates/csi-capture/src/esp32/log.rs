@@ -1,5 +1,6 @@
 //! A saved serial log: CSI lines among other text.
 
+use super::preamble::Preamble;
 use crate::clock::Stamp;
 use crate::error::{Defect, Error, Place};
 use crate::packet::Packet;
@@ -11,7 +12,7 @@ pub(crate) struct Decoder {
     line: u64,
     /// The last line ended in a carriage return, so a line feed now belongs to it.
     after_return: bool,
-    preamble_bytes: usize,
+    preamble: Preamble,
     pub(crate) format: Option<Format>,
     pub(crate) frames: u64,
 }
@@ -30,30 +31,35 @@ impl Decoder {
         self.after_return = ending == Some(b'\r');
         let line = &source.advance(length + usize::from(ending.is_some()))[..length];
 
-        match super::decode(line, packet) {
+        let decoded = super::decode(line, packet);
+        let is_last = ending.is_none();
+        if self.frames == 0 && !matches!(decoded, Ok(Some(_))) && !(is_last && is_zeros(line)) {
+            self.preamble.add(line);
+        }
+        match decoded {
             Ok(Some((format, micros))) => {
                 self.format.get_or_insert(format);
                 packet.number = self.frames;
                 self.frames += 1;
                 Ok(Step::Packet(Stamp::Counter(micros)))
             }
-            Ok(None) if ending.is_none() && is_stump(line) => Ok(Step::CutOff(place)),
-            Ok(None) if self.frames == 0 => {
-                self.preamble_bytes += length + 1;
-                if self.preamble_bytes > MAX_PREAMBLE_BYTES {
-                    Err(Error::Unrecognised)
-                } else {
-                    Ok(Step::Other)
-                }
+            Ok(None) if is_last && (b"CSI_DATA".starts_with(line) || (self.frames > 0 && is_zeros(line))) => {
+                Ok(Step::CutOff(place))
             }
+            Ok(None) if self.frames == 0 && self.preamble.len() > MAX_PREAMBLE_BYTES => Ok(Step::End),
             Ok(None) => Ok(Step::Other),
-            Err(Defect::BrokenLine) if ending.is_none() => Ok(Step::CutOff(place)),
+            Err(Defect::BrokenLine) if is_last => Ok(Step::CutOff(place)),
             Err(defect) => Ok(Step::Damaged(place, defect)),
         }
     }
 
+    /// The error for input that has given no frame, if it is no ESP32's log at all.
+    pub(crate) fn refusal(&self) -> Option<Error> {
+        self.preamble.refusal().filter(|_| self.frames == 0)
+    }
+
     /// The length of the next line and the byte that ends it. Waits for no input past that byte.
-    fn find_ending(&self, source: &mut Source<'_>, place: Place) -> Result<(usize, Option<u8>), Error> {
+    fn find_ending(&mut self, source: &mut Source<'_>, place: Place) -> Result<(usize, Option<u8>), Error> {
         let mut searched = 0;
         loop {
             let bytes = source.peek(searched + 1)?;
@@ -61,14 +67,14 @@ impl Decoder {
             let length = ending.unwrap_or(bytes.len());
             if length > MAX_LINE_BYTES {
                 // A power cut can leave a long run of zeros at the end of a file.
-                if self.frames > 0 && bytes[length - MAX_LINE_BYTES / 2..length].iter().all(|&byte| byte == 0)
-                {
+                if self.frames > 0 && is_zeros(&bytes[length - MAX_LINE_BYTES / 2..length]) {
                     source.advance(length);
                     source.finish_at_zeros().map_err(|_| Error::Damaged(place, Defect::LongLine))?;
                     source.ended_early = true;
                     return Ok((0, None));
                 }
-                return Err(Error::Damaged(place, Defect::LongLine));
+                self.preamble.add(&bytes[..length]);
+                return Err(self.refusal().unwrap_or(Error::Damaged(place, Defect::LongLine)));
             }
             if ending.is_some() || bytes.len() == searched {
                 return Ok((length, ending.map(|at| bytes[at])));
@@ -78,7 +84,7 @@ impl Decoder {
     }
 }
 
-/// Whether a last line is the first letters of a row, or the zeros that a power cut leaves.
-fn is_stump(line: &[u8]) -> bool {
-    line.iter().all(|&byte| byte == 0) || b"CSI_DATA".starts_with(line)
+/// Whether these are the zeros that a power cut leaves.
+fn is_zeros(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
 }

@@ -14,9 +14,30 @@ const VLAN: u16 = 0x8100;
 const UDP: u8 = 17;
 const UDP_HEADER_BYTES: usize = 8;
 
+/// A UDP packet.
+pub(crate) struct Datagram<'a> {
+    port: u16,
+    /// What follows its header.
+    pub(crate) kept: &'a [u8],
+    /// The length that the header gives that.
+    length: usize,
+}
+
 /// The payload, or `None` for other traffic.
 #[inline]
 pub(crate) fn payload(link_type: u16, packet: &[u8]) -> Result<Option<&[u8]>, Defect> {
+    match datagram(link_type, packet)? {
+        // Some packets are padded, so only the UDP length tells where the values end.
+        Some(Datagram { port: PORT, kept, length }) if kept.starts_with(&MAGIC) => match kept.get(..length) {
+            None => Err(Defect::Snapped { kept: kept.len(), length }),
+            whole => Ok(whole),
+        },
+        _ => Ok(None),
+    }
+}
+
+#[inline(always)]
+pub(crate) fn datagram(link_type: u16, packet: &[u8]) -> Result<Option<Datagram<'_>>, Defect> {
     let (protocol, start) = match link_type {
         ETHERNET if big_endian(packet, 12) == Some(VLAN) => (big_endian(packet, 16), 18),
         ETHERNET => (big_endian(packet, 12), 14),
@@ -25,23 +46,19 @@ pub(crate) fn payload(link_type: u16, packet: &[u8]) -> Result<Option<&[u8]>, De
         RAW_IP | RAW_IPV4 => (Some(IPV4), 0),
         other => return Err(Defect::LinkType(other)),
     };
-    let ip = packet.get(start..).filter(|_| protocol == Some(IPV4));
-    let Some((kept, length)) = ip.and_then(datagram).filter(|(kept, _)| kept.starts_with(&MAGIC)) else {
-        return Ok(None);
-    };
-    // Some packets are padded, so only the UDP length tells where the values end.
-    kept.get(..length).map(Some).ok_or(Defect::Snapped { kept: kept.len(), length })
+    Ok(packet.get(start..).filter(|_| protocol == Some(IPV4)).and_then(within_ip))
 }
 
-/// What follows the UDP header of a packet to Nexmon's port, and the length that the header gives it.
-fn datagram(ip: &[u8]) -> Option<(&[u8], usize)> {
+#[inline(always)]
+fn within_ip(ip: &[u8]) -> Option<Datagram<'_>> {
     let header = ip.first_chunk::<20>()?;
     let is_first_fragment = big_endian(header, 6)? & 0x1fff == 0;
     let udp = ip.get(4 * usize::from(header[0] & 15)..)?;
-    if header[0] >> 4 != 4 || header[9] != UDP || !is_first_fragment || big_endian(udp, 2)? != PORT {
+    if header[0] >> 4 != 4 || header[9] != UDP || !is_first_fragment {
         return None;
     }
-    Some((udp.get(UDP_HEADER_BYTES..)?, usize::from(big_endian(udp, 4)?).checked_sub(UDP_HEADER_BYTES)?))
+    let length = usize::from(big_endian(udp, 4)?).checked_sub(UDP_HEADER_BYTES)?;
+    Some(Datagram { port: big_endian(udp, 2)?, kept: udp.get(UDP_HEADER_BYTES..)?, length })
 }
 
 fn big_endian(bytes: &[u8], at: usize) -> Option<u16> {

@@ -134,7 +134,7 @@ fn a_pcap_that_went_through_a_text_redirect_is_named() {
 fn endless_input_is_refused() {
     let refusal = |byte| Reader::new(io::repeat(byte)).unwrap_err().to_string();
     assert!(refusal(b'x').contains("line 1: the line is longer than the limit of 65536 bytes"));
-    assert!(refusal(0).contains("longer than the limit"));
+    assert!(refusal(0).starts_with("no CSI found"));
     assert!(refusal(b'\n').contains("no CSI found"));
 }
 

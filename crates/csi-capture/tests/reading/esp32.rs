@@ -40,7 +40,9 @@ fn every_layout_is_read() {
     assert_layout(&esp32_a(1), "esp32-a", &fft);
     assert_layout(&esp32_a(1).replace(']', "],1619984033.71"), "esp32-b", &fft);
     assert_layout(&esp32_c(1), "esp32-c", &fft);
-    assert_layout(&layout_d(&esp32_values(256)), "esp32-d", &[(-64, 0), (-2, 62), (58, 122)]);
+    let mut wide = esp32_values(256);
+    [0..12, 126..132, 246..256].into_iter().for_each(|guard| wide[guard].fill(0));
+    assert_layout(&layout_d(&wide), "esp32-d", &[(-64, 0), (-2, 62), (58, 122)]);
 
     let (radio, values) = (esp32_radio(0, 1), esp32_values(104));
     let bytes: Vec<u8> = values.iter().map(|value| value.cast_unsigned()).collect();
@@ -76,7 +78,6 @@ fn layout_d_at_20_mhz_is_read_only_where_its_guard_band_shows_the_order() {
     assert_layout(&with_nulls(29..36), "esp32-d", &[(2, 2), (-1, 63)]);
     assert_layout(&with_nulls(61..64), "esp32-d", &[(2, 34), (-1, 31)]);
     assert_refused(with_nulls(0..0).as_bytes(), "line 1: the subcarrier order of 128 values is not known");
-    assert_refused(layout_d(&esp32_values(106)).as_bytes(), "ESP32-C5");
 }
 
 #[test]

@@ -4,9 +4,11 @@ mod build;
 mod containers;
 mod corpus;
 mod esp32;
+mod foreign;
 mod intel;
 mod nexmon;
 mod occupants;
+mod orders;
 mod properties;
 mod rounds;
 

@@ -1,4 +1,5 @@
 //! Recognises rescaled frames of the 8-bit chips, whose noise one more rounding would hide.
+//! esp-csi multiplies those 8 bits by a gain, which takes 16 but adds nothing.
 //!
 //! Rounding moves a value by a bounded amount, so each value of a rescaled frame confines the gain
 //! to a short interval. For a copy, all the intervals overlap. For an honest frame, whose phase and
@@ -30,13 +31,25 @@ impl Excerpt {
         (sum >= LEAST_SUM).then_some(Self(values))
     }
 
-    pub(super) fn from_bytes(bytes: [u8; LEN]) -> Self {
+    pub(super) fn from_bytes(bytes: &[u8; LEN]) -> Self {
         Self(bytes.map(|byte| byte.cast_signed().into()))
     }
 
-    /// None if the values are more than a radio's 8 bits.
-    pub(super) fn to_bytes(self) -> Option<[u8; LEN]> {
-        self.0.iter().all(|&value| i8::try_from(value).is_ok()).then(|| self.0.map(|value| value as u8))
+    pub(super) fn from_wide_bytes(bytes: &[u8; 2 * LEN]) -> Self {
+        Self(std::array::from_fn(|at| i16::from_le_bytes([bytes[2 * at], bytes[2 * at + 1]])))
+    }
+
+    /// One byte for each value where that is enough, and otherwise two.
+    pub(super) fn to_bytes(self) -> Vec<u8> {
+        if self.is_wide() {
+            self.0.map(i16::to_le_bytes).concat()
+        } else {
+            self.0.map(|value| value as u8).into()
+        }
+    }
+
+    pub(super) fn is_wide(&self) -> bool {
+        self.0.iter().any(|&value| i8::try_from(value).is_err())
     }
 
     /// A bit for each positive value and one for each negative value. A copy has no bit that its
@@ -48,8 +61,9 @@ impl Excerpt {
     /// Whether some positive gain and some way of rounding turn `old` into this.
     pub(super) fn is_rescaled(&self, old: &Self) -> bool {
         let has_gain = |rounding: Rounding| {
-            // A value at the end of 8 bits may have been clipped.
-            let mut unclipped = self.0.iter().zip(old.0).filter(|(new, _)| !matches!(new, -128 | -127 | 127));
+            // A value at the end of 8 or 16 bits may have been clipped.
+            let is_end = |value: i16| matches!(value, -128 | -127 | 127 | i16::MIN | -32767 | i16::MAX);
+            let mut unclipped = self.0.iter().zip(old.0).filter(|&(&new, _)| !is_end(new));
             let mut gains = [0.0, f32::INFINITY];
             unclipped.all(|(&new, old)| {
                 let [low, high] = rounding.sources(new);

@@ -38,7 +38,7 @@ pub const CHUNK_LEN: usize = 3500;
 pub const MAX_CHUNKS: usize = 64;
 /// Of a longer recording, a random choice of this many frames is kept.
 const MAX_FRAMES: usize = 7680;
-/// Of more excerpts than this, an even spread is stored.
+/// Of more excerpts than this, an even spread is stored. Half as many, if some have 16 bits.
 const MAX_EXCERPTS: usize = 2000;
 /// A longer recording has hits to spare, and is never compared frame by frame.
 const MAX_FULL_SEARCH: usize = 128;
@@ -76,7 +76,7 @@ impl Recording {
         }
     }
 
-    /// What to store: 8 bytes a frame, or 40 for an 8-bit chip, and at most 128 KiB. Several may be
+    /// What to store: 8 bytes a frame, or 40 to 72 for an 8-bit chip, and at most 128 KiB. Several may be
     /// concatenated.
     pub fn fingerprints(&self) -> Vec<u8> {
         let mut in_order: Vec<&Sample> = self.samples.iter().collect();
@@ -94,10 +94,11 @@ impl Recording {
                 prints.entry(step).or_default().push(sample.fingerprint(step));
             }
             if !is_still {
-                excerpts.extend(of_link.into_iter().filter_map(Excerpt::to_bytes));
+                excerpts.extend(of_link);
             }
         }
-        let kept = excerpts.len().min(MAX_EXCERPTS);
+        let kept =
+            excerpts.len().min(MAX_EXCERPTS / if excerpts.iter().any(Excerpt::is_wide) { 2 } else { 1 });
         let spread: Vec<_> = (0..kept).map(|index| excerpts[index * excerpts.len() / kept]).collect();
         stored::write(&prints, &spread, sample::typical_level(&self.samples))
     }
@@ -137,9 +138,7 @@ fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Co
                     if is_faint { index.all(old, note) } else { index.candidates(old, note) }
                 }
             }
-            Run::Excerpts(excerpts) => {
-                excerpts.iter().for_each(|&old| comparison.note_excerpt(&Excerpt::from_bytes(old)))
-            }
+            Run::Excerpt(old) => comparison.note_excerpt(&old),
         })?;
     }
     Ok(comparison)

@@ -1,15 +1,17 @@
 //! The stored form of fingerprints.
 //!
 //! It is a series of runs. A run is four bytes (version, step, the recording's level or 0, count)
-//! and then that many little-endian fingerprints. With the step 255, they are excerpts.
+//! and then that many little-endian fingerprints. With the step 255 they are excerpts, and with 254
+//! excerpts of 16 bits.
 
 use std::collections::BTreeMap;
 
-use super::excerpt;
+use super::excerpt::Excerpt;
 use super::sample::{Level, Step};
 
 const VERSION: u8 = 1;
 const EXCERPTS: u8 = 0xff;
+const WIDE_EXCERPTS: u8 = 0xfe;
 
 /// Bytes that are no stored fingerprints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,12 +28,12 @@ pub enum HistoryError {
 /// Part of one recording.
 pub(super) enum Run<'a> {
     Prints { step: Step, level: Option<Level>, prints: &'a [[u8; 8]] },
-    Excerpts(&'a [[u8; excerpt::LEN]]),
+    Excerpt(Excerpt),
 }
 
 pub(super) fn write(
     prints: &BTreeMap<Step, Vec<u64>>,
-    excerpts: &[[u8; excerpt::LEN]],
+    excerpts: &[Excerpt],
     level: Option<Level>,
 ) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -41,9 +43,12 @@ pub(super) fn write(
             bytes.extend(run.iter().flat_map(|print| print.to_le_bytes()));
         }
     }
-    for run in excerpts.chunks(u8::MAX.into()) {
-        bytes.extend([VERSION, EXCERPTS, 0, run.len() as u8]);
-        bytes.extend(run.as_flattened());
+    let (wide, narrow): (Vec<Excerpt>, Vec<Excerpt>) = excerpts.iter().partition(|excerpt| excerpt.is_wide());
+    for (kind, excerpts) in [(EXCERPTS, narrow), (WIDE_EXCERPTS, wide)] {
+        for run in excerpts.chunks(u8::MAX.into()) {
+            bytes.extend([VERSION, kind, 0, run.len() as u8]);
+            bytes.extend(run.iter().flat_map(|excerpt| excerpt.to_bytes()));
+        }
     }
     bytes
 }
@@ -59,7 +64,13 @@ pub(super) fn read(mut bytes: &[u8], mut visit: impl FnMut(Run<'_>)) -> Result<(
             [] => return Ok(()),
             [VERSION, EXCERPTS, _, count, ref rest @ ..] => {
                 bytes = rest;
-                visit(Run::Excerpts(take(&mut bytes, count)?));
+                take(&mut bytes, count)?.iter().for_each(|old| visit(Run::Excerpt(Excerpt::from_bytes(old))));
+            }
+            [VERSION, WIDE_EXCERPTS, _, count, ref rest @ ..] => {
+                bytes = rest;
+                take(&mut bytes, count)?
+                    .iter()
+                    .for_each(|old| visit(Run::Excerpt(Excerpt::from_wide_bytes(old))));
             }
             [VERSION, step, level, count, ref rest @ ..] => {
                 bytes = rest;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use cba_proto::csi::Frame;
-use csi_capture::{Error, Reader};
+use csi_capture::{Defect, Error, Reader};
 
 use crate::input::{self, Input};
 
@@ -90,9 +90,11 @@ impl<'a> Captures<'a> {
         drop(contents);
         let by_cause = |error: anyhow::Error| match error.downcast_ref() {
             Some(cause @ (Error::Empty | Error::NoCsi { .. })) => Content::Silent(cause.to_string()),
-            Some(cause @ (Error::Unrecognised | Error::Foreign { .. })) => {
-                Content::NoCapture(cause.to_string())
-            }
+            Some(
+                cause @ (Error::Unrecognised
+                | Error::Foreign { .. }
+                | Error::NothingReadable(_, Defect::NoMarker)),
+            ) => Content::NoCapture(cause.to_string()),
             _ => Content::Streamed,
         };
         content.get_or_init(|| self.decode(path).unwrap_or_else(by_cause)).clone()

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use cba_proto::csi::{Chip, Mac};
-use csi_capture::{Format, Reader, sim};
+use csi_capture::{Reader, sim};
+use csi_match::{Enrolment, Unfit};
 use serde::Serialize;
 
 use super::survey::{Survey, Tally};
@@ -35,6 +36,8 @@ struct Transmitter {
     mac: Option<String>,
     channel: Option<u8>,
     bandwidth_mhz: u8,
+    #[serde(skip)]
+    matched_mhz: u8,
     frames: u64,
     frames_per_second: Option<f64>,
     rssi_dbm: Option<i8>,
@@ -63,8 +66,6 @@ impl Report {
         let mut transmitters: Vec<_> = survey.transmitters.into_iter().map(describe).collect();
         transmitters.sort_by_key(|transmitter| Reverse(transmitter.frames));
         let best = best_channel(&transmitters);
-        // These are matched on the legacy training field, which spans 20 MHz in any frame.
-        let is_legacy_only = reader.chip() == Chip::Esp32 && reader.format() != Format::Esp32D;
         Self {
             format: reader.format().to_string(),
             chip: reader.chip().to_string(),
@@ -72,7 +73,7 @@ impl Report {
             duration_seconds: seconds,
             simulated,
             recommended_channel: best.and_then(|best| best.channel),
-            recommended_bandwidth_mhz: best.map(|best| if is_legacy_only { 20 } else { best.bandwidth_mhz }),
+            recommended_bandwidth_mhz: best.map(|best| best.matched_mhz),
             transmitters,
             warnings: reader.warnings().iter().map(ToString::to_string).collect(),
             error: error.map(|error| error.root_cause().to_string()),
@@ -93,12 +94,13 @@ fn best_channel(busiest_first: &[Transmitter]) -> Option<&Transmitter> {
 
 impl Transmitter {
     fn new(mac: Option<Mac>, channel: u8, mut tally: Tally, seconds: f64) -> Self {
-        let verdict = tally.trial.judge();
+        let verdict = if tally.is_frozen() { Some(Err(Unfit::Frozen)) } else { tally.trial.judge() };
         let rate = (seconds > 0.0 && tally.frames() > 1).then(|| tally.frames() as f64 / seconds);
         Self {
             mac: mac.map(|mac| mac.to_string()),
             channel: Some(channel).filter(|&channel| channel != 0),
             bandwidth_mhz: tally.bandwidth().mhz(),
+            matched_mhz: tally.matched_bandwidth().mhz(),
             frames: tally.frames(),
             frames_per_second: rate.map(|rate| (1000.0 * rate).round() / 1000.0),
             rssi_dbm: tally.rssi(),
@@ -107,9 +109,24 @@ impl Transmitter {
             fit: verdict.as_ref().map(Result::is_ok),
             reason: verdict
                 .as_ref()
-                .map_or(Some(NOT_TRIED.into()), |verdict| verdict.as_ref().err().map(ToString::to_string)),
+                .map_or(Some(NOT_TRIED.into()), |verdict| verdict.as_ref().err().map(|&unfit| reason(unfit))),
             assessment: verdict.and_then(Result::ok),
         }
+    }
+}
+
+/// An enrolment speaks of all transmitters, and here the table shows frames and perhaps fit transmitters.
+fn reason(unfit: Unfit) -> String {
+    match unfit {
+        Unfit::NoFrames => {
+            "its frames show no channel: they are empty, flat or spoilt by junk; check the firmware".into()
+        }
+        Unfit::TooShort => format!(
+            "an enrolment from its first frame on would hear it for under {} s; record for longer, and keep it \
+             sending all the while",
+            Enrolment::LEAST_SECONDS
+        ),
+        _ => unfit.to_string(),
     }
 }
 
@@ -128,7 +145,17 @@ impl fmt::Display for Report {
             _ => format!("{fit} transmitters are fit for enrolment"),
         };
         match self.recommended_channel.zip(self.recommended_bandwidth_mhz) {
-            Some((channel, mhz)) => writeln!(out, "\nrecommended channel: {channel} at {mhz} MHz ({why})"),
+            Some((channel, mhz)) => {
+                writeln!(out, "\nrecommended channel: {channel} at {mhz} MHz ({why})")?;
+                if self.transmitters.iter().filter(on_channel).any(|row| row.matched_mhz < row.bandwidth_mhz)
+                {
+                    writeln!(
+                        out,
+                        "Of an ESP32's wider frames, the legacy field is matched, which spans 20 MHz."
+                    )?;
+                }
+                Ok(())
+            }
             None => {
                 writeln!(out, "\nrecommended channel: none, because the capture does not name its channel")
             }

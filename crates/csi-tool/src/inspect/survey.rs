@@ -1,6 +1,7 @@
 //! Tallies a capture's transmitters in bounded memory.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hasher};
 use std::time::Duration;
 
 use cba_proto::csi::{Chip, Mac, Width};
@@ -73,8 +74,12 @@ pub(super) struct Tally {
 #[derive(Default)]
 struct Counts {
     frames_by_width: [u64; 3],
+    /// The frames whose values span 20 MHz. An ESP32's legacy field does so at any bandwidth.
+    narrow_frames: u64,
     rssi_sum: i64,
     rssi_count: i64,
+    /// A hash of the first frame's values, until a frame has others.
+    only_values: Option<u64>,
 }
 
 impl Tally {
@@ -94,7 +99,13 @@ impl Tally {
         self.antenna_mask |= 1 << packet.antenna;
         self.streams = self.streams.max(packet.stream + 1);
         if self.starts_frame(packet) {
+            if self.frames() == 0 || self.counts.only_values.is_some() {
+                let values = Some(hash(packet.bins()));
+                self.counts.only_values =
+                    values.filter(|_| self.frames() == 0 || values == self.counts.only_values);
+            }
             self.counts.frames_by_width[packet.bandwidth as usize] += 1;
+            self.counts.narrow_frames += u64::from(packet.bins().len() == Width::Mhz20.bins());
             self.counts.rssi_sum += packet.rssi.map_or(0, i64::from);
             self.counts.rssi_count += i64::from(packet.rssi.is_some());
         }
@@ -115,10 +126,20 @@ impl Tally {
         self.counts.frames_by_width.iter().sum()
     }
 
+    /// Whether all its frames are one. A trial keeps too few of a short capture's frames to tell.
+    pub(super) fn is_frozen(&self) -> bool {
+        self.frames() > 2 && self.counts.only_values.is_some()
+    }
+
     /// The bandwidth of most frames.
     pub(super) fn bandwidth(&self) -> Width {
         let widths = [Width::Mhz20, Width::Mhz40, Width::Mhz80].into_iter();
         widths.max_by_key(|&width| self.counts.frames_by_width[width as usize]).unwrap_or(Width::Mhz20)
+    }
+
+    /// The bandwidth to set a device to.
+    pub(super) fn matched_bandwidth(&self) -> Width {
+        if 2 * self.counts.narrow_frames > self.frames() { Width::Mhz20 } else { self.bandwidth() }
     }
 
     /// The mean signal strength in dBm.
@@ -130,4 +151,10 @@ impl Tally {
     pub(super) fn antennas(&self) -> Vec<u8> {
         (0..8).filter(|antenna| self.antenna_mask >> antenna & 1 == 1).collect()
     }
+}
+
+fn hash(bins: &[[f32; 2]]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    bins.as_flattened().iter().for_each(|part| hasher.write_u32(part.to_bits()));
+    hasher.finish()
 }

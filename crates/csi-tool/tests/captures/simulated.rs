@@ -147,3 +147,23 @@ fn a_png_has_a_heading_and_a_coloured_map() {
     assert!(pixels[..36 * width].iter().filter(|[red, ..]| *red < 100).count() > 300);
     assert!(pixels.iter().filter(|[red, green, _]| red.abs_diff(*green) > 20).count() > pixels.len() / 5);
 }
+
+#[test]
+fn inspect_says_of_each_transmitter_only_what_its_table_bears_out() {
+    let lasting = Simulation::default().chip(Chip::Esp32).seconds(100).transmitters(1);
+    let dir = folder(&[("two.csv", &[lasting, lasting.hearing([1]).seconds(3)])]);
+    let shown = succeed(dir.path(), &["inspect", "two.csv"]);
+    assert!(shown.contains("would hear it for under") && !shown.contains("no transmitter"), "{shown}");
+
+    let log = fs::read_to_string(dir.path().join("two.csv")).unwrap();
+    let values = log.lines().nth(1).unwrap().split_once('[').unwrap().1;
+    for count in [5, 900] {
+        let rows = log
+            .lines()
+            .skip(1)
+            .take(count)
+            .map(|row| format!("{}[{values}\n", row.split_once('[').unwrap().0));
+        fs::write(dir.path().join("stuck.csv"), rows.collect::<String>()).unwrap();
+        assert!(succeed(dir.path(), &["inspect", "stuck.csv"]).contains("values never change"));
+    }
+}

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use cba_proto::csi::Frame;
 use cba_testkit::corpus;
 
-use super::{Honest, ROUNDINGS, disguised, is_replay, recording, rescaled};
+use super::{Honest, ROUNDINGS, disguised, gain_corrected, is_replay, recording, rescaled};
 
 fn entries(folder: &Path, wanted: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     let all = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -158,5 +158,28 @@ fn corpus_8_bit_replays_are_recognised_rescaled_and_in_part_rotated() {
             println!("{chip}, rotated, gain {gain}: {:.0}% recognised", 100.0 * share);
             assert!(gain < 3.0 || share == 1.0, "{chip} at a gain of {gain}");
         }
+    }
+}
+
+#[test]
+fn corpus_gain_corrected_replays_are_recognised_and_honest_proofs_are_not_hit() {
+    let Some(occupied) = corpus("occupied") else { return };
+    let links = entries(&occupied, |path| path.is_dir() && !path.ends_with("settled"));
+    let takes =
+        |link: &PathBuf| Vec::from_iter(entries(link, Path::is_file).iter().take(8).map(|take| read(take)));
+    let links: Vec<_> = links.iter().map(takes).collect();
+    for usual in [0.5, 1.0, 4.0, 30.0] {
+        let mut honest = Honest::new();
+        for takes in &links {
+            honest.history.clear();
+            let takes: Vec<_> = takes.iter().map(|take| gain_corrected(take, usual)).collect();
+            takes.iter().flat_map(|take| take.chunks(24)).for_each(|proof| honest.prove(proof));
+            for gain in [0.3 / f64::from(usual), 1.0 / f64::from(usual), 0.7, 1.0, 2.0] {
+                let shares =
+                    ROUNDINGS.map(|round| recognised(&takes[..2], |frames| rescaled(frames, gain, round)));
+                assert_eq!(shares, [1.0; 4], "corrected by {usual}, replayed at {gain}");
+            }
+        }
+        honest.assert_margin(&format!("occupied, corrected by about {usual}"));
     }
 }

@@ -40,6 +40,16 @@ fn rescaled(frames: &[Frame], gain: f64, round: fn(f64) -> f64) -> Vec<Frame> {
     frames.iter().rev().zip([gain, 1.1 * gain].into_iter().cycle()).map(rescale).collect()
 }
 
+/// The frames as esp-csi prints them: each times a gain of its own, up to 12 dB about this one, and cut to an integer.
+fn gain_corrected(frames: &[Frame], usual: f32) -> Vec<Frame> {
+    let correct = |(old, number): (&Frame, u32)| {
+        let gain = usual * 10_f32.powf(((number * 7 % 25) as f32 - 12.0) / 20.0);
+        let bins = old.bins.iter().map(|bin| bin.map(|part| (gain * f32::from(part)) as i16));
+        Frame { bins: bins.collect(), ..old.clone() }
+    };
+    frames.iter().zip(0..).map(correct).collect()
+}
+
 const ROUNDINGS: [fn(f64) -> f64; 4] = [f64::round, f64::round_ties_even, f64::trunc, f64::floor];
 
 /// Honest proofs of one device, each checked against all before it.

@@ -3,7 +3,7 @@
 use cba_proto::csi::{Chip, Frame, Width};
 use csi_capture::sim::{RoomSize, Simulation};
 
-use super::{Honest, ROUNDINGS, disguised, is_replay, recording, rescaled};
+use super::{Honest, ROUNDINGS, disguised, gain_corrected, is_replay, recording, rescaled};
 use crate::replay::{HistoryError, MAX_FRAMES, Recording};
 
 fn frames(simulation: Simulation, count: usize) -> Vec<Frame> {
@@ -75,6 +75,21 @@ fn rescaled_and_clipped_8_bit_frames_are_recognised_and_fresh_ones_are_not() {
 }
 
 #[test]
+fn gain_corrected_frames_are_recognised_and_fresh_ones_are_not() {
+    let raw = frames(Simulation::default().chip(Chip::Esp32).people(0).transmitters(1), 2400);
+    for usual in [0.5, 1.0, 8.0] {
+        let (seen, mut honest) = (gain_corrected(&raw, usual), Honest::new());
+        seen.chunks(24).for_each(|proof| honest.prove(proof));
+        honest.assert_margin(&format!("simulated, corrected by about {usual}"));
+        for (gain, round) in [0.2, 1.0, 3.0].into_iter().flat_map(|gain| ROUNDINGS.map(|round| (gain, round)))
+        {
+            let copy = rescaled(&seen[100..108], gain / f64::from(usual), round);
+            assert!(is_replay(&copy, &honest.history), "corrected by {usual}, replayed at {gain}");
+        }
+    }
+}
+
+#[test]
 fn a_quiet_8_bit_radio_whose_phase_stands_still_is_not_hit() {
     let mut still = vec![frames(Simulation::default().chip(Chip::Esp32), 1).remove(0); 2400];
     let noise = frames(Simulation::default(), 2400);
@@ -120,7 +135,9 @@ fn a_long_recording_is_bounded_and_recognised_from_start_to_end() {
     let history = recording(&seen).fingerprints();
     assert!(history.len() <= 64 * 1024);
     let coarse = frames(Simulation::default().chip(Chip::Esp32), MAX_FRAMES);
-    assert!(recording(&coarse).fingerprints().len() <= 128 * 1024);
+    for frames in [&coarse, &gain_corrected(&coarse, 20.0)] {
+        assert!(recording(frames).fingerprints().len() <= 128 * 1024);
+    }
     assert!(seen.chunks(48).all(|stretch| is_replay(stretch, &history)));
 }
 
