@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use cba_cli::tell;
 use cba_proto::DeviceName;
 use serde_json::Value;
 
@@ -12,7 +13,6 @@ use crate::{
     clock,
     error::{Error, Result},
     home::Home,
-    output::tell,
     store::{AuditCursor, StoreError},
 };
 
