@@ -140,8 +140,8 @@ impl Client {
 
     fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: &[&[u8]]) -> Result<T, Error> {
         let mut bytes = self.call(command, inputs, MAX_OUTPUT_LEN)?;
-        // A field that an earlier trusted application lacks reads as `None`, and those of a later one are ignored.
-        bytes.push(0);
+        // Fields that an earlier trusted application lacks read as empty, and those of a later one are ignored.
+        bytes.extend([0; 2]);
         postcard::from_bytes(&bytes).map_err(|_| Error::unexplained(Code::BAD_FORMAT))
     }
 

@@ -40,6 +40,9 @@ pub const DIAGNOSE: u32 = 0x103;
 pub const RELEASE: u32 = 0x104;
 /// As [`READ_FRAMES`], but it gives BUSY instead of waiting for the sensor. Call it again.
 pub const POLL_FRAMES: u32 = 0x105;
+/// p0: output memref for the postcard [`Channels`](crate::settings::Channels) that the sensor can be tuned to.
+/// p1: input value, MHz or 0 for the sensor's own. It gives BUSY instead of waiting. Call it again.
+pub const POLL_CHANNELS: u32 = 0x106;
 
 /// Why a capture ended, as CHECK reports it.
 pub mod reason {

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     csi::Width,
+    settings::Channels,
     wire::{Batch, Secret, Transmitters},
 };
 
@@ -40,6 +41,8 @@ pub enum Request {
         /// Counts only the frames of antenna 0, as the pseudo TA's records do.
         first_antenna_only: bool,
     },
+    /// Gets `Channels`, for this bandwidth or the sensor's own. A sensor of release 0.1 closes the connection.
+    Channels(Option<Width>),
 }
 
 /// What to record in one round.
@@ -73,6 +76,8 @@ pub enum Reply {
     Frames(Batch),
     /// The request failed.
     Refused(Fault),
+    /// Where the radio can be tuned to, the likeliest first. Empty if it cannot.
+    Channels(Channels),
 }
 
 /// How a round ended.

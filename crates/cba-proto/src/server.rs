@@ -2,7 +2,8 @@
 //!
 //! An exchange starts with a [`Hello`]. While the server replies [`Reply::Record`], the TA sends a
 //! round: any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no more. Any reply
-//! may come after one [`Reply::Update`]. Every other reply ends the exchange, and the TA may then
+//! may come after one [`Reply::Update`]. A TA that has asked for a [`Request::GuidedEnrol`] also meets
+//! `DescribeRadio`, `Visit` and `Tour`. Every other reply ends the exchange, and the TA may then
 //! start another on the same connection.
 
 use alloc::string::String;
@@ -13,7 +14,7 @@ use crate::{
     Nonce, Proof,
     invite::{HandOvers, KeySet, Servers, Signed},
     pairing::Pairing,
-    settings::Settings,
+    settings::{Channels, Radio, Settings, Visit},
     wire::{Batch, List, Secret, Transmitters},
 };
 
@@ -87,6 +88,11 @@ pub enum Request {
     Assess,
     /// Gets `HandOvers`. A TA asks this when it meets a key set of an operator that it does not know.
     HandOvers,
+    /// As `Enrol`, but the server first replies `DescribeRadio`, and then chooses each round.
+    GuidedEnrol {
+        /// Names this enrolment.
+        attempt: Attempt,
+    },
 }
 
 /// Part of a round. At most [`MAX_MESSAGE_LEN`](crate::wire::MAX_MESSAGE_LEN) bytes.
@@ -99,6 +105,8 @@ pub enum Upload {
     RoundEnd,
     /// The round is complete and was the last, so the server must decide.
     End,
+    /// Answers `DescribeRadio`.
+    Radio(Radio),
 }
 
 /// From the server. At most [`MAX_CONTROL_LEN`](crate::wire::MAX_CONTROL_LEN) bytes.
@@ -126,6 +134,16 @@ pub enum Reply {
     Assessment(String),
     /// The chain from the fleet's first operator key to its present one.
     HandOvers(HandOvers),
+    /// Send `Radio`.
+    DescribeRadio {
+        /// Whether to ask the sensor where it can be tuned to.
+        with_channels: bool,
+    },
+    /// As `Record`, for this round.
+    Visit(Visit),
+    /// The channels that proofs visit in turn. It belongs to the configuration in the update that
+    /// follows, and one that comes without it has none.
+    Tour(Channels),
 }
 
 /// What has changed since the TA's last contact.

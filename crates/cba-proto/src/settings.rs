@@ -2,16 +2,41 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::csi::Width;
+use crate::{csi::Width, wire::List};
 
 /// Length of a round of a proof. The server decides after each.
 pub const PROVE_ROUND_SECONDS: u16 = 2;
 /// Length of a round of an enrolment.
 pub const ENROL_ROUND_SECONDS: u16 = 10;
+/// The shortest round that is worth its start on a [slow](Radio::is_slow) radio.
+pub const SLOW_ROUND_SECONDS: u16 = 4;
 /// Longest recording.
 pub const MAX_RECORDING_SECONDS: u16 = 1800;
 /// Highest sampling rate; the pseudo TA counts a round's samples in 8 bits.
 pub const MAX_SAMPLES_PER_SECOND: u8 = 25;
+
+/// Primary channels.
+pub type Channels = List<u8, 64>;
+
+/// What a device's radio can do.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Radio {
+    /// Where it can be tuned to, the likeliest first. Empty if it cannot, does not say or was not asked.
+    pub channels: Channels,
+    /// It takes seconds to start each round, as CROSSCON's sensor does.
+    pub is_slow: bool,
+}
+
+/// A round of the server's choice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Visit {
+    /// The primary channel, or that of the settings.
+    pub channel: Option<u8>,
+    /// How long it lasts, if the recording has that much time left.
+    pub seconds: u16,
+    /// A look at who is there. It keeps more frames, and is empty if the radio refuses the channel.
+    pub is_survey: bool,
+}
 
 /// A device's radio settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -146,6 +146,8 @@ pub struct Status {
     pub heap_peak: Option<u32>,
     /// When the stored last failure was, in Unix seconds by the normal world's clock.
     pub last_failure_time: Option<u64>,
+    /// The channels that its proofs visit in turn, in place of the one in its settings.
+    pub tour: Vec<u8>,
 }
 
 /// How far a device has come.

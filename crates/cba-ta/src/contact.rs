@@ -6,6 +6,7 @@ use cba_platform::{NetError, Platform};
 use cba_proto::{
     invite::{KeySet, Signed},
     server::{Hello, Refusal, Reply, Request, Update, VERSION},
+    settings::{Channels, Visit},
     tee::Code,
     wire::{Address, MAX_CONTROL_LEN},
 };
@@ -196,9 +197,10 @@ impl<P: Platform> Device<'_, P> {
         &mut self,
         connection: &mut Connection<P>,
         csi: &mut CsiSession<P>,
+        chosen: Option<Visit>,
     ) -> Result<Reply, Stop> {
         let mut sent = Ok(());
-        csi.round(|framed| {
+        csi.round(chosen, |framed| {
             if sent.is_ok() {
                 sent = connection.send_framed(framed);
             }
@@ -206,15 +208,19 @@ impl<P: Platform> Device<'_, P> {
         sent?;
         match self.reply(connection)? {
             Reply::Refused(refusal) => Err(csi.explain(refusal).into()),
-            Reply::Record if csi.is_finished() => Err(OUT_OF_TURN),
+            Reply::Record | Reply::Visit(_) if csi.is_finished() => Err(OUT_OF_TURN),
             reply => Ok(reply),
         }
     }
 
     /// The next reply, once any update before it is stored.
     pub(crate) fn reply(&mut self, connection: &mut Connection<P>) -> Result<Reply, Stop> {
-        match receive(connection)? {
-            Reply::Update(update) => self.apply(*update, connection.address())?,
+        let (tour, reply) = match receive(connection)? {
+            Reply::Tour(tour) => (tour, receive(connection)?),
+            reply => (Channels::default(), reply),
+        };
+        match reply {
+            Reply::Update(update) => self.apply(*update, tour, connection.address())?,
             reply => return Ok(reply),
         }
         receive(connection)
@@ -223,6 +229,7 @@ impl<P: Platform> Device<'_, P> {
     fn apply(
         &mut self,
         Update { certificate, keys, config }: Update,
+        tour: Channels,
         source: &Address,
     ) -> Result<(), Failure> {
         if let Some(keys) = keys {
@@ -236,6 +243,7 @@ impl<P: Platform> Device<'_, P> {
         }
         if let Some(config) = config.filter(|config| !config.servers.is_empty()) {
             identity.config = config;
+            self.state.tour = tour;
         }
         Ok(self.save()?)
     }
@@ -246,6 +254,15 @@ pub(crate) fn receive<P: Platform>(connection: &mut Connection<P>) -> Result<Rep
         Reply::Busy { retry_seconds } => Err(Stop::Outage(Outage::of_busy(retry_seconds))),
         Reply::Reconnect => Err(Stop::Reconnect),
         reply => Ok(reply),
+    }
+}
+
+/// The server's choice of the next round, if it has made one. Any other reply is given back.
+pub(crate) fn wanted_round(reply: Reply) -> Result<Option<Visit>, Reply> {
+    match reply {
+        Reply::Record => Ok(None),
+        Reply::Visit(visit) => Ok(Some(visit)),
+        reply => Err(reply),
     }
 }
 

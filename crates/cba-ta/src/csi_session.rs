@@ -1,20 +1,24 @@
 //! Records rounds through the CSI pseudo TA's commands, and the bridge's where it has them.
 
-use alloc::{collections::VecDeque, vec::Vec};
+use alloc::vec::Vec;
 
 use cba_platform::{Param, Params, Peer, Platform};
 use cba_proto::{
     csi::{Frame, Width},
     pta::{self, Page, reason},
-    server::{Config, Refusal, Upload},
-    settings::{Round, Settings},
+    server::{Refusal, Upload},
+    settings::{Channels, Radio, Visit},
     tee::{Code, MAX_OUTPUT_LEN},
     wire::{self, MAX_BATCH_FRAMES, MAX_MESSAGE_LEN},
 };
+use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use crate::{
     failure::Failure,
+    schedule::{Purpose, Round, Schedule},
+    state::State,
+    thinning::Thinning,
     turn::{pause, unless_cancelled},
 };
 
@@ -29,27 +33,29 @@ const COPY_MILLIS: u32 = 200;
 const MAX_RECORDS: u32 = 31_416;
 /// The pseudo TA cannot be asked for its sensor's channel; this is the default of its own TA.
 const PSEUDO_TA_CHANNEL: u8 = 11;
-
-#[derive(Clone, Copy)]
-pub(crate) enum Purpose {
-    Enrol,
-    Prove,
-    Heartbeat,
-}
+/// Those that a survey tries on it. Each costs seconds.
+const PSEUDO_TA_CHANNELS: [u8; 7] = [PSEUDO_TA_CHANNEL, 36, 1, 6, 44, 40, 48];
+/// The pseudo TA has two reasons for a radio that could not be set up.
+const SECOND_RADIO_REASON: u32 = 4;
+const RECORD_LEN: usize = pta::record_len(Width::Mhz20);
 
 pub(crate) struct CsiSession<P: Platform> {
     platform: P,
     source: P::Peer,
     is_bridge: bool,
-    settings: Settings,
+    width: Option<Width>,
     /// Packed addresses; empty for no filter.
     filter: Vec<u8>,
-    rounds: VecDeque<Round>,
+    schedule: Schedule,
     exhausted: bool,
+    has_recorded: bool,
+    /// Why the radio refused the last channel of a survey, as long as it has refused all.
+    radio_fault: Option<Failure>,
 }
 
 impl<P: Platform> CsiSession<P> {
-    pub(crate) fn open(platform: &P, config: &Config, purpose: Purpose) -> Result<Self, Failure> {
+    pub(crate) fn open(platform: &P, state: &State, purpose: Purpose) -> Result<Self, Failure> {
+        let config = &state.identity.as_ref().ok_or(Failure::NoInvite)?.config;
         let mut source = platform.open_csi().map_err(|code| match code {
             Code::OUT_OF_MEMORY => Failure::NoMemoryForCsi,
             code => Failure::CsiSource(code),
@@ -58,24 +64,21 @@ impl<P: Platform> CsiSession<P> {
             Err(Code::NOT_SUPPORTED) => false,
             released => released.map(|()| true).map_err(Failure::CsiSource)?,
         };
-        let settings = config.settings;
-        let (rounds, filter) = match purpose {
-            Purpose::Enrol => (settings.enrol_rounds().collect(), Vec::new()),
-            Purpose::Prove => (
-                settings.prove_rounds().collect(),
-                config.transmitters.iter().flat_map(|mac| mac.0).collect(),
-            ),
-            // With no filter, so that the server hears of new transmitters.
-            Purpose::Heartbeat => (settings.prove_rounds().collect(), Vec::new()),
+        let filter = match purpose {
+            Purpose::Prove => config.transmitters.iter().flat_map(|mac| mac.0).collect(),
+            // A heartbeat has none, so that the server hears of new transmitters.
+            Purpose::Enrol | Purpose::Heartbeat => Vec::new(),
         };
         let mut session = Self {
             platform: platform.clone(),
             source,
             is_bridge,
-            settings,
+            width: config.settings.width,
             filter,
-            rounds,
+            schedule: Schedule::new(purpose, config.settings, &state.tour, !is_bridge),
             exhausted: false,
+            has_recorded: false,
+            radio_fault: None,
         };
         match &config.pairing {
             Some(pairing) if is_bridge => {
@@ -85,19 +88,29 @@ impl<P: Platform> CsiSession<P> {
                 platform.connect(address).map_err(|error| Failure::SensorAway(address.clone(), error))?;
                 session.call(pta::PAIR, [Param::Input(Zeroizing::new(wire::try_encode(pairing)?))])?;
             }
-            _ if !is_bridge && settings.width > Some(Width::Mhz20) => return Err(Failure::NarrowOnly),
+            _ if !is_bridge && session.width > Some(Width::Mhz20) => return Err(Failure::NarrowOnly),
             _ => {}
         }
         Ok(session)
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        self.exhausted || self.rounds.is_empty()
+        self.exhausted || self.schedule.seconds_left() == 0
+    }
+
+    pub(crate) fn describe(&mut self, with_channels: bool) -> Result<Radio, Failure> {
+        let channels = match (with_channels, self.is_bridge) {
+            (false, _) => Channels::default(),
+            (true, false) => PSEUDO_TA_CHANNELS.to_vec().try_into()?,
+            (true, true) => self.poll(pta::POLL_CHANNELS, self.width.map_or(0, Width::mhz).into())?,
+        };
+        Ok(Radio { channels, is_slow: !self.is_bridge })
     }
 
     /// Adds what the sensor has said to the server's reason.
-    pub(crate) fn explain(&self, refusal: Refusal) -> Failure {
+    pub(crate) fn explain(&mut self, refusal: Refusal) -> Failure {
         match refusal {
+            Refusal::Unfit(_) if let Some(fault) = self.radio_fault.take() => fault,
             Refusal::TooLittleEvidence | Refusal::Unfit(_) if self.exhausted => {
                 Failure::RefusedAtEndOfReplay(refusal)
             }
@@ -106,56 +119,70 @@ impl<P: Platform> CsiSession<P> {
     }
 
     /// Records the next round, and hands over its frames and its end, one framed message at a time.
-    pub(crate) fn round(&mut self, mut sink: impl FnMut(&[u8])) -> Result<(), Failure> {
+    pub(crate) fn round(
+        &mut self,
+        chosen: Option<Visit>,
+        mut sink: impl FnMut(&[u8]),
+    ) -> Result<(), Failure> {
         unless_cancelled(&self.platform)?;
-        if let Some(round) = self.rounds.pop_front() {
-            let records = self.capture(round)?;
+        if let Some(round) = self.schedule.next(chosen) {
             let mut deliver = |mut frames: Vec<Frame>| {
                 for frame in &mut frames {
-                    frame.millis =
-                        1000 * u32::from(round.start) + frame.millis.min(1000 * u32::from(round.seconds));
+                    frame.millis = 1000 * u32::from(round.start)
+                        + frame.millis.min(1000 * u32::from(round.visit.seconds));
                 }
                 if let Some(batch) = wire::Batch::try_from(frames).ok().filter(|batch| !batch.is_empty()) {
                     sink(&wire::try_frame(&Upload::Frames(batch))?);
                 }
                 Ok(())
             };
-            if self.is_bridge {
-                self.read_frames(&mut deliver)
-            } else {
-                self.read_records(records, &mut deliver)
-            }?;
+            match self.capture(round)? {
+                Ok(records) => {
+                    (self.has_recorded, self.radio_fault) = (true, None);
+                    match self.is_bridge {
+                        true => self.read_frames(&mut deliver)?,
+                        false => self.read_records(records, round, &mut deliver)?,
+                    }
+                }
+                // A country's rules may forbid the channel.
+                Err(code @ (reason::RADIO_FAILED | SECOND_RADIO_REASON)) if round.visit.is_survey => {
+                    self.radio_fault = (!self.has_recorded).then(|| self.diagnose(Failure::Capture(code)));
+                }
+                Err(code) => return Err(self.diagnose(Failure::Capture(code))),
+            }
         }
         sink(&wire::try_frame(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd })?);
         Ok(())
     }
 
-    /// Runs a capture to its end, and gives the number of records.
-    fn capture(&mut self, round: Round) -> Result<u32, Failure> {
+    /// Runs a capture to its end, and gives the number of records, or the reason why there are none.
+    fn capture(&mut self, Round { visit, rate, .. }: Round) -> Result<Result<u32, u32>, Failure> {
         self.call(pta::ZERO_ALL, [])?;
         if self.filter.is_empty() {
             self.call(pta::DISABLE_MAC_FILTER, [])?;
         } else {
             self.call(pta::SET_MAC_FILTER, [Param::input(&self.filter)])?;
         }
-        let Settings { channel, width, .. } = self.settings;
-        let (start, channel, mhz) = match self.is_bridge {
-            true => (pta::START_SPREAD, channel.unwrap_or(0), width.map_or(0, Width::mhz)),
-            false => (pta::START, channel.unwrap_or(PSEUDO_TA_CHANNEL), 20),
+        let samples = u8::try_from(u32::from(visit.seconds) * u32::from(rate)).unwrap_or(u8::MAX);
+        let (start, channel, mhz, samples) = match self.is_bridge {
+            true => {
+                (pta::START_SPREAD, visit.channel.unwrap_or(0), self.width.map_or(0, Width::mhz), samples)
+            }
+            false => (pta::START, visit.channel.unwrap_or(PSEUDO_TA_CHANNEL), 20, 0),
         };
         self.call(
             start,
-            [channel.into(), mhz.into(), round.seconds.into(), round.samples.into()].map(Param::ValueIn),
+            [channel.into(), mhz.into(), visit.seconds.into(), samples.into()].map(Param::ValueIn),
         )?;
         let grace = if self.is_bridge { BRIDGE_GRACE_MILLIS } else { GRACE_MILLIS };
-        let deadline = self.platform.millis() + 1000 * u64::from(round.seconds) + grace;
+        let deadline = self.platform.millis() + 1000 * u64::from(visit.seconds) + grace;
         loop {
             use Param::ValueOut;
             match self.call(pta::CHECK, [0; 3].map(ValueOut))? {
                 [ValueOut(1), ValueOut(reason::QUOTA..=reason::FULL), ValueOut(records), _] => {
-                    return Ok(records);
+                    return Ok(Ok(records));
                 }
-                [ValueOut(1), ValueOut(reason), ..] => return Err(self.diagnose(Failure::Capture(reason))),
+                [ValueOut(1), ValueOut(reason), ..] => return Ok(Err(reason)),
                 _ if self.platform.millis() >= deadline => return Err(Failure::CaptureOverdue),
                 _ => pause(&self.platform, POLL_MILLIS)?,
             }
@@ -168,18 +195,7 @@ impl<P: Platform> CsiSession<P> {
     ) -> Result<(), Failure> {
         let mut first = 0;
         loop {
-            let params = [Param::output(MAX_MESSAGE_LEN + 16), Param::ValueIn(first)];
-            let [page, ..] = match self.call(pta::POLL_FRAMES, params) {
-                // The bridge gives up on the sensor in time.
-                Err(Failure::CsiSource(Code::BUSY)) => {
-                    pause(&self.platform, POLL_MILLIS)?;
-                    continue;
-                }
-                polled => polled?,
-            };
-            let Page { frames, total, exhausted } =
-                wire::decode(page.written()).map_err(|_| Failure::CsiSource(Code::BAD_FORMAT))?;
-            drop(page);
+            let Page { frames, total, exhausted } = self.poll(pta::POLL_FRAMES, first)?;
             self.exhausted = exhausted;
             first += frames.len() as u32;
             let is_last = frames.is_empty() || first >= total.min(MAX_RECORDS);
@@ -190,29 +206,55 @@ impl<P: Platform> CsiSession<P> {
         }
     }
 
+    /// What one of the bridge's commands gives, once it is no longer busy. It gives up on the sensor in time.
+    fn poll<T: DeserializeOwned>(&mut self, command: u32, value: u32) -> Result<T, Failure> {
+        loop {
+            match self.call(command, [Param::output(MAX_MESSAGE_LEN + 16), Param::ValueIn(value)]) {
+                Err(Failure::CsiSource(Code::BUSY)) => pause(&self.platform, POLL_MILLIS)?,
+                polled => {
+                    return wire::decode(polled?[0].written())
+                        .map_err(|_| Failure::CsiSource(Code::BAD_FORMAT));
+                }
+            }
+        }
+    }
+
     fn read_records(
         &mut self,
         count: u32,
+        round: Round,
         deliver: &mut impl FnMut(Vec<Frame>) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        const RECORD_LEN: usize = pta::record_len(Width::Mhz20);
         let (count, channel) =
-            (count.min(MAX_RECORDS) as usize, self.settings.channel.unwrap_or(PSEUDO_TA_CHANNEL));
+            (count.min(MAX_RECORDS) as usize, round.visit.channel.unwrap_or(PSEUDO_TA_CHANNEL));
+        let (mut thinning, mut chosen, mut batch) = (Thinning::new(round.rate), Vec::new(), Vec::new());
         self.platform.sleep(COPY_MILLIS);
         for first in (0..count).step_by(MAX_BATCH_FRAMES) {
-            // READ fills whatever buffer it gets, so ask for no more than there is.
-            let room = Param::output(RECORD_LEN * MAX_BATCH_FRAMES.min(count - first));
-            let [records, ..] = self
-                .call(pta::READ, [room, Param::ValueIn((first * RECORD_LEN) as u32), Param::ValueOut(0)])?;
-            deliver(
-                records
-                    .written()
-                    .chunks(RECORD_LEN)
-                    .filter_map(|record| pta::from_record(record, channel))
-                    .collect(),
-            )?;
+            let end = count.min(first + MAX_BATCH_FRAMES);
+            for (index, record) in (first..).zip(self.read(first, end - first)?.written().chunks(RECORD_LEN))
+            {
+                chosen.extend(thinning.offer(index, pta::from_record(record, channel).as_ref()));
+            }
+            if end == count {
+                chosen.extend(thinning.offer(end, None));
+            }
+            for (index, millis) in chosen.drain(..) {
+                let frame = pta::from_record(self.read(index, 1)?.written(), channel);
+                batch.extend(frame.map(|frame| Frame { millis, ..frame }));
+                if batch.len() == MAX_BATCH_FRAMES {
+                    deliver(core::mem::take(&mut batch))?;
+                }
+            }
         }
-        Ok(())
+        deliver(batch)
+    }
+
+    /// READ fills whatever buffer it gets, so ask for no more records than there are.
+    fn read(&mut self, first: usize, count: usize) -> Result<Param, Failure> {
+        let offset = Param::ValueIn((first * RECORD_LEN) as u32);
+        let [records, ..] =
+            self.call(pta::READ, [Param::output(RECORD_LEN * count), offset, Param::ValueOut(0)])?;
+        Ok(records)
     }
 
     fn call<const N: usize>(&mut self, command: u32, given: [Param; N]) -> Result<Params, Failure> {

@@ -3,16 +3,20 @@
 use alloc::{string::String, vec::Vec};
 
 use cba_platform::Platform;
-use cba_proto::server::{Hello, Reply, Request, Update, VERSION};
+use cba_proto::{
+    server::{Hello, Refusal, Reply, Request, Update, Upload, VERSION},
+    settings::Channels,
+};
 use cba_tls::Connection;
 
 use crate::{
     attempt::AttemptId,
     certificate,
-    contact::{OUT_OF_TURN, Role, Stop, receive, unwanted},
-    csi_session::{CsiSession, Purpose},
+    contact::{OUT_OF_TURN, Role, Stop, receive, unwanted, wanted_round},
+    csi_session::CsiSession,
     device::{Device, Receipt},
     failure::Failure,
+    schedule::Purpose,
     state::Identity,
 };
 
@@ -28,23 +32,40 @@ impl<P: Platform> Device<'_, P> {
                 attempt
             }
         };
+        let mut old_servers = Vec::new();
         self.with_server(Role::Member, |device, connection| {
             // The queue goes first here, while the server still has the place that it was measured at.
             device.send_queue(connection)?;
-            device.record_place(connection, Request::Enrol { attempt: attempt.0 })
+            let (attempt, is_old) = (attempt.0, old_servers.contains(connection.address()));
+            let request = if is_old { Request::Enrol { attempt } } else { Request::GuidedEnrol { attempt } };
+            match device.ask(connection, request)? {
+                Reply::Refused(Refusal::BadRequest) if !is_old => {
+                    old_servers.push(connection.address().clone());
+                    Err(Stop::Reconnect)
+                }
+                Reply::Done => Ok(()),
+                reply @ (Reply::Record | Reply::DescribeRadio { .. }) => {
+                    device.record_place(connection, reply)
+                }
+                reply => Err(unwanted(reply)),
+            }
         })?;
         Ok(Receipt::Enrolled(attempt))
     }
 
-    fn record_place(&mut self, connection: &mut Connection<P>, request: Request) -> Result<(), Stop> {
-        let mut reply = self.ask(connection, request)?;
-        if matches!(reply, Reply::Record) {
-            let mut csi = CsiSession::open(self.platform, &self.identity()?.config, Purpose::Enrol)?;
-            while matches!(reply, Reply::Record) {
-                reply = self.stream_round(connection, &mut csi)?;
+    fn record_place(&mut self, connection: &mut Connection<P>, mut reply: Reply) -> Result<(), Stop> {
+        let mut csi = CsiSession::open(self.platform, &self.state, Purpose::Enrol)?;
+        if let Reply::DescribeRadio { with_channels } = reply {
+            connection.send(&Upload::Radio(csi.describe(with_channels)?))?;
+            reply = self.reply(connection)?;
+        }
+        loop {
+            match wanted_round(reply) {
+                Ok(chosen) => reply = self.stream_round(connection, &mut csi, chosen)?,
+                Err(Reply::Done) => return Ok(()),
+                Err(reply) => return Err(unwanted(reply)),
             }
         }
-        if matches!(reply, Reply::Done) { Ok(()) } else { Err(unwanted(reply)) }
     }
 
     pub(crate) fn assess(&mut self) -> Result<String, Failure> {
@@ -114,7 +135,7 @@ impl<P: Platform> Device<'_, P> {
 
     fn replace_identity(&mut self, identity: Identity) -> Result<(), Failure> {
         let former = self.state.identity.replace(identity);
-        self.state.invitation = None;
+        (self.state.invitation, self.state.tour) = (None, Channels::default());
         let waiting: Vec<_> = self.state.queue.waiting().cloned().collect();
         for entry in &waiting {
             self.state.queue.decide(entry.attempt, Err(Failure::FormerIdentity.report()));

@@ -5,15 +5,17 @@
 use cba_platform::Platform;
 use cba_proto::{
     server::{Reply, Request},
+    settings::Visit,
     tee::Beat,
 };
 use cba_tls::Connection;
 
 use crate::{
-    contact::{Role, Stop, unwanted},
-    csi_session::{CsiSession, Purpose},
+    contact::{Role, Stop, unwanted, wanted_round},
+    csi_session::CsiSession,
     device::Device,
     failure::{Failure, Outage, Outages},
+    schedule::Purpose,
     turn::Turn,
 };
 
@@ -31,6 +33,7 @@ pub(crate) struct Heartbeat<P: Platform> {
 struct Recording<P: Platform> {
     connection: Connection<P>,
     csi: CsiSession<P>,
+    chosen: Option<Visit>,
 }
 
 impl<P: Platform> Heartbeat<P> {
@@ -59,15 +62,12 @@ impl<P: Platform> Heartbeat<P> {
             return Err(Failure::Unreachable(core::mem::take(&mut self.outages)));
         };
         let opened = device.with_address(Role::Member, &address, |device, connection| {
-            match device.ask_if_known(connection, Request::Heartbeat)? {
-                Reply::Record => Ok(()),
-                reply => Err(unwanted(reply)),
-            }
+            wanted_round(device.ask_if_known(connection, Request::Heartbeat)?).map_err(unwanted)
         });
         match opened? {
-            Ok(((), connection)) => {
-                let csi = CsiSession::open(device.platform, &device.identity()?.config, Purpose::Heartbeat)?;
-                self.recording = Some(Recording { connection, csi });
+            Ok((chosen, connection)) => {
+                let csi = CsiSession::open(device.platform, &device.state, Purpose::Heartbeat)?;
+                self.recording = Some(Recording { connection, csi, chosen });
             }
             Err(outage) => self.outages.0.push((address, outage)),
         }
@@ -76,13 +76,16 @@ impl<P: Platform> Heartbeat<P> {
 
     fn record(&mut self, device: &mut Device<'_, P>, mut recording: Recording<P>) -> Result<Beat, Failure> {
         let address = recording.connection.address().clone();
-        match device.stream_round(&mut recording.connection, &mut recording.csi) {
-            Ok(Reply::Done) => {
+        match device
+            .stream_round(&mut recording.connection, &mut recording.csi, recording.chosen)
+            .map(wanted_round)
+        {
+            Ok(Err(Reply::Done)) => {
                 drop(recording.csi);
                 device.send_some_of_queue(&mut recording.connection);
                 return Ok(Beat::Accepted);
             }
-            Ok(Reply::Record) => self.recording = Some(recording),
+            Ok(Ok(chosen)) => self.recording = Some(Recording { chosen, ..recording }),
             Err(Stop::Failed(failure)) => return Err(failure),
             Err(Stop::Outage(outage)) => self.outages.0.push((address, outage)),
             Ok(_) | Err(Stop::Reconnect) => self.outages.0.push((address, Outage::OutOfTurn)),

@@ -24,10 +24,12 @@ mod measurement;
 mod prove;
 mod provision;
 mod queue;
+mod schedule;
 mod state;
 mod status;
 mod store;
 mod submission;
+mod thinning;
 mod turn;
 
 pub use commands::{Session, Ta};

@@ -7,6 +7,7 @@ use cba_proto::{
     DeviceName, KeyId, PublicKey,
     invite::{HandOver, HandOvers, Invite, KeySet},
     server::{Config, Der},
+    settings::Channels,
     wire::Address,
 };
 use serde::{Deserialize, Serialize};
@@ -36,11 +37,13 @@ pub(crate) struct State {
     fallbacks: Vec<Address>,
     /// Those that have handed the device over, and can never have it back.
     former_operators: Vec<KeyId>,
+    /// The channels that proofs visit in turn. It belongs to the identity's configuration.
+    pub(crate) tour: Channels,
 }
 
 impl Stored for State {
-    /// Two empty lists.
-    const ADDED_TO_VERSION_1: &[u8] = &[0, 0];
+    /// Three empty lists.
+    const ADDED_TO_VERSION_1: &[u8] = &[0, 0, 0];
 }
 
 #[derive(Serialize, Deserialize)]
@@ -82,8 +85,8 @@ impl KeySlot {
 
 impl State {
     pub(crate) fn new(operator: PublicKey, keys: KeySet) -> Self {
-        let (queue, fallbacks, former_operators) = Default::default();
-        Self { operator, keys, identity: None, invitation: None, queue, fallbacks, former_operators }
+        let (queue, fallbacks, former_operators, tour) = Default::default();
+        Self { operator, keys, identity: None, invitation: None, queue, fallbacks, former_operators, tour }
     }
 
     /// For reading only. `None` on a device that has never been provisioned.

@@ -35,6 +35,7 @@ fn describe(state: &State, status: &mut Status) {
         status.servers = config.servers.to_vec();
         status.sensor = config.pairing.as_ref().map(|pairing| pairing.sensor.address.clone());
         status.settings = Some(config.settings);
+        status.tour = state.tour.to_vec();
         status.certificate_expires = certificate::expiry(&identity.certificate);
     }
     // Release 0.1 took another device's invite, which ENROLL drops.

@@ -12,11 +12,12 @@ use cba_tls::{Connection, TlsError};
 use crate::{
     attempt::AttemptId,
     contact::{OUT_OF_TURN, Stop},
-    csi_session::{CsiSession, Purpose},
+    csi_session::CsiSession,
     device::Device,
     failure::Failure,
     measurement::{Measurement, Position},
     queue::Entry,
+    schedule::Purpose,
 };
 
 pub(crate) struct Submission<P: Platform> {
@@ -79,20 +80,16 @@ impl<P: Platform> Submission<P> {
     ) -> Result<(), Failure> {
         let csi = match &mut self.csi {
             Some(csi) => csi,
-            unopened => unopened.insert(CsiSession::open(
-                device.platform,
-                &device.identity()?.config,
-                Purpose::Prove,
-            )?),
+            unopened => unopened.insert(CsiSession::open(device.platform, &device.state, Purpose::Prove)?),
         };
-        csi.round(|framed| {
+        csi.round(None, |framed| {
             self.measurement.push(framed);
             also(framed);
         })
     }
 
-    pub(crate) fn explain(&self, refusal: Refusal) -> Failure {
-        match &self.csi {
+    pub(crate) fn explain(&mut self, refusal: Refusal) -> Failure {
+        match &mut self.csi {
             Some(csi) => csi.explain(refusal),
             None => Failure::Refused(refusal),
         }

@@ -201,7 +201,8 @@ impl Defect {
     }
 
     /// The cause in a capture whose other lines show that the firmware is supported.
-    fn among_good_lines(&self) -> String {
+    #[doc(hidden)]
+    pub fn among_good_lines(&self) -> String {
         match self {
             Self::NoMarker => "the line holds values, but its start is lost".into(),
             Self::Columns(count) => {

@@ -3,7 +3,8 @@
 use std::fmt::Write;
 
 use crate::model::{Model, Quality};
-use crate::transmitter::{GOOD_SCORE, Transmitter};
+use crate::template::Template;
+use crate::transmitter::GOOD_SCORE;
 use crate::unfit::Unfit;
 
 /// A link that usually scores this much has a margin for people, and for a day of refusals.
@@ -56,12 +57,16 @@ impl Limit {
 }
 
 /// A line for each link, and then the advice.
-pub(crate) fn assess(transmitters: &[&Transmitter], has_waiver: bool) -> String {
+pub(crate) fn assess(template: &Template) -> String {
+    let has_several_channels = template.channels().len() > 1;
     let (mut text, mut limits) = (String::new(), Vec::new());
-    for transmitter in transmitters {
+    for transmitter in template.seated() {
         for model in &transmitter.models {
             let (link, usual) = (model.link(), model.parameters.quality.usual);
             _ = write!(text, "{}", link.transmitter);
+            if has_several_channels {
+                _ = write!(text, ", channel {}", link.channel);
+            }
             if transmitter.models.len() > 1 {
                 _ = write!(text, ", {} MHz, antenna {}", link.band.width.mhz(), link.antenna);
             }
@@ -78,14 +83,19 @@ pub(crate) fn assess(transmitters: &[&Transmitter], has_waiver: bool) -> String 
                 limits.push(limit);
             }
         }
+        if let Some((address, channel)) = template.namesake(transmitter).map(|moved| moved.key()) {
+            _ = writeln!(
+                text,
+                "{address} has moved to channel {channel}, and counts again after three days there"
+            );
+        }
     }
-    if has_waiver {
+    if template.is_unsafe() {
         return text
             + "warning: this template of release 0.1 has links that other places may pass for; move the device \
                further from its transmitters, and enrol again after `cba-server reset NAME --keep-place`\n";
     }
-    let strong =
-        transmitters.iter().filter(|one| one.quality(|quality| quality.usual) >= STRONG_SCORE).count();
+    let strong = template.seated().filter(|one| one.quality(|quality| quality.usual) >= STRONG_SCORE).count();
     text + match strong {
         3.. => "no need to settle, unless proofs are refused when the room is in use\n",
         1.. => "settle if people use the room: the operator runs `cba-server settle NAME --for 24h`\n",

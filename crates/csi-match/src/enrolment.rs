@@ -1,6 +1,7 @@
 //! Turns a recording into a template.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 
 use cba_proto::csi::{Frame, Link};
 
@@ -10,7 +11,7 @@ use crate::model::{MAX_LASTING, Model, Quality};
 use crate::strictness::Strictness;
 use crate::template::{MAX_TRANSMITTERS, Template};
 use crate::track::Track;
-use crate::transmitter::{GOOD_SCORE, Transmitter, joint_score};
+use crate::transmitter::{GOOD_SCORE, Transmitter, by_transmitter, joint_score};
 use crate::unfit::{MIN_FRAMES, MIN_MILLIS, Unfit};
 
 /// Most links followed at once, and most frames of each, which take 130 KiB.
@@ -18,8 +19,10 @@ const MAX_TRACKS: usize = 96;
 const MAX_SAMPLES: usize = 512;
 /// A sound ESP32 repeats a frame up to six times.
 const STUCK_REPEATS: usize = 8;
-/// After this long, links that have all been steady are not expected to show more.
+/// After this long on each channel, links that have all been steady are not expected to show more.
 const STEADY_MILLIS: u32 = 85_000;
+/// A silence ends the enrolment once it is as long as the time before it, within these bounds.
+const SILENCE_SECONDS: [u16; 2] = [Enrolment::PATIENCE_SECONDS, 60];
 
 /// An enrolment in progress. It holds at most 13 MiB, whatever it is given.
 #[derive(Debug, Default)]
@@ -27,6 +30,12 @@ pub struct Enrolment {
     tracks: BTreeMap<Link, Track>,
     will_settle: bool,
     strictness: Strictness,
+    has_frames: bool,
+    /// Whether the present round has brought a usable frame that is no repeat.
+    has_news: bool,
+    /// The rounds up to the last with news, and those since.
+    busy_seconds: u16,
+    silent_seconds: u16,
 }
 
 impl Enrolment {
@@ -34,6 +43,9 @@ impl Enrolment {
     pub const LEAST_SECONDS: u16 = (MIN_MILLIS / 1000 + 1) as u16;
     /// Nor does one with fewer frames of each transmitter.
     pub const LEAST_FRAMES: u32 = MIN_FRAMES as u32;
+
+    /// A radio that gives nothing for this long, from the start or soon after, is given up.
+    pub const PATIENCE_SECONDS: u16 = 10;
 
     /// An enrolment that has heard nothing.
     pub fn new() -> Self {
@@ -55,22 +67,39 @@ impl Enrolment {
 
     /// Takes frames in. Those that carry no channel are ignored.
     pub fn add(&mut self, frames: &[Frame]) {
+        self.has_frames |= !frames.is_empty();
         for frame in frames {
             if let Some(track) = self.tracks.get_mut(&frame.link) {
+                let before = track.heard;
                 track.add(frame);
+                self.has_news |= track.heard > before;
             } else if let Some(mut track) = Track::of_link(&frame.link, MAX_SAMPLES) {
                 track.add(frame);
                 if track.heard > 0 && self.make_room() {
                     self.tracks.insert(frame.link, track);
+                    self.has_news = true;
                 }
             }
         }
     }
 
-    /// Whether recording for longer would add little: every lasting link has been steady for long enough.
+    /// Ends a round of this length, or one on each of several channels. Only so is a silence noticed.
+    pub fn end_round(&mut self, seconds: u16) {
+        self.silent_seconds = self.silent_seconds.saturating_add(seconds);
+        if mem::take(&mut self.has_news) {
+            self.busy_seconds = self.busy_seconds.saturating_add(mem::take(&mut self.silent_seconds));
+        }
+    }
+
+    /// Whether recording for longer would add little: every lasting link has been steady for long enough,
+    /// or the radio has fallen silent.
     pub fn has_enough(&self) -> bool {
+        if self.is_silent() {
+            return true;
+        }
         let lasting = self.lasting();
-        lasting.iter().any(|(_, track)| track.span_millis() >= STEADY_MILLIS)
+        let channels = BTreeSet::from_iter(lasting.iter().map(|(link, _)| link.channel)).len() as u32;
+        lasting.iter().any(|(_, track)| track.span_millis() / channels >= STEADY_MILLIS)
             && lasting.iter().all(|(_, track)| track.is_steady())
     }
 
@@ -80,9 +109,8 @@ impl Enrolment {
         if lasting.is_empty() {
             return Err(self.why_none_lasts());
         }
-        let by_transmitter = lasting.chunk_by(|a, b| a.0.transmitter == b.0.transmitter);
         let mut fitted: Vec<Transmitter> =
-            by_transmitter.filter_map(|tracks| Transmitter::fit(tracks, MAX_LASTING)).collect();
+            by_transmitter(&lasting).filter_map(|tracks| Transmitter::fit(tracks, MAX_LASTING)).collect();
         let promise = |model: &&Model| model.parameters.quality.still;
         let models = fitted.iter().flat_map(|transmitter| &transmitter.models);
         let nearest_miss = models.max_by(|a, b| promise(a).total_cmp(&promise(b))).map(Limit::of);
@@ -108,7 +136,9 @@ impl Enrolment {
             let is_twin = |model: &Model| {
                 chosen.iter().any(|other| other.is_twin(model.link(), &self.tracks[model.link()]))
             };
-            if chosen.len() < MAX_TRANSMITTERS && !transmitter.models.iter().any(is_twin) {
+            // An access point is one witness, on however many channels it was heard.
+            let is_known = chosen.iter().any(|other| other.address() == transmitter.address());
+            if chosen.len() < MAX_TRANSMITTERS && !is_known && !transmitter.models.iter().any(is_twin) {
                 chosen.push(transmitter);
             }
         }
@@ -134,6 +164,10 @@ impl Enrolment {
         self.tracks.len() < MAX_TRACKS
     }
 
+    fn is_silent(&self) -> bool {
+        self.silent_seconds >= self.busy_seconds.clamp(SILENCE_SECONDS[0], SILENCE_SECONDS[1])
+    }
+
     fn min_millis(&self) -> u32 {
         if self.will_settle { MIN_MILLIS / 2 } else { MIN_MILLIS }
     }
@@ -156,10 +190,14 @@ impl Enrolment {
 
     fn why_none_lasts(&self) -> Unfit {
         let usable = || self.tracks.values().filter(|track| !track.has_junk());
-        if usable().next().is_none() {
+        if !self.has_frames {
             Unfit::NoFrames
+        } else if usable().next().is_none() {
+            Unfit::Blank
         } else if usable().any(|track| track.repeats >= STUCK_REPEATS.max(track.heard)) {
             Unfit::Frozen
+        } else if self.is_silent() {
+            Unfit::Stopped
         } else if usable().any(|track| track.span_millis() >= self.min_millis()) {
             Unfit::Sparse
         } else {

@@ -53,10 +53,13 @@ impl Hearing {
         for frame in frames {
             let millis = frame.millis;
             self.latest_millis = self.latest_millis.max(millis);
-            match template.transmitters.binary_search_by_key(&frame.link.transmitter, Transmitter::address) {
-                Ok(at) => {
-                    let transmitter = &template.transmitters[at];
-                    let mut links = transmitter.models.iter().zip(&mut self.links[at]);
+            let first = template.transmitters.partition_point(|one| one.address() < frame.link.transmitter);
+            let known = template.transmitters[first..].iter().zip(&mut self.links[first..]);
+            let mut namesakes = known.take_while(|(one, _)| one.address() == frame.link.transmitter);
+            let is_on_channel = |model: &Model| model.link().channel == frame.link.channel;
+            match namesakes.find(|(one, _)| one.models.iter().any(is_on_channel)) {
+                Some((transmitter, heard)) => {
+                    let mut links = transmitter.models.iter().zip(heard);
                     if let Some((model, heard)) = links.find(|(model, _)| *model.link() == frame.link)
                         && heard.add(model, frame)
                         && transmitter.is_seated()
@@ -65,8 +68,8 @@ impl Hearing {
                         self.span = Some((first.min(millis), last.max(millis)));
                     }
                 }
-                Err(_) if follows_strangers => self.add_stranger(frame),
-                Err(_) => {}
+                None if follows_strangers && is_candidate(template, &frame.link) => self.add_stranger(frame),
+                None => {}
             }
         }
         let models = template.transmitters.iter().flat_map(|transmitter| &transmitter.models);
@@ -84,6 +87,14 @@ impl Hearing {
     ) -> impl Iterator<Item = (&'a Transmitter, &'a [Heard])> {
         let all = template.transmitters.iter().zip(self.links.iter().map(Vec::as_slice));
         all.filter(|(transmitter, _)| transmitter.is_seated())
+    }
+
+    /// For each transmitter, whether the radio listened for it: a proof may end before its channel's turn.
+    pub(crate) fn attended(&self, template: &Template, visited: &[u8]) -> Vec<bool> {
+        let all = template.transmitters.iter().zip(&self.links);
+        let heard = all.filter(|(_, heard)| heard.iter().any(|link| link.summary.frames > 0));
+        let channels = Vec::from_iter(heard.map(|(one, _)| one.channel()).chain(visited.iter().copied()));
+        template.transmitters.iter().map(|one| channels.contains(&one.channel())).collect()
     }
 
     fn add_stranger(&mut self, frame: &Frame) {
@@ -133,6 +144,14 @@ impl Heard {
                 self.kept.push((pattern, nats));
             }
         }
+    }
+}
+
+/// A new transmitter must be where proofs listen anyway. Only one that has gone is worth a further channel.
+fn is_candidate(template: &Template, link: &Link) -> bool {
+    match template.transmitters.iter().any(|one| one.address() == link.transmitter) {
+        true => template.lost().any(|one| one.address() == link.transmitter),
+        false => template.seated().any(|one| one.channel() == link.channel),
     }
 }
 

@@ -8,6 +8,7 @@ use crate::evidence::{Evidence, FULL_FRAMES};
 use crate::hearing::{self, Heard, Hearing};
 use crate::learning::{self, Lesson};
 use crate::strictness::surcharge;
+use crate::tour::Tour;
 use crate::transmitter::Transmitter;
 use crate::{Explanation, Outcome, Profile, RoundScore, Strictness, Template, Verdict};
 
@@ -23,7 +24,7 @@ const PATIENCE_SECONDS: f32 = 12.0;
 /// The score that must have been shown by then.
 const LEAST_SCORE: f32 = 0.7;
 /// A settling heartbeat ends with the round that passes this time, whatever it shows.
-const SETTLING_MILLIS: u32 = 18_000;
+const SETTLING_SECONDS: f32 = 18.0;
 /// Most rounds in an explanation.
 const MAX_ROUNDS: usize = 1024;
 
@@ -36,6 +37,7 @@ pub struct Session {
     now: Option<u64>,
     is_settling: bool,
     hearing: Hearing,
+    tour: Tour,
     rounds: Vec<RoundScore>,
     verdict: Option<Verdict>,
 }
@@ -48,7 +50,7 @@ impl Session {
 
     /// A proof that has heard nothing.
     pub fn new(template: Arc<Template>, strictness: Strictness) -> Self {
-        let hearing = Hearing::new(&template);
+        let (hearing, tour) = (Hearing::new(&template), Tour::of_proof(&template));
         Self {
             template,
             strictness,
@@ -56,6 +58,7 @@ impl Session {
             now: None,
             is_settling: false,
             hearing,
+            tour,
             rounds: Vec::new(),
             verdict: None,
         }
@@ -82,6 +85,18 @@ impl Session {
         Self { is_settling: true, ..self }
     }
 
+    /// For a dated heartbeat whose rounds go where [`Self::next_channel`] says. It hears every channel of the
+    /// template before its verdict, and looks on some of the `searchable` ones for a transmitter that has gone.
+    #[must_use]
+    pub fn touring(self, searchable: &[u8]) -> Self {
+        Self { tour: Tour::of_heartbeat(&self.template, searchable, self.now), ..self }
+    }
+
+    /// The channel for the next round, if the template names any.
+    pub fn next_channel(&self) -> Option<u8> {
+        self.tour.next()
+    }
+
     /// Takes frames in. Those of links that were not enrolled never count, and nor do any after a verdict.
     pub fn add(&mut self, frames: &[Frame]) {
         if self.verdict.is_none() {
@@ -92,15 +107,18 @@ impl Session {
     /// Ends a round. A verdict ends the proof; without one, record another round or call [`Self::finish`].
     pub fn end_round(&mut self) -> Option<Verdict> {
         if self.verdict.is_none() {
+            self.tour.end_round();
             let evidence = self.evidence();
             let (score, seconds) = (evidence.score, self.seconds());
             let (accept_above, refuse_below) = (self.early_threshold(), self.hopeless_score());
             if self.rounds.len() < MAX_ROUNDS {
                 self.rounds.push(RoundScore { seconds, score, accept_above, refuse_below });
             }
-            if self.is_settling {
-                return (evidence.is_heard && self.hearing.latest_millis >= SETTLING_MILLIS)
-                    .then(|| self.finish());
+            if self.tour.is_opening() {
+                return None;
+            } else if self.is_settling {
+                let is_over = self.seconds() * self.tour.share() >= SETTLING_SECONDS;
+                return (evidence.is_heard && is_over).then(|| self.finish());
             } else if evidence.is_heard && score >= accept_above {
                 self.decide(&evidence, accept_above);
             } else if evidence.is_heard && score < refuse_below {
@@ -113,7 +131,7 @@ impl Session {
     /// The verdict when no more frames will come. After [`Self::end_round`] gave one, it is that one.
     pub fn finish(&mut self) -> Verdict {
         self.verdict.unwrap_or_else(|| {
-            let is_full = self.span_millis() as f32 >= 1000.0 * FULL_SECONDS;
+            let is_full = self.seconds_on_each_channel() >= FULL_SECONDS;
             let threshold = if is_full { self.threshold() } else { self.early_threshold() };
             self.decide(&self.evidence(), threshold)
         })
@@ -123,8 +141,8 @@ impl Session {
     pub fn learn(&self) -> Option<Template> {
         let Self { template, hearing, .. } = self;
         let (now, refusals, is_settling) = (self.now, self.refusals, self.is_settling);
-        Lesson { template, hearing, now, refusals, is_accepted: self.verdict?.is_accepted(), is_settling }
-            .learn()
+        let (visited, is_accepted) = (self.tour.visited(), self.verdict?.is_accepted());
+        Lesson { template, hearing, visited, now, refusals, is_accepted, is_settling }.learn()
     }
 
     /// What was heard and how the score moved.
@@ -162,7 +180,7 @@ impl Session {
     /// Every look is another chance for an impostor, and the early ones vary most. So a look needs a margin
     /// over the final threshold, which shrinks as the score's own error does.
     fn early_threshold(&self) -> f32 {
-        let seconds = self.span_millis().max(MIN_SPAN_MILLIS) as f32 / 1000.0;
+        let seconds = self.seconds_on_each_channel().max(MIN_SPAN_MILLIS as f32 / 1000.0);
         self.threshold() + EARLY_MARGIN * self.strictness.threshold() / seconds.sqrt()
     }
 
@@ -170,7 +188,7 @@ impl Session {
     fn hopeless_score(&self) -> f32 {
         let variety =
             self.template.seated().map(|one| one.quality(|quality| quality.variety)).fold(1.0, f32::max);
-        match self.span_millis() as f32 / 1000.0 / (PATIENCE_SECONDS * variety.powf(1.5)) {
+        match self.seconds_on_each_channel() / (PATIENCE_SECONDS * variety.powf(1.5)) {
             ..1.0 => 0.0,
             waited => (LEAST_SCORE * waited).min(0.9 * self.strictness.threshold()),
         }
@@ -178,7 +196,7 @@ impl Session {
 
     fn evidence(&self) -> Evidence {
         let total = Evidence::total(&self.parts());
-        Evidence { is_heard: total.is_heard && self.span_millis() >= MIN_SPAN_MILLIS, ..total }
+        Evidence { is_heard: total.is_heard && self.hearing.span_millis() >= MIN_SPAN_MILLIS, ..total }
     }
 
     fn parts(&self) -> Vec<Evidence> {
@@ -188,8 +206,8 @@ impl Session {
         )
     }
 
-    fn span_millis(&self) -> u32 {
-        self.hearing.span_millis()
+    fn seconds_on_each_channel(&self) -> f32 {
+        self.hearing.span_millis() as f32 / 1000.0 * self.tour.share()
     }
 
     fn seconds(&self) -> f32 {

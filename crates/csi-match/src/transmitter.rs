@@ -49,6 +49,15 @@ impl Transmitter {
         self.models[0].link().transmitter
     }
 
+    pub(crate) fn channel(&self) -> u8 {
+        self.models[0].link().channel
+    }
+
+    /// What a template's transmitters are ordered by. An access point that has changed its channel is two.
+    pub(crate) fn key(&self) -> (Mac, u8) {
+        (self.address(), self.channel())
+    }
+
     pub(crate) fn is_seated(&self) -> bool {
         self.tenure.spare_since.is_none()
     }
@@ -74,6 +83,17 @@ impl Transmitter {
             2 * nats.iter().filter(|&&nats| nats >= enough).count() > samples.len()
         })
     }
+
+    pub(crate) fn has_twin_in(&self, tracks: &[(&Link, &Track)]) -> bool {
+        tracks.iter().any(|(link, track)| self.is_twin(link, track))
+    }
+}
+
+/// Tracks in the order of their links, cut into those of each transmitter on each channel.
+pub(crate) fn by_transmitter<'a, 'b>(
+    tracks: &'a [(&'b Link, &'b Track)],
+) -> impl Iterator<Item = &'a [(&'b Link, &'b Track)]> {
+    tracks.chunk_by(|(a, _), (b, _)| (a.transmitter, a.channel) == (b.transmitter, b.channel))
 }
 
 /// What the transmitters score together, if each link gives this figure.

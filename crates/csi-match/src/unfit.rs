@@ -42,4 +42,14 @@ pub enum Unfit {
     /// The radio repeats one frame.
     #[error("the radio's values never change; restart it, and check its firmware")]
     Frozen,
+    /// Frames came, and then none.
+    #[error(
+        "the radio gave frames at first, and then none for 10 s or more; keep a transmitter sending every second, and if one does, check the sensor's radio and its power"
+    )]
+    Stopped,
+    /// The frames hold no channel.
+    #[error(
+        "the radio's frames hold no measurement: their values are all alike, or junk; restart it, and check its firmware"
+    )]
+    Blank,
 }

@@ -175,13 +175,18 @@ impl<P: Platform> TrustedApp for Bridge<P> {
             (pta::READ_FRAMES | pta::POLL_FRAMES, [Output(output), ValueIn(first), No, No]) => {
                 self.read_frames(output, *first, command == pta::READ_FRAMES)?;
             }
+            (pta::POLL_CHANNELS, [Output(output), ValueIn(mhz), No, No]) => {
+                let polled = self.sensor.poll_channels(Width::from_mhz(*mhz));
+                let channels = polled.map_err(|failure| self.fail(failure))?.ok_or(Code::BUSY)?;
+                output.set(wire::try_encode(&channels).map_err(|_| Code::GENERIC)?)?;
+            }
             (pta::DIAGNOSE, [Output(output), No, No, No]) => {
                 let failure = self.failure.as_ref().ok_or(Code::ITEM_NOT_FOUND)?;
                 let report = wire::try_encode(&(failure.code(), self.sensor.describe(failure)));
                 output.set(report.map_err(|_| Code::GENERIC)?)?;
             }
             (pta::RELEASE, [No, No, No, No]) => self.pair(session, None),
-            (pta::CHECK..=pta::ZERO_ALL | pta::PAIR..=pta::POLL_FRAMES, _) => {
+            (pta::CHECK..=pta::ZERO_ALL | pta::PAIR..=pta::POLL_CHANNELS, _) => {
                 return Err(Code::BAD_PARAMETERS);
             }
             _ => return Err(Code::NOT_SUPPORTED),

@@ -8,9 +8,11 @@ use alloc::{
 
 use cba_platform::{NetError, Platform};
 use cba_proto::{
+    csi::Width,
     pairing::Pairing,
     pta::reason,
     sensor::{Capture, Fault, Reply, Request, Summary, VERSION},
+    settings::Channels,
     tee::Code,
     wire::{Batch, MAX_MESSAGE_LEN, WireError},
 };
@@ -119,6 +121,21 @@ impl<P: Platform> Sensor<P> {
             if let Some(frames) = self.poll_frames(first, one_antenna)? {
                 return Ok(frames);
             }
+        }
+    }
+
+    /// Where the sensor can be tuned to, once it has said so.
+    pub(crate) fn poll_channels(&mut self, width: Option<Width>) -> Result<Option<Channels>, SensorError> {
+        if !matches!(self.request, Some(Request::Channels(_))) {
+            self.ask(Request::Channels(width));
+        }
+        match self.poll() {
+            Ok(None) => Ok(None),
+            Ok(Some(Reply::Channels(channels))) => Ok(Some(channels)),
+            Ok(Some(_)) => Err(OUT_OF_TURN),
+            // Release 0.1 hangs up. If anything else did, the first round finds that out.
+            Err(SensorError::Link(TlsError::Net(NetError::Closed))) => Ok(Some(Channels::default())),
+            Err(error) => Err(error),
         }
     }
 

@@ -119,7 +119,7 @@ fn serve(dir: &Path, listen: Option<Address>, source: Source) -> Result<(), Erro
     }
     let address = listen.unwrap_or(paired_address);
     let (rounds, listener) = match source {
-        Source::Capture(path) => (replay::of_capture(replay::open(&path)?)?, server::bind(&address)?),
+        Source::Capture(path) => (replay::of_capture(&path)?, server::bind(&address)?),
         Source::Radio(radio) => {
             // The port comes first: a second sensor must fail before it touches the first one's radio.
             let listener = server::bind(&address)?;

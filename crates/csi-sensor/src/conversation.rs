@@ -36,6 +36,7 @@ impl Conversation {
                 self.check()
             }
             (Request::Check, _) => self.check(),
+            (Request::Channels(width), _) => Reply::Channels(rounds.channels(width)),
             (Request::Fetch { first, first_antenna_only }, Self::Ended(Ok(round))) => {
                 let counted =
                     round.frames.iter().filter(|frame| !first_antenna_only || frame.link.antenna == 0);

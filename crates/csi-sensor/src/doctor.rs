@@ -8,14 +8,14 @@ use std::{
 };
 
 use cba_proto::{
-    csi::{Frame, Mac},
+    csi::{Frame, Iq, Mac},
     wire::Address,
 };
 
 use crate::{
     directory::Directory,
     error::Error,
-    live::{Heard, Radio, Tuning},
+    live::{Heard, Radio, Tuning, Unreadable},
     replay, server,
     source::Source,
 };
@@ -23,6 +23,8 @@ use crate::{
 /// Most transmitters that are counted, and most that are listed.
 const MAX_COUNTED: usize = 10_000;
 const MAX_LISTED: usize = 10;
+/// A sound ESP32 repeats a frame up to six times.
+const STUCK_REPEATS: u64 = 8;
 
 /// Prints a line for each step as it ends.
 #[derive(Default)]
@@ -78,7 +80,10 @@ impl Doctor {
         });
         match census {
             Ok(Some(census)) if census.transmitters.is_empty() => {
-                self.fail(format_args!("no measurement arrived; {}", census.if_empty));
+                self.fail(census.if_empty);
+            }
+            Ok(Some(census)) if census.is_frozen() => {
+                self.fail("the radio's values never change; restart it, and check its firmware");
             }
             Ok(Some(census)) => census.print(),
             Ok(None) => {}
@@ -107,8 +112,10 @@ fn say(verdict: &str, what: impl Display) {
 fn read_capture(path: &Path) -> Result<Census, Error> {
     let mut reader = replay::open(path)?;
     say("ok", format_args!("{} is a capture: {}, {}", path.display(), reader.format(), reader.chip()));
-    let mut census =
-        Census { if_empty: "`cba-csi inspect` shows what the capture holds".into(), ..Census::default() };
+    let mut census = Census {
+        if_empty: "no measurement can be used; `cba-csi inspect` shows why".into(),
+        ..Census::default()
+    };
     for timed in reader.by_ref() {
         let (time, frame) = timed.map_err(|error| Error::Capture(path.into(), error))?;
         census.time = time;
@@ -121,21 +128,32 @@ fn read_capture(path: &Path) -> Result<Census, Error> {
 fn listen(radio: &mut dyn Radio, time: Duration) -> Result<Census, Error> {
     let tuning = radio.tuning_for(Tuning::default());
     radio.arm(tuning, &mut |step| say("ok", step))?;
-    let mut census = Census { time, if_empty: radio.advice_on_silence(), ..Census::default() };
-    let (start, mut damaged, mut last_defect) = (Instant::now(), 0_u64, None);
+    let mut census = Census { time, ..Census::default() };
+    let (mut unreadable, mut damaged, mut instead) = (Unreadable::default(), None, None);
+    let start = Instant::now();
     while start.elapsed() < time {
         match radio.receive()? {
             Some(Heard::Frame(frame)) if tuning.admits(&frame.link) => census.count(&frame),
-            Some(Heard::Frame(frame)) => {
-                let (instead, advice) = (Tuning::of(&frame.link), radio.advice_on_wrong_channel());
-                census.if_empty = format!("the radio hears {instead} instead; {advice}");
+            Some(Heard::Frame(frame)) => instead = Some(Tuning::of(&frame.link)),
+            Some(Heard::Damaged(defect)) => {
+                damaged = Some((damaged.map_or(1, |(count, _)| count + 1_u64), defect.among_good_lines()));
+                unreadable.add(defect);
             }
-            Some(Heard::Damaged(defect)) => (damaged, last_defect) = (damaged + 1, Some(defect)),
             Some(Heard::Other) | None => {}
         }
     }
-    if let Some(defect) = last_defect {
-        say("note", format_args!("unreadable measurements: {damaged}; the last: {defect}"));
+    census.if_empty = match (instead, unreadable.cause()) {
+        (Some(instead), _) => {
+            format!("the radio hears {instead}, not {tuning}; {}", radio.advice_on_wrong_channel())
+        }
+        (None, Some(cause)) => cause,
+        (None, None) if damaged.is_some() => {
+            format!("no whole measurement arrived; {}", radio.advice_on_silence())
+        }
+        (None, None) => format!("no measurement arrived; {}", radio.advice_on_silence()),
+    };
+    if let Some((count, cause)) = damaged.filter(|_| !census.transmitters.is_empty()) {
+        say("note", format_args!("unreadable measurements: {count}; the last: {cause}"));
     }
     Ok(census)
 }
@@ -145,7 +163,7 @@ fn listen(radio: &mut dyn Radio, time: Duration) -> Result<Census, Error> {
 struct Census {
     transmitters: BTreeMap<Mac, Tally>,
     time: Duration,
-    /// What to do if nobody was.
+    /// What to say if nobody was.
     if_empty: String,
 }
 
@@ -153,15 +171,32 @@ struct Tally {
     frames: u64,
     tuning: Tuning,
     rssi: Option<i8>,
+    /// The first frame's values, until one has others.
+    only_values: Option<Vec<Iq>>,
 }
 
 impl Census {
     fn count(&mut self, frame: &Frame) {
         let link = &frame.link;
         if self.transmitters.len() < MAX_COUNTED || self.transmitters.contains_key(&link.transmitter) {
-            let first = Tally { frames: 0, tuning: Tuning::of(link), rssi: frame.rssi };
-            self.transmitters.entry(link.transmitter).or_insert(first).frames += u64::from(link.antenna == 0);
+            let first = || Tally {
+                frames: 0,
+                tuning: Tuning::of(link),
+                rssi: frame.rssi,
+                only_values: Some(frame.bins.clone()),
+            };
+            let tally = self.transmitters.entry(link.transmitter).or_insert_with(first);
+            if link.antenna == 0 {
+                tally.frames += 1;
+                tally.only_values.take_if(|values| *values != frame.bins);
+            }
         }
+    }
+
+    fn is_frozen(&self) -> bool {
+        let tallies = || self.transmitters.values();
+        tallies().all(|tally| tally.only_values.is_some())
+            && tallies().any(|tally| tally.frames > STUCK_REPEATS)
     }
 
     fn print(&self) {
@@ -175,7 +210,7 @@ impl Census {
         );
         let mut busiest: Vec<_> = self.transmitters.iter().collect();
         busiest.sort_by_key(|(_, tally)| std::cmp::Reverse(tally.frames));
-        for (transmitter, Tally { frames, tuning, rssi }) in busiest.into_iter().take(MAX_LISTED) {
+        for (transmitter, Tally { frames, tuning, rssi, .. }) in busiest.into_iter().take(MAX_LISTED) {
             let strength = rssi.map(|dbm| format!(", {dbm} dBm")).unwrap_or_default();
             say("", format_args!("{transmitter} on {tuning}{strength}, frames: {frames}"));
         }

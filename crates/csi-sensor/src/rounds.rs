@@ -11,13 +11,19 @@ use std::{
 };
 
 use cba_proto::{
-    csi::Frame,
+    csi::{Frame, Width},
     sensor::{Capture, End, Fault, Summary},
+    settings::Channels,
 };
 use csi_capture::{Request, Sampled};
 
 /// Most rounds that wait for a source that is stuck, such as a pipe whose writer sleeps.
 const MAX_WAITING: usize = 64;
+/// What a device may ask for.
+pub(crate) const WIDTHS: [Option<Width>; 4] =
+    [None, Some(Width::Mhz20), Some(Width::Mhz40), Some(Width::Mhz80)];
+/// What a reply holds.
+pub(crate) const MAX_CHANNELS: usize = 64;
 
 /// A round that has ended.
 #[derive(Debug)]
@@ -83,13 +89,29 @@ impl Pending {
 
 /// The way to a source's thread, which ends when the last of these is dropped.
 #[derive(Clone)]
-pub(crate) struct RoundQueue(SyncSender<Job>);
+pub(crate) struct RoundQueue {
+    jobs: SyncSender<Job>,
+    /// Where the source can be tuned to at each of the [`WIDTHS`], the likeliest first.
+    channels: Arc<[Vec<u8>]>,
+}
 
 impl RoundQueue {
-    pub(crate) fn spawn(work: impl FnOnce(Receiver<Job>) + Send + 'static) -> io::Result<Self> {
+    pub(crate) fn spawn(
+        channels: [Vec<u8>; WIDTHS.len()],
+        work: impl FnOnce(Receiver<Job>) + Send + 'static,
+    ) -> io::Result<Self> {
         let (sender, jobs) = mpsc::sync_channel(MAX_WAITING);
         thread::Builder::new().name("source".into()).spawn(|| work(jobs))?;
-        Ok(Self(sender))
+        Ok(Self { jobs: sender, channels: channels.into() })
+    }
+
+    pub(crate) fn channels(&self, width: Option<Width>) -> Channels {
+        let listed = WIDTHS
+            .iter()
+            .zip(&*self.channels)
+            .filter(|(at, _)| **at == width)
+            .flat_map(|(_, channels)| channels);
+        Vec::from_iter(listed.copied().take(MAX_CHANNELS)).try_into().unwrap_or_default()
     }
 
     pub(crate) fn start(&self, capture: Capture) -> Result<Pending, Fault> {
@@ -98,7 +120,7 @@ impl RoundQueue {
         let mut request = Request::new(capture.seconds, capture.samples);
         request.transmitters = capture.filter.map(Vec::from);
         (request.channel, request.width, request.spread) = (capture.channel, capture.width, capture.spread);
-        match self.0.try_send(Job { request, outcome: sender, waiter: Arc::downgrade(&waiting) }) {
+        match self.jobs.try_send(Job { request, outcome: sender, waiter: Arc::downgrade(&waiting) }) {
             Ok(()) => Ok(Pending { outcome, _waiting: waiting }),
             Err(TrySendError::Full(_)) => {
                 Err(Fault::Capture("its source is stuck; check what feeds it".into()))

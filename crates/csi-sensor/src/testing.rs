@@ -83,7 +83,7 @@ impl TestSensor {
 
     /// Takes later rounds from this capture file. Connections stay open.
     pub fn replay_capture(&self, path: impl AsRef<Path>) {
-        let rounds = replay::open(path.as_ref()).and_then(replay::of_capture);
+        let rounds = replay::of_capture(path.as_ref());
         self.server.replace_source(rounds.unwrap_or_else(|error| panic!("{error}")));
     }
 }

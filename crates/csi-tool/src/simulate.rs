@@ -69,9 +69,9 @@ pub(crate) struct Args {
     /// 20, 40 or 80
     #[arg(long, value_name = "MHZ", default_value = "20", value_parser = width)]
     bandwidth: Width,
-    /// The primary channel [default: 6 at 20 MHz, otherwise 36]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
-    channel: Option<u8>,
+    /// The primary channel, or up to 16 that the transmitters get in turn [default: 6 at 20 MHz, otherwise 36]
+    #[arg(long, value_name = "N,N", value_delimiter = ',', value_parser = value_parser!(u8).range(1..))]
+    channel: Vec<u8>,
     /// How many receive antennas
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=MAX_ANTENNAS.into()))]
     antennas: u8,
@@ -178,7 +178,8 @@ impl Args {
             simulation = simulation.hearing(indices.iter().copied());
         }
         let simulation = self.occupants.map_or(simulation, |count| simulation.occupants(count));
-        Ok(self.channel.map_or(simulation, |channel| simulation.channel(channel)))
+        ensure!(self.channel.len() <= 16, "--channel takes at most 16 channels");
+        Ok(simulation.channels(self.channel.iter().copied()))
     }
 }
 

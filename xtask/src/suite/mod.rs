@@ -63,6 +63,7 @@ pub(crate) const TESTS: &[Test] = tests![
     endurance::two_clients_prove_at_once,
     stories::the_story_passes_on_simulated_csi,
     stories::corpus_places_are_told_apart,
+    stories::several_channels_are_surveyed_and_visited,
     stories::corpus_story_fails_with_the_places_swapped,
     interface::a_c_client_of_the_original_works,
     interface::wrong_parameters_are_refused_and_the_ta_keeps_serving,

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use cba_proto::tee::Code;
 
 use super::lab::{Lab, expect_refusal};
+use crate::device::Device;
 use crate::paths;
 use crate::story::{self, Captures, DEVICE, Narrator};
 
@@ -45,4 +46,23 @@ pub(super) fn corpus_story_fails_with_the_places_swapped(lab: &mut Lab<'_>) -> R
         |error: &String| error.contains("\"prove in place\" failed") && error.contains("exited with 1,");
     ensure!(ending.as_ref().is_err_and(refused), "the story ended with {ending:?}");
     Ok(())
+}
+
+pub(super) fn several_channels_are_surveyed_and_visited(lab: &mut Lab<'_>) -> Result<()> {
+    const ROOM: &str = "--transmitters 6 --channel 1,11,36 --seconds 100";
+    lab.guest.boot()?;
+    lab.invite(DEVICE, "--channel auto --enrol-seconds 120 --prove-seconds 30")?;
+    lab.site.replay_simulated(ROOM)?;
+    lab.guest.ok("enroll")?;
+    lab.guest.power_off()?;
+    lab.guest.boot()?;
+    let status = lab.guest.ok("status")?;
+    ensure!(status.contains("channel: 1, 11, 36"), "{status}");
+    lab.guest.ok("watch --count 1")?;
+
+    // Nothing sends on the first channel any more.
+    lab.site.replay_simulated("--hearing 1,2,4,5 --channel 1,11,36 --seconds 100")?;
+    lab.prove()?;
+    lab.site.replay_simulated(&format!("{ROOM} --place 1"))?;
+    expect_refusal(lab.try_prove()?.1, &cba_proto::server::Refusal::Mismatch)
 }

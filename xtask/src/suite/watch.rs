@@ -58,7 +58,7 @@ pub(super) fn a_heartbeat_gives_way_to_a_proof(lab: &mut Lab<'_>) -> Result<()> 
     let is_recording = || Ok((lab.site.sensor_link.carried() > before + SOME_ROUNDS_BYTES).then_some(()));
     poll(PATIENCE, is_recording)?.context("the heartbeat did not begin")?;
     lab.verify(&nonce, &proof, "")?.succeeded()?;
-    lab.site.operate(&format!("configure {DEVICE} --channel auto"))?;
+    lab.site.operate(&format!("configure {DEVICE} --channel sensor"))?;
     lab.prove()?;
     let printed = lab.guest.finish(watch)?.exited(UNREACHABLE)?.stdout;
     ensure!(printed.contains("gave way"), "{printed}");

@@ -55,7 +55,7 @@ pub(crate) fn status(status: &Status, last_failure: Option<String>) -> String {
         line("signing keys", list(&status.signing_keys)),
         line("servers", list(&status.servers)),
         line("sensor", status.sensor.as_ref()),
-        line("channel", settings.map(|set| or_sensors(set.channel.map(|channel| channel.to_string())))),
+        line("channel", list(&status.tour).or(settings.map(|set| or_sensors(list(set.channel.as_slice()))))),
         line(
             "bandwidth",
             settings.map(|set| or_sensors(set.width.map(|width| format!("{} MHz", width.mhz())))),

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::print;
 use crate::{
     clock,
-    device::{Decision, Device, FREE_ATTEMPTS, Outcome},
+    device::{ChannelChoice, Decision, Device, FREE_ATTEMPTS, Outcome},
     error::{Error, Result},
     explain::Report,
     home::Home,
@@ -117,6 +117,7 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         ("invite_expires", json!(invite.map(|invite| clock::format(invite.expires)))),
         ("enrolled", json!(device.enrolled.as_ref().map(|enrolled| clock::format(enrolled.time)))),
         ("may_enrol_again_until", json!(device.enrol_again_until(clock::now()).map(clock::format))),
+        ("enrolled_channels", json!(device.watch.channels)),
         ("transmitters", transmitters.map(ToString::to_string).collect()),
     ];
     details.extend(device.terms.fields().into_iter().filter(|(field, _)| !SUMMARY.contains(field)));
@@ -128,6 +129,8 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         record["assessment"] = assessment.into();
         return print(&format!("{record:#}\n"));
     }
+    // `channels` says it all.
+    details.retain(|(field, _)| *field != "channel");
     let lines = SUMMARY.iter().map(|field| (*field, record[field].clone())).chain(details);
     let lines: Vec<_> =
         lines.map(|(field, value)| vec![field.replace('_', " ") + ":", cell(&value)]).collect();
@@ -152,6 +155,13 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         text += &format!(
             "\nNo recording can be accepted: {flaw}. Change that with `cba-server configure {name}`.\n"
         );
+    }
+    if device.enrolled.is_some()
+        && device.terms.channels != ChannelChoice::One
+        && device.touring_radio().is_none()
+    {
+        text += "\nIt listens on one channel only. It was enrolled so, or its radio cannot be tuned, or its TA or \
+                 sensor is of release 0.1.\n";
     }
     if device.margin.is_shrinking() {
         text += "\nProofs gather evidence much more slowly than after enrolment. Check the device's place and its \

@@ -12,7 +12,7 @@ use clap::value_parser;
 use csi_match::Strictness;
 
 use crate::{
-    device::{SealedPairing, Terms},
+    device::{ChannelChoice, MAX_CHANNELS, SealedPairing, Terms},
     error::{Error, Result},
     home::{self, Home},
 };
@@ -21,11 +21,32 @@ use crate::{
 #[derive(Clone, Copy)]
 struct OrAuto<T>(Option<T>);
 
-fn channel(text: &str) -> Result<OrAuto<u8>, &'static str> {
-    match text.parse() {
-        Ok(channel @ (1..=14 | 32..=177)) => Ok(OrAuto(Some(channel))),
-        _ if text == "auto" => Ok(OrAuto(None)),
-        _ => Err("a channel is 1 to 14, 32 to 177, or auto"),
+/// The channel for the settings, and the whole choice.
+fn channels(text: &str) -> Result<(Option<u8>, ChannelChoice), String> {
+    match text {
+        "sensor" => return Ok((None, ChannelChoice::One)),
+        "auto" => return Ok((None, ChannelChoice::Auto)),
+        _ => {}
+    }
+    let mut listed = Vec::new();
+    for word in text.split(',') {
+        match word.trim().parse() {
+            Ok(channel) if listed.contains(&channel) => {
+                return Err(format!("channel {channel} is named twice"));
+            }
+            Ok(channel @ (1..=14 | 32..=177)) => listed.push(channel),
+            _ => {
+                return Err(
+                    "a channel is 1 to 14 or 32 to 177; give one, several such as 1,6,36, auto or sensor"
+                        .into(),
+                );
+            }
+        }
+    }
+    match listed[..] {
+        [only] => Ok((Some(only), ChannelChoice::One)),
+        _ if listed.len() > MAX_CHANNELS => Err(format!("give at most {MAX_CHANNELS} channels, or auto")),
+        _ => Ok((listed.first().copied(), ChannelChoice::Several(listed))),
     }
 }
 
@@ -46,9 +67,9 @@ pub(super) struct Changes {
     /// How well the device protects its key and measurements: software, tee or isolated [at first: software]
     #[arg(long, value_name = "LEVEL")]
     assurance: Option<Assurance>,
-    /// The WiFi channel, or auto for the sensor's own [at first: auto]
-    #[arg(long, value_name = "N", value_parser = channel)]
-    channel: Option<OrAuto<u8>>,
+    /// Up to four WiFi channels, such as 1,6,36; auto for the best of a survey; sensor for the sensor's own [at first: sensor]
+    #[arg(long, value_name = "N,N", value_parser = channels)]
+    channel: Option<(Option<u8>, ChannelChoice)>,
     /// 20, 40 or 80, or auto for the sensor's own [at first: auto]
     #[arg(long, value_name = "MHZ", value_parser = bandwidth)]
     bandwidth: Option<OrAuto<Width>>,
@@ -73,9 +94,11 @@ impl Changes {
             terms.pairing = pairing.cloned();
         }
         terms.assurance = self.assurance.unwrap_or(terms.assurance);
-        let before = terms.settings;
+        let before = (terms.settings, terms.channels.clone());
         let settings = &mut terms.settings;
-        settings.channel = self.channel.map_or(settings.channel, |choice| choice.0);
+        if let Some(choice) = &self.channel {
+            (settings.channel, terms.channels) = choice.clone();
+        }
         settings.width = self.bandwidth.map_or(settings.width, |choice| choice.0);
         settings.enrol_seconds = self.enrol_seconds.unwrap_or(settings.enrol_seconds);
         settings.prove_seconds = self.prove_seconds.unwrap_or(settings.prove_seconds);
@@ -84,7 +107,7 @@ impl Changes {
         // Settings that release 0.1 let through do not stand in the way of other changes.
         terms
             .flaw()
-            .filter(|_| terms.settings != before)
+            .filter(|_| terms.settings != before.0 || terms.channels != before.1)
             .map_or(Ok(()), |flaw| Err(Error::UselessSettings(flaw)))
     }
 

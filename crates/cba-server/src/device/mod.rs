@@ -2,6 +2,7 @@
 //!
 //! These types are stored as postcard, so a change to their fields needs a schema migration.
 
+mod channels;
 mod heartbeats;
 mod ids;
 mod liveness;
@@ -14,8 +15,10 @@ mod verdict;
 use cba_proto::{
     DeviceName, PublicKey,
     server::Refusal,
+    settings::{Channels, Radio},
     wire::{MAX_TRANSMITTERS, Transmitters},
 };
+pub(crate) use channels::{ChannelChoice, MAX_CHANNELS};
 use csi_match::Template;
 pub(crate) use heartbeats::{Heartbeats, HourlyCount};
 pub(crate) use ids::{AttemptId, ExchangeId, TemplateId};
@@ -48,9 +51,17 @@ pub(crate) struct Device {
     pub(crate) last_proof: Option<u64>,
     pub(crate) strikes: Strikes,
     pub(crate) margin: Margin,
-    /// Stored in a column of its own.
+    /// Stored with the [`Additions`].
     #[serde(skip)]
     pub(crate) watch: Watch,
+}
+
+/// What schema 1's record of a device has no room for.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Additions {
+    watch: Watch,
+    channels: ChannelChoice,
+    offered_channels: ChannelChoice,
 }
 
 /// How a device's place is kept under watch.
@@ -72,6 +83,10 @@ pub(crate) struct Watch {
     pub(crate) silences: HourlyCount,
     /// The template's [`Template::is_unsafe`], as of the last live attempt.
     pub(crate) has_unsafe_template: bool,
+    /// What the TA said at its latest enrolment. One of release 0.1 says nothing, and takes no guidance.
+    pub(crate) radio: Option<Radio>,
+    /// The template's [`Template::channels`], unless release 0.1 made it and it has not changed.
+    pub(crate) channels: Vec<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,6 +111,7 @@ pub(crate) struct NewTemplate {
     id: TemplateId,
     pub(crate) bytes: Vec<u8>,
     pub(crate) transmitters: Transmitters,
+    pub(crate) channels: Vec<u8>,
     unconfirmed_since: Option<u64>,
 }
 
@@ -107,6 +123,7 @@ impl NewTemplate {
             id,
             bytes: template.to_bytes(),
             transmitters: transmitters.try_into().unwrap_or_default(),
+            channels: template.channels(),
             unconfirmed_since: template.unconfirmed_since(),
         }
     }
@@ -135,6 +152,39 @@ impl Device {
             margin: Margin::default(),
             watch: Watch::default(),
         }
+    }
+
+    pub(crate) fn additions(&self) -> Additions {
+        let offered_channels = self.offer().map(|offer| offer.channels.clone()).unwrap_or_default();
+        Additions { watch: self.watch.clone(), channels: self.terms.channels.clone(), offered_channels }
+    }
+
+    pub(crate) fn with(mut self, Additions { watch, channels, offered_channels }: Additions) -> Self {
+        (self.watch, self.terms.channels) = (watch, channels);
+        if let Some(offer) = self.invite.as_mut().and_then(|invite| invite.offer.as_mut()) {
+            offer.channels = offered_channels;
+        }
+        self
+    }
+
+    /// Its radio, if its recordings go from channel to channel.
+    pub(crate) fn touring_radio(&self) -> Option<&Radio> {
+        self.watch.radio.as_ref().filter(|radio| match self.terms.channels {
+            ChannelChoice::One => false,
+            ChannelChoice::Several(_) => true,
+            ChannelChoice::Auto => !radio.channels.is_empty(),
+        })
+    }
+
+    /// The channels that its proofs visit in turn. With none, they stay on that of the settings.
+    pub(crate) fn tour(&self) -> Channels {
+        self.touring_radio().and_then(|_| self.watch.channels.clone().try_into().ok()).unwrap_or_default()
+    }
+
+    /// Where its heartbeats look for an access point that has changed its channel.
+    pub(crate) fn searchable_channels(&self) -> Vec<u8> {
+        let tunable = self.touring_radio().map(|radio| radio.channels.to_vec());
+        tunable.filter(|channels| !channels.is_empty()).unwrap_or_else(|| self.terms.listed_channels())
     }
 
     pub(crate) fn state(&self) -> &'static str {
@@ -185,6 +235,7 @@ impl Device {
         };
         (self.key, self.revoked, self.terms) = (Some(key), false, terms);
         self.watch.settling = std::mem::take(&mut self.watch.offered_settling);
+        self.watch.radio = None;
         self.allow_enrolment(now);
         self.unlock();
         Ok(Redeemed::Now)
@@ -213,9 +264,16 @@ impl Device {
     }
 
     /// Takes a new place, in place of any old one.
-    pub(crate) fn enrol(&mut self, attempt: AttemptId, template: &NewTemplate, now: u64) {
+    pub(crate) fn enrol(
+        &mut self,
+        attempt: AttemptId,
+        template: &NewTemplate,
+        radio: Option<Radio>,
+        now: u64,
+    ) {
         let Watch { settling, offered_settling, .. } = self.watch;
         self.reset();
+        (self.watch.radio, self.watch.channels) = (radio, template.channels.clone());
         let transmitters = template.transmitters.clone();
         self.enrolled = Some(Enrolled { attempt, time: now, transmitters, template: template.id });
         (self.watch.settling, self.watch.offered_settling) = (settling.begun(now), offered_settling);
@@ -226,6 +284,7 @@ impl Device {
         if let Some(enrolled) = &mut self.enrolled {
             (enrolled.template, enrolled.transmitters) = (template.id, template.transmitters.clone());
             self.watch.unconfirmed_since = template.unconfirmed_since;
+            self.watch.channels.clone_from(&template.channels);
         }
     }
 

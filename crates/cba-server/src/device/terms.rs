@@ -1,10 +1,16 @@
 //! What the operator chooses for a device.
 
-use cba_proto::{Assurance, PublicKey, csi::Width, pairing::Sensor, settings::Settings};
+use cba_proto::{
+    Assurance, PublicKey,
+    csi::Width,
+    pairing::Sensor,
+    settings::{PROVE_ROUND_SECONDS, Settings},
+};
 use csi_match::{Enrolment, Session, Strictness};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::ChannelChoice;
 use crate::keys::Sealed;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -13,12 +19,15 @@ pub(crate) struct Terms {
     pub(crate) strictness: Strictness,
     pub(crate) settings: Settings,
     pub(crate) pairing: Option<SealedPairing>,
+    /// Stored with the device's [`Additions`](super::Additions).
+    #[serde(skip)]
+    pub(crate) channels: ChannelChoice,
 }
 
 impl Default for Terms {
     fn default() -> Self {
-        let (strictness, settings) = Default::default();
-        Self { assurance: Assurance::Software, strictness, settings, pairing: None }
+        let (strictness, settings, channels) = Default::default();
+        Self { assurance: Assurance::Software, strictness, settings, pairing: None, channels }
     }
 }
 
@@ -33,22 +42,38 @@ impl Terms {
         self.pairing.as_ref().map(|paired| paired.sensor.key)
     }
 
+    /// The channels that the operator has named.
+    pub(crate) fn listed_channels(&self) -> Vec<u8> {
+        match &self.channels {
+            ChannelChoice::Several(channels) => channels.clone(),
+            _ => Vec::from_iter(self.settings.channel),
+        }
+    }
+
     /// Whether a template made under one of them is sure to hold under the other.
     pub(crate) fn hears_like(&self, other: &Self) -> bool {
         let radio = |terms: &Self| (terms.settings.channel, terms.settings.width, terms.sensor_key());
-        radio(self) == radio(other)
+        radio(self) == radio(other) && self.channels == other.channels
     }
 
     /// Why no recording with these settings could ever be accepted, if so.
     pub(crate) fn flaw(&self) -> Option<String> {
-        let Settings { channel, width, enrol_seconds, prove_seconds, samples_per_second } = self.settings;
+        let Settings { width, enrol_seconds, prove_seconds, samples_per_second, .. } = self.settings;
+        let channels = self.listed_channels();
         let too_short = |option: &str, seconds: u16, least_seconds: u16, least_frames: u32| {
             let least = least_frames.div_ceil(samples_per_second.max(1).into()).max(least_seconds.into());
+            let (least, on_channels) = match channels.len() as u32 {
+                count @ 2.. => (
+                    count * least.next_multiple_of(PROVE_ROUND_SECONDS.into()),
+                    format!(" on {count} channels"),
+                ),
+                _ => (least, String::new()),
+            };
             (u32::from(seconds) < least).then(|| {
-                format!("with --samples-per-second {samples_per_second}, {option} must be at least {least}")
+                format!("with --samples-per-second {samples_per_second}{on_channels}, {option} must be at least {least}")
             })
         };
-        let is_too_wide = channel.is_some_and(|channel| channel <= 14) && width > Some(Width::Mhz40);
+        let is_too_wide = channels.iter().any(|&channel| channel <= 14) && width > Some(Width::Mhz40);
         too_short("--prove-seconds", prove_seconds, Session::LEAST_SECONDS, Session::LEAST_FRAMES)
             .or_else(|| {
                 too_short("--enrol-seconds", enrol_seconds, Enrolment::LEAST_SECONDS, Enrolment::LEAST_FRAMES)
@@ -57,12 +82,18 @@ impl Terms {
     }
 
     /// All but the sensor's secret, in the order to show it.
-    pub(crate) fn fields(&self) -> [(&'static str, Value); 8] {
+    pub(crate) fn fields(&self) -> [(&'static str, Value); 9] {
         let settings = &self.settings;
+        let channels = match self.channels {
+            ChannelChoice::Auto => json!("auto"),
+            _ if settings.channel.is_none() => json!("sensor"),
+            _ => json!(self.listed_channels()),
+        };
         [
             ("assurance", json!(self.assurance.to_string())),
             ("sensor", json!(self.pairing.as_ref().map(|paired| &paired.sensor.address))),
             ("channel", json!(settings.channel)),
+            ("channels", channels),
             ("bandwidth", json!(settings.width.map(Width::mhz))),
             ("enrol_seconds", json!(settings.enrol_seconds)),
             ("prove_seconds", json!(settings.prove_seconds)),

@@ -1,10 +1,11 @@
 //! One client's connection: its handshake, its framing and its deadlines.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{mem, net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_proto::{
     DeviceName,
     server::{Der, Refusal, Reply, Update},
+    settings::Channels,
     wire,
 };
 use tokio::{
@@ -30,6 +31,8 @@ pub(super) struct Connection {
     pub(super) renewed: Option<Der>,
     /// Goes out before the next reply.
     pub(super) update: Option<Box<Update>>,
+    /// That of the update's configuration.
+    pub(super) tour: Channels,
     stream: TlsStream<TcpStream>,
     evictable: Evictable,
     is_device: bool,
@@ -63,6 +66,7 @@ impl Connection {
             presented,
             renewed: None,
             update: None,
+            tour: Channels::default(),
             stream,
             evictable,
             is_device: false,
@@ -111,13 +115,14 @@ impl Connection {
         let frame = |reply: &Reply| {
             wire::try_frame(reply).map(Zeroizing::new).map_err(|error| End::Failed(error.to_string()))
         };
-        let update = self.update.take().map(|update| frame(&Reply::Update(update))).transpose()?;
-        let reply = frame(reply)?;
+        let tour = Some(mem::take(&mut self.tour)).filter(|tour| !tour.is_empty()).map(Reply::Tour);
+        let update = self.update.take().map(Reply::Update);
+        let messages: Vec<_> =
+            tour.iter().chain(&update).chain([reply]).map(frame).collect::<Result<_, _>>()?;
         let write = async {
-            if let Some(update) = update {
-                self.stream.write_all(&update).await?;
+            for message in &messages {
+                self.stream.write_all(message).await?;
             }
-            self.stream.write_all(&reply).await?;
             self.stream.flush().await
         };
         tokio::select! {

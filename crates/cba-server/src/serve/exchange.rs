@@ -153,7 +153,9 @@ impl<'a> Exchange<'a> {
         let transmitters =
             device.enrolled.as_ref().map(|enrolled| enrolled.transmitters.clone()).unwrap_or_default();
         // A hash of the content needs no counter, and stays right when a backup is restored.
-        let content = wire::encode(&(&fleet.servers, &terms.settings, &terms.pairing, &transmitters));
+        let tour = device.tour();
+        let mut content = wire::encode(&(&fleet.servers, &terms.settings, &terms.pairing, &transmitters));
+        content.extend(tour.iter());
         let revision = u64::from_le_bytes(hash(&content)).max(1);
         if revision != self.config_revision {
             let pairing = terms.pairing.as_ref().map(|paired| {
@@ -162,7 +164,7 @@ impl<'a> Exchange<'a> {
             });
             let (servers, settings, pairing) = (fleet.servers.clone(), terms.settings, pairing.transpose()?);
             self.update().config = Some(Config { revision, servers, settings, pairing, transmitters });
-            self.config_revision = revision;
+            (self.config_revision, self.connection.tour) = (revision, tour);
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use std::{
 use cba_proto::{
     csi::{Frame, MAX_ANTENNAS},
     server::{Refusal, Reply, Upload},
-    settings::{MAX_SAMPLES_PER_SECOND, Round},
+    settings::{MAX_SAMPLES_PER_SECOND, Visit},
     wire::{self, MAX_MESSAGE_LEN, MAX_TRANSMITTERS, Transmitters},
 };
 use csi_match::replay::Recording;
@@ -44,20 +44,16 @@ pub(super) struct Intake<M> {
     /// If given, the replay check knows no others: a heartbeat hears the whole channel, which would crowd the history.
     enrolled: Option<Transmitters>,
     has_heard_enrolled: bool,
-    rounds: std::vec::IntoIter<Round>,
+    /// The length of the whole recording at most, and of a round that the device chooses at least.
+    limit_seconds: u16,
     round_seconds: u16,
-    recorded: Duration,
+    asked_seconds: u16,
+    latest_millis: u32,
 }
 
 impl<M: Matcher> Intake<M> {
-    pub(super) fn new(
-        replica: Arc<Replica>,
-        matcher: M,
-        rounds: impl Iterator<Item = Round>,
-        round_seconds: u16,
-    ) -> Self {
+    pub(super) fn new(replica: Arc<Replica>, matcher: M, limit_seconds: u16, round_seconds: u16) -> Self {
         let heard = Arc::new(Mutex::new(Heard { matcher, recording: Recording::new() }));
-        let rounds = rounds.collect::<Vec<_>>().into_iter();
         Self {
             replica,
             heard,
@@ -65,9 +61,10 @@ impl<M: Matcher> Intake<M> {
             frames: 0,
             enrolled: None,
             has_heard_enrolled: false,
-            rounds,
+            limit_seconds,
             round_seconds,
-            recorded: Duration::ZERO,
+            asked_seconds: 0,
+            latest_millis: 0,
         }
     }
 
@@ -80,28 +77,35 @@ impl<M: Matcher> Intake<M> {
         self.has_heard_enrolled
     }
 
-    /// The length of the rounds that were asked for.
+    /// The length of the rounds so far. On a slow radio, the device makes them longer than was asked.
     pub(super) fn recorded(&self) -> Duration {
-        self.recorded
+        let shown = Duration::from_millis(self.latest_millis.into())
+            .min(Duration::from_secs(self.limit_seconds.into()));
+        shown.max(Duration::from_secs(self.asked_seconds.into()))
     }
 
     pub(super) fn has_frames(&self) -> bool {
         self.frames > 0
     }
 
-    /// Asks for a round and receives it. Says whether it must be the last.
-    pub(super) async fn round(&mut self, connection: &mut Connection) -> Result<bool, End> {
-        self.rounds.next();
-        connection.send(&Reply::Record).await?;
-        let length = Duration::from_secs(self.round_seconds.into());
-        self.recorded += length;
-        let deadline = Instant::now() + length + self.replica.config.round_grace;
-        let most = self.frames + usize::from(self.round_seconds) * MAX_FRAMES_PER_SECOND;
+    /// Asks for this round or the device's own, and receives it. Says whether it must be the last.
+    pub(super) async fn round(
+        &mut self,
+        connection: &mut Connection,
+        chosen: Option<Visit>,
+    ) -> Result<bool, End> {
+        connection.send(&chosen.map_or(Reply::Record, Reply::Visit)).await?;
+        let seconds = chosen.map_or(self.round_seconds, |visit| visit.seconds);
+        self.asked_seconds = self.asked_seconds.saturating_add(seconds);
+        let deadline = Instant::now() + Duration::from_secs(seconds.into()) + self.replica.config.round_grace;
+        let most = self.frames + usize::from(seconds.max(self.round_seconds)) * MAX_FRAMES_PER_SECOND;
         // Counted, since empty batches would otherwise be free.
         for _ in self.frames..=most {
             match wire::decode(&connection.receive(MAX_MESSAGE_LEN, deadline).await?) {
                 Ok(Upload::Frames(batch)) if self.frames + batch.len() <= most => {
                     self.frames += batch.len();
+                    self.latest_millis =
+                        batch.iter().map(|frame| frame.millis).fold(self.latest_millis, u32::max);
                     self.has_heard_enrolled = self.has_heard_enrolled
                         || batch.iter().any(|frame| is_enrolled(self.enrolled.as_ref(), frame));
                     self.waiting.extend(Vec::from(batch));
@@ -109,7 +113,9 @@ impl<M: Matcher> Intake<M> {
                         self.with(|_| ()).await?;
                     }
                 }
-                Ok(Upload::RoundEnd) => return Ok(self.rounds.len() == 0 || self.frames >= MAX_FRAMES),
+                Ok(Upload::RoundEnd) => {
+                    return Ok(self.asked_seconds >= self.limit_seconds || self.frames >= MAX_FRAMES);
+                }
                 Ok(Upload::End) => return Ok(true),
                 _ => break,
             }

@@ -10,7 +10,7 @@ use super::{
     },
 };
 use crate::{
-    device::{AttemptId, Decision, Device, RefusalDetails, Watch},
+    device::{Additions, AttemptId, Decision, Device, RefusalDetails},
     keys::{Fleet, hash},
 };
 
@@ -23,8 +23,8 @@ fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
 
 /// From the columns `record` and `watch`. A row that has not been saved since schema 1 lacks the second.
 fn device(row: Row) -> Result<Device> {
-    let watch = if row.is_null(1) { Watch::default() } else { row.record(1)? };
-    Ok(Device { watch, ..row.record(0)? })
+    let additions = if row.is_null(1) { Additions::default() } else { row.record(1)? };
+    Ok(row.record::<Device>(0)?.with(additions))
 }
 
 /// From the columns `record` and `hand_overs`.
@@ -118,7 +118,7 @@ impl Transaction<'_> {
     /// Saves a locked device.
     pub(crate) fn save_device(&mut self, device: &Device) -> Result<()> {
         let sql = "UPDATE devices SET record = $2, watch = $3 WHERE name = $1";
-        let (record, watch) = (encode(device)?, encode(&device.watch)?);
+        let (record, watch) = (encode(device)?, encode(&device.additions())?);
         self.execute(sql, &[(&device.name).into(), Blob(&record), Blob(&watch)])
     }
 

@@ -163,7 +163,7 @@ fn a_wrong_sensor_or_radio_lasts_only_until_it_is_corrected() {
     fleet.write("nowhere.txt", nowhere.to_text());
     for (wrong, right) in [
         ("--sensor nowhere.txt", "--sensor pairing.txt"),
-        ("--channel 1", "--channel auto"),
+        ("--channel 1", "--channel sensor"),
         ("--bandwidth 40", "--bandwidth auto"),
     ] {
         fleet.operate(&format!("configure door {wrong}"));

@@ -1,6 +1,9 @@
 //! The TA on a model of CROSSCON's pseudo TA, with its quirks and none of the bridge's commands.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    path::Path,
+    sync::{Arc, Mutex},
+};
 
 use cba_platform::{Caller, Param, Params, TrustedApp};
 use cba_proto::{
@@ -8,13 +11,23 @@ use cba_proto::{
     pta,
     tee::{Beat, Code},
 };
+use cba_testkit::corpus;
 use cba_tests::{Device, Fleet, recording};
 
-use crate::{NONCE, REFUSED};
+use crate::{NO_RATE_LIMIT, NONCE, REFUSED};
 
-#[derive(Clone, Copy)]
+/// What its sensor takes to set the radio up, for each capture anew.
+const START_SECONDS: u32 = 3;
+/// How often the TA asks in a second.
+const POLLS: u32 = 20;
+
+#[derive(Clone)]
 enum Sensor {
     At(u32),
+    /// Hears a transmitter on each of channel 6 and 36.
+    Spread,
+    /// Hears these frames, by their own clock.
+    Playing(Arc<[Frame]>),
     /// Hears 60 transmitters.
     Crowded,
     Deaf,
@@ -22,8 +35,11 @@ enum Sensor {
     Failing(u32),
 }
 
+/// What the radio hears, and for how many seconds it has been kept busy.
+type Air = Arc<Mutex<(Sensor, u32)>>;
+
 struct PseudoTa {
-    sensor: Arc<Mutex<Sensor>>,
+    air: Air,
     filter: Option<Vec<Mac>>,
     region: Vec<u8>,
     /// The reason and the count, once a capture is done.
@@ -32,24 +48,38 @@ struct PseudoTa {
 }
 
 impl PseudoTa {
-    fn capture(&mut self, seconds: u32, quota: usize) {
-        let sensor = *self.sensor.lock().unwrap();
+    fn capture(&mut self, channel: u8, seconds: u32, quota: usize) {
+        let (sensor, start) = {
+            let (sensor, clock) = &mut *self.air.lock().unwrap();
+            *clock += START_SECONDS + seconds;
+            (sensor.clone(), 1000 * (*clock - seconds))
+        };
         let heard = |place| recording(place).seconds(seconds).frames();
         let mut frames: Vec<Frame> = match sensor {
             Sensor::At(place) => heard(place).collect(),
             Sensor::Crowded => {
                 (0..20).flat_map(|copy| heard(0).map(move |frame| renamed(frame, copy))).collect()
             }
+            Sensor::Spread => {
+                let all = recording(0).transmitters(2).channels([6, 36]).seconds(seconds).frames();
+                all.filter(|frame| frame.link.channel == channel).collect()
+            }
+            Sensor::Playing(ref frames) => {
+                let due =
+                    frames.iter().filter(|frame| (start..start + 1000 * seconds).contains(&frame.millis));
+                due.map(|frame| Frame { millis: frame.millis - start, ..frame.clone() }).collect()
+            }
             _ => Vec::new(),
         };
         frames.retain(|frame| self.filter.as_ref().is_none_or(|macs| macs.contains(&frame.link.transmitter)));
         frames.sort_by_key(|frame| frame.link.transmitter);
         let groups = frames.chunk_by(|a, b| a.link.transmitter == b.link.transmitter);
+        let quota = if quota == 0 { usize::MAX } else { quota };
         let records: Vec<_> = groups.flat_map(|group| group.iter().take(quota)).map(pta::to_record).collect();
         let bytes = records.concat();
         // Older records stay in place after the new ones.
         self.region.splice(..bytes.len().min(self.region.len()), bytes);
-        self.polls_left = 2;
+        self.polls_left = POLLS * (START_SECONDS + seconds);
         self.report = match sensor {
             Sensor::Dead => None,
             Sensor::Failing(reason) => Some((reason, 0)),
@@ -87,8 +117,8 @@ impl TrustedApp for PseudoTa {
                 self.filter = Some(packed.as_chunks().0.iter().copied().map(Mac).collect());
             }
             (pta::DISABLE_MAC_FILTER, [No, No, No, No]) => self.filter = None,
-            (pta::START, [ValueIn(1..), ValueIn(20), ValueIn(seconds), ValueIn(quota)]) => {
-                self.capture(*seconds, *quota as usize);
+            (pta::START, [ValueIn(channel @ 1..), ValueIn(20), ValueIn(seconds), ValueIn(quota)]) => {
+                self.capture(*channel as u8, *seconds, *quota as usize);
             }
             (pta::ZERO_ALL, [No, No, No, No]) => (self.report, self.filter) = (None, None),
             (pta::CHECK..=pta::ZERO_ALL, _) => return Err(Code::BAD_PARAMETERS),
@@ -100,15 +130,19 @@ impl TrustedApp for PseudoTa {
     fn close(&mut self, (): ()) {}
 }
 
-fn enrolled(fleet: &Fleet, first: Sensor) -> (Device, impl Fn(Sensor)) {
-    let sensor = Arc::new(Mutex::new(first));
-    let pta =
-        PseudoTa { sensor: sensor.clone(), filter: None, region: Vec::new(), report: None, polls_left: 0 };
-    let mut device = Device::boot_with(&fleet.dir().join("door"), pta);
+fn invited(fleet: &Fleet, name_and_options: &str, first: Sensor) -> (Device, Air) {
+    let air = Arc::new(Mutex::new((first, 0)));
+    let pta = PseudoTa { air: air.clone(), filter: None, region: Vec::new(), report: None, polls_left: 0 };
+    let mut device = Device::boot_with(&fleet.dir().join(name_and_options.split(' ').next().unwrap()), pta);
     device.rig.skip_sleep();
-    device.provision(&fleet.operate("invite door --assurance isolated --enrol-seconds 60")).unwrap();
+    device.provision(&fleet.operate(&format!("invite {name_and_options} --assurance isolated"))).unwrap();
+    (device, air)
+}
+
+fn enrolled(fleet: &Fleet, first: Sensor) -> (Device, impl Fn(Sensor) + use<>) {
+    let (mut device, air) = invited(fleet, "door --enrol-seconds 60", first);
     device.enrol().unwrap();
-    (device, move |next| *sensor.lock().unwrap() = next)
+    (device, move |next| *air.lock().unwrap() = (next, 0))
 }
 
 #[test]
@@ -128,7 +162,7 @@ fn the_original_commands_are_enough() {
     set(Sensor::Dead);
     let before = device.rig.skipped_millis();
     device.prove(&NONCE).unwrap_err().is(Code::CANCEL, "did not finish a capture in time");
-    assert!(device.rig.skipped_millis() - before <= 12_050);
+    assert!(device.rig.skipped_millis() - before <= 14_050);
     set(Sensor::At(0));
     device.claims(&NONCE);
     fleet.operate("configure door --bandwidth 40");
@@ -141,4 +175,48 @@ fn a_dense_place_stays_within_the_filters_limit() {
     let (mut device, _) = enrolled(&fleet, Sensor::Crowded);
     assert!(!device.claims(&NONCE).deferred);
     assert_eq!(device.heartbeat(), Ok(Beat::Accepted));
+}
+
+#[test]
+fn it_surveys_and_tours_too() {
+    let fleet = Fleet::start("");
+    let (mut device, _) = invited(&fleet, "door --channel auto", Sensor::Spread);
+    device.enrol().unwrap();
+    assert_eq!(device.status().tour, [6, 36]);
+    device.claims(&NONCE);
+    assert_eq!(device.heartbeat(), Ok(Beat::Accepted));
+}
+
+fn playing(file: &Path) -> Sensor {
+    Sensor::Playing(csi_capture::open(file).unwrap().map(|timed| timed.unwrap().1).collect())
+}
+
+/// Prints the figures of docs/accuracy.md. Of the impostors, each place meets the first three.
+#[test]
+fn corpus_csu_is_told_apart_through_its_habits() {
+    let Some(csu) = corpus("csu") else { return };
+    let list = std::fs::read_to_string(csu.join("trials.csv")).unwrap();
+    let mut trials = Vec::from_iter(list.lines().skip(1).map(|line| Vec::from_iter(line.split(','))));
+    trials.sort_by_key(|trial| (trial[0], trial[2] != "1"));
+    let (fleet, mut waits, mut errors, mut counts) =
+        (Fleet::start(NO_RATE_LIMIT), Vec::new(), [0; 2], [0; 2]);
+    for (number, trials) in trials.chunk_by(|a, b| a[0] == b[0]).enumerate() {
+        let (mut device, air) =
+            invited(&fleet, &format!("d{number} --prove-seconds 70"), playing(&csu.join(trials[0][0])));
+        let is_enrolled = device.enrol().is_ok();
+        // The first four attempts meet the plain threshold.
+        for trial in trials.iter().take(4) {
+            *air.lock().unwrap() = (playing(&csu.join(trial[1])), 0);
+            let (is_accepted, is_same) = (is_enrolled && device.prove(&NONCE).is_ok(), trial[2] == "1");
+            counts[usize::from(is_same)] += 1;
+            errors[usize::from(is_same)] += usize::from(is_accepted != is_same);
+            waits.extend((is_accepted && is_same).then(|| air.lock().unwrap().1));
+        }
+    }
+    waits.sort_unstable();
+    let [median, slow] = [50, 95].map(|percent| waits[waits.len() * percent / 100]);
+    println!(
+        "false accepts and rejects: {errors:?} of {counts:?}; seconds by the clock: {median}, 95% {slow}"
+    );
+    assert!(100 * errors[0] <= counts[0] && 50 * errors[1] <= counts[1] && median <= 8);
 }

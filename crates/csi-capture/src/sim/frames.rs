@@ -58,10 +58,9 @@ struct Reception {
 impl Frames {
     pub(super) fn new(simulation: &Simulation) -> Self {
         let room = Room::new(simulation.room, simulation.room_size, simulation.day);
-        let tuning = Tuning::new(simulation.primary_channel(), simulation.width);
         let links = (simulation.transmitters.indices())
             .flat_map(|index| (0..simulation.antennas).map(move |antenna| (index, antenna)))
-            .map(|(index, antenna)| Heard::new(simulation, &room, tuning, index, antenna))
+            .map(|(index, antenna)| Heard::new(simulation, &room, index, antenna))
             .collect();
         let mut random = simulation.recording_random();
         let mut people: Vec<_> =
@@ -127,14 +126,15 @@ impl Iterator for Frames {
 }
 
 impl Heard {
-    fn new(simulation: &Simulation, room: &Room, tuning: Tuning, index: u8, antenna: u8) -> Self {
+    fn new(simulation: &Simulation, room: &Room, index: u8, antenna: u8) -> Self {
         let Simulation { chip, width, position: [x, y], .. } = *simulation;
+        let tuning = Tuning::new(simulation.primary_channel(index), width);
         let link = Link {
             transmitter: transmitter(index),
             chip,
             generation: if matches!(chip, Chip::Esp32 | Chip::Intel5300) { 0 } else { 3 },
             // Logs of the Intel 5300 name no channel.
-            channel: if chip == Chip::Intel5300 { 0 } else { simulation.primary_channel() },
+            channel: if chip == Chip::Intel5300 { 0 } else { simulation.primary_channel(index) },
             width,
             band: Band::full(width),
             antenna,

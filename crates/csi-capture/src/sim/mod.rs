@@ -46,6 +46,7 @@ pub const MAX_RATE: f64 = 1000.0;
 /// Longest recording: 30 days, which a frame's millisecond clock can still count.
 pub const MAX_SECONDS: u32 = 30 * 24 * 3600;
 
+const MAX_CHANNELS: usize = 16;
 /// A locally administered address that reads "SIM" in ASCII.
 const MAC_PREFIX: [u8; 5] = [0x02, b'S', b'I', b'M', 0];
 
@@ -83,7 +84,8 @@ pub struct Simulation {
     snr_db: f64,
     chip: Chip,
     width: Width,
-    channel: Option<u8>,
+    /// The primary channels, and then zeros.
+    channels: [u8; MAX_CHANNELS],
     antennas: u8,
 }
 
@@ -106,7 +108,7 @@ impl Default for Simulation {
             snr_db: 28.0,
             chip: Chip::Bcm43455c0,
             width: Width::Mhz20,
-            channel: None,
+            channels: [0; MAX_CHANNELS],
             antennas: 1,
         }
     }
@@ -212,7 +214,14 @@ impl Simulation {
 
     /// The primary channel. Default 6 at 20 MHz and on an ESP32, otherwise 36.
     pub fn channel(self, channel: u8) -> Self {
-        Self { channel: Some(channel.max(1)), ..self }
+        self.channels([channel])
+    }
+
+    /// Deals up to 16 primary channels out to the transmitters in turn, by their indices. The receiver hears all.
+    pub fn channels(self, listed: impl IntoIterator<Item = u8>) -> Self {
+        let mut channels = [0; MAX_CHANNELS];
+        channels.iter_mut().zip(listed).for_each(|(slot, channel)| *slot = channel.max(1));
+        Self { channels, ..self }
     }
 
     /// How many receive antennas, 6 cm apart. Default 1.
@@ -225,9 +234,10 @@ impl Simulation {
         Frames::new(self)
     }
 
-    fn primary_channel(&self) -> u8 {
+    fn primary_channel(&self, transmitter: u8) -> u8 {
         let low_band = self.width == Width::Mhz20 || self.chip == Chip::Esp32;
-        self.channel.unwrap_or(if low_band { 6 } else { 36 })
+        let listed = self.channels.into_iter().filter(|&channel| channel != 0);
+        listed.cycle().nth(transmitter.into()).unwrap_or(if low_band { 6 } else { 36 })
     }
 
     /// One seed used at two places, or on two days, must still give unrelated noise.

@@ -1,5 +1,7 @@
 //! Tries an enrolment on itself.
 
+use std::collections::BTreeSet;
+
 use num_complex::Complex32;
 
 use super::states::Fitter;
@@ -46,8 +48,11 @@ pub(super) fn quality(
         times.iter().fold((u32::MAX, 0), |(first, last), &time| (first.min(time), last.max(time)));
     let length = STRETCH_MILLIS.min(last.saturating_sub(first) / 4 + 1);
     let (mut whole, mut best) = (Tally::default(), 0.0_f32);
+    // Only those with frames are numbered, since a radio that visits several channels leaves regular gaps.
+    let stretches = Vec::from_iter(BTreeSet::from_iter(times.iter().map(|time| (time - first) / length)));
+    let number = |time: &u32| stretches.partition_point(|&stretch| stretch < (time - first) / length);
     for turn in 0..2 {
-        let numbered = times.iter().map(|time| (time - first) / length).zip(patterns.iter().copied());
+        let numbered = times.iter().map(number).zip(patterns.iter().copied());
         let (tried, fitted): (Vec<_>, Vec<_>) = numbered.partition(|(stretch, _)| stretch % 2 == turn);
         let states = fitter.states(&Vec::from_iter(fitted.iter().map(|frame| frame.1)), max_states);
         let nats = fitter.nats(&states, &Vec::from_iter(tried.iter().map(|frame| frame.1)));

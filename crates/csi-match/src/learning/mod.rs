@@ -35,6 +35,8 @@ const MIN_FRAMES: usize = FULL_FRAMES as usize;
 pub(crate) struct Lesson<'a> {
     pub(crate) template: &'a Template,
     pub(crate) hearing: &'a Hearing,
+    /// The channels that the radio is known to have been on.
+    pub(crate) visited: &'a [u8],
     pub(crate) now: Option<u64>,
     pub(crate) refusals: u32,
     pub(crate) is_accepted: bool,
@@ -83,10 +85,13 @@ impl Lesson<'_> {
         if doubts != self.template.upkeep.doubts {
             learnt.to_mut().upkeep.doubts = doubts;
         }
+        let attended = self.hearing.attended(self.template, self.visited);
         if self.template.transmitters.iter().any(|one| one.tenure.is_fleeting) {
-            settling::drop_passers(learnt.to_mut(), self.hearing);
+            if !attended.contains(&false) {
+                settling::drop_passers(learnt.to_mut(), self.hearing);
+            }
         } else if let Some(next) =
-            self.now.and_then(|now| succession::review(&learnt, self.hearing, now, &is_vouched))
+            self.now.and_then(|now| succession::review(&learnt, self.hearing, &attended, now, &is_vouched))
         {
             return Some(next);
         }

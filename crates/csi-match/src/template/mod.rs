@@ -2,6 +2,8 @@
 
 mod first_version;
 
+use std::cmp::Reverse;
+
 use cba_proto::csi::Mac;
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +25,7 @@ const VERSION: u8 = 2;
 /// What is kept of an enrolled place.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Template {
-    /// In rising order of address. At least one is seated.
+    /// In rising order of address and channel. At least one is seated, and at most one of each address.
     pub(crate) transmitters: Vec<Transmitter>,
     pub(crate) upkeep: Upkeep,
 }
@@ -59,7 +61,7 @@ pub enum TemplateError {
 
 impl Template {
     pub(crate) fn new(mut transmitters: Vec<Transmitter>) -> Self {
-        transmitters.sort_by_key(Transmitter::address);
+        transmitters.sort_by_key(Transmitter::key);
         Self { upkeep: Upkeep { seats: transmitters.len() as u8, ..Upkeep::default() }, transmitters }
     }
 
@@ -89,9 +91,18 @@ impl Template {
         self.seated().map(Transmitter::address).collect()
     }
 
+    /// Their channels, the one with the most transmitters first. Empty if the recording named none.
+    pub fn channels(&self) -> Vec<u8> {
+        let mut all = Vec::from_iter(self.seated().map(Transmitter::channel).filter(|&channel| channel != 0));
+        all.sort_unstable();
+        let mut alike = Vec::from_iter(all.chunk_by(PartialEq::eq));
+        alike.sort_by_key(|alike| Reverse(alike.len()));
+        alike.iter().map(|alike| alike[0]).collect()
+    }
+
     /// For the user: a line on how good each link is, and a last one on whether to settle. At most 6 KiB.
     pub fn assessment(&self) -> String {
-        assessment::assess(&Vec::from_iter(self.seated()), self.upkeep.has_waiver)
+        assessment::assess(self)
     }
 
     /// Whether it is of release 0.1, and so poor that other places may pass for its own.
@@ -111,6 +122,16 @@ impl Template {
 
     pub(crate) fn seated(&self) -> impl Iterator<Item = &Transmitter> {
         self.transmitters.iter().filter(|transmitter| transmitter.is_seated())
+    }
+
+    /// The same access point on another channel.
+    pub(crate) fn namesake(&self, of: &Transmitter) -> Option<&Transmitter> {
+        self.transmitters.iter().find(|one| one.address() == of.address() && one.channel() != of.channel())
+    }
+
+    /// The seated transmitters that have missed a roll call, and were not found on another channel.
+    pub(crate) fn lost(&self) -> impl Iterator<Item = &Transmitter> {
+        self.seated().filter(|one| one.tenure.misses > 0 && self.namesake(one).is_none())
     }
 
     pub(crate) fn states(&self) -> impl Iterator<Item = &State> {
@@ -151,7 +172,8 @@ impl Template {
                 && one.models.iter().all(|model| model.link().transmitter == one.address())
         };
         self.transmitters.iter().all(is_one)
-            && self.transmitters.is_sorted_by(|a, b| a.address() < b.address())
+            && self.transmitters.is_sorted_by(|a, b| a.key() < b.key())
+            && self.seated().is_sorted_by(|a, b| a.address() < b.address())
             && (1..=self.upkeep.seats.into()).contains(&self.seated().count())
             && usize::from(self.upkeep.seats) <= MAX_TRANSMITTERS
             && self.room_for_spares() >= 0

@@ -25,7 +25,8 @@ fn frames_without_a_channel_neither_enrol_nor_prove() {
         ("clipped at 8 bits", filled(|_| [rail(127), rail(127)])),
     ];
     for (name, frames) in recordings {
-        assert_eq!(try_enrol(&frames), Err(Unfit::NoFrames), "{name}");
+        let unfit = if frames.is_empty() { Unfit::NoFrames } else { Unfit::Blank };
+        assert_eq!(try_enrol(&frames), Err(unfit), "{name}");
         let verdict = session(&template, &frames, Strictness::Lenient).finish();
         assert_eq!((verdict.outcome, verdict.score), (Outcome::TooLittleEvidence, 0.0), "{name}");
     }
@@ -60,7 +61,7 @@ fn a_junk_bin_does_not_make_places_alike() {
                 [frame.bins.iter().map(|bin| bin[0].abs() / 2).max().unwrap().saturating_mul(times), 0]
         })
     };
-    assert_eq!(try_enrol(&with_junk(50, record(place, 60))), Err(Unfit::NoFrames));
+    assert_eq!(try_enrol(&with_junk(50, record(place, 60))), Err(Unfit::Blank));
     for times in 0..10 {
         if let Ok(template) = try_enrol(&with_junk(times, record(place, 60))).map(Into::into) {
             let is_accepted =

@@ -19,11 +19,13 @@ pub(crate) struct Device {
     pub(crate) refusals: u32,
     /// How often the template was stored.
     pub(crate) writes: u32,
+    /// If given, its radio hears one channel at a time, and can be tuned to these.
+    pub(crate) searchable: Option<&'static [u8]>,
 }
 
 impl Device {
     pub(crate) fn new(template: Arc<Template>) -> Self {
-        Self { template, now: 20_000 * DAY, refusals: 0, writes: 0 }
+        Self { template, now: 20_000 * DAY, refusals: 0, writes: 0, searchable: None }
     }
 
     pub(crate) fn enrol(place: Simulation) -> Self {
@@ -53,13 +55,19 @@ impl Device {
     fn session(&self) -> Session {
         let mut session = Session::new(Arc::clone(&self.template), Strictness::Standard).at(self.now);
         session.set_refusals(self.refusals);
-        session
+        match self.searchable {
+            Some(channels) => session.touring(channels),
+            None => session,
+        }
     }
 
     fn attempt(&mut self, mut session: Session, place: Simulation) -> bool {
         let mut frames = place.seconds(100).frames().peekable();
         for end in (1..=50).map(|round| 1000 * u32::from(PROVE_ROUND_SECONDS) * round) {
-            session.add(&Vec::from_iter(std::iter::from_fn(|| frames.next_if(|frame| frame.millis < end))));
+            let tuned = self.searchable.and(session.next_channel());
+            let round = std::iter::from_fn(|| frames.next_if(|frame| frame.millis < end));
+            session
+                .add(&Vec::from_iter(round.filter(|frame| tuned.is_none_or(|on| on == frame.link.channel))));
             if session.end_round().is_some() {
                 break;
             }

@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod bounds;
+mod channels;
 mod degenerate;
 mod device;
 mod drift;

@@ -6,7 +6,7 @@ use crate::device::{DAY, Device, HOUR};
 use crate::here;
 
 /// Sends a heartbeat every hour, and returns how many were refused.
-fn live(device: &mut Device, place: Simulation, days: u64) -> usize {
+pub(crate) fn live(device: &mut Device, place: Simulation, days: u64) -> usize {
     let start = device.now;
     let is_refused = |&hour: &u64| {
         device.now = start + hour * HOUR;
@@ -15,7 +15,7 @@ fn live(device: &mut Device, place: Simulation, days: u64) -> usize {
     (0..24 * days).filter(is_refused).count()
 }
 
-fn seated(device: &Device) -> Vec<u8> {
+pub(crate) fn seated(device: &Device) -> Vec<u8> {
     (0..20).filter(|&index| device.template.transmitters().contains(&transmitter(index))).collect()
 }
 

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use cba_proto::csi::Width;
 use csi_capture::{MAX_LINE_BYTES, esp32::decode_line};
 use rustix::{
     fs::{Mode, OFlags},
@@ -49,6 +50,10 @@ impl Radio for Esp32 {
         Tuning::default()
     }
 
+    fn channels(&self, _width: Option<Width>) -> Vec<u8> {
+        Vec::new()
+    }
+
     fn arm(&mut self, _tuning: Tuning, passed: &mut dyn FnMut(&str)) -> Result<(), RadioError> {
         (self.port, self.lines) = (None, Lines::default());
         let explain = |cause| RadioError::Port { port: self.path.clone(), remedy: remedy(&cause), cause };
@@ -82,7 +87,8 @@ impl Radio for Esp32 {
     }
 
     fn advice_on_wrong_channel(&self) -> String {
-        "an ESP32's firmware sets its channel, so set the device's channel and bandwidth to auto".into()
+        "an ESP32's firmware sets its channel, so configure the device with --channel sensor --bandwidth auto"
+            .into()
     }
 }
 

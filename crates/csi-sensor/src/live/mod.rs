@@ -5,13 +5,14 @@ pub(crate) mod esp32;
 #[cfg(target_os = "linux")]
 pub(crate) mod nexmon;
 mod station;
+mod unreadable;
 
 use std::{fmt, io, path::PathBuf, time::Duration};
 
 use cba_proto::csi::{Frame, Link, Width};
 use csi_capture::{Defect, Packet};
 
-pub(crate) use self::station::record;
+pub(crate) use self::{station::record, unreadable::Unreadable};
 
 /// The longest that [`Radio::receive`] waits, and so how late a round may start or end.
 const RECEIVE_WAIT: Duration = Duration::from_millis(20);
@@ -20,6 +21,9 @@ const RECEIVE_WAIT: Duration = Duration::from_millis(20);
 pub(crate) trait Radio: Send {
     /// What the radio is set to for a round that asks for this.
     fn tuning_for(&self, wanted: Tuning) -> Tuning;
+
+    /// Where it can be tuned to at this bandwidth or its own, the likeliest first.
+    fn channels(&self, width: Option<Width>) -> Vec<u8>;
 
     /// Sets the radio up from scratch, and tells `passed` of each step that worked.
     fn arm(&mut self, tuning: Tuning, passed: &mut dyn FnMut(&str)) -> Result<(), RadioError>;
@@ -100,8 +104,8 @@ pub(crate) enum RadioError {
     InterfaceLost(String, io::Error),
     #[error("cannot run {program} ({cause}); {remedy}")]
     NoProgram { program: String, cause: io::Error, remedy: &'static str },
-    #[error("`{0}` does not finish; the firmware may have crashed, so reload brcmfmac or reboot")]
-    Hung(String),
+    #[error("`{command}` does not finish; {remedy}")]
+    Hung { command: String, remedy: &'static str },
     #[error("`{command}` says \"{output}\"; {remedy}")]
     Command { command: String, output: String, remedy: &'static str },
     #[error(

@@ -11,11 +11,11 @@ use std::{
 use cba_proto::{csi::Frame, sensor::Fault};
 use csi_capture::Sampler;
 
-use super::{Heard, RECEIVE_WAIT, Radio, RadioError, Tuning};
+use super::{Heard, RECEIVE_WAIT, Radio, RadioError, Tuning, Unreadable};
 use crate::{
     error::Error,
     log::{Throttle, log},
-    rounds::{Job, Round, RoundQueue},
+    rounds::{Job, Round, RoundQueue, WIDTHS},
 };
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -26,6 +26,7 @@ const GRACE: Duration = Duration::from_secs(10);
 pub(crate) fn record(mut radio: Box<dyn Radio>) -> Result<RoundQueue, Error> {
     let tuning = radio.tuning_for(Tuning::default());
     radio.arm(tuning, &mut |_| ())?;
+    let channels = WIDTHS.map(|width| radio.channels(width));
     let station = Station {
         radio,
         tuning,
@@ -34,8 +35,9 @@ pub(crate) fn record(mut radio: Box<dyn Radio>) -> Result<RoundQueue, Error> {
         last_sign_of_life: Instant::now(),
         is_quiet: false,
         damage: Throttle::default(),
+        unreadable: Unreadable::default(),
     };
-    RoundQueue::spawn(move |jobs| station.run(&jobs)).map_err(Error::Thread)
+    RoundQueue::spawn(channels, move |jobs| station.run(&jobs)).map_err(Error::Thread)
 }
 
 struct Station {
@@ -48,6 +50,7 @@ struct Station {
     /// The present silence has been logged.
     is_quiet: bool,
     damage: Throttle,
+    unreadable: Unreadable,
 }
 
 struct Outage {
@@ -62,6 +65,7 @@ struct Running {
     start: Instant,
     wanted: Tuning,
     heard_wanted: bool,
+    heard_unreadable: bool,
     /// Where the last frame from another channel came from.
     heard_instead: Option<Tuning>,
 }
@@ -105,14 +109,26 @@ impl Station {
             Tuning { channel: asked.channel.or(tuning.channel), width: asked.width.or(tuning.width) };
         (job.request.channel, job.request.width) = (wanted.channel, wanted.width);
         let (sampler, start) = (Sampler::new(&job.request), Instant::now());
-        self.rounds.push(Running { job, sampler, start, wanted, heard_wanted: false, heard_instead: None });
+        self.rounds.push(Running {
+            job,
+            sampler,
+            start,
+            wanted,
+            heard_wanted: false,
+            heard_unreadable: false,
+            heard_instead: None,
+        });
     }
 
     fn listen(&mut self) {
         match self.radio.receive() {
             Ok(Some(Heard::Frame(frame))) => self.share(&frame),
             Ok(Some(Heard::Damaged(defect))) => {
-                self.damage.log(format_args!("skipped a measurement: {defect}"))
+                let cause = defect.among_good_lines();
+                self.unreadable.add(defect);
+                self.damage
+                    .log(format_args!("skipped a measurement: {}", self.unreadable.cause().unwrap_or(cause)));
+                self.rounds.iter_mut().for_each(|round| round.heard_unreadable = true);
             }
             Ok(Some(Heard::Other) | None) => {}
             Err(error) => self.fail(error),
@@ -120,6 +136,7 @@ impl Station {
     }
 
     fn share(&mut self, frame: &Frame) {
+        self.unreadable = Unreadable::default();
         if self.tuning.admits(&frame.link) {
             self.last_sign_of_life = Instant::now();
             if std::mem::take(&mut self.is_quiet) {
@@ -148,7 +165,12 @@ impl Station {
             // A radio that can be armed again gets the time to find its way back.
             let may_recover = self.radio.patience().is_some() && !self.is_quiet;
             let outcome = match round.heard_instead.filter(|_| !round.heard_wanted && !may_recover) {
-                None => Ok(Round::new(round.sampler.finish(), false)),
+                None => {
+                    match self.unreadable.cause().filter(|_| round.heard_unreadable && !round.heard_wanted) {
+                        Some(cause) => Err(Fault::Capture(cause)),
+                        None => Ok(Round::new(round.sampler.finish(), false)),
+                    }
+                }
                 Some(instead) => {
                     let advice = self.radio.advice_on_wrong_channel();
                     Err(Fault::Radio(format!("it hears {instead}, not {}; {advice}", round.wanted)))
@@ -164,7 +186,7 @@ impl Station {
             (None, Some(patience)) if self.last_sign_of_life.elapsed() >= patience => {
                 if !std::mem::replace(&mut self.is_quiet, true) {
                     self.rounds.iter_mut().for_each(|round| round.heard_instead = None);
-                    let advice = self.radio.advice_on_silence();
+                    let advice = self.unreadable.cause().unwrap_or_else(|| self.radio.advice_on_silence());
                     log(format_args!(
                         "the radio is quiet on {}, so it is set up again; {advice}",
                         self.tuning

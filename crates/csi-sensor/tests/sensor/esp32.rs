@@ -9,14 +9,19 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{csi::Chip, sensor::Capture};
+use cba_proto::{
+    csi::Chip,
+    sensor::{Capture, Fault},
+};
 use csi_capture::sim::Simulation;
 use rustix::{
     fs::OFlags,
     pty::{self, OpenptFlags},
 };
 
-use crate::{Background, assert_all_from, assert_says, bridge::everything, corpus, process::Site};
+use crate::{
+    Background, assert_all_from, assert_says, bridge::everything, corpus, eventually, process::Site,
+};
 
 /// What a board prints after a reset: noise from its ROM's other speed, then coloured log lines.
 const BOOT: &[u8] =
@@ -139,4 +144,35 @@ fn the_doctor_names_what_is_wrong_with_a_port() {
     let _printing = board.print(&site.path("lines.csv"));
     let report = site.doctor_until_well("--esp32 port");
     assert_says(&report, "02:53:49:4d:00:0");
+}
+
+#[test]
+fn the_reason_for_refusing_every_line_reaches_the_doctor_and_the_device() {
+    let site = Site::new();
+    let board = Board::plug_in(&site);
+    fs::write(site.path("lines.csv"), "CSI_DATA,1,2,3,4,5,[1 2 3 4]\n".repeat(100)).unwrap();
+    let _printing = board.print(&site.path("lines.csv"));
+    let report = site.run("doctor --dir sensor --seconds 2 --esp32 port").stdout;
+    assert_says(
+        &report,
+        "FAIL the radio sends measurements, but none can be used: the firmware is not supported",
+    );
+    assert!(!report.contains("--baud"), "{report}");
+
+    let sensor = site.serve("--esp32 port");
+    let fault = eventually("a fault", || sensor.bridge().record(everything(1)).err());
+    assert!(
+        matches!(&fault, Fault::Capture(cause) if cause.contains("the firmware is not supported")),
+        "{fault}"
+    );
+}
+
+#[test]
+fn the_doctor_notices_a_radio_that_repeats_one_frame() {
+    let site = site_with_lines();
+    let lines = fs::read_to_string(site.path("lines.csv")).unwrap();
+    fs::write(site.path("stuck.csv"), format!("{}\n", lines.lines().nth(1).unwrap()).repeat(20)).unwrap();
+    let report = site.run("doctor --dir sensor --replay stuck.csv");
+    assert_eq!(report.status, 1);
+    assert_says(&report.stdout, "FAIL the radio's values never change");
 }

@@ -189,6 +189,21 @@ fn retuning_ends_the_rounds_on_the_old_channel_and_a_bad_channel_ends_none() {
 }
 
 #[test]
+fn the_radio_lists_its_own_channel_first_and_only_those_that_are_wide_enough() {
+    isolated(|| {
+        let site = Site::new();
+        let sensor = site.serve(&format!("{RADIO} --channel 11"));
+        let channels = |width| match sensor.bridge().ask(Request::Channels(width)) {
+            Reply::Channels(channels) => Vec::from(channels),
+            other => panic!("{other:?}"),
+        };
+        let (narrow, wide) = (channels(None), channels(Some(Width::Mhz80)));
+        assert_eq!((narrow[0], narrow.len()), (11, BTreeSet::from_iter(&narrow).len()));
+        assert!(wide.contains(&36) && wide.iter().all(|channel| (36..165).contains(channel)), "{wide:?}");
+    });
+}
+
+#[test]
 fn the_doctor_names_each_missing_step() {
     isolated(|| {
         for (fault, options, message) in [
@@ -196,7 +211,9 @@ fn the_doctor_names_each_missing_step() {
             ("", "--nexmon radio0 --nexutil ./absent", "give its path with --nexutil"),
             ("wrong-build", RADIO, "USE_VENDOR_CMD=1"),
             ("no-answer", RADIO, "the firmware does not answer"),
-            ("hangs", RADIO, "does not finish"),
+            ("wrong-build", "--nexmon radio0 --driver patched", "each reboot loses it"),
+            ("hangs", RADIO, "does not finish; the firmware may have crashed"),
+            ("hangs-on-stock", RADIO, "does not finish; the firmware does not collect CSI"),
             ("stock-firmware", RADIO, "install the one from nexmon_csi"),
             ("no-monitor", RADIO, "monitor mode stays off"),
             ("managed", RADIO, "the radio has chanspec 0x1001 after it was set to channel 6"),

@@ -32,6 +32,7 @@ impl<I: Iterator<Item = Result<(Duration, Frame), Error>>> Radio for Replay<I> {
 pub(crate) fn enrol(mut enrolment: Enrolment, radio: &mut impl Radio) -> Result<Result<Template, Unfit>> {
     for round in Settings::default().enrol_rounds() {
         enrolment.add(&record(radio, round, None)?);
+        enrolment.end_round(round.seconds);
         if enrolment.has_enough() || radio.is_used_up() {
             break;
         }

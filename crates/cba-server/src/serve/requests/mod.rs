@@ -105,7 +105,10 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         Request::HandOvers => (Kind::HandOvers, send_hand_overs(exchange).await),
         Request::Register { token, csr } => (Kind::Register, register::run(exchange, &token, &csr).await),
         Request::Sync => (Kind::Sync, exchange.authenticate(|_, _| Ok(())).await.map(|_| Reply::Done)),
-        Request::Enrol { attempt } => (Kind::Enrol, enrol::run(exchange, AttemptId(attempt)).await),
+        Request::Enrol { attempt } => (Kind::Enrol, enrol::run(exchange, AttemptId(attempt), false).await),
+        Request::GuidedEnrol { attempt } => {
+            (Kind::Enrol, enrol::run(exchange, AttemptId(attempt), true).await)
+        }
         Request::Prove { attempt, nonce, deferred } => {
             (Kind::Prove, prove::for_peer(exchange, AttemptId(attempt), nonce, deferred).await)
         }

@@ -46,7 +46,8 @@ pub enum WriteError {
 impl Simulation {
     /// Checks that real hardware could have made this recording, as [`write`](Self::write) does first.
     pub fn check(&self) -> Result<(), WriteError> {
-        let (chip, width, channel) = (self.chip, self.width, self.primary_channel());
+        let (chip, width) = (self.chip, self.width);
+        let mut channels = self.transmitters.indices().map(|index| self.primary_channel(index));
         let (widest, antennas) = match chip {
             Chip::Esp32 => (Width::Mhz20, 1),
             Chip::Intel5300 => (Width::Mhz40, 3),
@@ -58,7 +59,7 @@ impl Simulation {
             Err(WriteError::TooWide { chip, most: widest })
         } else if self.antennas > antennas {
             Err(WriteError::TooManyAntennas { chip, most: antennas })
-        } else if centre_channel(channel, width).is_none() {
+        } else if let Some(channel) = channels.find(|&channel| centre_channel(channel, width).is_none()) {
             Err(WriteError::NoSuchChannel { channel, width })
         } else {
             Ok(())

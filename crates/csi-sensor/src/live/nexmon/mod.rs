@@ -19,6 +19,11 @@ use crate::source::Driver;
 
 /// The interface that puts the patched driver in monitor mode. Nothing is read from it.
 const MONITOR: &str = "mon0";
+/// The channels that access points use, the commonest first.
+const LIKELY_CHANNELS: [u8; 38] = [
+    36, 1, 6, 11, 44, 149, 40, 48, 100, 52, 157, 116, 153, 161, 132, 56, 60, 64, 104, 108, 112, 120, 124,
+    128, 136, 140, 144, 165, 13, 2, 3, 4, 5, 7, 8, 9, 10, 12,
+];
 
 pub(crate) struct Settings {
     pub(crate) interface: String,
@@ -39,10 +44,14 @@ impl Nexmon {
         Self { settings, socket: None }
     }
 
+    fn driver(&self) -> Driver {
+        let release = || std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        self.settings.driver.unwrap_or_else(|| usual_driver(&release()))
+    }
+
     fn start_monitoring(&self, nexutil: &Nexutil<'_>) -> Result<&'static str, RadioError> {
         let name = self.settings.interface.as_str();
-        let release = || std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-        match self.settings.driver.unwrap_or_else(|| usual_driver(&release())) {
+        match self.driver() {
             Driver::Patched => {
                 if Interface::find(MONITOR).is_none() {
                     IW.run(&["dev", name, "interface", "add", MONITOR, "type", "monitor"])?;
@@ -68,6 +77,12 @@ impl Radio for Nexmon {
         }
     }
 
+    fn channels(&self, width: Option<Width>) -> Vec<u8> {
+        let (own, width) = (self.settings.channel, width.unwrap_or(self.settings.width));
+        let others = LIKELY_CHANNELS.into_iter().filter(|&channel| channel != own);
+        std::iter::once(own).chain(others).filter(|&channel| chanspec(channel, width).is_some()).collect()
+    }
+
     fn arm(&mut self, tuning: Tuning, passed: &mut dyn FnMut(&str)) -> Result<(), RadioError> {
         let Settings { interface: name, antennas, nexutil, .. } = &self.settings;
         let chanspec = tuning.channel.zip(tuning.width).and_then(|(channel, width)| chanspec(channel, width));
@@ -86,7 +101,7 @@ impl Radio for Nexmon {
         }
         passed(&format!("{name} is up"));
 
-        let nexutil = Nexutil::new(nexutil, name);
+        let nexutil = Nexutil::new(nexutil, name, self.driver());
         nexutil.chanspec()?;
         passed("nexutil reaches the firmware");
         nexutil.collect(chanspec, *antennas)?;

@@ -11,8 +11,9 @@ use std::{
 
 use crate::live::RadioError;
 
-/// A crashed firmware can leave a program waiting for ever.
-const TIME_LIMIT: Duration = Duration::from_secs(10);
+/// A program may wait for ever for the firmware.
+const TIME_LIMIT: Duration = Duration::from_secs(5);
+const CRASHED: &str = "the firmware may have crashed, so reload brcmfmac or reboot";
 const MAX_OUTPUT_BYTES: u64 = 64 << 10;
 /// The most of a program's output that an error repeats. Errors travel to the device, in a small message.
 const MAX_QUOTED_CHARS: usize = 200;
@@ -62,7 +63,7 @@ impl<P: AsRef<OsStr>> Program<P> {
         let command = format!("{program} {}", args.join(" "));
         match execute(self.path.as_ref(), args) {
             Ok(Some((succeeded, output))) => Ok(Finished { command, succeeded, output }),
-            Ok(None) => Err(RadioError::Hung(command)),
+            Ok(None) => Err(RadioError::Hung { command, remedy: CRASHED }),
             Err(cause) => Err(RadioError::NoProgram { program, cause, remedy: self.if_missing }),
         }
     }

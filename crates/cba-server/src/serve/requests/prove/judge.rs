@@ -2,7 +2,11 @@
 
 use std::{mem, sync::Arc};
 
-use cba_proto::{csi::Frame, server::Refusal, settings::PROVE_ROUND_SECONDS};
+use cba_proto::{
+    csi::Frame,
+    server::Refusal,
+    settings::{PROVE_ROUND_SECONDS, SLOW_ROUND_SECONDS, Visit},
+};
 use csi_match::{Session, Strictness, Template};
 use tracing::error;
 
@@ -66,9 +70,17 @@ pub(super) async fn run(
     }
 
     let session = session(template, device.terms.strictness, purpose);
-    let mut intake = Intake::new(replica, session, device.terms.settings.prove_rounds(), PROVE_ROUND_SECONDS)
+    // A proof goes its own way, since it may have to without a server.
+    let touring = device.touring_radio().filter(|_| purpose.is_heartbeat() && !device.tour().is_empty());
+    let session = if touring.is_some() { session.touring(&device.searchable_channels()) } else { session };
+    let visit_to = |channel: Option<u8>| {
+        let seconds = if touring?.is_slow { SLOW_ROUND_SECONDS } else { PROVE_ROUND_SECONDS };
+        Some(Visit { channel, seconds, is_survey: !device.watch.channels.contains(&channel?) })
+    };
+    let first = visit_to(session.next_channel());
+    let mut intake = Intake::new(replica, session, device.terms.settings.prove_seconds, PROVE_ROUND_SECONDS)
         .of(trial.enrolled.transmitters.clone());
-    let judged = match record(exchange, &mut trial, &mut intake).await {
+    let judged = match record(exchange, &mut trial, &mut intake, first, visit_to).await {
         Ok(judged) => judged,
         Err(end) => {
             if let Err(End::Failed(cause)) = break_off(trial, &mut intake, &end).await {
@@ -88,9 +100,11 @@ async fn record(
     exchange: &mut Exchange<'_>,
     trial: &mut Trial,
     intake: &mut Intake<Session>,
+    mut chosen: Option<Visit>,
+    visit_to: impl Fn(Option<u8>) -> Option<Visit>,
 ) -> Result<Judged, End> {
     loop {
-        let is_last = intake.round(exchange.connection).await?;
+        let is_last = intake.round(exchange.connection, chosen).await?;
         let (store, caller) = (&exchange.replica.store, trial.caller);
         let is_new_guess = intake.has_heard_enrolled() && trial.earlier_guesses.is_none();
         if is_new_guess {
@@ -98,10 +112,12 @@ async fn record(
             trial.earlier_guesses = Some(store.note(move |tables| so_far.hold(tables)).await??);
         }
         let (purpose, earlier_guesses) = (trial.purpose, trial.earlier_guesses.unwrap_or(0));
-        if let Some(judged) =
-            intake.with(move |heard| judge(heard, purpose, earlier_guesses, is_last)).await?
-        {
-            return Ok(judged);
+        let step = move |heard: &mut Heard<Session>| {
+            (judge(heard, purpose, earlier_guesses, is_last), heard.matcher.next_channel())
+        };
+        match intake.with(step).await? {
+            (Some(judged), _) => return Ok(judged),
+            (None, channel) => chosen = visit_to(channel),
         }
         if !is_new_guess {
             store.read(move |tables| caller.read(tables)).await??;

@@ -222,8 +222,9 @@ impl Trial {
         let unchanged = device.enrolled.as_ref().filter(|current| current.template == self.enrolled.template);
         let Some((enrolled, learnt)) = unchanged.zip(judged.learnt.as_ref()) else { return Ok(false) };
         let (before, after) = (&enrolled.transmitters, &learnt.transmitters);
-        if before != after {
-            let detail = json!({ "added": only_in(after, before), "dropped": only_in(before, after) });
+        let has_moved = !device.watch.channels.is_empty() && device.watch.channels != learnt.channels;
+        if before != after || has_moved {
+            let detail = json!({ "added": only_in(after, before), "dropped": only_in(before, after), "channels": learnt.channels });
             tables.audit(Some(&self.caller.name), "transmitters", &detail)?;
         }
         device.revise(learnt);

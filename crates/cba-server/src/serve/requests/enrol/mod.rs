@@ -1,18 +1,22 @@
 //! Recording a device's place.
 
-use std::mem;
+mod guide;
+mod scouting;
 
 use cba_proto::{
     csi::Frame,
-    server::{Refusal, Reply},
-    settings::ENROL_ROUND_SECONDS,
+    server::{Refusal, Reply, Upload},
+    settings::{ENROL_ROUND_SECONDS, Radio},
+    wire::{self, MAX_CONTROL_LEN},
 };
 use csi_match::Enrolment;
+use guide::Guide;
 use serde_json::json;
+use tokio::time::Instant;
 
 use crate::{
     clock,
-    device::{AttemptId, Device, NewTemplate, TemplateId},
+    device::{AttemptId, ChannelChoice, Device, NewTemplate, TemplateId},
     keys::random,
     serve::{
         end::End,
@@ -22,9 +26,9 @@ use crate::{
     store::RecordingKind,
 };
 
-impl Matcher for Enrolment {
+impl Matcher for Guide {
     fn add(&mut self, frames: &[Frame]) {
-        Enrolment::add(self, frames);
+        Guide::add(self, frames);
     }
 }
 
@@ -36,25 +40,31 @@ fn repeated(device: &Device, attempt: AttemptId) -> Option<Result<(), Refusal>> 
     }
 }
 
-pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: AttemptId) -> Result<Reply, End> {
-    let (caller, device, ()) = exchange.authenticate(|_, _| Ok(())).await?;
+pub(super) async fn run(
+    exchange: &mut Exchange<'_>,
+    attempt: AttemptId,
+    is_guided: bool,
+) -> Result<Reply, End> {
+    let (caller, mut device, ()) = exchange.authenticate(|_, _| Ok(())).await?;
     if let Some(answer) = repeated(&device, attempt) {
         return Ok(answer.map(|()| Reply::Done)?);
     }
-    let rounds = device.terms.settings.enrol_rounds();
+    device.watch.radio = if is_guided { Some(learn_radio(exchange, caller, &device).await?) } else { None };
     let enrolment = Enrolment::new().for_strictness(device.terms.strictness);
     let enrolment = if device.watch.settling.awaits_enrolment() { enrolment.settling() } else { enrolment };
-    let mut intake = Intake::new(exchange.replica.clone(), enrolment, rounds, ENROL_ROUND_SECONDS);
+    let guide = Guide::new(enrolment, &device.terms, device.watch.radio.as_ref());
+    let mut intake = Intake::new(
+        exchange.replica.clone(),
+        guide,
+        device.terms.settings.enrol_seconds,
+        ENROL_ROUND_SECONDS,
+    );
     let recorded = record(exchange, caller, &mut intake).await;
     let fingerprints = intake.with(|heard| heard.recording.fingerprints()).await?;
     let template = match recorded {
         Ok(()) => {
             let id = TemplateId(random()?);
-            intake
-                .with(move |heard| {
-                    mem::take(&mut heard.matcher).finish().map(|made| NewTemplate::of(&made, id))
-                })
-                .await?
+            intake.with(move |heard| heard.matcher.finish().map(|made| NewTemplate::of(&made, id))).await?
         }
         Err(end @ (End::Gone | End::Refused(Refusal::BadRequest))) if intake.has_frames() => {
             return give_up(exchange, caller, fingerprints, "cut off".into()).await.and(Err(end));
@@ -74,17 +84,40 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: AttemptId) -> Resu
     }
 }
 
-async fn record(
-    exchange: &mut Exchange<'_>,
-    caller: Caller,
-    intake: &mut Intake<Enrolment>,
-) -> Result<(), End> {
-    while !intake.round(exchange.connection).await?
-        && !intake.with(|heard| heard.matcher.has_enough()).await?
-    {
+async fn learn_radio(exchange: &mut Exchange<'_>, caller: Caller, device: &Device) -> Result<Radio, End> {
+    let with_channels = device.terms.channels != ChannelChoice::One;
+    exchange.connection.send(&Reply::DescribeRadio { with_channels }).await?;
+    let deadline = Instant::now() + exchange.replica.config.round_grace;
+    let Ok(Upload::Radio(radio)) =
+        wire::decode(&exchange.connection.receive(MAX_CONTROL_LEN, deadline).await?)
+    else {
+        return Err(Refusal::BadRequest.into());
+    };
+    // A device that was invited again must go on visiting its old place's channels if this enrolment fails.
+    if device.enrolled.is_some() && device.watch.radio.is_none() {
+        let radio = radio.clone();
+        let note = exchange.replica.store.write(move |tables| {
+            let Ok(mut device) = caller.lock(tables)? else { return Ok(()) };
+            device.watch.radio = Some(radio.clone());
+            tables.save_device(&device)
+        });
+        note.await?;
+    }
+    Ok(radio)
+}
+
+async fn record(exchange: &mut Exchange<'_>, caller: Caller, intake: &mut Intake<Guide>) -> Result<(), End> {
+    let mut chosen = intake.with(|heard| heard.matcher.next_round()).await?;
+    loop {
+        let is_last = intake.round(exchange.connection, chosen).await?;
+        let has_ended;
+        (has_ended, chosen) =
+            intake.with(|heard| (heard.matcher.end_round(), heard.matcher.next_round())).await?;
+        if is_last || has_ended {
+            return Ok(());
+        }
         exchange.replica.store.read(move |tables| caller.read(tables)).await??;
     }
-    Ok(())
 }
 
 /// Remembers the frames of an enrolment that failed, so that no proof can use them. Enrolments
@@ -132,8 +165,8 @@ async fn store(
             )));
         }
         let now = clock::now();
-        let detail = json!({ "outcome": "enrolled", "transmitters": template.transmitters.len() });
-        device.enrol(attempt, &template, now);
+        let detail = json!({ "outcome": "enrolled", "transmitters": template.transmitters.len(), "channels": template.channels });
+        device.enrol(attempt, &template, before.watch.radio.clone(), now);
         tables.save_device(&device)?;
         tables.save_template(&caller.name, &template.bytes)?;
         let history = tables.history(&caller.name)?;

@@ -1,14 +1,17 @@
 //! Rounds from a capture file, a pipe or any frames.
 
+mod channels;
+
 use std::{io, path::Path, time::Duration};
 
 use cba_proto::{csi::Frame, sensor::Fault};
 use csi_capture::{Reader, Replay, Request, Warning};
 
+use self::channels::{Contents, Tuner};
 use crate::{
     error::Error,
     log::{Throttle, log},
-    rounds::{Job, Round, RoundQueue},
+    rounds::{Job, Round, RoundQueue, WIDTHS},
 };
 
 type Timed = Result<(Duration, Frame), csi_capture::Error>;
@@ -19,23 +22,38 @@ pub(crate) fn open(path: &Path) -> Result<Reader<'static>, Error> {
     reader.map_err(|error| Error::Capture(path.into(), error))
 }
 
-pub(crate) fn of_capture(reader: Reader<'static>) -> Result<RoundQueue, Error> {
-    spawn(reader, Reader::warnings)
+pub(crate) fn of_capture(path: &Path) -> Result<RoundQueue, Error> {
+    let reader = open(path)?;
+    let contents = if path == Path::new("-") { Contents::default() } else { Contents::of(path) };
+    spawn(reader, Reader::warnings, &contents, Tuner::new(path, &contents))
 }
 
 /// Each frame's `millis` is its time.
 pub(crate) fn of_frames(frames: impl Iterator<Item = Frame> + Send + 'static) -> Result<RoundQueue, Error> {
-    spawn(frames.map(|frame| Ok((Duration::from_millis(frame.millis.into()), frame))), |_| Vec::new())
+    let timed = frames.map(|frame| Ok((Duration::from_millis(frame.millis.into()), frame)));
+    spawn(timed, |_| Vec::new(), &Contents::default(), None)
 }
 
-fn spawn<I>(source: I, warnings: fn(&I) -> Vec<Warning>) -> Result<RoundQueue, Error>
+fn spawn<I>(
+    source: I,
+    warnings: fn(&I) -> Vec<Warning>,
+    contents: &Contents,
+    mut tuner: Option<Tuner>,
+) -> Result<RoundQueue, Error>
 where
     I: Iterator<Item = Timed> + Send + 'static,
 {
-    let rounds = RoundQueue::spawn(move |jobs| {
+    let rounds = RoundQueue::spawn(WIDTHS.map(|width| contents.channels(width)), move |jobs| {
         let (mut replay, mut notes) = (Replay::new(source), Throttle::default());
         let mut warned = 0;
         for job in jobs.iter().filter(Job::is_wanted) {
+            if let Some((tuner, channel)) = tuner.as_mut().zip(job.request.channel) {
+                let round = tuner.round(channel, &job.request);
+                job.finish(
+                    round.map(|(round, is_used_up)| Round::new(round, is_used_up)).map_err(unreadable),
+                );
+                continue;
+            }
             let had_frames = !replay.is_used_up();
             let round = replay.round(&job.request);
             match &round {
@@ -55,10 +73,14 @@ where
                 log("the capture is used up; restart the sensor with another to record more");
             }
             let round = round.map(|round| Round::new(round, replay.is_used_up()));
-            job.finish(round.map_err(|error| Fault::Capture(format!("its capture is unreadable: {error}"))));
+            job.finish(round.map_err(unreadable));
         }
     });
     rounds.map_err(Error::Thread)
+}
+
+fn unreadable(error: csi_capture::Error) -> Fault {
+    Fault::Capture(format!("its capture is unreadable: {error}"))
 }
 
 fn explain_silence(request: &Request, notes: &mut Throttle) {

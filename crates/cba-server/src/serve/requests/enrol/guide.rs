@@ -1,0 +1,226 @@
+//! Chooses an enrolment's rounds: first those of any survey, then the channels in turn. Nothing here does I/O.
+
+use std::mem;
+
+use cba_proto::{
+    csi::Frame,
+    settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Radio, Visit},
+};
+use csi_match::{Enrolment, Template, Unfit};
+
+use super::scouting::{NoTemplate, Scouting};
+use crate::device::{ChannelChoice, MAX_CHANNELS, Terms};
+
+/// The rounds are short at first, so that a silence is noticed soon.
+const WARY_SECONDS: u16 = 20;
+/// What each channel of a survey's choice must get of an enrolment, and of a proof.
+const ENROL_SHARE_SECONDS: u16 = 35;
+const PROVE_SHARE_SECONDS: u16 = 10;
+
+pub(super) struct Guide {
+    enrolment: Enrolment,
+    /// Without one, the TA chooses its own rounds.
+    radio: Option<Radio>,
+    scouting: Option<Scouting>,
+    has_surveyed: bool,
+    failure: Option<NoTemplate>,
+    most_channels: usize,
+    /// With none, the rounds stay on that of the settings.
+    channels: Vec<u8>,
+    /// The rounds of this lap so far, and the laps before it.
+    stop: usize,
+    laps: u16,
+    lap_began: u16,
+}
+
+impl Guide {
+    pub(super) fn new(enrolment: Enrolment, terms: &Terms, radio: Option<&Radio>) -> Self {
+        let settings = terms.settings;
+        let tunable =
+            radio.filter(|radio| terms.channels == ChannelChoice::Auto && !radio.channels.is_empty());
+        let shares =
+            (settings.enrol_seconds / ENROL_SHARE_SECONDS).min(settings.prove_seconds / PROVE_SHARE_SECONDS);
+        Self {
+            enrolment,
+            radio: radio.cloned(),
+            scouting: tunable.map(|radio| Scouting::new(radio, settings.enrol_seconds / 3)),
+            has_surveyed: false,
+            failure: None,
+            most_channels: usize::from(shares).clamp(1, MAX_CHANNELS),
+            channels: if radio.is_some() { terms.listed_channels() } else { Vec::new() },
+            stop: 0,
+            laps: 0,
+            lap_began: 0,
+        }
+    }
+
+    /// `None` leaves the choice to the TA.
+    pub(super) fn next_round(&self) -> Option<Visit> {
+        let own = Visit {
+            channel: self.channels.get(self.stop).copied(),
+            seconds: self.seconds(),
+            is_survey: false,
+        };
+        self.radio.as_ref().map(|_| self.scouting.as_ref().map_or(own, Scouting::next_round))
+    }
+
+    pub(super) fn add(&mut self, frames: &[Frame]) {
+        match &mut self.scouting {
+            Some(scouting) => scouting.add(frames),
+            None => self.enrolment.add(frames),
+        }
+    }
+
+    /// Says whether the recording should end.
+    pub(super) fn end_round(&mut self) -> bool {
+        let Some(scouting) = &mut self.scouting else { return self.end_enrolling_round() };
+        match scouting.end_round() {
+            Ok(false) => {}
+            Ok(true) => {
+                self.channels = scouting.best_channels(self.most_channels);
+                self.channels.retain(|&channel| channel != 0);
+                (self.scouting, self.has_surveyed) = (None, true);
+            }
+            Err(failure) => self.failure = Some(failure),
+        }
+        self.failure.is_some()
+    }
+
+    pub(super) fn finish(&mut self) -> Result<Template, NoTemplate> {
+        if self.scouting.is_some() {
+            return Err(self.failure.take().unwrap_or(NoTemplate::EndedEarly));
+        }
+        mem::take(&mut self.enrolment).finish().map_err(|unfit| match unfit {
+            // The survey has heard frames there.
+            Unfit::NoFrames if self.has_surveyed => Unfit::Stopped.into(),
+            unfit => unfit.into(),
+        })
+    }
+
+    fn end_enrolling_round(&mut self) -> bool {
+        let (seconds, stops) = (self.seconds(), self.channels.len().max(1));
+        self.stop = (self.stop + 1) % stops;
+        // A slow radio's rounds are so long that channels without a transmitter would pass for a silence.
+        if !self.is_slow() || self.stop == 0 {
+            self.enrolment.end_round(seconds);
+        }
+        if self.stop == 0 {
+            (self.laps, self.lap_began) = (self.laps + 1, self.lap_began + seconds * stops as u16);
+        }
+        self.enrolment.has_enough()
+    }
+
+    /// The length of this lap's rounds.
+    fn seconds(&self) -> u16 {
+        let is_wary = self.lap_began < WARY_SECONDS;
+        match (self.is_slow(), self.channels.len()) {
+            _ if self.radio.is_none() => ENROL_ROUND_SECONDS,
+            (true, _) if self.laps == 0 => PROVE_ROUND_SECONDS,
+            (true, ..=1) if self.laps > 1 => 2 * ENROL_ROUND_SECONDS,
+            (true, _) => ENROL_ROUND_SECONDS,
+            (false, 2..) if is_wary => PROVE_ROUND_SECONDS,
+            (false, ..=1) if !is_wary => ENROL_ROUND_SECONDS,
+            (false, _) => ENROL_ROUND_SECONDS / 2,
+        }
+    }
+
+    fn is_slow(&self) -> bool {
+        self.radio.as_ref().is_some_and(|radio| radio.is_slow)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use csi_capture::sim::Simulation;
+
+    use super::*;
+
+    /// Where a Raspberry Pi can be tuned to.
+    fn tunable(is_slow: bool) -> Radio {
+        let channels = [6, 1, 11].into_iter().chain((36..=64).step_by(4)).chain((100..=140).step_by(4));
+        Radio { channels: Vec::from_iter(channels).try_into().unwrap(), is_slow }
+    }
+
+    /// Enrols in a room whose transmitters are on `in_use`, with a radio that works for `lifetime` seconds.
+    /// Also gives the time by the clock.
+    fn enrol(
+        choice: ChannelChoice,
+        radio: Option<Radio>,
+        in_use: &[u8],
+        lifetime: u16,
+    ) -> (Result<Template, NoTemplate>, u16) {
+        let terms = Terms { channels: choice, ..Terms::default() };
+        let mut guide = Guide::new(Enrolment::new(), &terms, radio.as_ref());
+        let (mut recorded, mut clock) = (0, 0);
+        while recorded < terms.settings.enrol_seconds {
+            let (channel, seconds) =
+                guide.next_round().map_or((None, 10), |visit| (visit.channel, visit.seconds));
+            let room = Simulation::default()
+                .people(0)
+                .transmitters(in_use.len() as u8)
+                .channels(in_use.iter().copied());
+            let frames = room
+                .seed(recorded.into())
+                .seconds(seconds.min(lifetime.saturating_sub(recorded)).into())
+                .frames();
+            let heard = frames.filter(|frame| frame.link.channel == channel.unwrap_or(6));
+            guide.add(&Vec::from_iter(
+                heard.map(|frame| Frame { millis: frame.millis + 1000 * u32::from(recorded), ..frame }),
+            ));
+            (recorded, clock) = (recorded + seconds, clock + seconds + 3 * u16::from(guide.is_slow()));
+            if guide.end_round() {
+                break;
+            }
+        }
+        (guide.finish(), clock)
+    }
+
+    #[test]
+    fn a_radio_that_stops_or_never_sends_fails_within_twenty_seconds() {
+        let several = |channels: &[u8]| ChannelChoice::Several(channels.into());
+        let cases = [
+            (ChannelChoice::One, None),
+            (ChannelChoice::One, Some(tunable(false))),
+            (ChannelChoice::One, Some(tunable(true))),
+            (several(&[6, 1]), Some(tunable(false))),
+            (several(&[6, 1, 11, 36]), Some(tunable(false))),
+            (ChannelChoice::Auto, Some(tunable(false))),
+            (ChannelChoice::Auto, Some(tunable(true))),
+            (ChannelChoice::Auto, Some(Radio::default())),
+        ];
+        for (choice, radio) in cases {
+            let (stopped, seconds) = enrol(choice.clone(), radio.clone(), &[6], 1);
+            assert_eq!(
+                (stopped, seconds <= 20),
+                (Err(Unfit::Stopped.into()), true),
+                "{choice:?} {radio:?} {seconds}"
+            );
+            let (deaf, seconds) = enrol(choice.clone(), radio.clone(), &[6], 0);
+            assert!(
+                matches!(deaf, Err(NoTemplate::Deaf(_) | NoTemplate::Unfit(Unfit::NoFrames))),
+                "{deaf:?}"
+            );
+            assert!(seconds <= 20, "{choice:?} {radio:?} {seconds}");
+        }
+    }
+
+    #[test]
+    fn channels_without_a_transmitter_are_no_silence() {
+        for (is_slow, in_use) in
+            [false, true].into_iter().flat_map(|is_slow| [1, 6, 11, 36].map(|on| (is_slow, on)))
+        {
+            let choice = ChannelChoice::Several(vec![1, 6, 11, 36]);
+            let (template, _) = enrol(choice, Some(tunable(is_slow)), &[in_use; 3], u16::MAX);
+            assert_eq!(template.unwrap().channels(), [in_use]);
+        }
+    }
+
+    #[test]
+    fn a_survey_picks_the_four_channels_with_the_most_transmitters() {
+        let in_use = [1, 6, 6, 11, 40, 40, 40, 132, 132, 64, 64];
+        let mut channels =
+            enrol(ChannelChoice::Auto, Some(tunable(false)), &in_use, u16::MAX).0.unwrap().channels();
+        channels.sort_unstable();
+        assert_eq!(channels, [6, 40, 64, 132]);
+    }
+}

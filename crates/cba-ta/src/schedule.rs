@@ -1,0 +1,72 @@
+//! How long each round of a recording lasts, and on which channel.
+
+use alloc::vec::Vec;
+
+use cba_proto::settings::{
+    ENROL_ROUND_SECONDS, MAX_RECORDING_SECONDS, MAX_SAMPLES_PER_SECOND, PROVE_ROUND_SECONDS,
+    SLOW_ROUND_SECONDS, Settings, Visit,
+};
+
+/// A survey is short, so it keeps every beacon.
+const SURVEY_RATE: u8 = 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    Enrol,
+    Prove,
+    Heartbeat,
+}
+
+pub(crate) struct Schedule {
+    purpose: Purpose,
+    settings: Settings,
+    tour: Vec<u8>,
+    is_slow: bool,
+    rounds: usize,
+    recorded_seconds: u16,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Round {
+    pub(crate) visit: Visit,
+    /// Seconds since the recording began.
+    pub(crate) start: u16,
+    /// Most frames kept of each transmitter in a second.
+    pub(crate) rate: u8,
+}
+
+impl Schedule {
+    pub(crate) fn new(purpose: Purpose, settings: Settings, tour: &[u8], is_slow: bool) -> Self {
+        let tour = if purpose == Purpose::Enrol { Vec::new() } else { tour.into() };
+        Self { purpose, settings, tour, is_slow, rounds: 0, recorded_seconds: 0 }
+    }
+
+    pub(crate) fn seconds_left(&self) -> u16 {
+        let Settings { enrol_seconds, prove_seconds, .. } = self.settings;
+        let limit = if self.purpose == Purpose::Enrol { enrol_seconds } else { prove_seconds };
+        limit.clamp(1, MAX_RECORDING_SECONDS) - self.recorded_seconds
+    }
+
+    /// The round that the server has chosen, or else the device's own.
+    pub(crate) fn next(&mut self, chosen: Option<Visit>) -> Option<Round> {
+        let Visit { channel, seconds, is_survey } = chosen.unwrap_or_else(|| self.own_visit());
+        let (start, seconds) = (self.recorded_seconds, seconds.max(1).min(self.seconds_left()));
+        (self.rounds, self.recorded_seconds) = (self.rounds + 1, start + seconds);
+        let least_rate = if is_survey { SURVEY_RATE } else { 1 };
+        let rate = self.settings.samples_per_second.clamp(least_rate, MAX_SAMPLES_PER_SECOND);
+        let visit = Visit { channel: channel.or(self.settings.channel), seconds, is_survey };
+        (seconds > 0).then_some(Round { visit, start, rate })
+    }
+
+    fn own_visit(&self) -> Visit {
+        let stops = self.tour.len().max(1);
+        let seconds = match self.purpose {
+            Purpose::Enrol => ENROL_ROUND_SECONDS,
+            _ if !self.is_slow => PROVE_ROUND_SECONDS,
+            // What the first round leaves open takes long. But a heartbeat must give way soon.
+            Purpose::Prove if self.rounds >= stops => 2 * SLOW_ROUND_SECONDS,
+            _ => SLOW_ROUND_SECONDS,
+        };
+        Visit { channel: self.tour.get(self.rounds % stops).copied(), seconds, is_survey: false }
+    }
+}

@@ -1,0 +1,95 @@
+//! A radio that visits several channels in turn.
+
+use std::sync::Arc;
+
+use cba_proto::csi::Frame;
+use csi_capture::sim::{RoomSize, Simulation};
+use csi_match::{Session, Strictness, Template};
+
+use crate::device::Device;
+use crate::succession::{live, seated};
+use crate::{here, in_parallel, record, rounds, try_enrol};
+
+const TUNABLE: &[u8] = &[1, 6, 11, 36, 40, 44, 48, 52, 100, 116, 132, 149];
+
+/// What a radio hears that stays on each channel for so many seconds.
+fn toured(place: Simulation, seconds: u32, tour: &[u8], stay: u32) -> Vec<Frame> {
+    let mut frames = record(place, seconds);
+    frames.retain(|frame| frame.link.channel == tour[(frame.millis / 1000 / stay) as usize % tour.len()]);
+    frames
+}
+
+fn enrol_on(place: Simulation, tour: &[u8]) -> Option<Arc<Template>> {
+    try_enrol(&toured(place, 200, tour, 5)).ok().map(Arc::new)
+}
+
+fn is_accepted(template: &Arc<Template>, place: Simulation) -> bool {
+    let mut session = Session::new(template.clone(), Strictness::Standard);
+    for round in rounds(&toured(place, 60, &template.channels(), 2), 2) {
+        session.add(round);
+        if session.end_round().is_some() {
+            break;
+        }
+    }
+    session.finish().is_accepted()
+}
+
+fn touring_device(place: Simulation) -> Device {
+    Device { searchable: Some(TUNABLE), ..Device::new(enrol_on(place, &[1, 6, 11]).unwrap()) }
+}
+
+/// Prints the figures of docs/accuracy.md.
+#[test]
+fn more_channels_refuse_less_in_small_rooms_with_people() {
+    const CHANNELS: [u8; 4] = [1, 11, 36, 149];
+    let errors = |count: usize| {
+        let by_room = in_parallel(&Vec::from_iter(0..12), |&room| {
+            let place = here().room(room).room_size(RoomSize::Small).transmitters(4).channels(CHANNELS);
+            let Some(template) = enrol_on(place.people(0), &CHANNELS[..count]) else { return (8, 0) };
+            let refused = (1..=8).filter(|&seed| !is_accepted(&template, place.occupants(2).seed(seed)));
+            (refused.count(), (1..=8).filter(|&other| is_accepted(&template, place.place(other))).count())
+        });
+        by_room.into_iter().fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1))
+    };
+    let [one, two, four] = [1, 2, 4].map(errors);
+    println!("false rejects and accepts of 96 each, on 1, 2 and 4 channels: {one:?} {two:?} {four:?}");
+    assert!(four.0 < one.0 && four.1 <= one.1, "{one:?} {four:?}");
+}
+
+#[test]
+fn an_access_point_that_changes_its_channel_is_found_again() {
+    for (room, moved_to) in [(0, 6), (1, 44), (2, 149)] {
+        let place = here().room(room).room_size(RoomSize::Large).channels([1, 6, 11]);
+        let mut device = touring_device(place);
+        let moved = place.channels([1, 6, moved_to]);
+        assert_eq!(live(&mut device, moved, 2), 0, "it costs only its share");
+        assert!(device.template.assessment().contains(&format!("has moved to channel {moved_to}")));
+        assert!(!device.would_accept(moved.hearing([0, 2])), "it does not count yet");
+
+        assert_eq!(live(&mut device, moved, 3), 0);
+        let channels = device.template.channels();
+        assert!(channels.contains(&moved_to) && !channels.contains(&11), "{channels:?}");
+        assert_eq!(seated(&device), [0, 1, 2]);
+        assert!(device.would_accept(moved.hearing([0, 2])));
+        assert!((1..10).all(|other| !device.would_accept(moved.place(other))));
+    }
+}
+
+#[test]
+fn an_access_point_that_comes_back_keeps_its_old_links() {
+    let place = here().room_size(RoomSize::Large).channels([1, 6, 11]);
+    let mut device = touring_device(place);
+    live(&mut device, place.channels([1, 6, 44]), 1);
+    assert!(device.would_accept(place.hearing([0, 2])));
+    assert_eq!(live(&mut device, place, 3), 0);
+    assert_eq!(device.template.channels(), [1, 6, 11]);
+    assert!(!device.template.assessment().contains("has moved"));
+}
+
+#[test]
+fn a_moved_device_does_not_find_its_access_points_on_other_channels() {
+    let place = here().channels([1, 6, 11]);
+    let mut device = touring_device(place);
+    assert_eq!(live(&mut device, place.place(1).channels([1, 40, 44]), 2), 48);
+    assert_eq!(device.writes, 0);
+}
