@@ -30,7 +30,14 @@ pub(super) struct Folder(PathBuf);
 
 /// The lock on a software TEE's folder, until it is dropped.
 pub struct Lock {
-    _folder: File,
+    folder: File,
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough while another thread's child process still has a copy of the descriptor.
+        let _ = self.folder.unlock();
+    }
 }
 
 impl Folder {
@@ -43,7 +50,7 @@ impl Folder {
     pub(super) fn try_lock(&self) -> Result<Option<Lock>, StorageError> {
         let folder = File::open(&self.0).map_err(|error| self.explain(error))?;
         match folder.try_lock() {
-            Ok(()) => Ok(Some(Lock { _folder: folder })),
+            Ok(()) => Ok(Some(Lock { folder })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(self.explain(error)),
         }
