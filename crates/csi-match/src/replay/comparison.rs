@@ -1,6 +1,6 @@
 //! Decides whether there are more near fingerprints than chance explains.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use cba_proto::csi::Chip;
 
@@ -12,9 +12,15 @@ use super::sample::{Level, Sample};
 /// Each is above the share on real captures, and far above that of independent bits.
 const NEAR_BY_CHANCE: [(u32, f64); 6] =
     [(0, 1e-14), (2, 2e-11), (5, 5e-9), (8, 3e-7), (11, 6e-6), (14, 8e-5)];
+/// An ESP32's frames come near more often by up to this factor, on a quiet link that someone crosses.
+const ESP32_LIKENESS: f64 = 10.0;
 const FARTHEST: u32 = NEAR_BY_CHANCE[NEAR_BY_CHANCE.len() - 1].0;
 /// A bound on the share of honest pairs in which one excerpt is a rescaled other.
 const RESCALED_BY_CHANCE: f64 = 1e-7;
+/// esp-csi prints a weak frame in small values, which fit more others: this share over their size to the fourth.
+const SMALL_RESCALED_BY_CHANCE: f64 = 3e-2;
+/// So the excerpts from each of these sizes up are judged by themselves.
+const SIZES: [f64; 5] = [1.0, 2.0, 3.0, 5.0, 8.0];
 /// Hits that are less likely than this show a replay.
 pub(super) const REFUSE_BELOW_CHANCE: f64 = 1e-7;
 /// Up to this distance, a frame is a copy beyond doubt.
@@ -36,7 +42,8 @@ pub(super) struct Comparison<'a> {
     lowest_level: Option<Level>,
     /// The recording's excerpts whose original has not been found, with their signs.
     unmatched: Vec<(u64, &'a Excerpt)>,
-    originals: HashSet<Excerpt>,
+    /// Each stored excerpt that was copied, and the size of its largest copy.
+    originals: HashMap<Excerpt, f64>,
     stored_excerpts: usize,
 }
 
@@ -51,7 +58,7 @@ impl<'a> Comparison<'a> {
             stored: 0,
             lowest_level: None,
             unmatched,
-            originals: HashSet::new(),
+            originals: HashMap::new(),
             stored_excerpts: 0,
         }
     }
@@ -69,10 +76,11 @@ impl<'a> Comparison<'a> {
 
     pub(super) fn note_excerpt(&mut self, old: &Excerpt) {
         self.stored_excerpts += 1;
-        let (old_signs, before) = (old.signs(), self.unmatched.len());
-        self.unmatched.retain(|(signs, new)| signs & !old_signs != 0 || !new.is_rescaled(old));
-        if self.unmatched.len() < before {
-            self.originals.insert(*old);
+        let old_signs = old.signs();
+        let copies =
+            self.unmatched.extract_if(.., |(signs, new)| *signs & !old_signs == 0 && new.is_rescaled(old));
+        if let Some(size) = copies.map(|(_, new)| new.size()).reduce(f64::max) {
+            self.originals.insert(*old, size);
         }
     }
 
@@ -86,20 +94,32 @@ impl<'a> Comparison<'a> {
 
     /// A bound on the probability that an honest recording has these hits.
     pub(super) fn chance(&self) -> f64 {
-        // An ESP32 may repeat a frame, and a recording may end between the copies.
-        let free_hits = usize::from(self.samples.iter().any(|sample| sample.link.chip == Chip::Esp32));
-        let of_hits = |hits: usize, stored: usize, share: f64| {
-            let expected = self.samples.len() as f64 * stored as f64 * share;
-            // The Poisson tail is below λᵏ/k!. One hit is never enough.
-            let counted = if hits < 2 { 0 } else { hits - free_hits };
-            (1..=counted).map(|k| (expected / k as f64).ln()).sum::<f64>().exp()
-        };
+        // An ESP32 may repeat a frame with each of its fields, and a recording may end between the copies.
+        let of_esp32 = self.samples.iter().filter(|sample| sample.link.chip == Chip::Esp32);
+        let free_hits = of_esp32.map(|sample| sample.link.width).collect::<HashSet<_>>().len();
+        let is_esp32 = free_hits > 0;
+        // One hit is never enough.
+        let counted = |hits: usize| if hits < 2 { 0 } else { hits - free_hits };
         let of_near = NEAR_BY_CHANCE.map(|(distance, share)| {
             let near = self.nearest.iter().filter(|nearest| nearest.distance <= distance);
-            of_hits(near.map(|nearest| nearest.old).collect::<HashSet<_>>().len(), self.stored, share)
+            let hits = near.map(|nearest| nearest.old).collect::<HashSet<_>>().len();
+            let share = share * if is_esp32 { ESP32_LIKENESS } else { 1.0 };
+            let expected = self.samples.len() as f64 * self.stored as f64 * share;
+            // The Poisson tail is below λᵏ/k!.
+            (1..=counted(hits)).map(|k| (expected / k as f64).ln()).sum::<f64>().exp()
         });
-        let of_rescaled = of_hits(self.originals.len(), self.stored_excerpts, RESCALED_BY_CHANCE);
-        of_near.into_iter().fold(of_rescaled.min(1.0), f64::min)
+        let of_rescaled = SIZES.map(|least| {
+            let excerpts = self.samples.iter().filter_map(|sample| sample.excerpt.as_deref());
+            let small = if is_esp32 { SMALL_RESCALED_BY_CHANCE } else { 0.0 };
+            let sizes = excerpts.map(Excerpt::size).filter(|&size| size >= least);
+            let shares = Vec::from_iter(sizes.map(|size| RESCALED_BY_CHANCE.max(small / size.powi(4))));
+            let count = shares.len() as f64;
+            let each = self.stored_excerpts as f64 * shares.iter().sum::<f64>() / count;
+            let hits = self.originals.values().filter(|&&size| size >= least).count();
+            // The binomial tail is below (n choose k) pᵏ.
+            (1..=counted(hits)).map(|k| (each * (count + 1.0 - k as f64) / k as f64).ln()).sum::<f64>().exp()
+        });
+        of_near.into_iter().chain(of_rescaled).fold(1.0, f64::min)
     }
 
     /// Catches one old frame that is sent over and over. An honest ESP32 repeats one up to six times.

@@ -11,8 +11,8 @@ use super::rounding::Rounding;
 
 const SUBCARRIERS: usize = 16;
 pub(super) const LEN: usize = 2 * SUBCARRIERS;
-/// Values that are smaller than 1 on average fit too many frames.
-const LEAST_SUM: u32 = LEN as u32;
+/// Values that are smaller than this on average fit too many frames.
+const LEAST_SIZE: f64 = 1.0;
 
 /// The real and imaginary parts at evenly spread subcarriers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,8 +27,12 @@ impl Excerpt {
             *value = *frame.bins.get(frame.link.width.position(*subcarrier))?;
         }
         let values: [i16; LEN] = values.as_flattened().try_into().ok()?;
-        let sum: u32 = values.iter().map(|value| u32::from(value.unsigned_abs())).sum();
-        (sum >= LEAST_SUM).then_some(Self(values))
+        Some(Self(values)).filter(|excerpt| excerpt.size() >= LEAST_SIZE)
+    }
+
+    /// The mean size of its values.
+    pub(super) fn size(&self) -> f64 {
+        f64::from(self.0.iter().map(|value| u32::from(value.unsigned_abs())).sum::<u32>()) / LEN as f64
     }
 
     pub(super) fn from_bytes(bytes: &[u8; LEN]) -> Self {

@@ -15,6 +15,9 @@ const MEAN_AMPLITUDE: f32 = 8192.0;
 const STEP_IN_NOISE: f32 = 2.3;
 /// The noise is estimated anew for about this many frames of a link.
 const FRAMES_PER_ESTIMATE: usize = 8;
+/// Below this mean amplitude, an ESP32's frames take so few values that honest ones look alike. Its gain
+/// control keeps them near 20, but esp-csi undoes that.
+const COARSE_AMPLITUDE: f32 = 7.0;
 
 /// The length of a fingerprint's steps: 2 × √2ⁿ in the unit of [`Sample::differences`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,7 +75,8 @@ impl Sample {
             count += 1;
         }
         let mean_amplitude = amplitudes.iter().sum::<f32>() / count.max(1) as f32;
-        if mean_amplitude == 0.0 {
+        // Under one count, even honest frames are often equal.
+        if mean_amplitude == 0.0 || (link.chip == Chip::Esp32 && mean_amplitude < 1.0) {
             return None;
         }
         let scale = MEAN_AMPLITUDE / mean_amplitude * 0.5_f32.sqrt();
@@ -112,6 +116,10 @@ impl Sample {
         self.mean_amplitude < 350.0 && !has_8_bits(self.link.chip)
     }
 
+    fn is_coarse(&self) -> bool {
+        self.mean_amplitude < COARSE_AMPLITUDE && self.link.chip == Chip::Esp32
+    }
+
     /// The noise of two frames of a link. A change of the channel is smooth along the band, so the
     /// second differences leave it out.
     fn noise_against(&self, other: &Self) -> f32 {
@@ -131,7 +139,11 @@ fn has_8_bits(chip: Chip) -> bool {
 /// The step for each of one link's samples, which are in their order of arrival.
 pub(super) fn steps<'a>(link: &'a [&Sample]) -> impl Iterator<Item = Step> + 'a {
     let stretch = link.len().div_ceil((link.len() / FRAMES_PER_ESTIMATE).max(1)).max(1);
-    link.chunks(stretch).flat_map(|samples| std::iter::repeat_n(step_of(samples), samples.len()))
+    link.chunks(stretch).flat_map(|samples| {
+        let fine = Vec::from_iter(samples.iter().copied().filter(|sample| !sample.is_coarse()));
+        let step = if fine.is_empty() { Step::NONE } else { step_of(&fine) };
+        samples.iter().map(move |sample| if sample.is_coarse() { Step::NONE } else { step })
+    })
 }
 
 /// Too short a step only costs tolerance, and too long a step could refuse honest proofs. So this

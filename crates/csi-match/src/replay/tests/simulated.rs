@@ -62,7 +62,7 @@ fn rescaled_and_clipped_8_bit_frames_are_recognised_and_fresh_ones_are_not() {
         let fresh = frames(Simulation::default().chip(chip).seed(1), 200);
         let history = recording(&seen).fingerprints();
         for (gain, round) in
-            [0.3, 0.5, 0.8, 1.3, 5.0].into_iter().flat_map(|gain| ROUNDINGS.map(|round| (gain, round)))
+            [0.5, 0.8, 1.3, 5.0].into_iter().flat_map(|gain| ROUNDINGS.map(|round| (gain, round)))
         {
             let mut copy = rescaled(&seen[100..108], gain, round);
             copy.iter_mut()
@@ -81,9 +81,9 @@ fn gain_corrected_frames_are_recognised_and_fresh_ones_are_not() {
         let (seen, mut honest) = (gain_corrected(&raw, usual), Honest::new());
         seen.chunks(24).for_each(|proof| honest.prove(proof));
         honest.assert_margin(&format!("simulated, corrected by about {usual}"));
-        for (gain, round) in [0.2, 1.0, 3.0].into_iter().flat_map(|gain| ROUNDINGS.map(|round| (gain, round)))
+        for (gain, round) in [0.5, 1.0, 3.0].into_iter().flat_map(|gain| ROUNDINGS.map(|round| (gain, round)))
         {
-            let copy = rescaled(&seen[100..108], gain / f64::from(usual), round);
+            let copy = rescaled(&seen[100..124], gain / f64::from(usual), round);
             assert!(is_replay(&copy, &honest.history), "corrected by {usual}, replayed at {gain}");
         }
     }
@@ -178,4 +178,17 @@ fn version_1_fingerprints_still_recognise_their_frames() {
         postcard::from_bytes(include_bytes!("version-1.bin")).unwrap();
     assert!(seen.chunks(2).all(|two| is_replay(two, &history)));
     assert!(is_replay(&rescaled(&seen[12..], 0.4, f64::round), &history));
+}
+
+#[test]
+fn an_esp32_may_repeat_one_frame_with_both_its_fields() {
+    let both = |seed| {
+        let esp32 = Simulation::default().chip(Chip::Esp32).transmitters(1).seed(seed);
+        let [legacy, ht] = [esp32, esp32.width(Width::Mhz40)].map(|field| frames(field, 24));
+        Vec::from_iter(legacy.into_iter().zip(ht).flat_map(<[Frame; 2]>::from))
+    };
+    let (seen, fresh) = (both(0), both(1));
+    let history = recording(&seen).fingerprints();
+    assert!(!is_replay(&[&seen[46..], &fresh].concat(), &history));
+    assert!(is_replay(&[&seen[44..], &fresh].concat(), &history));
 }
