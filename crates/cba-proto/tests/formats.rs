@@ -7,7 +7,7 @@ use cba_proto::{
     pairing::{Pairing, Sensor},
     pta, sensor,
     server::{Config, Hello, Refusal, Reply, Request, Update, Upload},
-    settings::Settings,
+    settings::{Radio, Settings, Visit},
     tee::{Beat, Queued, QueuedState, Stage, Status},
     text::{Block, TextError},
     wire::{self, Address, List, Secret, WireError},
@@ -72,7 +72,9 @@ fn messages_to_the_server_keep_their_bytes() {
     pin(Request::Sync, "02");
     pin(Request::Enrol { attempt: [1; 16] }, "03 01*16");
     pin(Request::Prove { attempt: [1; 16], nonce: [2; 16], deferred: true }, "04 01*16 02*16 01");
-    pin([Request::Heartbeat, Request::Assess], "05 06");
+    pin([Request::Heartbeat, Request::Assess, Request::HandOvers], "05 06 07");
+    pin(Request::GuidedEnrol { attempt: [1; 16] }, "08 01*16");
+    pin(Upload::Radio(Radio { channels: list(vec![6, 36]), is_slow: true }), "03 020624 01");
     pin(
         Upload::Frames(list(vec![frame(Width::Mhz40)])),
         "00 01 09*6 00 00 06 01 0100 00 b817 01ce 8004 ff*512",
@@ -107,6 +109,9 @@ fn messages_from_the_server_keep_their_bytes() {
     pin([Replayed, RateLimited { retry_seconds: 9 }], "0c 0d09");
     pin([TooManyHeartbeats { retry_seconds: 9 }, StillSettling], "0e09 0f");
     pin(Reply::Assessment("x".into()), "07 0178");
+    pin([Reply::HandOvers(List::default()), Reply::DescribeRadio { with_channels: true }], "0800 0901");
+    pin(Reply::Visit(Visit { channel: Some(6), seconds: 2, is_survey: true }), "0a 0106 02 01");
+    pin(Reply::Tour(list(vec![6, 36])), "0b 020624");
 }
 
 #[test]
@@ -124,6 +129,8 @@ fn sensor_messages_keep_their_bytes() {
         "00 01 0201060201 0300",
     );
     pin(Reply::Refused(Fault::NotPaired), "0400");
+    pin(Request::Channels(Some(Width::Mhz40)), "04 0101");
+    pin(Reply::Channels(list(vec![6, 36])), "05 020624");
     pin(
         [Fault::Version(1), Fault::OutOfTurn, Fault::Radio("".into()), Fault::Capture("".into())],
         "0101 02 0300 0400",
@@ -136,7 +143,8 @@ fn invites_and_the_status_keep_their_bytes() {
     let mut status = Status::default();
     (status.stage, status.expired, status.heap_peak) = (Stage::Enrolled, 2, Some(9));
     status.queue.push(Queued { nonce: [1; 16], time: 5, state: QueuedState::Refused });
-    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00");
+    status.tour = vec![6, 36];
+    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00 020624");
     pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay], "00 01 02");
 }
 

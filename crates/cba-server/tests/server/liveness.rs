@@ -2,7 +2,10 @@
 
 use std::{thread::sleep, time::Duration};
 
-use cba_proto::server::{Refusal, Reply, Request};
+use cba_proto::{
+    csi::Frame,
+    server::{Refusal, Reply, Request},
+};
 use serde_json::Value;
 
 use crate::{
@@ -13,8 +16,14 @@ use crate::{
 
 on_both_stores!(a_recording_that_was_held_back_is_deferred, a_deferred_proof_is_not_the_last_proof);
 
-/// More than a grace of 1 s, and three times one round.
-const TOO_LONG: Duration = Duration::from_secs(9);
+/// More than a grace of 1 s, and three times a [`brief`] recording.
+const TOO_LONG: Duration = Duration::from_secs(14);
+
+/// The first 4 s.
+fn brief(mut frames: Vec<Frame>) -> Vec<Frame> {
+    frames.retain(|frame| frame.millis < 4000);
+    frames
+}
 
 fn a_recording_that_was_held_back_is_deferred(fleet: &Fleet) {
     let (doomed, server) = (fleet.set("live_grace = '1s'").serve(), fleet.serve());
@@ -35,12 +44,15 @@ fn a_recording_that_was_held_back_is_deferred(fleet: &Fleet) {
     for (attempt, mut client, frames) in
         [(cut, cut_again, frames), (unheard, unheard_again, here()), (slow, stalled, here())]
     {
-        let reply = finish_at_once(&mut device, &mut client, &frames);
+        let reply = finish_at_once(&mut device, &mut client, &brief(frames));
         let claims = device.verdict(&attempt, reply).unwrap();
         assert!(claims.deferred && claims.time <= asked_by, "{claims:?}");
         assert_eq!(device.attempt(attempt, false, &[]), Ok(claims));
     }
-    assert!(matches!(finish_at_once(&mut device, &mut heartbeat, &here()), Reply::Refused(Refusal::Late)));
+    assert!(matches!(
+        finish_at_once(&mut device, &mut heartbeat, &brief(here())),
+        Reply::Refused(Refusal::Late)
+    ));
     let shown = fleet.json("show door");
     assert_eq!((&shown["last_proof"], &shown["recent_failures"]), (&Value::Null, &1.into()));
     assert!(fleet.audited("proof").iter().all(|entry| entry["learnt"] != true));
@@ -67,7 +79,7 @@ fn a_late_proof_teaches_nothing() {
     let server = fleet.set("live_grace = '1s'").serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
     let drifted = |seed| {
-        let later = csi_capture::sim::Simulation::default().day(12).seed(seed).rate(4.0).seconds(20);
+        let later = csi_capture::sim::Simulation::default().day(12).seed(seed).rate(4.0).seconds(4);
         Vec::from_iter(later.frames())
     };
     let mut client = begin(&mut device, fresh());
