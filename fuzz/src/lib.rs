@@ -27,10 +27,10 @@ pub fn check_capture(header: &[u8], rest: &[u8]) {
     }
 }
 
-/// Checks that a packet's values are numbers, and that its frame is one that the server accepts.
+/// Checks that a packet's values are numbers, and that the server accepts its frames.
 pub fn check_packet(packet: &Packet) {
     assert!(packet.subcarriers().flat_map(|(_, value)| value).all(f32::is_finite));
-    if let Some(frame) = packet.to_frame() {
+    for frame in packet.to_frames() {
         assert!(frame.is_consistent());
         assert!(frame.bins.iter().any(|&bin| bin != [0, 0]));
     }

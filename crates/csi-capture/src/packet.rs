@@ -37,6 +37,8 @@ pub struct Packet {
     pub(crate) reported: Reported,
     /// Exact values in FFT order: an `f32` holds every 16-bit integer and every packed float.
     pub(crate) values: Vec<[f32; 2]>,
+    /// The 40 MHz HT field that follows an ESP32's legacy field, in FFT order; otherwise empty.
+    pub(crate) ht_field: Vec<[f32; 2]>,
 }
 
 /// Which bins of its span a radio reports.
@@ -68,6 +70,7 @@ impl Packet {
             primary: None,
             reported: Reported::All,
             values: Vec::new(),
+            ht_field: Vec::new(),
         }
     }
 
@@ -104,12 +107,29 @@ impl Packet {
             Reported::All | Reported::Within(_) => band::occupied(&self.values, self.span, self.primary),
             Reported::Legacy | Reported::Groups => Band::full(self.span),
         };
-        let Self { transmitter, chip, generation, channel, antenna, span: width, .. } = *self;
+        self.frame(&self.values, self.span, band)
+    }
+
+    /// All that matching gets of it: [`Self::to_frame`], and after an ESP32's legacy field its 40 MHz HT field,
+    /// on a link of its own.
+    pub fn to_frames(&self) -> impl Iterator<Item = Frame> + use<> {
+        self.looks().into_iter().flatten()
+    }
+
+    pub(crate) fn looks(&self) -> [Option<Frame>; 2] {
+        let ht_field = Some(&self.ht_field).filter(|field| !field.is_empty());
+        [
+            self.to_frame(),
+            ht_field.and_then(|field| self.frame(field, Width::Mhz40, Band::full(Width::Mhz40))),
+        ]
+    }
+
+    fn frame(&self, values: &[[f32; 2]], width: Width, band: Band) -> Option<Frame> {
+        let Self { transmitter, chip, generation, channel, antenna, .. } = *self;
         let link = Link { transmitter, chip, generation, channel, width, band, antenna };
 
         let positions = || link.subcarriers().map(|k| width.position(k));
-        let peak =
-            positions().flat_map(|at| self.values[at]).fold(0.0, |peak: f32, part| peak.max(part.abs()));
+        let peak = positions().flat_map(|at| values[at]).fold(0.0, |peak: f32, part| peak.max(part.abs()));
         if peak == 0.0 {
             return None;
         }
@@ -117,7 +137,7 @@ impl Packet {
         let scale = if self.is_floating() { (13.0 - peak.log2().floor()).exp2() } else { 1.0 };
         let mut bins = vec![[0; 2]; width.bins()];
         for at in positions() {
-            bins[at] = self.values[at].map(|part| (part * scale).round() as i16);
+            bins[at] = values[at].map(|part| (part * scale).round() as i16);
         }
         Some(Frame { link, millis: 0, rssi: self.rssi, bins })
     }

@@ -82,6 +82,8 @@ pub struct Reader<'a> {
     chip: Chip,
     /// The packet that was read to find the format has not been handed out yet.
     holds_first: bool,
+    /// The last packet's second frame, which the iterator gives next.
+    waiting: Option<(Duration, Frame)>,
 }
 
 impl<'a> Reader<'a> {
@@ -101,7 +103,7 @@ impl<'a> Reader<'a> {
             Decoder::Intel(_) => Format::Intel5300,
             Decoder::Esp32(log) => log.format.ok_or(Error::Unrecognised)?,
         };
-        Ok(Self { format, chip: stream.packet.chip, stream, holds_first: true })
+        Ok(Self { format, chip: stream.packet.chip, stream, holds_first: true, waiting: None })
     }
 
     /// The format of the first packet.
@@ -149,16 +151,20 @@ impl Iterator for Reader<'_> {
     type Item = Result<(Duration, Frame), Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        loop {
+        while self.waiting.is_none() {
             let packet = match self.next_packet() {
                 Ok(packet) => packet?,
                 Err(error) => return Some(Err(error)),
             };
-            if let Some(frame) = packet.to_frame() {
-                let millis = packet.time.as_millis().try_into().unwrap_or(u32::MAX);
-                return Some(Ok((packet.time, Frame { millis, ..frame })));
+            let millis = packet.time.as_millis().try_into().unwrap_or(u32::MAX);
+            let timed = |frame| (packet.time, Frame { millis, ..frame });
+            let first;
+            [first, self.waiting] = packet.looks().map(|look| look.map(timed));
+            if first.is_some() {
+                return first.map(Ok);
             }
         }
+        self.waiting.take().map(Ok)
     }
 }
 

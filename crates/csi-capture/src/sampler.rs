@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use cba_proto::csi::{Frame, MAX_ANTENNAS, Mac, Width};
+use cba_proto::csi::{Chip, Frame, MAX_ANTENNAS, Mac, Width};
 
 /// The most that a round holds, by [`Frame::encoded_len`].
 pub const MAX_ROUND_BYTES: usize = 8 << 20;
@@ -25,7 +25,8 @@ pub struct Request {
     pub channel: Option<u8>,
     /// Leaves out frames that were received at another bandwidth.
     pub width: Option<Width>,
-    /// Keeps the first frame in each of `samples` equal slots, not the first `samples` frames.
+    /// Keeps the first frame in each of `samples` equal slots, not the first `samples` frames. In every
+    /// second slot a narrower frame takes its place, so that a busy transmitter's beacons are heard too.
     pub spread: bool,
 }
 
@@ -70,6 +71,8 @@ struct Group {
     frames: Vec<Frame>,
     /// WiFi frames kept or, when spreading, the first slot that is still free.
     used: u32,
+    /// Where the latest WiFi frame that was kept starts in `frames`.
+    latest: usize,
     last: Heard,
 }
 
@@ -77,8 +80,8 @@ struct Group {
 #[derive(Debug, Default)]
 struct Heard {
     at: Duration,
-    /// The highest antenna so far.
-    antenna: u8,
+    /// The highest [`look`] so far.
+    look: u8,
     /// Its time in the round, if it was kept.
     millis: Option<u32>,
 }
@@ -117,7 +120,7 @@ impl Sampler {
     /// returns why; the frame then belongs to the next round.
     pub fn offer(&mut self, at: Duration, frame: &Frame) -> Option<End> {
         let is_wanted = self.wants(frame);
-        if is_wanted && self.add_antenna(at, frame) {
+        if is_wanted && self.add_look(at, frame) {
             return None;
         }
         if self.closed.is_some() || at >= self.length() {
@@ -162,17 +165,19 @@ impl Sampler {
             && self.request.width.is_none_or(|width| link.width == width)
     }
 
-    /// Whether the frame is a further antenna of its transmitter's last WiFi frame, whose fate it shares.
-    fn add_antenna(&mut self, at: Duration, frame: &Frame) -> bool {
+    /// Whether the frame is a further look at its transmitter's last WiFi frame, whose fate it shares.
+    fn add_look(&mut self, at: Duration, frame: &Frame) -> bool {
         let Some(group) = self.group_of.get(&frame.link.transmitter).map(|&at| &mut self.groups[at]) else {
             return false;
         };
-        let antenna = frame.link.antenna;
-        if antenna <= group.last.antenna || at.saturating_sub(group.last.at) > ANTENNA_WINDOW {
-            group.last = Heard { at, antenna, millis: None };
+        let look = look(frame);
+        // An ESP32's fields come in one line. A C6 gives frames of either width by themselves.
+        let window = if frame.link.chip == Chip::Esp32 { Duration::ZERO } else { ANTENNA_WINDOW };
+        if look <= group.last.look || at.saturating_sub(group.last.at) > window {
+            group.last = Heard { at, look, millis: None };
             return false;
         }
-        group.last.antenna = antenna;
+        group.last.look = look;
         if let Some(millis) =
             group.last.millis.filter(|_| self.bytes + frame.encoded_len() <= MAX_ROUND_BYTES)
         {
@@ -192,7 +197,14 @@ impl Sampler {
         } else {
             used
         };
-        if slot < used || (samples > 0 && slot >= samples) {
+        let gives_way = |group: &Group| {
+            group.frames.get(group.latest).is_some_and(|kept| kept.link.band.width > frame.link.band.width)
+        };
+        let replaces = is_spread
+            && slot % 2 == 0
+            && slot + 1 == used
+            && known.is_some_and(|at| gives_way(&self.groups[at]));
+        if (slot < used && !replaces) || (samples > 0 && slot >= samples) {
             return;
         }
         // A WiFi frame is kept with all its antennas or not at all.
@@ -206,10 +218,14 @@ impl Sampler {
             self.groups.len() - 1
         });
         let group = &mut self.groups[index];
+        if replaces {
+            self.bytes -= group.frames.drain(group.latest..).map(|wider| wider.encoded_len()).sum::<usize>();
+        }
+        group.latest = group.frames.len();
         let millis = at.as_millis() as u32;
         group.frames.push(Frame { millis, ..frame.clone() });
         group.used = slot + 1;
-        group.last = Heard { at, antenna: frame.link.antenna, millis: Some(millis) };
+        group.last = Heard { at, look: look(frame), millis: Some(millis) };
         self.bytes += frame.encoded_len();
         self.last_kept = Some(at);
 
@@ -219,5 +235,13 @@ impl Sampler {
                 self.closed = Some((End::Quota, at));
             }
         }
+    }
+}
+
+/// A frame's place among those of its WiFi frame: its antenna, or on an ESP32 its field.
+fn look(frame: &Frame) -> u8 {
+    match frame.link.chip {
+        Chip::Esp32 => (frame.link.width == Width::Mhz40).into(),
+        _ => frame.link.antenna,
     }
 }

@@ -21,7 +21,7 @@ const MAX_SAMPLES: usize = 512;
 const STUCK_REPEATS: usize = 8;
 /// After this long on each channel, links that have all been steady are not expected to show more.
 const STEADY_MILLIS: u32 = 85_000;
-/// A silence ends the enrolment once it is as long as the time before it, within these bounds.
+/// A radio has stopped once its silence is as long as the time before it, within these bounds.
 const SILENCE_SECONDS: [u16; 2] = [Enrolment::PATIENCE_SECONDS, 60];
 
 /// An enrolment in progress. It holds at most 13 MiB, whatever it is given.
@@ -92,9 +92,9 @@ impl Enrolment {
     }
 
     /// Whether recording for longer would add little: every lasting link has been steady for long enough,
-    /// or the radio has fallen silent.
+    /// or the radio has stopped soon after the start. One that worked for longer may be in a lull.
     pub fn has_enough(&self) -> bool {
-        if self.is_silent() {
+        if self.is_silent() && self.busy_seconds < Self::LEAST_SECONDS {
             return true;
         }
         let lasting = self.lasting();

@@ -71,9 +71,18 @@ pub(crate) struct Evidence {
 }
 
 impl Evidence {
-    /// The evidence of one transmitter's links. Antennas are too close to be independent, so they are averaged,
-    /// and by their roots, so that one lucky antenna does not carry the others.
-    pub(crate) fn of_transmitter<'a>(links: impl Iterator<Item = (&'a Link, &'a Tally)>) -> Self {
+    /// The evidence of one transmitter's links. Its wide frames may be steered at someone else, and its
+    /// narrowest, such as beacons, seldom are. So the wide ones can add to those, but not take away.
+    pub(crate) fn of_transmitter<'a>(links: impl Iterator<Item = (&'a Link, &'a Tally)> + Clone) -> Self {
+        let narrowest = links.clone().map(|(link, _)| link.band.width).min();
+        let narrow = Self::of_links(links.clone().filter(|(link, _)| Some(link.band.width) == narrowest));
+        let all = Self::of_links(links);
+        Self { score: all.score.max(narrow.score), ..all }
+    }
+
+    /// Antennas are too close to be independent, so they are averaged, and by their roots, so that one lucky
+    /// antenna does not carry the others.
+    fn of_links<'a>(links: impl Iterator<Item = (&'a Link, &'a Tally)>) -> Self {
         let (mut sum, mut weight, mut antennas) = (Self::default(), 0.0, 0_u8);
         for (link, tally) in links {
             sum.score += tally.weight() * tally.score().sqrt();

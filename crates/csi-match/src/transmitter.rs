@@ -1,6 +1,6 @@
 //! One transmitter of a template.
 
-use cba_proto::csi::{Link, MAX_ANTENNAS, Mac};
+use cba_proto::csi::{Link, MAX_ANTENNAS, Mac, Width};
 use serde::{Deserialize, Serialize};
 
 use crate::evidence::Evidence;
@@ -35,10 +35,11 @@ pub(crate) struct Tenure {
 }
 
 impl Transmitter {
-    /// Fits its most heard links, each with at most so many states.
+    /// Fits its links, each with at most so many states. Of too many, another bandwidth is worth more than
+    /// another antenna.
     pub(crate) fn fit(tracks: &[(&Link, &Track)], max_states: usize) -> Option<Self> {
         let mut tracks = tracks.to_vec();
-        tracks.sort_by_key(|(_, track)| std::cmp::Reverse(track.heard));
+        tracks.sort_by_key(|(link, track)| (link.antenna, std::cmp::Reverse(track.heard)));
         tracks.truncate(MAX_LINKS);
         tracks.sort_by_key(|&(link, _)| link);
         let models = fit::links(&tracks, max_states);
@@ -62,10 +63,15 @@ impl Transmitter {
         self.tenure.spare_since.is_none()
     }
 
-    /// The mean of a figure over its links.
+    /// The mean of a figure over its links, or over the narrowest if that is more, as in a proof.
     pub(crate) fn quality(&self, figure: fn(&Quality) -> f32) -> f32 {
-        self.models.iter().map(|model| figure(&model.parameters.quality)).sum::<f32>()
-            / self.models.len() as f32
+        let width = |model: &Model| model.link().band.width;
+        let mean_up_to = |widest: Width| {
+            let models = self.models.iter().filter(|model| width(model) <= widest);
+            models.clone().map(|model| figure(&model.parameters.quality)).sum::<f32>() / models.count() as f32
+        };
+        let narrowest = self.models.iter().map(width).min().unwrap_or(Width::Mhz80);
+        mean_up_to(narrowest).max(mean_up_to(Width::Mhz80))
     }
 
     /// Whether a track is of the same radio. An access point often has several addresses, and they must not

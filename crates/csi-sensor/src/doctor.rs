@@ -116,10 +116,9 @@ fn read_capture(path: &Path) -> Result<Census, Error> {
         if_empty: "no measurement can be used; `cba-csi inspect` shows why".into(),
         ..Census::default()
     };
-    for timed in reader.by_ref() {
-        let (time, frame) = timed.map_err(|error| Error::Capture(path.into(), error))?;
-        census.time = time;
-        census.count(&frame);
+    while let Some(packet) = reader.next_packet().map_err(|error| Error::Capture(path.into(), error))? {
+        census.time = packet.time;
+        packet.to_frame().iter().for_each(|frame| census.count(frame));
     }
     reader.warnings().iter().for_each(|warning| say("note", warning));
     Ok(census)
@@ -133,8 +132,8 @@ fn listen(radio: &mut dyn Radio, time: Duration) -> Result<Census, Error> {
     let start = Instant::now();
     while start.elapsed() < time {
         match radio.receive()? {
-            Some(Heard::Frame(frame)) if tuning.admits(&frame.link) => census.count(&frame),
-            Some(Heard::Frame(frame)) => instead = Some(Tuning::of(&frame.link)),
+            Some(Heard::Frames(frames)) if tuning.admits(&frames[0].link) => census.count(&frames[0]),
+            Some(Heard::Frames(frames)) => instead = Some(Tuning::of(&frames[0].link)),
             Some(Heard::Damaged(defect)) => {
                 damaged = Some((damaged.map_or(1, |(count, _)| count + 1_u64), defect.among_good_lines()));
                 unreadable.add(defect);

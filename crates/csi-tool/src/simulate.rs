@@ -56,6 +56,9 @@ pub(crate) struct Args {
     /// Gives the copies the HT field's cyclic delays, not the legacy field's
     #[arg(long)]
     ht_field: bool,
+    /// The share of frames that are steered at other receivers, with several transmit antennas
+    #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = |text: &str| number(text, 0.0, 1.0))]
+    beamformed: f64,
     /// How many people walk about, and disturb a link only slightly
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(..=i64::from(MAX_PEOPLE)))]
     people: u8,
@@ -161,6 +164,7 @@ impl Args {
             .transmitters(self.transmitters)
             .transmit_antennas(self.transmit_antennas)
             .ht_field(self.ht_field)
+            .beamformed(self.beamformed)
             .people(self.people)
             .snr_db(self.snr)
             .width(self.bandwidth)

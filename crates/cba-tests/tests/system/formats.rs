@@ -171,6 +171,14 @@ fn simulated_esp32_in_every_layout() {
 }
 
 #[test]
+fn simulated_esp32_with_both_fields_or_either() {
+    for options in ["", "--bandwidth 20", "--bandwidth 40"] {
+        let files = simulated(|simulation| simulation.chip(Chip::Esp32).width(Width::Mhz40));
+        assert_tells_places_apart("esp32-a", options, files);
+    }
+}
+
+#[test]
 fn a_capture_of_the_same_place_from_another_receiver_proves_nothing() {
     let mut site = Site::new("");
     site.replay(&simulated(|simulation| simulation.channel(36))[0]).enrol().unwrap();

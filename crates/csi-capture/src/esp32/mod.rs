@@ -6,7 +6,7 @@ pub(crate) mod log;
 mod order;
 mod preamble;
 
-use cba_proto::csi::Chip;
+use cba_proto::csi::{Chip, Width};
 
 use self::cells::Row;
 use self::layout::Layout;
@@ -36,10 +36,10 @@ fn decode(line: &[u8], packet: &mut Packet) -> Result<Option<(Format, u32)>, Def
     let pairs = values.as_chunks().0;
     let order = Order::of(pairs, radio.has_secondary, layout.format == Format::Esp32E)?;
     (packet.span, packet.reported) = (order.span(), order.reported());
-    packet.values.clear();
-    packet.values.resize(packet.span.bins(), [0.0; 2]);
-    for (subcarrier, [im, re]) in order.subcarriers(pairs) {
-        packet.values[packet.span.position(subcarrier)] = [re.into(), im.into()];
+    order.unpack(pairs, &mut packet.values);
+    match Order::of_ht_field(pairs).filter(|_| radio.bandwidth == Some(Width::Mhz40)) {
+        Some((order, field)) => order.unpack(field, &mut packet.ht_field),
+        None => packet.ht_field.clear(),
     }
     (packet.chip, packet.transmitter, packet.channel) = (Chip::Esp32, radio.transmitter, radio.channel);
     (packet.bandwidth, packet.rssi) = (radio.bandwidth.unwrap_or(packet.span), Some(radio.rssi));

@@ -60,7 +60,7 @@ impl Order {
             .flat_map(|&(pairs, kind)| [true, false].map(|is_rising| Self { pairs, is_rising, kind }));
         let named = has_secondary.filter(|_| fields[0].0 == 64);
         let named = named.map(|is_rising| Self { pairs: 64, is_rising, kind: Kind::Narrow });
-        let floor = EMPTY * pairs.iter().copied().map(power).sum::<f32>() / pairs.len() as f32;
+        let floor = floor(pairs);
         if let Some(named) = named.filter(|named| named.has_empty_guard(pairs, floor)) {
             return Ok(named);
         }
@@ -75,6 +75,19 @@ impl Order {
         Some(order).filter(|_| is_shown).or(named).ok_or(Defect::AmbiguousOrder(count))
     }
 
+    /// The 40 MHz HT field among the pairs that follow a legacy field, and its order.
+    pub(super) fn of_ht_field(pairs: &[Pair]) -> Option<(Self, &[Pair])> {
+        let (_legacy, rest) = pairs.split_at_checked(64)?;
+        // With STBC there are two, and they are shorter.
+        let field = match rest.len() {
+            128 => rest,
+            242 => &rest[..121],
+            _ => return None,
+        };
+        let order = Self { pairs: field.len() as i16, is_rising: false, kind: Kind::Wide };
+        order.has_empty_guard(field, floor(field)).then_some((order, field))
+    }
+
     pub(super) fn span(self) -> Width {
         if self.kind == Kind::Wide { Width::Mhz40 } else { Width::Mhz20 }
     }
@@ -87,11 +100,16 @@ impl Order {
         }
     }
 
-    /// The first field's subcarriers, with their values.
-    pub(super) fn subcarriers(self, pairs: &[Pair]) -> impl Iterator<Item = (i16, Pair)> {
+    /// Fills the bins of its span, in FFT order, from the field that the pairs start with.
+    pub(super) fn unpack(self, pairs: &[Pair], bins: &mut Vec<[f32; 2]>) {
         let tones = if self.kind == Kind::Dense { 4 } else { 1 };
-        let all = (0..self.pairs).map(move |position| self.tone(position)).zip(pairs.iter().copied());
-        all.filter(move |(tone, _)| tone % tones == 0).map(move |(tone, pair)| (tone / tones, pair))
+        bins.clear();
+        bins.resize(self.span().bins(), [0.0; 2]);
+        for (tone, &[im, re]) in (0..self.pairs).map(|position| self.tone(position)).zip(pairs) {
+            if tone % tones == 0 {
+                bins[self.span().position(tone / tones)] = [re.into(), im.into()];
+            }
+        }
     }
 
     fn tone(self, position: i16) -> i16 {
@@ -152,6 +170,11 @@ impl Misfit {
     fn total(&self) -> u32 {
         self.filled_gaps + self.holes
     }
+}
+
+/// The power below which a pair is empty.
+fn floor(pairs: &[Pair]) -> f32 {
+    EMPTY * pairs.iter().copied().map(power).sum::<f32>() / pairs.len() as f32
 }
 
 fn power(pair: Pair) -> f32 {

@@ -5,6 +5,7 @@ use num_complex::Complex64;
 
 use super::{
     Simulation,
+    beams::Beams,
     channel::{Channel, Ends},
     people::Person,
     radio::{ANTENNA_SPACING_METRES, LIGHT_METRES_PER_SECOND, Tuning, delayed},
@@ -42,6 +43,7 @@ pub struct Frames {
 struct Heard {
     link: Link,
     channel: Channel,
+    beams: Option<Beams>,
     filter: Vec<f64>,
     /// The mean amplitude in the empty room.
     level: f64,
@@ -53,6 +55,7 @@ struct Reception {
     seconds: f64,
     gain: Complex64,
     timing_error: f64,
+    is_steered: bool,
 }
 
 impl Frames {
@@ -74,18 +77,24 @@ impl Frames {
         let slot = self.count / u64::from(self.simulation.antennas);
         let slots_per_second = self.simulation.rate * f64::from(self.simulation.transmitters.count());
         let gain = 10_f64.powf(GAIN_ERROR_DB * self.random.normal() / 20.0);
+        let share = self.simulation.beamformed;
         Reception {
             seconds: (slot as f64 + self.random.between(0.0, 0.2)) / slots_per_second,
             gain: Complex64::from_polar(gain, self.random.angle()),
             timing_error: TIMING_ERROR_SECONDS * self.random.normal(),
+            is_steered: share > 0.0 && self.random.between(0.0, 1.0) < share,
         }
     }
 
     fn measure(&mut self, index: usize) -> Frame {
-        let Heard { link, channel, filter, level } = &self.links[index];
+        let Heard { link, channel, beams, filter, level } = &self.links[index];
         let (random, reception) = (&mut self.random, self.reception);
         let bodies = self.people.iter().map(|person| (person.body, person.position(reception.seconds)));
-        let spectrum = channel.spectrum(&bodies.collect::<Vec<_>>());
+        let bodies: Vec<_> = bodies.collect();
+        let spectrum = match beams {
+            Some(beams) if reception.is_steered => beams.spectrum(reception.seconds, &bodies),
+            _ => channel.spectrum(&bodies),
+        };
         let dbm =
             DBM_AT_ONE_METRE + 20.0 * mean_amplitude(&spectrum).log10() + RSSI_ERROR_DB * random.normal();
 
@@ -144,7 +153,9 @@ impl Heard {
         let ends = Ends { transmitter: index, senders, antenna };
         let channel = Channel::new(room, tuning, ends, simulation.occupants > 0);
         let level = mean_amplitude(&channel.spectrum(&[]));
-        Self { link, channel, filter: tuning.filter(chip, index), level }
+        let beams =
+            (simulation.beamformed > 0.0).then(|| Beams::new(simulation, room, tuning, index, antenna));
+        Self { link, channel, beams, filter: tuning.filter(chip, index), level }
     }
 }
 

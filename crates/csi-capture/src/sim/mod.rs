@@ -16,6 +16,7 @@
 //! assert!(elsewhere.frames().all(|frame| is_simulated(frame.link.transmitter)));
 //! ```
 
+mod beams;
 mod channel;
 mod frames;
 mod people;
@@ -79,6 +80,7 @@ pub struct Simulation {
     transmitters: Transmitters,
     transmit_antennas: u8,
     ht_field: bool,
+    beamformed: f64,
     people: u8,
     occupants: u8,
     snr_db: f64,
@@ -103,6 +105,7 @@ impl Default for Simulation {
             transmitters: Transmitters::new(0..3),
             transmit_antennas: 1,
             ht_field: false,
+            beamformed: 0.0,
             people: 1,
             occupants: 0,
             snr_db: 28.0,
@@ -184,6 +187,12 @@ impl Simulation {
     /// field's, up to 200 ns.
     pub fn ht_field(self, ht_field: bool) -> Self {
         Self { ht_field, ..self }
+    }
+
+    /// The share of frames, 0 to 1, that are steered at three other receivers, whose spots the recording's
+    /// seed picks. It takes several [`transmit_antennas`](Self::transmit_antennas). Default 0.
+    pub fn beamformed(self, share: f64) -> Self {
+        Self { beamformed: within(share, 0.0, 1.0), ..self }
     }
 
     /// How many people walk about, and disturb a link only slightly. Default 1.

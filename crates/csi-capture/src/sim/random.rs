@@ -9,6 +9,7 @@ pub(super) enum Stream {
     ReceiverFilter = 2,
     TransmitterFilter = 3,
     Antennas = 4,
+    Receivers = 5,
 }
 
 #[derive(Clone, Debug)]

@@ -43,6 +43,11 @@ impl Sender {
         })
     }
 
+    /// Steering takes the place of the cyclic delay.
+    pub(super) fn undelayed(self) -> Self {
+        Self { metres: 0.0, ..self }
+    }
+
     /// The path as this antenna's copy takes it.
     pub(super) fn send(&self, path: Path) -> Path {
         Path { metres: path.metres + self.metres, gain: path.gain * self.gain }

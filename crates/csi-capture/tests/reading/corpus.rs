@@ -44,3 +44,37 @@ fn corpus_frames_hold_no_junk() {
         }
     }
 }
+
+/// Both fields cross the same room, so one half of the wide one must look like the narrow one.
+#[test]
+fn corpus_ht_fields_continue_their_legacy_fields() {
+    for name in ["formats/esp32-b-40.csv", "formats/esp32-c-40.csv"] {
+        let Some(frames) = sample(name) else { return };
+        let pairs = Vec::from_iter(frames.windows(2).filter(|pair| pair[1].link.width == Width::Mhz40));
+        assert!(pairs.len() > 10, "{name}: {} of {}", pairs.len(), frames.len());
+        let correlation = |centre: i16, direction: i16| {
+            let shape = |frame: &Frame, centre: i16, direction: i16| {
+                let bins = (-26..=26).filter(|k: &i16| k.abs() > 2).map(|k| centre + direction * k);
+                Vec::from_iter(
+                    bins.map(|k| frame.bins[frame.link.width.position(k)])
+                        .map(|[re, im]| f32::hypot(re.into(), im.into())),
+                )
+            };
+            let of_pair = |pair: &&[Frame]| {
+                let both = shape(&pair[0], 0, 1).into_iter().zip(shape(&pair[1], centre, direction));
+                let both = Vec::from_iter(both.filter(|&(a, b)| a > 0.0 && b > 0.0));
+                let mean = |of: &dyn Fn(f32, f32) -> f32| {
+                    both.iter().map(|&(a, b)| of(a, b)).sum::<f32>() / both.len() as f32
+                };
+                let (a0, b0) = (mean(&|a, _| a), mean(&|_, b| b));
+                mean(&|a, b| (a - a0) * (b - b0))
+                    / (mean(&|a, _| (a - a0).powi(2)) * mean(&|_, b| (b - b0).powi(2))).sqrt()
+            };
+            pairs.iter().map(of_pair).sum::<f32>() / pairs.len() as f32
+        };
+        let [right, mirrored] =
+            [1, -1].map(|direction| correlation(-32, direction).max(correlation(32, direction)));
+        println!("{name}: {right:.2}, mirrored {mirrored:.2}");
+        assert!(right > 0.8 && right > mirrored, "{name}: {right}, mirrored {mirrored}");
+    }
+}

@@ -122,3 +122,35 @@ fn a_silent_radio_ends_a_round_too() {
     assert_eq!(sampler.offer(at(100), &heard(0, 1, 0).1), None);
     assert_eq!((sampler.ended(at(101)), sampler.ended(at(120))), (None, Some(End::Quota)));
 }
+
+#[test]
+fn a_busy_transmitters_wide_frames_leave_every_second_slot_to_its_beacons() {
+    let sent = |tick: u64| {
+        [0, 1].map(|antenna| {
+            let (at, frame) = heard(10 * tick, 1, antenna);
+            let band = Band::full(if tick % 10 == 7 { Width::Mhz20 } else { Width::Mhz40 });
+            (at, Frame { link: Link { width: Width::Mhz40, band, ..frame.link }, ..frame })
+        })
+    };
+    let mut sampler = Sampler::new(&Request::spread(1, 4));
+    (0..100).flat_map(sent).for_each(|(at, frame)| assert_eq!(sampler.offer(at, &frame), None));
+    let (bytes, round) = (sampler.bytes(), sampler.finish());
+    let times = [70, 250, 570, 750].into_iter().flat_map(|millis| [(millis, 1, 0), (millis, 1, 1)]);
+    assert_eq!(kept(&round), Vec::from_iter(times));
+    assert_eq!(bytes, round.frames.iter().map(Frame::encoded_len).sum::<usize>());
+}
+
+#[test]
+fn an_esp32s_two_fields_are_one_sample_and_its_two_frames_are_two() {
+    let field = |millis, width| {
+        let (at, frame) = heard(millis, 1, 0);
+        (
+            at,
+            Frame { link: Link { chip: Chip::Esp32, width, band: Band::full(width), ..frame.link }, ..frame },
+        )
+    };
+    for (apart, expected) in [(0, 2), (1, 1)] {
+        let frames = [field(0, Width::Mhz20), field(apart, Width::Mhz40), field(5, Width::Mhz20)];
+        assert_eq!(replay(frames).round(&Request::new(1, 1)).unwrap().frames.len(), expected);
+    }
+}

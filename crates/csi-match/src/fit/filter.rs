@@ -86,10 +86,16 @@ fn seams(grid: &Grid, runs: &[&[Sample]]) -> Spectrum {
         ..2.0 => &[0.0],
         _ => &[-2.0 * HALF_CHANNEL, 0.0, 2.0 * HALF_CHANNEL],
     };
-    let (short, samples) = (Echoes::new(grid, Copies::ALL[0], 50.0, 1e-3), runs.concat());
+    // A transmitter's copies have nulls of their own, which a lone channel would take for a seam.
+    let models = Copies::ALL.map(|copies| Echoes::new(grid, copies, 50.0, 1e-3));
+    let samples = evenly(&runs.concat(), 4 * LOOKS);
     let cost = |factors: &Spectrum| -> f32 {
-        let spectra = clean(grid, factors, &samples).into_iter().map(|spectrum| spectrum.unit());
-        spectra.map(|spectrum| short.weigh(&spectrum).dot(&spectrum).re.ln()).sum()
+        let spectra = Vec::from_iter(clean(grid, factors, &samples).iter().map(Spectrum::unit));
+        let of_model = |model: &Echoes<'_>| -> f32 {
+            let misfits = spectra.iter().map(|spectrum| model.best_shift_ns(spectrum).1.ln());
+            misfits.map(|misfit| model.log_determinant + grid.len() as f32 * misfit).sum()
+        };
+        models.iter().map(of_model).fold(f32::INFINITY, f32::min)
     };
     for &seam in seams.iter().chain(seams) {
         let turned = [0.0, 1.0, 2.0, 3.0].map(|quarters| {

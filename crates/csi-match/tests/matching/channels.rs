@@ -40,20 +40,26 @@ fn touring_device(place: Simulation) -> Device {
 
 /// Prints the figures of docs/accuracy.md.
 #[test]
-fn more_channels_refuse_less_in_small_rooms_with_people() {
+fn more_channels_refuse_less() {
     const CHANNELS: [u8; 4] = [1, 11, 36, 149];
-    let errors = |count: usize| {
-        let by_room = in_parallel(&Vec::from_iter(0..12), |&room| {
-            let place = here().room(room).room_size(RoomSize::Small).transmitters(4).channels(CHANNELS);
-            let Some(template) = enrol_on(place.people(0), &CHANNELS[..count]) else { return (8, 0) };
-            let refused = (1..=8).filter(|&seed| !is_accepted(&template, place.occupants(2).seed(seed)));
-            (refused.count(), (1..=8).filter(|&other| is_accepted(&template, place.place(other))).count())
-        });
-        by_room.into_iter().fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1))
-    };
-    let [one, two, four] = [1, 2, 4].map(errors);
-    println!("false rejects and accepts of 96 each, on 1, 2 and 4 channels: {one:?} {two:?} {four:?}");
-    assert!(four.0 < one.0 && four.1 <= one.1, "{one:?} {four:?}");
+    for (size, occupants) in [(RoomSize::Small, 0), (RoomSize::Medium, 1)] {
+        let errors = |count: usize| {
+            let by_room = in_parallel(&Vec::from_iter(0..16), |&room| {
+                let place = here().room(room).room_size(size).transmitters(4);
+                let place = place.channels(CHANNELS).people(0);
+                let Some(template) = enrol_on(place, &CHANNELS[..count]) else { return (6, 0) };
+                let refused =
+                    (1..=6).filter(|&seed| !is_accepted(&template, place.occupants(occupants).seed(seed)));
+                (refused.count(), (1..=6).filter(|&other| is_accepted(&template, place.place(other))).count())
+            });
+            by_room.into_iter().fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1))
+        };
+        let [one, two, four] = [1, 2, 4].map(errors);
+        println!(
+            "{size:?}: false rejects and accepts of 96 each, on 1, 2 and 4 channels: {one:?} {two:?} {four:?}"
+        );
+        assert!(2 * four.0 < one.0 && four.1 <= one.1, "{size:?}: {one:?} {four:?}");
+    }
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod drift;
 mod enrolling;
 mod fusion;
 mod invariance;
+mod looks;
 mod retries;
 mod rounds;
 mod settling;

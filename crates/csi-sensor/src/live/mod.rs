@@ -44,7 +44,8 @@ pub(crate) trait Radio: Send {
 /// One packet or line from a radio.
 #[derive(Debug)]
 pub(crate) enum Heard {
-    Frame(Frame),
+    /// The looks at one WiFi frame; at least one.
+    Frames(Vec<Frame>),
     Damaged(Defect),
     /// Log text, other traffic or a later spatial stream.
     Other,
@@ -53,7 +54,10 @@ pub(crate) enum Heard {
 impl From<Result<Option<Packet>, Defect>> for Heard {
     fn from(decoded: Result<Option<Packet>, Defect>) -> Self {
         match decoded {
-            Ok(packet) => packet.and_then(|packet| packet.to_frame()).map_or(Self::Other, Self::Frame),
+            Ok(packet) => {
+                let frames = Vec::from_iter(packet.iter().flat_map(Packet::to_frames));
+                if frames.is_empty() { Self::Other } else { Self::Frames(frames) }
+            }
             Err(defect) => Self::Damaged(defect),
         }
     }

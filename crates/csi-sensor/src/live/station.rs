@@ -122,7 +122,10 @@ impl Station {
 
     fn listen(&mut self) {
         match self.radio.receive() {
-            Ok(Some(Heard::Frame(frame))) => self.share(&frame),
+            Ok(Some(Heard::Frames(frames))) => {
+                let now = Instant::now();
+                frames.iter().for_each(|frame| self.share(now, frame));
+            }
             Ok(Some(Heard::Damaged(defect))) => {
                 let cause = defect.among_good_lines();
                 self.unreadable.add(defect);
@@ -135,7 +138,7 @@ impl Station {
         }
     }
 
-    fn share(&mut self, frame: &Frame) {
+    fn share(&mut self, now: Instant, frame: &Frame) {
         self.unreadable = Unreadable::default();
         if self.tuning.admits(&frame.link) {
             self.last_sign_of_life = Instant::now();
@@ -149,7 +152,7 @@ impl Station {
             } else {
                 round.heard_instead = Some(Tuning::of(&frame.link));
             }
-            round.sampler.offer(round.start.elapsed(), frame);
+            round.sampler.offer(now.duration_since(round.start), frame);
         }
     }
 

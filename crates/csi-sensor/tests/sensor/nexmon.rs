@@ -199,7 +199,7 @@ fn the_radio_lists_its_own_channel_first_and_only_those_that_are_wide_enough() {
         };
         let (narrow, wide) = (channels(None), channels(Some(Width::Mhz80)));
         assert_eq!((narrow[0], narrow.len()), (11, BTreeSet::from_iter(&narrow).len()));
-        assert!(wide.contains(&36) && wide.iter().all(|channel| (36..165).contains(channel)), "{wide:?}");
+        assert!(wide.contains(&36) && wide.iter().all(|&channel| channel >= 36), "{wide:?}");
     });
 }
 

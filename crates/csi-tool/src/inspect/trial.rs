@@ -39,10 +39,8 @@ impl Trial {
     }
 
     pub(super) fn add(&mut self, packet: &Packet) {
-        if let Self::Recording(recording) = self
-            && let Some(frame) = packet.to_frame()
-        {
-            recording.add(packet.time, &frame);
+        if let Self::Recording(recording) = self {
+            packet.to_frames().for_each(|frame| recording.add(packet.time, &frame));
             if recording.current.is_none() {
                 self.judge();
             }
@@ -103,6 +101,7 @@ impl Recording {
         for (round, mut frames) in Settings::default().enrol_rounds().zip(self.rounds) {
             frames.iter_mut().for_each(|frame| frame.millis += 1000 * u32::from(round.start));
             enrolment.add(&frames);
+            enrolment.end_round(round.seconds);
             if enrolment.has_enough() {
                 break;
             }

@@ -49,7 +49,7 @@ impl Simulation {
         let (chip, width) = (self.chip, self.width);
         let mut channels = self.transmitters.indices().map(|index| self.primary_channel(index));
         let (widest, antennas) = match chip {
-            Chip::Esp32 => (Width::Mhz20, 1),
+            Chip::Esp32 => (Width::Mhz40, 1),
             Chip::Intel5300 => (Width::Mhz40, 3),
             Chip::Bcm4358 => (Width::Mhz80, 2),
             Chip::Bcm4366c0 => (Width::Mhz80, 4),
@@ -68,6 +68,8 @@ impl Simulation {
 
     /// Writes the recording as a Nexmon pcap, an ESP32 CSV file or an Intel 5300 log, whichever the chip
     /// makes. Returns the number of WiFi frames.
+    ///
+    /// At 40 MHz an ESP32 prints two fields: the legacy one at 20 MHz, which is never steered, and the HT one.
     pub fn write(&self, out: impl Write) -> Result<u64, WriteError> {
         self.check()?;
         let (header, encode): (&[u8], Encoder) = match self.chip {
@@ -77,10 +79,18 @@ impl Simulation {
         };
         let mut out = io::BufWriter::new(out);
         out.write_all(header)?;
-        let (mut frames, mut count) = (self.frames(), 0);
+        let mut fields = match (self.chip, self.width) {
+            (Chip::Esp32, Width::Mhz40) => {
+                let legacy = self.width(Width::Mhz20).ht_field(false).beamformed(0.0);
+                vec![legacy.frames(), self.ht_field(true).frames()]
+            }
+            _ => vec![self.frames()],
+        };
+        let mut count = 0;
         loop {
-            let antennas: Vec<Frame> = frames.by_ref().take(self.antennas.into()).collect();
-            if antennas.is_empty() {
+            let antennas =
+                Vec::from_iter(fields.iter_mut().flat_map(|field| field.take(self.antennas.into())));
+            if antennas.len() < fields.len() {
                 out.flush()?;
                 return Ok(count);
             }
@@ -91,7 +101,7 @@ impl Simulation {
     }
 }
 
-/// Gives the bytes for one WiFi frame, from its antennas (at least one) and its sequence number.
+/// Gives the bytes for one WiFi frame, from its antennas or fields (at least one) and its sequence number.
 type Encoder = fn(&[Frame], u16) -> Vec<u8>;
 
 /// A value in the eight bits of the ESP32 and the Intel 5300, at about the level that they report.
