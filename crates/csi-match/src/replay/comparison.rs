@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use cba_proto::csi::Chip;
 
-use super::excerpt::Excerpt;
+use super::excerpt::{Excerpt, have_opposite_signs};
 use super::sample::{Level, Sample};
 
 /// A distance in bits, and a bound on the share of honest pairs of frames that come so near.
@@ -21,6 +21,9 @@ const RESCALED_BY_CHANCE: f64 = 1e-7;
 const SMALL_RESCALED_BY_CHANCE: f64 = 3e-2;
 /// So the excerpts from each of these sizes up are judged by themselves.
 const SIZES: [f64; 5] = [1.0, 2.0, 3.0, 5.0, 8.0];
+/// The same two bounds for an ESP32's pairs that may both have been rounded from one frame.
+const SHARED_BY_CHANCE: f64 = 4e-6;
+const SMALL_SHARED_BY_CHANCE: f64 = 3e-2;
 /// Hits that are less likely than this show a replay.
 pub(super) const REFUSE_BELOW_CHANCE: f64 = 1e-7;
 /// Up to this distance, a frame is a copy beyond doubt.
@@ -45,13 +48,21 @@ pub(super) struct Comparison<'a> {
     /// Each stored excerpt that was copied, and the size of its largest copy.
     originals: HashMap<Excerpt, f64>,
     stored_excerpts: usize,
+    /// An ESP32's excerpts for which none with the same source has been found, with their signs.
+    unshared: Vec<(u64, &'a Excerpt)>,
+    /// Each stored excerpt that shares its source with a new one, and the size of the smaller of the two.
+    shared: HashMap<Excerpt, f64>,
+    /// For each of the sizes: the stored excerpts from it up, and the sum of their bounds.
+    stored_by_size: [(f64, f64); SIZES.len()],
 }
 
 impl<'a> Comparison<'a> {
     pub(super) fn new(samples: &'a [Sample]) -> Self {
         let nearest = vec![Nearest { distance: FARTHEST + 1, old: 0 }; samples.len()];
-        let excerpts = samples.iter().filter_map(|sample| sample.excerpt.as_deref());
-        let unmatched = excerpts.map(|excerpt| (excerpt.signs(), excerpt)).collect();
+        let signed = |sample: &'a Sample| sample.excerpt.as_deref().map(|excerpt| (excerpt.signs(), excerpt));
+        let unmatched = samples.iter().filter_map(signed).collect();
+        let unshared =
+            samples.iter().filter(|sample| sample.link.chip == Chip::Esp32).filter_map(signed).collect();
         Self {
             samples,
             nearest,
@@ -60,6 +71,9 @@ impl<'a> Comparison<'a> {
             unmatched,
             originals: HashMap::new(),
             stored_excerpts: 0,
+            unshared,
+            shared: HashMap::new(),
+            stored_by_size: Default::default(),
         }
     }
 
@@ -81,6 +95,18 @@ impl<'a> Comparison<'a> {
             self.unmatched.extract_if(.., |(signs, new)| *signs & !old_signs == 0 && new.is_rescaled(old));
         if let Some(size) = copies.map(|(_, new)| new.size()).reduce(f64::max) {
             self.originals.insert(*old, size);
+        }
+        let old_size = old.size();
+        for (least, (count, bounds)) in SIZES.into_iter().zip(&mut self.stored_by_size) {
+            if old_size >= least {
+                (*count, *bounds) = (*count + 1.0, *bounds + shared_by_chance(old_size));
+            }
+        }
+        let siblings = self.unshared.extract_if(.., |(signs, new)| {
+            !have_opposite_signs(*signs, old_signs) && new.shares_source_with(old)
+        });
+        if let Some(size) = siblings.map(|(_, new)| new.size()).reduce(f64::max) {
+            self.shared.insert(*old, size.min(old_size));
         }
     }
 
@@ -108,18 +134,30 @@ impl<'a> Comparison<'a> {
             // The Poisson tail is below λᵏ/k!.
             (1..=counted(hits)).map(|k| (expected / k as f64).ln()).sum::<f64>().exp()
         });
-        let of_rescaled = SIZES.map(|least| {
+        let sizes_from = |least: f64| {
             let excerpts = self.samples.iter().filter_map(|sample| sample.excerpt.as_deref());
+            excerpts.map(Excerpt::size).filter(move |&size| size >= least)
+        };
+        // `expected` is summed over the new excerpts. The binomial tail is below (n choose k) pᵏ.
+        let tail = |hits: &HashMap<Excerpt, f64>, least: f64, expected: f64| {
+            let count = sizes_from(least).count() as f64;
+            let hits = hits.values().filter(|&&size| size >= least).count();
+            let term = |k: usize| (expected / count * (count + 1.0 - k as f64) / k as f64).ln();
+            (1..=counted(hits)).map(term).sum::<f64>().exp()
+        };
+        let of_rescaled = SIZES.map(|least| {
             let small = if is_esp32 { SMALL_RESCALED_BY_CHANCE } else { 0.0 };
-            let sizes = excerpts.map(Excerpt::size).filter(|&size| size >= least);
-            let shares = Vec::from_iter(sizes.map(|size| RESCALED_BY_CHANCE.max(small / size.powi(4))));
-            let count = shares.len() as f64;
-            let each = self.stored_excerpts as f64 * shares.iter().sum::<f64>() / count;
-            let hits = self.originals.values().filter(|&&size| size >= least).count();
-            // The binomial tail is below (n choose k) pᵏ.
-            (1..=counted(hits)).map(|k| (each * (count + 1.0 - k as f64) / k as f64).ln()).sum::<f64>().exp()
+            let shares = sizes_from(least).map(|size| RESCALED_BY_CHANCE.max(small / size.powi(4)));
+            tail(&self.originals, least, self.stored_excerpts as f64 * shares.sum::<f64>())
         });
-        of_near.into_iter().chain(of_rescaled).fold(1.0, f64::min)
+        let of_shared = SIZES.into_iter().zip(self.stored_by_size).map(|(least, (count, bounds))| {
+            tail(
+                &self.shared,
+                least,
+                sizes_from(least).map(|size| count * shared_by_chance(size) + bounds).sum(),
+            )
+        });
+        of_near.into_iter().chain(of_rescaled).chain(of_shared).fold(1.0, f64::min)
     }
 
     /// Catches one old frame that is sent over and over. An honest ESP32 repeats one up to six times.
@@ -135,4 +173,9 @@ impl<'a> Comparison<'a> {
             self.samples.iter().filter_map(Sample::level).filter(|level| level.get() < floor).count();
         shrunk >= 4 && 4 * shrunk >= self.samples.len()
     }
+}
+
+/// What an excerpt of this size adds to the bound for a pair.
+fn shared_by_chance(size: f64) -> f64 {
+    SHARED_BY_CHANCE.max(SMALL_SHARED_BY_CHANCE / size.powi(4))
 }

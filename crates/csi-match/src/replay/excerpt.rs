@@ -64,19 +64,44 @@ impl Excerpt {
 
     /// Whether some positive gain and some way of rounding turn `old` into this.
     pub(super) fn is_rescaled(&self, old: &Self) -> bool {
+        self.is_rescaled_from(old.0.map(|value| [value.into(); 2]))
+    }
+
+    /// Whether esp-csi may have printed both from the same 8 bits, one of them at a gain of 1 or more.
+    pub(super) fn shares_source_with(&self, old: &Self) -> bool {
+        // Two roundings alone would let a quiet link's honest frames fit.
+        self.is_rescaled_from(old.0.map(|value| Rounding::TowardsZero.sources(value)))
+            && (self.keeps_ties_of(old) || old.keeps_ties_of(self))
+    }
+
+    /// Whether values of one size in `finer` are so here too. A gain of 1 or more merges none.
+    fn keeps_ties_of(&self, finer: &Self) -> bool {
+        let mut pairs: [_; LEN] =
+            std::array::from_fn(|at| (finer.0[at].unsigned_abs(), self.0[at].unsigned_abs()));
+        pairs.sort_unstable();
+        pairs
+            .windows(2)
+            .all(|two| if two[0].0 == two[1].0 { two[0].1 == two[1].1 } else { two[0].1 <= two[1].1 })
+    }
+
+    /// Each of the numbers lies in an interval.
+    fn is_rescaled_from(&self, numbers: [[f32; 2]; LEN]) -> bool {
         let has_gain = |rounding: Rounding| {
             // A value at the end of 8 or 16 bits may have been clipped.
             let is_end = |value: i16| matches!(value, -128 | -127 | 127 | i16::MIN | -32767 | i16::MAX);
-            let mut unclipped = self.0.iter().zip(old.0).filter(|&(&new, _)| !is_end(new));
-            let mut gains = [0.0, f32::INFINITY];
-            unclipped.all(|(&new, old)| {
+            let mut unclipped = self.0.iter().zip(numbers).filter(|&(&new, _)| !is_end(new));
+            let [mut least, mut most] = [0.0, f32::INFINITY];
+            unclipped.all(|(&new, [from, to])| {
                 let [low, high] = rounding.sources(new);
-                if old == 0 {
-                    return new == 0;
-                }
-                let (a, b) = (low / f32::from(old), high / f32::from(old));
-                gains = [a.min(b).max(gains[0]), a.max(b).min(gains[1])];
-                gains[0] <= gains[1]
+                // The intervals meet where both `gain * factor <= bound` hold.
+                [(from, high), (-to, -low)].into_iter().all(|(factor, bound)| {
+                    if factor > 0.0 {
+                        most = most.min(bound / factor);
+                    } else if factor < 0.0 {
+                        least = f32::max(least, bound / factor);
+                    }
+                    least <= most && (factor != 0.0 || bound >= 0.0)
+                })
             })
         };
         Rounding::ALL.into_iter().any(has_gain)
@@ -88,6 +113,12 @@ impl Excerpt {
             |a: &Self, b: &Self| a.0.iter().zip(b.0).map(|(&a, b)| f32::from(a) * f32::from(b)).sum::<f32>();
         product(self, other) > 0.95 * (product(self, self) * product(other, other)).sqrt()
     }
+}
+
+/// Whether a value is positive in one excerpt and negative in the other, by their [`Excerpt::signs`].
+pub(super) fn have_opposite_signs(first: u64, second: u64) -> bool {
+    const NEGATIVE: u64 = 0x5555_5555_5555_5555;
+    ((first >> 1) & second | (second >> 1) & first) & NEGATIVE != 0
 }
 
 /// Whether one link's frames each get a new phase. If not, honest ones could pass for copies.

@@ -178,6 +178,26 @@ fn corpus_occupied_honest_proofs_are_not_hit() {
 }
 
 #[test]
+fn corpus_frames_that_were_printed_at_one_gain_are_recognised_at_another() {
+    let Some(occupied) = corpus("occupied") else { return };
+    let links = entries(&occupied, |path| path.is_dir() && !path.ends_with("settled"));
+    let takes = Vec::from_iter(links.iter().map(|link| read(&entries(link, Path::is_file)[0])));
+    for seen_at in [0.5_f64, 0.8, 1.4, 2.5, 3.7, 8.4] {
+        let histories = takes.iter().map(|raw| recording(&rescaled(raw, seen_at, f64::trunc)).fingerprints());
+        let histories = Vec::from_iter(histories);
+        for gain in [0.5, 1.0, 1.3, 1.7, 3.3, 20.0].into_iter().filter(|&gain| seen_at.max(gain) >= 1.0) {
+            let replays = takes.iter().zip(&histories).flat_map(|(raw, history)| {
+                raw.chunks_exact(24)
+                    .take(4)
+                    .map(move |stretch| is_replay(&rescaled(stretch, gain, f64::trunc), history))
+            });
+            let missed = replays.filter(|is_recognised| !is_recognised).count();
+            assert_eq!(missed, 0, "seen at {seen_at}, replayed at {gain}");
+        }
+    }
+}
+
+#[test]
 fn corpus_gain_corrected_replays_are_recognised_and_honest_proofs_are_not_hit() {
     let Some(occupied) = corpus("occupied") else { return };
     let links = entries(&occupied, |path| path.is_dir() && !path.ends_with("settled"));
