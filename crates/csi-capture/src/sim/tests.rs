@@ -200,14 +200,23 @@ fn every_written_format_reads_back_as_it_was_simulated() {
         chips.into_iter().flat_map(|chip| widths.map(|width| Simulation::default().chip(chip).width(width)));
     let all = all.flat_map(|simulation| (1..=4).map(move |count| simulation.antennas(count).seconds(2)));
     let writable: Vec<Simulation> = all.filter(|simulation| simulation.check().is_ok()).collect();
-    assert_eq!(writable.len(), 3 + 3 + 6 + 12 + 1 + 6);
+    assert_eq!(writable.len(), 3 + 3 + 6 + 12 + 2 + 6);
 
     for simulation in writable {
         let mut file = Vec::new();
         assert_eq!(simulation.write(&mut file).unwrap(), 60);
         let mut reader = crate::Reader::new(&file[..]).unwrap();
-        let read: Vec<Frame> = reader.by_ref().map(|timed| timed.unwrap().1).collect();
-        let made: Vec<Frame> = simulation.frames().collect();
+        let mut read: Vec<Frame> = reader.by_ref().map(|timed| timed.unwrap().1).collect();
+        let has_two_fields = (simulation.chip, simulation.width) == (Chip::Esp32, Width::Mhz40);
+        let legacy = read.extract_if(.., |frame| frame.link.width < simulation.width).count();
+        assert_eq!(legacy, if has_two_fields { 60 } else { 0 });
+        let mut made: Vec<Frame> = simulation.ht_field(has_two_fields).frames().collect();
+        if has_two_fields {
+            // A line has the time of its legacy field.
+            made.iter_mut()
+                .zip(simulation.width(Width::Mhz20).frames())
+                .for_each(|(ht, legacy)| ht.millis = legacy.millis);
+        }
         assert_eq!((read.len(), reader.warnings()), (made.len(), vec![]), "{simulation:?}");
         for (read, frame) in read.iter().zip(&made) {
             assert_eq!((read.link, read.millis), (frame.link, frame.millis - made[0].millis));

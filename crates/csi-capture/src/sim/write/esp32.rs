@@ -1,5 +1,7 @@
 //! The CSV layout of ESP32-CSI-Tool.
 
+use std::ops::RangeInclusive;
+
 use cba_proto::csi::{Frame, Iq, Width};
 
 use super::{microseconds, to_eight_bits};
@@ -9,10 +11,16 @@ pub(super) const HEADER: &str = "type,role,mac,rssi,rate,sig_mode,mcs,bandwidth,
     aggregation,stbc,fec_coding,sgi,noise_floor,ampdu_cnt,channel,secondary_channel,local_timestamp,ant,\
     sig_len,rx_state,real_time_set,real_timestamp,len,CSI_DATA\n";
 
+const HT_GUARD: RangeInclusive<usize> = 59..=69;
+
 /// The legacy field comes first, and at 40 MHz the HT field follows it.
 pub(super) fn encode(fields: &[Frame], _sequence: u16) -> Vec<u8> {
     let (frame, is_wide) = (&fields[0], u8::from(fields.len() > 1));
     let mut bins: Vec<Iq> = fields.iter().flat_map(|field| field.bins.iter().copied()).collect();
+    if is_wide == 1 {
+        // The chip leaves the HT field's guard empty, however noisy the frame is.
+        bins[frame.bins.len()..][HT_GUARD].fill([0; 2]);
+    }
     let part = centre_channel(frame.link.channel, Width::Mhz40).filter(|_| is_wide == 1);
     let secondary = part.map_or(0, |(_, part)| part + 1);
     if secondary != 0 {
