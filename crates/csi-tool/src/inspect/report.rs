@@ -38,6 +38,8 @@ struct Transmitter {
     bandwidth_mhz: u8,
     #[serde(skip)]
     matched_mhz: u8,
+    #[serde(skip)]
+    has_two_fields: bool,
     frames: u64,
     frames_per_second: Option<f64>,
     rssi_dbm: Option<i8>,
@@ -101,6 +103,7 @@ impl Transmitter {
             channel: Some(channel).filter(|&channel| channel != 0),
             bandwidth_mhz: tally.bandwidth().mhz(),
             matched_mhz: tally.matched_bandwidth().mhz(),
+            has_two_fields: tally.has_two_fields,
             frames: tally.frames(),
             frames_per_second: rate.map(|rate| (1000.0 * rate).round() / 1000.0),
             rssi_dbm: tally.rssi(),
@@ -145,13 +148,22 @@ impl fmt::Display for Report {
             _ => format!("{fit} transmitters are fit for enrolment"),
         };
         match self.recommended_channel.zip(self.recommended_bandwidth_mhz) {
+            Some((channel, _))
+                if self.transmitters.iter().filter(on_channel).any(|row| row.has_two_fields) =>
+            {
+                writeln!(out, "\nrecommended channel: {channel}, with the bandwidth left at auto ({why})")?;
+                writeln!(
+                    out,
+                    "Both the legacy field and the 40 MHz HT field are matched, and a fixed bandwidth would lose one."
+                )
+            }
             Some((channel, mhz)) => {
                 writeln!(out, "\nrecommended channel: {channel} at {mhz} MHz ({why})")?;
                 if self.transmitters.iter().filter(on_channel).any(|row| row.matched_mhz < row.bandwidth_mhz)
                 {
                     writeln!(
                         out,
-                        "Of an ESP32's wider frames, the legacy field is matched, which spans 20 MHz."
+                        "Of these wider frames only the legacy field can be matched, which spans 20 MHz."
                     )?;
                 }
                 Ok(())

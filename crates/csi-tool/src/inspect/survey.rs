@@ -69,6 +69,8 @@ pub(super) struct Tally {
     counts: Counts,
     antenna_mask: u8,
     pub(super) streams: u8,
+    /// An ESP32 has given a 40 MHz HT field beside its legacy field.
+    pub(super) has_two_fields: bool,
 }
 
 #[derive(Default)]
@@ -91,6 +93,7 @@ impl Tally {
             counts: Counts::default(),
             antenna_mask: 0,
             streams: 0,
+            has_two_fields: false,
         }
     }
 
@@ -98,6 +101,8 @@ impl Tally {
         self.trial.add(packet);
         self.antenna_mask |= 1 << packet.antenna;
         self.streams = self.streams.max(packet.stream + 1);
+        let is_wider = packet.bins().len() < packet.bandwidth.bins();
+        self.has_two_fields = self.has_two_fields || (is_wider && packet.to_frames().count() > 1);
         if self.starts_frame(packet) {
             if self.frames() == 0 || self.counts.only_values.is_some() {
                 let values = Some(hash(packet.bins()));

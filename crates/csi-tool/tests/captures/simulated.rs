@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Cursor;
 use std::process::{Command, Stdio};
 
-use cba_proto::csi::Chip;
+use cba_proto::csi::{Chip, Width};
 use csi_capture::sim::{RoomSize, Simulation};
 use tempfile::TempDir;
 
@@ -52,6 +52,13 @@ fn inspect_recommends_the_channel_with_fit_transmitters_over_the_busiest() {
         );
     }
     assert!(shown.contains("recommended channel: 11 at 20 MHz (2 transmitters are fit"), "{shown}");
+}
+
+#[test]
+fn inspect_recommends_no_bandwidth_that_would_lose_a_field() {
+    let dir = folder(&[("wide.csv", &[short().chip(Chip::Esp32).width(Width::Mhz40)])]);
+    let shown = succeed(dir.path(), &["inspect", "wide.csv"]);
+    assert!(shown.contains("recommended channel: 6, with the bandwidth left at auto"), "{shown}");
 }
 
 #[test]
