@@ -192,12 +192,27 @@ pub enum Defect {
     /// A line of CSI in a form of its own, such as one without brackets.
     #[error("the firmware is not supported: it prints CSI in a form of its own; {SUPPORTED}")]
     Firmware,
+    /// Lines that all end before their values do.
+    #[error(
+        "every line ends too early: either a terminal cuts them, or the firmware is not supported; {SUPPORTED}"
+    )]
+    ShortLines,
 }
 
 impl Defect {
     /// Whether a sound radio may give it, so that "damaged" would be the wrong word.
     fn is_unsupported(&self) -> bool {
         matches!(self, Self::Fork(_) | Self::UnknownOrder(_) | Self::TwelveBitField | Self::NotComplex)
+    }
+
+    /// The cause, once so many lines have this defect that it is no accident.
+    #[doc(hidden)]
+    pub fn in_every_line(&self) -> Self {
+        match self {
+            Self::BrokenLine => Self::ShortLines,
+            Self::Field { column: "mac", .. } => Self::Firmware,
+            _ => self.clone(),
+        }
     }
 
     /// The cause in a capture whose other lines show that the firmware is supported.

@@ -69,7 +69,8 @@ pub(crate) fn datagram(payload: &[u8]) -> Option<Foreign> {
 /// The program that printed a line of text.
 pub(crate) fn line(line: &[u8]) -> Option<Foreign> {
     let has = |words: &str| memchr::memmem::find(line, words.as_bytes()).is_some();
-    let is_packet = has(" > ") && ["IP ", "IP6 ", "IPv4", ": UDP", ".5500"].into_iter().any(has);
+    let is_packet = has(" > ")
+        && (["ethertype IPv", ": UDP", ".5500"].into_iter().any(has) || (has("IP") && has(", length ")));
     if is_packet || [", link-type ", "tcpdump: ", "proto UDP (17)", "received by filter"].into_iter().any(has)
     {
         Some(Foreign(

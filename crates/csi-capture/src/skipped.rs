@@ -46,6 +46,7 @@ impl Skipped {
         let defect = match kind.defect {
             // An overrun does not take the same from every line.
             Defect::ValueCount { .. } if kind.count > 1 && kind.is_uniform => Defect::Firmware,
+            _ if kind.count > 2 => kind.defect.in_every_line(),
             _ => kind.defect.clone(),
         };
         Some(Error::NothingReadable(kind.place, defect))

@@ -10,6 +10,8 @@ use crate::error::Defect;
 
 /// The values of the legacy training field.
 const LEGACY_VALUES: usize = 128;
+/// Those of a C5's 12-bit field, as one firmware or another counts them.
+const TWELVE_BIT_VALUES: RangeInclusive<usize> = 52..=54;
 /// The shortest layout's header has so many names.
 const LEAST_NAMES: usize = 15;
 
@@ -62,6 +64,7 @@ impl Layout {
             _ if is_tool && !is_whole(found) && is_whole(2 * found) && is_polar() => Err(Defect::NotComplex),
             Some(value) => Err(invalid("data", &value.to_string())),
             None if !is_whole(found) => Err(Defect::ValueCount { found, announced }),
+            None if TWELVE_BIT_VALUES.contains(&found) => Err(Defect::TwelveBitField),
             None if found % 2 == 1 => Err(Defect::UnknownOrder(found)),
             None => Ok(()),
         }

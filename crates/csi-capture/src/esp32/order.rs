@@ -43,7 +43,6 @@ impl Order {
         let count = 2 * pairs.len();
         // With STBC, and on the older chips, further fields follow the first.
         let fields: &[(i16, Kind)] = match count {
-            52 => return Err(Defect::TwelveBitField),
             106 if is_split_in_bytes(pairs) => return Err(Defect::TwelveBitField),
             104 if is_radar => return Ok(Self { pairs: 52, is_rising: false, kind: Kind::Packed }),
             106 => &[(53, Kind::Narrow)],

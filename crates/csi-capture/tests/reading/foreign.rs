@@ -74,6 +74,8 @@ fn a_binary_file_gets_no_line_number() {
             assert_says(&[&file, ending].concat(), &["no CSI found"], &["line "]);
         }
     }
+    assert_says(&[b"tcpdump: %s\n", &noise(9, 5000)[..]].concat(), &["no CSI found"], &["tcpdump"]);
+    assert_says(b"I (1) net: IP 192.0.2.2 > gateway\n", &["no CSI found"], &["tcpdump"]);
     let packed = gzip(&noise(8, 9000));
     assert!(!try_read(&packed[..5000]).unwrap_err().to_string().contains("line "));
 }
@@ -145,6 +147,14 @@ fn a_sketch_is_told_which_firmware_is_supported() {
         let among_good = read(format!("{0}{row}{0}", esp32_a(1)).as_bytes()).1;
         assert!(!among_good[0].to_string().contains("supported"), "{among_good:?}");
     }
+    let own_columns = format!("CSI_DATA,{}[{commas}]\n", "17,".repeat(13));
+    for row in
+        ["CSI_DATA,1,-55,6,12.5,13.1\n", &format!("CSI_DATA,1,{ESP32_MAC},-55,6,1,2,3\n"), &own_columns]
+    {
+        assert_says(row.repeat(3).as_bytes(), &["firmware is not supported"], &["overrun"]);
+    }
+    let after_reset = [&[0xfe; 400][..], "\nCSI_DATA,1,2,3,4,5,[1 2 3 4]\n".repeat(3).as_bytes()].concat();
+    assert_says(&after_reset, &["firmware is not supported"], &["no CSI found"]);
     let shortened = esp32_c(1).replace(",128,0,", ",384,0,").repeat(2);
     assert_says(shortened.as_bytes(), &["firmware is not supported"], &["overrun"]);
     let amplitudes = format!("{}[{}]\n", esp32_a(1).split_once('[').unwrap().0, "140 9 ".repeat(32));

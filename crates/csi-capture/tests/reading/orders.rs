@@ -106,7 +106,7 @@ fn what_has_no_sure_order_is_refused_by_name() {
     let bytes = twelve_bits.iter().flat_map(|value| (value & 0xfff).to_le_bytes());
     let mut bytes: Vec<i16> = bytes.map(|byte| byte.cast_signed().into()).collect();
     bytes[52..54].fill(0);
-    for values in [&twelve_bits[..52], &bytes] {
+    for values in [&twelve_bits[..52], &twelve_bits, &bytes] {
         assert_refused(newer_chip(values).as_bytes(), "ESP32-C5's 12-bit legacy field");
     }
     let mixed = newer_chip(&field(-28..=28, [1, 28], 5)) + &newer_chip(&bytes);
