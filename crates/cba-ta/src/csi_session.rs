@@ -26,6 +26,10 @@ use crate::{
 const GRACE_MILLIS: u64 = 10_000;
 /// More for the bridge, so that its own time-out on the sensor, which names the cause, comes first.
 const BRIDGE_GRACE_MILLIS: u64 = 25_000;
+/// A forbidden channel is refused at once. The sensor ends a program that hangs after this long.
+const HUNG_MILLIS: u64 = 5_000;
+/// What CROSSCON's sensor takes to start any capture.
+const SLOW_START_MILLIS: u64 = 3_000;
 const POLL_MILLIS: u32 = 50;
 /// CROSSCON's sensor sets "done" before it has copied all its records.
 const COPY_MILLIS: u32 = 200;
@@ -136,6 +140,8 @@ impl<P: Platform> CsiSession<P> {
                 }
                 Ok(())
             };
+            let hung_at =
+                self.platform.millis() + HUNG_MILLIS + if self.is_bridge { 0 } else { SLOW_START_MILLIS };
             match self.capture(round)? {
                 Ok(records) => {
                     (self.has_recorded, self.radio_fault) = (true, None);
@@ -145,7 +151,9 @@ impl<P: Platform> CsiSession<P> {
                     }
                 }
                 // A country's rules may forbid the channel.
-                Err(code @ (reason::RADIO_FAILED | SECOND_RADIO_REASON)) if round.visit.is_survey => {
+                Err(code @ (reason::RADIO_FAILED | SECOND_RADIO_REASON))
+                    if round.visit.is_survey && self.platform.millis() < hung_at =>
+                {
                     self.radio_fault = (!self.has_recorded).then(|| self.diagnose(Failure::Capture(code)));
                 }
                 Err(code) => return Err(self.diagnose(Failure::Capture(code))),

@@ -10,7 +10,7 @@ pub(crate) const MIN_MILLIS: u32 = 20_000;
 pub enum Unfit {
     /// Nothing usable was heard.
     #[error(
-        "no usable frames were heard; check the sensor's channel, and that a transmitter is sending on it"
+        "no usable frames were heard; a transmitter must be sending on the sensor's channel, and if one is, stop the sensor and check its radio with `cba-sensor doctor`"
     )]
     NoFrames,
     /// No transmitter was heard for long enough.

@@ -25,6 +25,8 @@ const MAX_COUNTED: usize = 10_000;
 const MAX_LISTED: usize = 10;
 /// A sound ESP32 repeats a frame up to six times.
 const STUCK_REPEATS: u64 = 8;
+/// A transmitter that is of use does not pause for so long.
+const LONG_PAUSE: Duration = Duration::from_secs(3);
 
 /// Prints a line for each step as it ends.
 #[derive(Default)]
@@ -129,14 +131,17 @@ fn listen(radio: &mut dyn Radio, time: Duration) -> Result<Census, Error> {
     radio.arm(tuning, &mut |step| say("ok", step))?;
     let mut census = Census { time, ..Census::default() };
     let (mut unreadable, mut damaged, mut instead) = (Unreadable::default(), None, None);
-    let start = Instant::now();
+    let (start, mut last_frame) = (Instant::now(), None);
     while start.elapsed() < time {
         match radio.receive()? {
-            Some(Heard::Frames(frames)) if tuning.admits(&frames[0].link) => census.count(&frames[0]),
+            Some(Heard::Frames(frames)) if tuning.admits(&frames[0].link) => {
+                census.count(&frames[0]);
+                last_frame = Some(start.elapsed());
+            }
             Some(Heard::Frames(frames)) => instead = Some(Tuning::of(&frames[0].link)),
-            Some(Heard::Damaged(defect)) => {
-                damaged = Some((damaged.map_or(1, |(count, _)| count + 1_u64), defect.among_good_lines()));
-                unreadable.add(defect);
+            Some(Heard::Unusable(flaw)) => {
+                damaged = Some((damaged.map_or(1, |(count, _)| count + 1_u64), flaw.clone()));
+                unreadable.add(flaw);
             }
             Some(Heard::Other) | None => {}
         }
@@ -146,13 +151,23 @@ fn listen(radio: &mut dyn Radio, time: Duration) -> Result<Census, Error> {
             format!("the radio hears {instead}, not {tuning}; {}", radio.advice_on_wrong_channel())
         }
         (None, Some(cause)) => cause,
-        (None, None) if damaged.is_some() => {
-            format!("no whole measurement arrived; {}", radio.advice_on_silence())
-        }
+        (None, None) if let Some((_, flaw)) = &damaged => format!(
+            "too little arrived to be sure of the cause, so listen for longer with --seconds; of the last \
+             measurement: {flaw}"
+        ),
         (None, None) => format!("no measurement arrived; {}", radio.advice_on_silence()),
     };
-    if let Some((count, cause)) = damaged.filter(|_| !census.transmitters.is_empty()) {
-        say("note", format_args!("unreadable measurements: {count}; the last: {cause}"));
+    if let Some((count, flaw)) = damaged.filter(|_| !census.transmitters.is_empty()) {
+        say("note", format_args!("unreadable measurements: {count}; the last: {}", flaw.among_good_ones()));
+    }
+    if let Some(pause) = last_frame.map(|last| time.saturating_sub(last)).filter(|&pause| pause >= LONG_PAUSE)
+    {
+        let advice =
+            "keep a transmitter sending every second, and if one does, check the radio and its power";
+        say(
+            "note",
+            format_args!("frames came at first, and none in the last {:.0} s; {advice}", pause.as_secs_f64()),
+        );
     }
     Ok(census)
 }

@@ -33,6 +33,8 @@ enum Sensor {
     Deaf,
     Dead,
     Failing(u32),
+    /// Cannot be tuned to this channel, and says so after these further seconds.
+    Refusing(u8, u32),
 }
 
 /// What the radio hears, and for how many seconds it has been kept busy.
@@ -60,7 +62,7 @@ impl PseudoTa {
             Sensor::Crowded => {
                 (0..20).flat_map(|copy| heard(0).map(move |frame| renamed(frame, copy))).collect()
             }
-            Sensor::Spread => {
+            Sensor::Spread | Sensor::Refusing(..) => {
                 let all = recording(0).transmitters(2).channels([6, 36]).seconds(seconds).frames();
                 all.filter(|frame| frame.link.channel == channel).collect()
             }
@@ -83,6 +85,10 @@ impl PseudoTa {
         self.report = match sensor {
             Sensor::Dead => None,
             Sensor::Failing(reason) => Some((reason, 0)),
+            Sensor::Refusing(refused, after) if refused == channel => {
+                self.polls_left = POLLS * (START_SECONDS + after);
+                Some((pta::reason::RADIO_FAILED, 0))
+            }
             _ => Some((pta::reason::TIME, records.len() as u32)),
         };
     }
@@ -185,6 +191,16 @@ fn it_surveys_and_tours_too() {
     assert_eq!(device.status().tour, [6, 36]);
     device.claims(&NONCE);
     assert_eq!(device.heartbeat(), Ok(Beat::Accepted));
+}
+
+#[test]
+fn a_survey_passes_over_a_forbidden_channel_but_not_a_radio_that_hangs() {
+    let fleet = Fleet::start("");
+    let (mut device, air) = invited(&fleet, "door --channel auto", Sensor::Refusing(36, 6));
+    device.enrol().unwrap_err().is(Code::CANCEL, "reason 3");
+    *air.lock().unwrap() = (Sensor::Refusing(36, 0), 0);
+    device.enrol().unwrap();
+    assert!(fleet.operate("show door").split_whitespace().collect::<String>().contains("enrolledchannels:6"));
 }
 
 fn playing(file: &Path) -> Sensor {

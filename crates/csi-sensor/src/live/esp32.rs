@@ -138,13 +138,14 @@ mod tests {
     use csi_capture::Defect;
 
     use super::*;
+    use crate::live::Flaw;
 
     #[test]
     fn noise_without_line_endings_is_not_kept() {
         let mut lines = Lines(vec![0xfe; MAX_LINE_BYTES]);
         assert!(lines.next().is_none());
         lines.0.push(0xfe);
-        assert!(matches!(lines.next(), Some(Heard::Damaged(Defect::LongLine))));
+        assert!(matches!(lines.next(), Some(Heard::Unusable(Flaw::Damaged(Defect::LongLine)))));
         assert!(lines.0.is_empty());
     }
 }

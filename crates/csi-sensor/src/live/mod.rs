@@ -12,7 +12,10 @@ use std::{fmt, io, path::PathBuf, time::Duration};
 use cba_proto::csi::{Frame, Link, Width};
 use csi_capture::{Defect, Packet};
 
-pub(crate) use self::{station::record, unreadable::Unreadable};
+pub(crate) use self::{
+    station::record,
+    unreadable::{Flaw, Unreadable},
+};
 
 /// The longest that [`Radio::receive`] waits, and so how late a round may start or end.
 const RECEIVE_WAIT: Duration = Duration::from_millis(20);
@@ -46,7 +49,7 @@ pub(crate) trait Radio: Send {
 pub(crate) enum Heard {
     /// The looks at one WiFi frame; at least one.
     Frames(Vec<Frame>),
-    Damaged(Defect),
+    Unusable(Flaw),
     /// Log text, other traffic or a later spatial stream.
     Other,
 }
@@ -54,11 +57,13 @@ pub(crate) enum Heard {
 impl From<Result<Option<Packet>, Defect>> for Heard {
     fn from(decoded: Result<Option<Packet>, Defect>) -> Self {
         match decoded {
-            Ok(packet) => {
-                let frames = Vec::from_iter(packet.iter().flat_map(Packet::to_frames));
-                if frames.is_empty() { Self::Other } else { Self::Frames(frames) }
-            }
-            Err(defect) => Self::Damaged(defect),
+            Ok(Some(packet)) => match Vec::from_iter(packet.to_frames()) {
+                frames if !frames.is_empty() => Self::Frames(frames),
+                _ if (packet.stream, packet.antenna) == (0, 0) => Self::Unusable(Flaw::Zeros),
+                _ => Self::Other,
+            },
+            Ok(None) => Self::Other,
+            Err(defect) => Self::Unusable(Flaw::Damaged(defect)),
         }
     }
 }

@@ -34,7 +34,9 @@ pub(crate) fn record(mut radio: Box<dyn Radio>) -> Result<RoundQueue, Error> {
         outage: None,
         last_sign_of_life: Instant::now(),
         is_quiet: false,
+        has_given_frames: false,
         damage: Throttle::default(),
+        silence: Throttle::default(),
         unreadable: Unreadable::default(),
     };
     RoundQueue::spawn(channels, move |jobs| station.run(&jobs)).map_err(Error::Thread)
@@ -49,7 +51,9 @@ struct Station {
     last_sign_of_life: Instant,
     /// The present silence has been logged.
     is_quiet: bool,
+    has_given_frames: bool,
     damage: Throttle,
+    silence: Throttle,
     unreadable: Unreadable,
 }
 
@@ -126,20 +130,22 @@ impl Station {
                 let now = Instant::now();
                 frames.iter().for_each(|frame| self.share(now, frame));
             }
-            Ok(Some(Heard::Damaged(defect))) => {
-                let cause = defect.among_good_lines();
-                self.unreadable.add(defect);
-                self.damage
-                    .log(format_args!("skipped a measurement: {}", self.unreadable.cause().unwrap_or(cause)));
+            Ok(Some(Heard::Unusable(flaw))) => {
+                // Before the first frame, one bad line may be an accident or the firmware's habit.
+                let accident = self.has_given_frames.then(|| flaw.among_good_ones());
+                self.unreadable.add(flaw);
+                if let Some(cause) = self.unreadable.cause().or(accident) {
+                    self.damage.log(format_args!("skipped a measurement: {cause}"));
+                }
                 self.rounds.iter_mut().for_each(|round| round.heard_unreadable = true);
             }
             Ok(Some(Heard::Other) | None) => {}
-            Err(error) => self.fail(error),
+            Err(error) => self.fail(error, Instant::now()),
         }
     }
 
     fn share(&mut self, now: Instant, frame: &Frame) {
-        self.unreadable = Unreadable::default();
+        (self.unreadable, self.has_given_frames) = (Unreadable::default(), true);
         if self.tuning.admits(&frame.link) {
             self.last_sign_of_life = Instant::now();
             if std::mem::take(&mut self.is_quiet) {
@@ -163,15 +169,29 @@ impl Station {
                 .drain(..)
                 .for_each(|round| round.job.finish(Err(Fault::Radio(outage.cause.to_string()))));
         }
-        for round in self.rounds.extract_if(.., |round| round.sampler.ended(round.start.elapsed()).is_some())
-        {
+        // An empty round would hide an outage, so it waits to see how that ends.
+        let is_over = |round: &mut Running| {
+            round.sampler.ended(round.start.elapsed()).is_some()
+                && (round.heard_wanted || self.outage.is_none())
+        };
+        for round in self.rounds.extract_if(.., is_over) {
             // A radio that can be armed again gets the time to find its way back.
             let may_recover = self.radio.patience().is_some() && !self.is_quiet;
             let outcome = match round.heard_instead.filter(|_| !round.heard_wanted && !may_recover) {
                 None => {
                     match self.unreadable.cause().filter(|_| round.heard_unreadable && !round.heard_wanted) {
                         Some(cause) => Err(Fault::Capture(cause)),
-                        None => Ok(Round::new(round.sampler.finish(), false)),
+                        None => {
+                            // The others are told of when they are set up again.
+                            if !round.heard_wanted
+                                && !round.heard_unreadable
+                                && self.radio.patience().is_none()
+                            {
+                                let advice = self.radio.advice_on_silence();
+                                self.silence.log(format_args!("a round heard nothing; {advice}"));
+                            }
+                            Ok(Round::new(round.sampler.finish(), false))
+                        }
                     }
                 }
                 Some(instead) => {
@@ -202,21 +222,21 @@ impl Station {
     }
 
     fn arm(&mut self) {
+        let began = Instant::now();
         match self.radio.arm(self.tuning, &mut |_| ()) {
             Ok(()) if self.outage.take().is_some() => log("the radio works again"),
             Ok(()) => {}
-            Err(error) => self.fail(error),
+            Err(error) => self.fail(error, began),
         }
         self.last_sign_of_life = Instant::now();
     }
 
-    fn fail(&mut self, cause: RadioError) {
+    fn fail(&mut self, cause: RadioError, since: Instant) {
         let earlier = self.outage.take();
         if earlier.as_ref().is_none_or(|earlier| earlier.cause.to_string() != cause.to_string()) {
             log(&cause);
         }
-        let now = Instant::now();
-        self.outage =
-            Some(Outage { cause, since: earlier.map_or(now, |earlier| earlier.since), last_try: now });
+        let since = earlier.map_or(since, |earlier| earlier.since);
+        self.outage = Some(Outage { cause, since, last_try: Instant::now() });
     }
 }

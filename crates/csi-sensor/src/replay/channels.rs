@@ -13,7 +13,7 @@ use cba_proto::csi::Width;
 use csi_capture::{Error, Reader, Replay, Request, Sampled, Sampler};
 
 use super::Timed;
-use crate::rounds::MAX_CHANNELS;
+use crate::{log::log, rounds::MAX_CHANNELS};
 
 /// A longer pause, in which other channels were heard, is time that the radio spent elsewhere.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -26,11 +26,18 @@ pub(super) struct Contents(BTreeSet<(u8, Width)>);
 impl Contents {
     /// Empty for a capture of one channel, and for a pipe, which can be read only once.
     pub(super) fn of(path: &Path) -> Self {
-        let reader = path.is_file().then(|| csi_capture::open(path).ok()).flatten();
-        let links = reader.into_iter().flatten().map_while(Result::ok).map(|(_, frame)| frame.link);
-        let mut found = Self::default();
-        found.0.extend(links.filter(|link| link.channel != 0).map(|link| (link.channel, link.width)));
-        if (2..=MAX_CHANNELS).contains(&found.channels(None).len()) { found } else { Self::default() }
+        let Some(mut reader) = path.is_file().then(|| csi_capture::open(path).ok()).flatten() else {
+            return Self::default();
+        };
+        let links = reader.by_ref().map_while(Result::ok).map(|(_, frame)| frame.link);
+        let found =
+            Self(links.filter(|link| link.channel != 0).map(|link| (link.channel, link.width)).collect());
+        if !(2..=MAX_CHANNELS).contains(&found.channels(None).len()) {
+            return Self::default();
+        }
+        // Each channel's reader would repeat them.
+        reader.warnings().iter().for_each(|warning| log(format_args!("warning: {warning}")));
+        found
     }
 
     pub(super) fn channels(&self, width: Option<Width>) -> Vec<u8> {

@@ -16,6 +16,8 @@ use crate::{
 
 type Timed = Result<(Duration, Frame), csi_capture::Error>;
 
+const USED_UP: &str = "the capture is used up; restart the sensor with another to record more";
+
 /// Opens a capture, or standard input for `-`, and reads up to its first packet.
 pub(crate) fn open(path: &Path) -> Result<Reader<'static>, Error> {
     let reader = if path == Path::new("-") { Reader::new(io::stdin()) } else { csi_capture::open(path) };
@@ -49,6 +51,12 @@ where
         for job in jobs.iter().filter(Job::is_wanted) {
             if let Some((tuner, channel)) = tuner.as_mut().zip(job.request.channel) {
                 let round = tuner.round(channel, &job.request);
+                match &round {
+                    Err(error) => log(format_args!("cannot read the capture further: {error}")),
+                    Ok((_, true)) => log(USED_UP),
+                    Ok((round, _)) if round.frames.is_empty() => explain_silence(&job.request, &mut notes),
+                    Ok(_) => {}
+                }
                 job.finish(
                     round.map(|(round, is_used_up)| Round::new(round, is_used_up)).map_err(unreadable),
                 );
@@ -70,7 +78,7 @@ where
                 warnings.iter().for_each(|warning| log(format_args!("warning: {warning}")));
             }
             if has_ended {
-                log("the capture is used up; restart the sensor with another to record more");
+                log(USED_UP);
             }
             let round = round.map(|round| Round::new(round, replay.is_used_up()));
             job.finish(round.map_err(unreadable));

@@ -94,7 +94,9 @@ fn the_sensor_survives_a_reset_and_a_replug() {
 
     board.unplug(&site);
     sensor.await_log("has gone");
-    assert_says(&sensor.bridge().radio_fault(&everything(1)), "plug the board in");
+    // The first round gives the cause already, so that it does not pass for a quiet channel.
+    let fault = sensor.bridge().record(everything(1)).unwrap_err();
+    assert_says(&fault.to_string(), "plug the board in");
     hear(&Board::plug_in(&site), 11);
     sensor.await_log("the radio works again");
 }
@@ -148,23 +150,44 @@ fn the_doctor_names_what_is_wrong_with_a_port() {
 
 #[test]
 fn the_reason_for_refusing_every_line_reaches_the_doctor_and_the_device() {
+    assert_reaches_doctor_and_device("CSI_DATA,1,2,3,4,5,[1 2 3 4]", "the firmware is not supported");
+    let zeros =
+        format!("CSI_DATA,1,02:00:00:00:00:01,-55,11,-95,0,0,6,1000,100,0,128,0,\"[{}0]\"", "0,".repeat(127));
+    assert_reaches_doctor_and_device(&zeros, "the values are all zero");
+}
+
+fn assert_reaches_doctor_and_device(line: &str, cause: &str) {
     let site = Site::new();
     let board = Board::plug_in(&site);
-    fs::write(site.path("lines.csv"), "CSI_DATA,1,2,3,4,5,[1 2 3 4]\n".repeat(100)).unwrap();
+    fs::write(site.path("lines.csv"), format!("{line}\n").repeat(100)).unwrap();
     let _printing = board.print(&site.path("lines.csv"));
     let report = site.run("doctor --dir sensor --seconds 2 --esp32 port").stdout;
-    assert_says(
-        &report,
-        "FAIL the radio sends measurements, but none can be used: the firmware is not supported",
-    );
+    assert_says(&report, &format!("FAIL the radio sends measurements, but none can be used: {cause}"));
     assert!(!report.contains("--baud"), "{report}");
 
     let sensor = site.serve("--esp32 port");
     let fault = eventually("a fault", || sensor.bridge().record(everything(1)).err());
-    assert!(
-        matches!(&fault, Fault::Capture(cause) if cause.contains("the firmware is not supported")),
-        "{fault}"
-    );
+    assert!(matches!(&fault, Fault::Capture(given) if given.contains(cause)), "{fault}");
+    sensor.await_log(cause);
+}
+
+#[test]
+fn a_board_that_never_sends_or_stops_is_told_of() {
+    let site = site_with_lines();
+    let board = Board::plug_in(&site);
+    let sensor = site.serve("--esp32 port");
+    assert_eq!(sensor.bridge().record(everything(1)).unwrap().1, []);
+    sensor.await_log("a round heard nothing; check that the firmware prints CSI_DATA lines at 921600 baud");
+    drop(sensor);
+
+    let printing = board.print(&site.path("lines.csv"));
+    let stop = thread::spawn(move || {
+        thread::sleep(Duration::from_secs(3));
+        drop(printing);
+    });
+    let report = site.run("doctor --dir sensor --seconds 8 --esp32 port").stdout;
+    stop.join().unwrap();
+    assert_says(&report, "note frames came at first, and none in the last");
 }
 
 #[test]

@@ -36,14 +36,16 @@ pub(super) struct Guide {
 impl Guide {
     pub(super) fn new(enrolment: Enrolment, terms: &Terms, radio: Option<&Radio>) -> Self {
         let settings = terms.settings;
-        let tunable =
-            radio.filter(|radio| terms.channels == ChannelChoice::Auto && !radio.channels.is_empty());
+        let survey_seconds =
+            (settings.enrol_seconds / 3).min(settings.enrol_seconds.saturating_sub(ENROL_SHARE_SECONDS));
+        let may_survey = terms.channels == ChannelChoice::Auto && survey_seconds > 0;
+        let tunable = radio.filter(|radio| may_survey && !radio.channels.is_empty());
         let shares =
             (settings.enrol_seconds / ENROL_SHARE_SECONDS).min(settings.prove_seconds / PROVE_SHARE_SECONDS);
         Self {
             enrolment,
             radio: radio.cloned(),
-            scouting: tunable.map(|radio| Scouting::new(radio, settings.enrol_seconds / 3)),
+            scouting: tunable.map(|radio| Scouting::new(radio, survey_seconds)),
             has_surveyed: false,
             failure: None,
             most_channels: usize::from(shares).clamp(1, MAX_CHANNELS),
@@ -149,8 +151,16 @@ mod tests {
         in_use: &[u8],
         lifetime: u16,
     ) -> (Result<Template, NoTemplate>, u16) {
-        let terms = Terms { channels: choice, ..Terms::default() };
-        let mut guide = Guide::new(Enrolment::new(), &terms, radio.as_ref());
+        enrol_on(&Terms { channels: choice, ..Terms::default() }, radio, in_use, lifetime)
+    }
+
+    fn enrol_on(
+        terms: &Terms,
+        radio: Option<Radio>,
+        in_use: &[u8],
+        lifetime: u16,
+    ) -> (Result<Template, NoTemplate>, u16) {
+        let mut guide = Guide::new(Enrolment::new(), terms, radio.as_ref());
         let (mut recorded, mut clock) = (0, 0);
         while recorded < terms.settings.enrol_seconds {
             let (channel, seconds) =
@@ -212,6 +222,16 @@ mod tests {
             let choice = ChannelChoice::Several(vec![1, 6, 11, 36]);
             let (template, _) = enrol(choice, Some(tunable(is_slow)), &[in_use; 3], u16::MAX);
             assert_eq!(template.unwrap().channels(), [in_use]);
+        }
+    }
+
+    #[test]
+    fn a_survey_leaves_a_short_enrolment_the_time_that_it_needs() {
+        let mut terms = Terms { channels: ChannelChoice::Auto, ..Terms::default() };
+        for seconds in [21, 30, 36, 45] {
+            terms.settings.enrol_seconds = seconds;
+            let (template, _) = enrol_on(&terms, Some(tunable(false)), &[6; 3], u16::MAX);
+            assert_eq!(template.unwrap().channels(), [6], "in {seconds} s");
         }
     }
 

@@ -19,8 +19,8 @@ pub(super) enum NoTemplate {
     #[error(transparent)]
     Unfit(#[from] Unfit),
     #[error(
-        "the radio heard nothing on channel {}; check it with `cba-sensor doctor`, or have the operator name a \
-         channel that is in use with --channel",
+        "the radio heard nothing on channel {}; stop the sensor and check it with `cba-sensor doctor`, or have \
+         the operator name a channel that is in use with --channel",
         .0.iter().map(u8::to_string).collect::<Vec<_>>().join(", ")
     )]
     Deaf(Vec<u8>),
