@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 const RECORDING_BYTES: u64 = 1_600;
 const NONCE: &str = "11111111111111111111111111111111";
 
-/// Has each recording hear nothing, slowly, so that it goes on for minutes.
+/// Has each proof hear nothing, slowly, so that it goes on for minutes.
 fn drag_out_recordings(lab: &mut Lab<'_>) -> Result<()> {
     lab.site.operate(&format!("configure {DEVICE} --prove-seconds 1800 --enrol-seconds 1800 --channel 1"))?;
     lab.site.replay_simulated(&format!("{HOME} --seconds 1800 --rate 1"))?;
@@ -26,9 +26,18 @@ fn drag_out_recordings(lab: &mut Lab<'_>) -> Result<()> {
     Ok(())
 }
 
+/// An enrolment gives a silence up, so it hears a room that never comes to rest.
+fn drag_out_an_enrolment(lab: &mut Lab<'_>) -> Result<()> {
+    lab.site.operate(&format!("reset {DEVICE}"))?;
+    drag_out_recordings(lab)?;
+    lab.site.replay_simulated(&format!(
+        "{HOME} --seconds 1800 --rate 1 --channel 1 --transmitters 1 --people 8 --snr 0"
+    ))
+}
+
 fn restore_recordings(lab: &mut Lab<'_>) -> Result<()> {
     lab.site.sensor_link.mend()?;
-    lab.site.operate(&format!("configure {DEVICE} {BRIEF} --channel auto"))?;
+    lab.site.operate(&format!("configure {DEVICE} {BRIEF} --channel sensor"))?;
     lab.site.replay_simulated(HOME)
 }
 
@@ -71,7 +80,7 @@ pub(super) fn other_tas_and_verify_answer_during_a_recording(lab: &mut Lab<'_>) 
         "crosscon-client enroll",
     ] {
         if command.ends_with("enroll") {
-            lab.site.operate(&format!("reset {DEVICE}"))?;
+            drag_out_an_enrolment(lab)?;
         }
         let recording = start_recording(lab, command)?;
         // A `cba` that waits for its turn must not take the secure world's other thread.
@@ -151,8 +160,7 @@ pub(super) fn a_signal_cancels_a_recording(lab: &mut Lab<'_>) -> Result<()> {
         lab.site.server_link.mend()?;
         lab.site.sensor_link.mend()?;
     }
-    lab.site.operate(&format!("reset {DEVICE}"))?;
-    drag_out_recordings(lab)?;
+    drag_out_an_enrolment(lab)?;
     let job = start_recording(lab, "cba enroll")?;
     cancel(lab, job, "TERM", 143)?;
 
