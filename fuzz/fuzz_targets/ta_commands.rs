@@ -141,6 +141,11 @@ fn run(bytes: &[u8]) -> Drawn<()> {
             // Without a server's keys, nothing else can succeed, but for a heartbeat's try at one address.
             let is_no_verdict =
                 command == tee::HEARTBEAT && params[0].written() != wire::encode(&Beat::Accepted);
+            // The stored state has a proof that nobody has collected.
+            let is_collected = command == tee::PROVE
+                && STORED
+                    .windows(64)
+                    .any(|stored| params[1].written().windows(64).any(|given| given == stored));
             let local = [
                 tee::GET_NONCE,
                 tee::STATUS,
@@ -149,7 +154,10 @@ fn run(bytes: &[u8]) -> Drawn<()> {
                 tee::FORGET,
                 tee::SET_OPTIONS,
             ];
-            assert!(is_no_verdict || local.contains(&command));
+            assert!(
+                is_no_verdict || is_collected || local.contains(&command),
+                "{command:#x} succeeded with {params:?}"
+            );
         }
     }
     let mut status = [Param::output(tee::MAX_OUTPUT_LEN), Param::None, Param::None, Param::None];
