@@ -18,12 +18,11 @@ const FARTHEST: u32 = NEAR_BY_CHANCE[NEAR_BY_CHANCE.len() - 1].0;
 /// A bound on the share of honest pairs in which one excerpt is a rescaled other.
 const RESCALED_BY_CHANCE: f64 = 1e-7;
 /// esp-csi prints a weak frame in small values, which fit more others: this share over their size to the fourth.
-const SMALL_RESCALED_BY_CHANCE: f64 = 3e-2;
+const SMALL_BY_CHANCE: f64 = 3e-2;
 /// So the excerpts from each of these sizes up are judged by themselves.
 const SIZES: [f64; 5] = [1.0, 2.0, 3.0, 5.0, 8.0];
-/// The same two bounds for an ESP32's pairs that may both have been rounded from one frame.
+/// The same bound for an ESP32's pairs that may both have been rounded from one frame.
 const SHARED_BY_CHANCE: f64 = 4e-6;
-const SMALL_SHARED_BY_CHANCE: f64 = 3e-2;
 /// Hits that are less likely than this show a replay.
 pub(super) const REFUSE_BELOW_CHANCE: f64 = 1e-7;
 /// Up to this distance, a frame is a copy beyond doubt.
@@ -96,10 +95,18 @@ impl<'a> Comparison<'a> {
         if let Some(size) = copies.map(|(_, new)| new.size()).reduce(f64::max) {
             self.originals.insert(*old, size);
         }
+        // Only an ESP32's excerpts can have siblings.
+        if !(self.unshared.is_empty() && self.shared.is_empty()) {
+            self.note_siblings(old, old_signs);
+        }
+    }
+
+    fn note_siblings(&mut self, old: &Excerpt, old_signs: u64) {
         let old_size = old.size();
+        let bound = esp32_bound(SHARED_BY_CHANCE, old_size);
         for (least, (count, bounds)) in SIZES.into_iter().zip(&mut self.stored_by_size) {
             if old_size >= least {
-                (*count, *bounds) = (*count + 1.0, *bounds + shared_by_chance(old_size));
+                (*count, *bounds) = (*count + 1.0, *bounds + bound);
             }
         }
         let siblings = self.unshared.extract_if(.., |(signs, new)| {
@@ -146,16 +153,14 @@ impl<'a> Comparison<'a> {
             (1..=counted(hits)).map(term).sum::<f64>().exp()
         };
         let of_rescaled = SIZES.map(|least| {
-            let small = if is_esp32 { SMALL_RESCALED_BY_CHANCE } else { 0.0 };
-            let shares = sizes_from(least).map(|size| RESCALED_BY_CHANCE.max(small / size.powi(4)));
+            let shares = sizes_from(least).map(|size| {
+                if is_esp32 { esp32_bound(RESCALED_BY_CHANCE, size) } else { RESCALED_BY_CHANCE }
+            });
             tail(&self.originals, least, self.stored_excerpts as f64 * shares.sum::<f64>())
         });
         let of_shared = SIZES.into_iter().zip(self.stored_by_size).map(|(least, (count, bounds))| {
-            tail(
-                &self.shared,
-                least,
-                sizes_from(least).map(|size| count * shared_by_chance(size) + bounds).sum(),
-            )
+            let shares = sizes_from(least).map(|size| count * esp32_bound(SHARED_BY_CHANCE, size) + bounds);
+            tail(&self.shared, least, shares.sum())
         });
         of_near.into_iter().chain(of_rescaled).chain(of_shared).fold(1.0, f64::min)
     }
@@ -175,7 +180,7 @@ impl<'a> Comparison<'a> {
     }
 }
 
-/// What an excerpt of this size adds to the bound for a pair.
-fn shared_by_chance(size: f64) -> f64 {
-    SHARED_BY_CHANCE.max(SMALL_SHARED_BY_CHANCE / size.powi(4))
+/// The bound `share`, raised for an excerpt of small values.
+fn esp32_bound(share: f64, size: f64) -> f64 {
+    share.max(SMALL_BY_CHANCE / size.powi(4))
 }

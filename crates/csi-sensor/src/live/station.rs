@@ -174,33 +174,30 @@ impl Station {
             round.sampler.ended(round.start.elapsed()).is_some()
                 && (round.heard_wanted || self.outage.is_none())
         };
-        for round in self.rounds.extract_if(.., is_over) {
-            // A radio that can be armed again gets the time to find its way back.
-            let may_recover = self.radio.patience().is_some() && !self.is_quiet;
-            let outcome = match round.heard_instead.filter(|_| !round.heard_wanted && !may_recover) {
-                None => {
-                    match self.unreadable.cause().filter(|_| round.heard_unreadable && !round.heard_wanted) {
-                        Some(cause) => Err(Fault::Capture(cause)),
-                        None => {
-                            // The others are told of when they are set up again.
-                            if !round.heard_wanted
-                                && !round.heard_unreadable
-                                && self.radio.patience().is_none()
-                            {
-                                let advice = self.radio.advice_on_silence();
-                                self.silence.log(format_args!("a round heard nothing; {advice}"));
-                            }
-                            Ok(Round::new(round.sampler.finish(), false))
-                        }
-                    }
-                }
-                Some(instead) => {
-                    let advice = self.radio.advice_on_wrong_channel();
-                    Err(Fault::Radio(format!("it hears {instead}, not {}; {advice}", round.wanted)))
-                }
-            };
-            round.job.finish(outcome);
+        let ended: Vec<_> = self.rounds.extract_if(.., is_over).collect();
+        for round in ended {
+            let fault = if round.heard_wanted { None } else { self.explain_silence(&round) };
+            round.job.finish(fault.map_or_else(|| Ok(Round::new(round.sampler.finish(), false)), Err));
         }
+    }
+
+    /// The fault, if there is one, behind a round that heard nothing that it wanted.
+    fn explain_silence(&mut self, round: &Running) -> Option<Fault> {
+        let can_be_armed_again = self.radio.patience().is_some();
+        // Such a radio gets the time to find its way back.
+        let may_recover = can_be_armed_again && !self.is_quiet;
+        if let Some(instead) = round.heard_instead.filter(|_| !may_recover) {
+            let advice = self.radio.advice_on_wrong_channel();
+            return Some(Fault::Radio(format!("it hears {instead}, not {}; {advice}", round.wanted)));
+        }
+        if round.heard_unreadable {
+            return self.unreadable.cause().map(Fault::Capture);
+        }
+        // The others are told of when they are set up again.
+        if !can_be_armed_again {
+            self.silence.log(format_args!("a round heard nothing; {}", self.radio.advice_on_silence()));
+        }
+        None
     }
 
     fn revive(&mut self) {
