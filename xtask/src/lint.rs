@@ -10,7 +10,7 @@ use crate::{cache, host, paths};
 
 const CLIPPY_OPTIONS: [&str; 4] = ["--keep-going", "--", "-D", "warnings"];
 /// The packages with code that a build for the host leaves out: the TAs, libteec's caller and NEON.
-const SECURE_PACKAGES: [&str; 3] = ["cba-ta", "csi-pta-bridge", "relay-ta"];
+const SECURE_PACKAGES: [&str; 4] = ["cba-ta", "csi-pta-bridge", "pseudo-ta-model", "relay-ta"];
 const NORMAL_PACKAGES: [&str; 2] = ["cba-ca", "csi-match"];
 /// The linters, and the libraries whose types mypy needs.
 const PYTHON_PACKAGES: [&str; 3] = ["ruff==0.14.0", "mypy==1.18.2", "numpy==2.2.6"];

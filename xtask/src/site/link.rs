@@ -24,6 +24,8 @@ pub(crate) enum Fault {
     Silence,
     /// Bytes arrive changed.
     Damage,
+    /// The device finds it closed, while the other end waits on until the link is mended.
+    Abandon,
 }
 
 #[derive(Default)]
@@ -35,6 +37,7 @@ struct State {
     delay: Duration,
     struck: bool,
     carried: u64,
+    connections: u32,
     closing: bool,
 }
 
@@ -88,6 +91,11 @@ impl Link {
     /// All the bytes that it has carried, in both directions.
     pub(crate) fn carried(&self) -> u64 {
         self.state.lock().carried
+    }
+
+    /// How many connections it has accepted.
+    pub(crate) fn connections(&self) -> u32 {
+        self.state.lock().connections
     }
 
     /// Makes each connection fail once it has carried `after` bytes.
@@ -164,7 +172,8 @@ fn accept(listener: &TcpListener, shared: &Shared) {
 
 fn carry(device: &TcpStream, shared: &Shared) -> io::Result<()> {
     let (target, fault) = {
-        let state = shared.lock();
+        let mut state = shared.lock();
+        state.connections += 1;
         (state.target, state.fault)
     };
     let service = TcpStream::connect(target.ok_or(io::ErrorKind::NotConnected)?)?;
@@ -193,6 +202,14 @@ impl Connection<'_> {
         due.map(|(fault, _)| fault)
     }
 
+    fn abandon(&self, device: &TcpStream) -> io::Result<()> {
+        let _ = device.shutdown(Shutdown::Both);
+        while matches!(*self.shared.lock(), State { fault: Some(_), closing: false, .. }) {
+            thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
+    }
+
     /// Copies one direction until it ends.
     fn pump(&self, mut from: &TcpStream, mut to: &TcpStream, from_device: bool) -> io::Result<()> {
         to.set_nodelay(true)?;
@@ -203,6 +220,7 @@ impl Connection<'_> {
             thread::sleep(if from_device { Duration::ZERO } else { delay });
             let fault = self.count(len);
             match fault {
+                Some(Fault::Abandon) => return self.abandon(if from_device { from } else { to }),
                 // Closing a socket that holds unread bytes resets it, so the device's next bytes stay unread.
                 Some(Fault::Reset) if from_device => return Ok(()),
                 Some(Fault::Reset | Fault::Silence) if len == 0 => return Ok(()),
@@ -212,7 +230,7 @@ impl Connection<'_> {
             match fault {
                 Some(Fault::Silence) => {}
                 Some(Fault::Close) => from.shutdown(Shutdown::Write).and(to.shutdown(Shutdown::Write))?,
-                Some(Fault::Damage | Fault::Reset) | None => {
+                Some(Fault::Damage | Fault::Reset | Fault::Abandon) | None => {
                     buffer[len - 1] ^= u8::from(fault == Some(Fault::Damage));
                     to.write_all(&buffer[..len])?;
                 }

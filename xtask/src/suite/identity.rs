@@ -104,3 +104,28 @@ pub(super) fn a_device_follows_a_hand_over_and_outlives_a_wrong_address(lab: &mu
     assert_ne!(lab.guest.status("operator")?, first);
     expect_failure(&lab.guest.provision(&old_keys)?, &["another operator"])
 }
+
+pub(super) fn a_device_becomes_another_only_when_it_is_told_to_forget(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    let others = lab.site.invite("window", &format!("--assurance tee {BRIEF}"))?;
+    let cause = format!("this device is {DEVICE}, and the invite is for window");
+    expect_failure(&lab.guest.provision(&others)?, &[&cause])?;
+    assert_eq!(lab.guest.status("device")?, DEVICE);
+    lab.prove()?;
+
+    lab.guest.ok("forget --yes")?;
+    lab.guest.provision(&others)?.succeeded()?;
+    lab.enrol()?;
+    let (nonce, outcome) = lab.try_prove()?;
+    lab.guest.ok(&format!("verify {nonce} {} --device window", outcome.succeeded()?)).map(drop)
+}
+
+pub(super) fn a_failed_second_enrolment_keeps_the_old_place(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    // Without options, so the sensor must be remembered.
+    lab.guest.provision(&lab.site.operate(&format!("invite {DEVICE}"))?)?.succeeded()?;
+    lab.site.replay_simulated("--place 1 --seconds 2")?;
+    lab.guest.cba("enroll")?.exited(REFUSED)?;
+    lab.site.replay_simulated(HOME)?;
+    lab.prove().map(drop)
+}

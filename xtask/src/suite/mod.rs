@@ -7,6 +7,8 @@ mod interface;
 mod lab;
 mod neon;
 mod network;
+mod pseudo_ta;
+mod queue;
 mod sharing;
 mod storage;
 mod stories;
@@ -42,6 +44,7 @@ macro_rules! tests {
 /// The slowest come first, so that the guests finish together.
 pub(crate) const TESTS: &[Test] = tests![
     endurance::two_hundred_proofs_do_not_grow_the_heap,
+    pseudo_ta::a_slow_sensor_is_surveyed_and_tells_places_apart,
     network::a_failing_server_gives_an_error_and_the_next_call_works,
     network::a_failing_sensor_gives_an_error_and_the_next_call_works,
     sharing::other_tas_and_verify_answer_during_a_recording,
@@ -49,6 +52,7 @@ pub(crate) const TESTS: &[Test] = tests![
     sharing::a_signal_cancels_a_recording,
     sharing::the_device_recovers_from_sigkill,
     network::rounds_that_are_held_back_give_a_deferred_proof,
+    network::a_short_overload_still_gives_a_live_proof,
     network::ipv6_is_tried_and_a_failed_connect_names_its_cause,
     storage::enrolment_survives_power_cuts,
     storage::damaged_storage_is_mended_or_gives_an_error_and_admits_no_other_operator,
@@ -56,7 +60,9 @@ pub(crate) const TESTS: &[Test] = tests![
     storage::storage_of_the_first_release_opens,
     storage::a_full_disk_gives_a_clear_error_and_loses_nothing,
     storage::forget_keeps_the_operator_and_other_tas_objects,
-    storage::the_queue_survives_a_reboot,
+    queue::it_survives_a_reboot,
+    queue::a_full_one_is_freed_by_a_flush_or_by_clearing_it,
+    queue::neither_silence_nor_old_measurements_lock_a_device_out,
     watch::heartbeats_follow_the_place_and_leave_nothing_behind,
     watch::a_heartbeat_gives_way_to_a_proof,
     endurance::a_long_recording_streams_through,
@@ -72,6 +78,8 @@ pub(crate) const TESTS: &[Test] = tests![
     identity::a_server_or_sensor_with_the_wrong_key_is_refused,
     identity::a_used_expired_or_forged_invite_enrols_nothing,
     identity::a_device_follows_a_hand_over_and_outlives_a_wrong_address,
+    identity::a_device_becomes_another_only_when_it_is_told_to_forget,
+    identity::a_failed_second_enrolment_keeps_the_old_place,
     identity::a_proof_names_its_device,
     identity::a_certificate_renews_itself_until_the_device_is_revoked,
     bridge::the_original_commands_work_at_every_bandwidth,

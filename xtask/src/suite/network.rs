@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use super::lab::{HOME, Lab, expect_failure};
 use crate::device::{Device, REFUSED};
 use crate::machine::HOST_ADDRESS;
+use crate::process::poll;
 use crate::site::{Fault, Link, Site};
 use crate::story::DEVICE;
 
@@ -76,14 +77,37 @@ fn break_in_every_way(lab: &mut Lab<'_>, peer: &str, link: fn(&mut Site) -> &mut
     Ok(())
 }
 
+/// Lists a second way to the server, which the device learns with its next contact.
+fn add_second_address(lab: &Lab<'_>) -> Result<Link> {
+    let second = lab.site.another_server_link()?;
+    let ports = [lab.site.server_link.port(), second.port()];
+    lab.site.operate(&format!("addresses {HOST_ADDRESS}:{} {HOST_ADDRESS}:{}", ports[0], ports[1]))?;
+    Ok(second)
+}
+
+/// The exchange that is abandoned at the first address takes the server's only place.
+pub(super) fn a_short_overload_still_gives_a_live_proof(lab: &mut Lab<'_>) -> Result<()> {
+    lab.site.configure_server("max_exchanges = 1")?;
+    lab.boot_enrolled()?;
+    let second = add_second_address(lab)?;
+    lab.guest.ok("queue flush")?;
+
+    let (nonce, before) = (lab.guest.ok("nonce")?, second.connections());
+    lab.site.server_link.fail(Fault::Abandon, PAST_HANDSHAKE);
+    let proving = lab.guest.start(&format!("cba prove {nonce}"))?;
+    let came_back = poll(LIMIT, || Ok((second.connections() >= before + 2).then_some(())))?;
+    lab.site.server_link.mend()?;
+    let outcome = lab.guest.finish(proving)?;
+    ensure!(came_back.is_some(), "the device did not come back to the busy server: {outcome:?}");
+    lab.verify(&nonce, &outcome.succeeded()?, "")?.succeeded().map(drop)
+}
+
 /// The first address falls silent in the second round, and the rounds reach the other 20 s later.
 pub(super) fn rounds_that_are_held_back_give_a_deferred_proof(lab: &mut Lab<'_>) -> Result<()> {
     const IN_SECOND_ROUND: u64 = 11_000;
     lab.site.configure_server("live_grace = \"1s\"")?;
     lab.boot_enrolled()?;
-    let second = lab.site.another_server_link()?;
-    let ports = [lab.site.server_link.port(), second.port()];
-    lab.site.operate(&format!("addresses {HOST_ADDRESS}:{} {HOST_ADDRESS}:{}", ports[0], ports[1]))?;
+    let second = add_second_address(lab)?;
     lab.site.operate(&format!("configure {DEVICE} --prove-seconds 6"))?;
     lab.guest.ok("queue flush")?;
 

@@ -5,10 +5,10 @@ use std::time::{Duration, SystemTime};
 use std::{env, fs};
 
 use anyhow::{Context, Result};
-use cba_proto::server::Refusal;
 
-use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure, expect_refusal};
-use crate::device::{BAD_INPUT, Device, REFUSED, UNREACHABLE};
+use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure};
+use super::queue::{queue_one, redeem};
+use crate::device::{BAD_INPUT, Device, UNREACHABLE};
 use crate::machine::HOST_ADDRESS;
 use crate::process::poll;
 use crate::site::{Fault, Link, SENSOR_DIR, SERVER_DIR, Site};
@@ -16,39 +16,6 @@ use crate::story::DEVICE;
 use crate::{files, paths};
 
 const LIMIT: Duration = Duration::from_secs(300);
-
-/// Makes a measurement while the server is away, and returns its nonce.
-fn queue_one(lab: &mut Lab<'_>) -> Result<String> {
-    lab.site.server_link.refuse();
-    let (nonce, outcome) = lab.try_prove()?;
-    outcome.exited(UNREACHABLE)?;
-    lab.site.server_link.mend()?;
-    Ok(nonce)
-}
-
-/// Requires that the queue holds a measurement for `nonce`, which becomes a deferred proof.
-fn redeem(lab: &mut Lab<'_>, nonce: &str) -> Result<()> {
-    assert!(lab.guest.ok("queue list")?.contains(nonce), "the queue has lost {nonce}");
-    lab.guest.ok("queue flush")?;
-    let proof = lab.guest.ok(&format!("prove {nonce}"))?;
-    lab.verify(nonce, &proof, "")?.exited(REFUSED)?;
-    lab.verify(nonce, &proof, "--allow-deferred")?.succeeded().map(drop)
-}
-
-pub(super) fn the_queue_survives_a_reboot(lab: &mut Lab<'_>) -> Result<()> {
-    lab.boot_enrolled()?;
-    let at_home = queue_one(lab)?;
-    lab.site.replay_simulated("--place 1")?;
-    let elsewhere = queue_one(lab)?;
-    lab.guest.reboot()?;
-    // Without a sensor, the verdicts can only come from what was stored.
-    lab.site.sensor_link.refuse();
-    lab.guest.run(&format!("cba prove {at_home} >/dev/full"))?.exited(BAD_INPUT)?;
-    lab.guest.run(&format!("cba prove {at_home} >&-"))?.succeeded()?;
-    redeem(lab, &at_home)?;
-    assert!(!lab.guest.ok("queue list")?.contains(&at_home), "a result that was delivered has stayed");
-    expect_refusal(lab.guest.cba(&format!("prove {elsewhere}"))?, &Refusal::Mismatch)
-}
 
 #[derive(Clone, Copy, Debug)]
 enum Moment {

@@ -5,21 +5,19 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use cba_platform::{Caller, Param, Params, TrustedApp};
 use cba_proto::{
-    csi::{Frame, Mac},
+    csi::Frame,
     pta,
     tee::{Beat, Code},
 };
 use cba_testkit::corpus;
 use cba_tests::{Device, Fleet, recording};
+use pseudo_ta_model::{Capture, PseudoTa, Radio, START_SECONDS};
 
 use crate::{NO_RATE_LIMIT, NONCE, REFUSED};
 
-/// What its sensor takes to set the radio up, for each capture anew.
-const START_SECONDS: u32 = 3;
-/// How often the TA asks in a second.
-const POLLS: u32 = 20;
+/// How long the TA waits between two questions. It skips its sleep here, so they are counted.
+const POLL_MILLIS: u64 = 50;
 
 #[derive(Clone)]
 enum Sensor {
@@ -40,24 +38,25 @@ enum Sensor {
 /// What the radio hears, and for how many seconds it has been kept busy.
 type Air = Arc<Mutex<(Sensor, u32)>>;
 
-struct PseudoTa {
+struct SimulatedRadio {
     air: Air,
-    filter: Option<Vec<Mac>>,
-    region: Vec<u8>,
-    /// The reason and the count, once a capture is done.
-    report: Option<(u32, u32)>,
-    polls_left: u32,
+    millis: u64,
 }
 
-impl PseudoTa {
-    fn capture(&mut self, channel: u8, seconds: u32, quota: usize) {
+impl Radio for SimulatedRadio {
+    fn millis(&mut self) -> u64 {
+        self.millis += POLL_MILLIS;
+        self.millis
+    }
+
+    fn capture(&mut self, channel: u8, seconds: u32) -> Capture {
         let (sensor, start) = {
             let (sensor, clock) = &mut *self.air.lock().unwrap();
             *clock += START_SECONDS + seconds;
             (sensor.clone(), 1000 * (*clock - seconds))
         };
         let heard = |place| recording(place).seconds(seconds).frames();
-        let mut frames: Vec<Frame> = match sensor {
+        let frames = match sensor {
             Sensor::At(place) => heard(place).collect(),
             Sensor::Crowded => {
                 (0..20).flat_map(|copy| heard(0).map(move |frame| renamed(frame, copy))).collect()
@@ -73,24 +72,15 @@ impl PseudoTa {
             }
             _ => Vec::new(),
         };
-        frames.retain(|frame| self.filter.as_ref().is_none_or(|macs| macs.contains(&frame.link.transmitter)));
-        frames.sort_by_key(|frame| frame.link.transmitter);
-        let groups = frames.chunk_by(|a, b| a.link.transmitter == b.link.transmitter);
-        let quota = if quota == 0 { usize::MAX } else { quota };
-        let records: Vec<_> = groups.flat_map(|group| group.iter().take(quota)).map(pta::to_record).collect();
-        let bytes = records.concat();
-        // Older records stay in place after the new ones.
-        self.region.splice(..bytes.len().min(self.region.len()), bytes);
-        self.polls_left = POLLS * (START_SECONDS + seconds);
-        self.report = match sensor {
-            Sensor::Dead => None,
-            Sensor::Failing(reason) => Some((reason, 0)),
+        let (reason, seconds) = match sensor {
+            Sensor::Dead => (None, seconds),
+            Sensor::Failing(reason) => (Some(reason), seconds),
             Sensor::Refusing(refused, after) if refused == channel => {
-                self.polls_left = POLLS * (START_SECONDS + after);
-                Some((pta::reason::RADIO_FAILED, 0))
+                (Some(pta::reason::RADIO_FAILED), after)
             }
-            _ => Some((pta::reason::TIME, records.len() as u32)),
+            _ => (Some(pta::reason::TIME), seconds),
         };
+        Capture { frames, seconds, reason }
     }
 }
 
@@ -99,46 +89,9 @@ fn renamed(mut frame: Frame, copy: u8) -> Frame {
     frame
 }
 
-impl TrustedApp for PseudoTa {
-    type Session = ();
-
-    fn open(&mut self, _: Caller) -> Result<(), Code> {
-        Ok(())
-    }
-
-    fn invoke(&mut self, (): &mut (), command: u32, params: &mut Params) -> Result<(), Code> {
-        use Param::{Input, None as No, Output, ValueIn, ValueOut};
-        match (command, params) {
-            (pta::CHECK, [ValueOut(done), ValueOut(reason), ValueOut(count), No]) => {
-                self.polls_left = self.polls_left.saturating_sub(1);
-                let report = self.report.filter(|_| self.polls_left == 0);
-                (*done, (*reason, *count)) = (report.is_some().into(), report.unwrap_or((7, 99_999)));
-            }
-            (pta::READ, [Output(output), ValueIn(offset), ValueOut(copied), No]) => {
-                let endless = self.region.iter().copied().chain(std::iter::repeat(0)).skip(*offset as usize);
-                output.set(endless.take(output.capacity()).collect())?;
-                *copied = output.capacity() as u32;
-            }
-            (pta::SET_MAC_FILTER, [Input(packed), No, No, No]) if packed.len() / 6 <= 50 => {
-                self.filter = Some(packed.as_chunks().0.iter().copied().map(Mac).collect());
-            }
-            (pta::DISABLE_MAC_FILTER, [No, No, No, No]) => self.filter = None,
-            (pta::START, [ValueIn(channel @ 1..), ValueIn(20), ValueIn(seconds), ValueIn(quota)]) => {
-                self.capture(*channel as u8, *seconds, *quota as usize);
-            }
-            (pta::ZERO_ALL, [No, No, No, No]) => (self.report, self.filter) = (None, None),
-            (pta::CHECK..=pta::ZERO_ALL, _) => return Err(Code::BAD_PARAMETERS),
-            _ => return Err(Code::NOT_SUPPORTED),
-        }
-        Ok(())
-    }
-
-    fn close(&mut self, (): ()) {}
-}
-
 fn invited(fleet: &Fleet, name_and_options: &str, first: Sensor) -> (Device, Air) {
     let air = Arc::new(Mutex::new((first, 0)));
-    let pta = PseudoTa { air: air.clone(), filter: None, region: Vec::new(), report: None, polls_left: 0 };
+    let pta = PseudoTa::new(SimulatedRadio { air: air.clone(), millis: 0 });
     let mut device = Device::boot_with(&fleet.dir().join(name_and_options.split(' ').next().unwrap()), pta);
     device.rig.skip_sleep();
     device.provision(&fleet.operate(&format!("invite {name_and_options} --assurance isolated"))).unwrap();
