@@ -56,23 +56,34 @@ impl Work for Clean<'_, '_> {
         let Batch { grid, frames, bins, .. } = self.batch;
         let samples: [&Sample; ROW] =
             std::array::from_fn(|lane| self.samples.get(lane).unwrap_or(&Sample([0; MAX_BINS])));
-        for (at, bin) in bins.iter_mut().enumerate().take(grid.len()) {
-            let mut words = [0; ROW];
-            for lane in 0..ROW {
-                words[lane] = samples[lane].0[at];
-            }
-            for (lane, value) in words.into_iter().map(Sample::unpack).enumerate() {
-                (bin.re[lane], bin.im[lane]) = (value.re, value.im);
-            }
-        }
         for part in 0..frames.div_ceil(L::LANES).min(ROW / L::LANES) {
-            for (bin, factor) in bins[..grid.len()].iter_mut().zip(&self.equaliser.0) {
-                (Complex::load(lanes, bin, part) * Complex::splat(lanes, factor.re, factor.im))
-                    .store(bin, part);
+            for first in (0..grid.len().min(MAX_BINS)).step_by(L::LANES) {
+                let words = words_by_bin(lanes, &samples[part * L::LANES..], first);
+                let (bins, factors) =
+                    (&mut bins[first..][..L::LANES], &self.equaliser.0[first..][..L::LANES]);
+                for at in 0..L::LANES {
+                    let factor = Complex::splat(lanes, factors[at].re, factors[at].im);
+                    (Complex::unpack(lanes, words[at]) * factor).store(&mut bins[at], part);
+                }
             }
             align(lanes, grid, bins, part);
         }
     }
+}
+
+/// A vector for each of as many bins as there are lanes, from the `first` on, with a lane for each sample.
+#[inline(always)]
+fn words_by_bin<L: Lanes>(lanes: L, samples: &[&Sample], first: usize) -> [L::Vector; ROW] {
+    let mut vectors = [lanes.splat(0.0); ROW];
+    for lane in 0..L::LANES {
+        let (words, mut row) = (&samples[lane].0[first..][..L::LANES], [0.0; ROW]);
+        for at in 0..L::LANES {
+            row[at] = f32::from_bits(words[at].cast_unsigned());
+        }
+        vectors[lane] = lanes.load(&row, 0);
+    }
+    lanes.transpose(&mut vectors);
+    vectors
 }
 
 /// Takes out the even advance of the phase over the band: the receiver's timing error and the mean delay.

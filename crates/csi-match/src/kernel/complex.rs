@@ -35,6 +35,12 @@ impl<L: Lanes> Complex<L> {
         Self { lanes, re: lanes.load(&row.re, part), im: lanes.load(&row.im, part) }
     }
 
+    /// As [`crate::grid::Sample::unpack`], for a word in each lane.
+    #[inline(always)]
+    pub(super) fn unpack(lanes: L, words: L::Vector) -> Self {
+        Self { lanes, re: lanes.low_i16(words), im: lanes.high_i16(words) }
+    }
+
     #[inline(always)]
     pub(super) fn store(self, row: &mut ComplexRow, part: usize) {
         self.lanes.store(&mut row.re, part, self.re);

@@ -51,8 +51,10 @@ impl Density {
 }
 
 /// So many densities, and so many axes, are summed side by side in registers.
-const GROUP: usize = 8;
+const OCTET: usize = 8;
 const QUAD: usize = 4;
+/// The axes of so many densities are packed together, so that few of the registers sum padding.
+const GROUP: usize = 4 * OCTET;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Mixture(Vec<Group>);
@@ -62,7 +64,7 @@ struct Group {
     count: usize,
     gains: [f32; GROUP],
     inverse_gains: [f32; GROUP],
-    precisions: [[f32; GROUP]; COMPONENTS],
+    precisions: Vec<[[f32; OCTET]; COMPONENTS]>,
     quads: Vec<Quad>,
 }
 
@@ -95,7 +97,8 @@ impl Mixture {
     }
 
     pub(crate) fn memory(&self) -> usize {
-        self.0.iter().map(|group| size_of::<Group>() + size_of_val(group.quads.as_slice())).sum()
+        let tables = |group: &Group| size_of_val(&group.precisions[..]) + size_of_val(&group.quads[..]);
+        self.0.iter().map(|group| size_of::<Group>() + tables(group)).sum()
     }
 }
 
@@ -103,10 +106,14 @@ impl Group {
     fn new(densities: &[Density]) -> Self {
         let quads =
             vec![Quad::default(); densities.iter().map(|one| one.axes.len()).sum::<usize>().div_ceil(QUAD)];
-        let (mut group, mut placed) = (Self { count: densities.len(), quads, ..Self::default() }, 0);
+        let precisions = vec![Default::default(); densities.len().div_ceil(OCTET)];
+        let (mut group, mut placed) =
+            (Self { count: densities.len(), precisions, quads, ..Self::default() }, 0);
         for (owner, density) in densities.iter().enumerate() {
             (group.gains[owner], group.inverse_gains[owner]) = (density.gain, density.gain.recip());
-            group.precisions.iter_mut().zip(density.precisions).for_each(|(row, value)| row[owner] = value);
+            for (row, value) in group.precisions[owner / OCTET].iter_mut().zip(density.precisions) {
+                row[owner % OCTET] = value;
+            }
             for axis in &density.axes {
                 let (quad, slot) = (&mut group.quads[placed / QUAD], placed % QUAD);
                 quad.parts
@@ -121,30 +128,31 @@ impl Group {
     }
 
     #[inline(always)]
-    fn distances<L: Lanes>(
+    fn find_distances<L: Lanes>(
         &self,
         lanes: L,
         patterns: &Patterns,
         powers: &[L::Vector; COMPONENTS],
         part: usize,
-    ) -> [L::Vector; GROUP] {
-        let mut sums = [lanes.splat(0.0); GROUP];
-        for (precisions, &power) in self.precisions.iter().zip(powers) {
-            for (sum, &precision) in sums.iter_mut().zip(precisions) {
-                *sum = lanes.mul_add(lanes.splat(precision), power, *sum);
+        distances: &mut [L::Vector; GROUP],
+    ) {
+        for (octet, distances) in self.precisions.iter().zip(distances.as_chunks_mut::<OCTET>().0) {
+            let mut sums = [lanes.splat(0.0); OCTET];
+            for (precisions, &power) in octet.iter().zip(powers) {
+                for (sum, &precision) in sums.iter_mut().zip(precisions) {
+                    *sum = lanes.mul_add(lanes.splat(precision), power, *sum);
+                }
             }
+            *distances = sums;
         }
-        // A copy, because indexing by owner would keep the sums above out of the registers.
-        let mut distances = sums;
         let (pairs, rest) =
             if L::REGISTERS >= 32 { self.quads.as_chunks::<2>() } else { (&[][..], &self.quads[..]) };
         for pair in pairs {
-            subtract_axes(lanes, pair, patterns, part, &mut distances);
+            subtract_axes(lanes, pair, patterns, part, distances);
         }
         for quad in rest {
-            subtract_axes(lanes, std::array::from_ref(quad), patterns, part, &mut distances);
+            subtract_axes(lanes, std::array::from_ref(quad), patterns, part, distances);
         }
-        distances
     }
 }
 
@@ -183,6 +191,7 @@ struct Ratios<'a> {
 impl Work for Ratios<'_> {
     #[inline(always)]
     fn run<L: Lanes>(self, lanes: L) {
+        let mut distances = [lanes.splat(0.0); GROUP];
         for part in 0..self.patterns.count.div_ceil(L::LANES).min(ROW / L::LANES) {
             let mut powers = [lanes.splat(0.0); COMPONENTS];
             for (power, row) in powers.iter_mut().zip(&self.patterns.components) {
@@ -191,14 +200,14 @@ impl Work for Ratios<'_> {
             // The least distance over gain.
             let mut nearest = lanes.splat(f32::MAX);
             for group in self.rivals {
-                let distances = group.distances(lanes, self.patterns, &powers, part);
+                group.find_distances(lanes, self.patterns, &powers, part, &mut distances);
                 for (&distance, &inverse) in distances.iter().zip(&group.inverse_gains).take(group.count) {
                     nearest = lanes.min(nearest, lanes.mul(distance, lanes.splat(inverse)));
                 }
             }
             let mut sum = lanes.splat(0.0);
             for group in self.groups {
-                let distances = group.distances(lanes, self.patterns, &powers, part);
+                group.find_distances(lanes, self.patterns, &powers, part, &mut distances);
                 for (&distance, &gain) in distances.iter().zip(&group.gains).take(group.count) {
                     let distance = lanes.max(distance, lanes.splat(LEAST_DISTANCE));
                     sum = add_power(lanes, lanes.div(lanes.mul(lanes.splat(gain), nearest), distance), sum);

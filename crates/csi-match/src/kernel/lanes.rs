@@ -26,6 +26,27 @@ pub(super) trait Lanes: Copy {
     fn mul_add(self, a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
     /// `sum - a * b`
     fn mul_sub(self, a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
+    /// The first half of `a0, b0, a1, b1, …`, bit for bit.
+    fn zip_low(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// The second half.
+    fn zip_high(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// Each lane's low 16 bits, read as a signed number.
+    fn low_i16(self, words: Self::Vector) -> Self::Vector;
+    /// The same of its high 16 bits.
+    fn high_i16(self, words: Self::Vector) -> Self::Vector;
+
+    /// Swaps the rows and columns of the square that the first [`Self::LANES`] vectors make.
+    #[inline(always)]
+    fn transpose(self, vectors: &mut [Self::Vector; ROW]) {
+        let half = Self::LANES / 2;
+        for _ in 0..Self::LANES.ilog2() {
+            let before = *vectors;
+            for at in 0..half {
+                vectors[2 * at] = self.zip_low(before[at], before[half + at]);
+                vectors[2 * at + 1] = self.zip_high(before[at], before[half + at]);
+            }
+        }
+    }
 }
 
 /// A loop for any instruction set. `run` and all that it calls must be inlined, or they lose the instructions.

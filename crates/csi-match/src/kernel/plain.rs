@@ -57,4 +57,20 @@ impl Lanes for Plain {
     fn mul_sub(self, a: f32, b: f32, sum: f32) -> f32 {
         sum - a * b
     }
+
+    fn zip_low(self, a: f32, _: f32) -> f32 {
+        a
+    }
+
+    fn zip_high(self, _: f32, b: f32) -> f32 {
+        b
+    }
+
+    fn low_i16(self, word: f32) -> f32 {
+        f32::from(word.to_bits() as i16)
+    }
+
+    fn high_i16(self, word: f32) -> f32 {
+        f32::from((word.to_bits() >> 16) as i16)
+    }
 }
