@@ -87,7 +87,11 @@ impl Scatter {
     /// One over the mean similarity of all pairs of unit patterns: 1 for a steady link, however long it is
     /// heard, and about the root of their number for one that hops among unrelated patterns.
     pub(crate) fn variety(&self) -> f32 {
-        let similarity: f32 = self.columns.iter().map(|column| column.dot(column).re).sum();
+        let mut rows = Diagonal::default();
+        for column in &self.columns {
+            rows.iter_mut().zip(column.powers()).for_each(|(row, power)| *row += power);
+        }
+        let similarity: f32 = rows.iter().sum();
         if similarity > 0.0 { (self.trace().powi(2) / similarity).clamp(1.0, COMPONENTS as f32) } else { 1.0 }
     }
 }

@@ -18,7 +18,13 @@ const TIE_NATS: f32 = 4.5;
 const WEIGHT: f32 = 0.3;
 
 /// The states with one more, if the link has moved a little way from them.
-pub(super) fn follow(model: &Model, states: &[State], heard: &Heard, now: Option<u64>) -> Option<Vec<State>> {
+pub(super) fn follow(
+    model: &Model,
+    states: &[State],
+    heard: &Heard,
+    now: Option<u64>,
+    is_vouched: impl Fn() -> bool,
+) -> Option<Vec<State>> {
     let dates = || {
         states.iter().filter_map(|state| match state.origin {
             Origin::Drift { since } => Some(since),
@@ -32,7 +38,7 @@ pub(super) fn follow(model: &Model, states: &[State], heard: &Heard, now: Option
     let ties = patterns.iter().zip(mature_nats(model, now, &patterns));
     let mut tied: Vec<Pattern> =
         ties.filter(|&(_, nats)| nats >= TIE_NATS).map(|(pattern, _)| *pattern).collect();
-    if tied.len() < MIN_FRAMES {
+    if tied.len() < MIN_FRAMES || !is_vouched() {
         return None;
     }
 

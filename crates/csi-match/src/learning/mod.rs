@@ -115,7 +115,7 @@ impl Lesson<'_> {
         let taught = if self.is_settling {
             settling::teach(model, states, heard, self.now.unwrap_or(0), is_credible)
         } else {
-            drift::follow(model, states, heard, self.now).filter(|_| is_vouched())
+            drift::follow(model, states, heard, self.now, is_vouched)
         };
         taught.or(enclosed)
     }

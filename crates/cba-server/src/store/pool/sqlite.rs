@@ -6,7 +6,7 @@ use std::{
     path::Path,
     sync::mpsc,
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use tokio::sync::oneshot;
@@ -17,9 +17,6 @@ use crate::store::{
 };
 
 const MAX_BATCH: usize = 256;
-/// Under load, transactions start at least this far apart, so that more work shares each.
-const READ_INTERVAL: Duration = Duration::from_millis(2);
-const WRITE_INTERVAL: Duration = Duration::from_millis(6);
 
 trait Work: Send {
     fn run(&mut self, transaction: &mut Transaction) -> Result<()>;
@@ -60,16 +57,15 @@ pub(super) struct Queues {
 impl Queues {
     /// The queues and their threads, which end once those are dropped.
     pub(super) fn start(path: &Path) -> io::Result<(Self, Vec<JoinHandle<()>>)> {
-        let queue = |name: &str, interval| {
+        let queue = |name: &str| {
             let (sender, jobs) = mpsc::channel();
             let worker = Worker { location: Location::Sqlite(path.into()), store: None };
             io::Result::Ok((
                 sender,
-                thread::Builder::new().name(name.into()).spawn(move || worker.serve(&jobs, interval))?,
+                thread::Builder::new().name(name.into()).spawn(move || worker.serve(&jobs))?,
             ))
         };
-        let ((reads, reader), (writes, writer)) =
-            (queue("store-read", READ_INTERVAL)?, queue("store-write", WRITE_INTERVAL)?);
+        let ((reads, reader), (writes, writer)) = (queue("store-read")?, queue("store-write")?);
         let ((_checkpoints, stop), path) = (mpsc::channel(), path.to_owned());
         let checkpointer = thread::Builder::new()
             .name("store-checkpoint".into())
@@ -96,19 +92,15 @@ struct Worker {
 }
 
 impl Worker {
-    fn serve(mut self, jobs: &mpsc::Receiver<Job>, interval: Duration) {
+    fn serve(mut self, jobs: &mpsc::Receiver<Job>) {
         while let Ok(first) = jobs.recv() {
             let batch = std::iter::once(first).chain(jobs.try_iter()).take(MAX_BATCH);
             let (fresh, stale): (Vec<_>, Vec<_>) = batch.partition(|job| job.queued.elapsed() < MAX_WAIT);
             for job in stale {
                 job.work.finish(Err(too_slow()));
             }
-            let (started, is_loaded) = (Instant::now(), fresh.len() > 1);
             if !fresh.is_empty() {
                 self.complete(fresh);
-            }
-            if is_loaded {
-                thread::sleep(interval.saturating_sub(started.elapsed()));
             }
         }
     }
