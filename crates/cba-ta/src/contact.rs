@@ -236,6 +236,7 @@ impl<P: Platform> Device<'_, P> {
             self.adopt_signed(keys, source);
         }
         self.state.note_working(source);
+        let sensor = self.state.sensor();
         let identity = self.identity()?;
         // With any other the device could never connect again.
         if let Some(certificate) = certificate.filter(|new| certificate::is_for(new, &identity.key)) {
@@ -245,7 +246,13 @@ impl<P: Platform> Device<'_, P> {
             identity.config = config;
             self.state.tour = tour;
         }
-        Ok(self.save()?)
+        // The server would sign the old sensor's measurements with the assurance of the new one.
+        let saved = if self.state.sensor() == sensor {
+            self.save()
+        } else {
+            self.save_voiding_queue(&Failure::FormerSensor)
+        };
+        Ok(saved?)
     }
 }
 

@@ -73,15 +73,21 @@ impl<P: Platform> Device<'_, P> {
         connection: &mut Connection<P>,
         entry: &Entry,
     ) -> Result<Result<Outcome, Refusal>, Stop> {
+        // An update on an earlier connection may have made it void.
+        if let Some(outcome) = self.state.queue.find(&entry.nonce).and_then(|now| now.outcome.clone()) {
+            return Ok(Ok(outcome));
+        }
         let verdict = match Measurement::load(self.platform, entry) {
             // Release 0.1 queued these, and its server counts them as failures.
             Ok(measurement) if !measurement.has_frames() => Err(Failure::Refused(Refusal::TooLittleEvidence)),
-            Ok(measurement) => match Submission::queued(entry, measurement).submit(self, connection)? {
-                Err(refusal @ (Refusal::RateLimited { .. } | Refusal::Version(_))) => {
-                    return Ok(Err(refusal));
+            Ok(measurement) => {
+                match Submission::queued(entry, measurement, self.state.sensor()).submit(self, connection)? {
+                    Err(refusal @ (Refusal::RateLimited { .. } | Refusal::Version(_))) => {
+                        return Ok(Err(refusal));
+                    }
+                    verdict => verdict.map_err(Failure::Refused),
                 }
-                verdict => verdict.map_err(Failure::Refused),
-            },
+            }
             // One damaged measurement must not hold up the others.
             Err(StorageError::Corrupt) => Err(Failure::MeasurementLost),
             Err(error) => return Err(error.into()),

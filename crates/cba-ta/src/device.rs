@@ -1,5 +1,7 @@
 //! A provisioned device, for the length of one command.
 
+use alloc::vec::Vec;
+
 use cba_platform::{Platform, StorageError};
 use cba_proto::server::Refusal;
 
@@ -58,6 +60,17 @@ impl<'a, P: Platform> Device<'a, P> {
             self.save()?;
         }
         expired.iter().for_each(|entry| self.discard_measurement(entry));
+        Ok(())
+    }
+
+    /// Saves the state, with `reason` as the outcome of every measurement that waits.
+    pub(crate) fn save_voiding_queue(&mut self, reason: &Failure) -> Result<(), StorageError> {
+        let waiting: Vec<_> = self.state.queue.waiting().cloned().collect();
+        for entry in &waiting {
+            self.state.queue.decide(entry.attempt, Err(reason.report()));
+        }
+        self.save()?;
+        waiting.iter().for_each(|entry| self.discard_measurement(entry));
         Ok(())
     }
 

@@ -136,12 +136,7 @@ impl<P: Platform> Device<'_, P> {
     fn replace_identity(&mut self, identity: Identity) -> Result<(), Failure> {
         let former = self.state.identity.replace(identity);
         (self.state.invitation, self.state.tour) = (None, Channels::default());
-        let waiting: Vec<_> = self.state.queue.waiting().cloned().collect();
-        for entry in &waiting {
-            self.state.queue.decide(entry.attempt, Err(Failure::FormerIdentity.report()));
-        }
-        self.save()?;
-        waiting.iter().for_each(|entry| self.discard_measurement(entry));
+        self.save_voiding_queue(&Failure::FormerIdentity)?;
         Ok(former.map_or(Ok(()), |former| self.platform.delete(former.slot.name()))?)
     }
 }

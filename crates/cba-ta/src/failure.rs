@@ -56,6 +56,8 @@ pub(crate) enum Failure {
          the hand-over that follows if there is one"
     )]
     OtherOperator,
+    #[error("this was signed before the hand-over to a new operator key; ask the operator for a new one")]
+    FormerOperator,
     #[error(
         "this device is {own}, and the invite is for {invited}; it stays {own}. To make it {invited}, run \
          `cba forget --yes` and then `cba provision` with the invite"
@@ -104,6 +106,8 @@ pub(crate) enum Failure {
     MeasurementLost,
     #[error("the measurement was queued before the device took a new invite; prove again")]
     FormerIdentity,
+    #[error("the measurement was made before the operator gave the device another sensor; prove again")]
+    FormerSensor,
     #[error(transparent)]
     Unverified(cba_verifier::Error),
 
@@ -128,16 +132,20 @@ impl Failure {
             Self::NothingToProvision | Self::Text(_) => Code::BAD_FORMAT,
             Self::Forged => Code::SECURITY,
             Self::Unreachable(outages) if outages.are_all_impostors() => Code::SECURITY,
-            Self::OtherOperator | Self::OtherDevice { .. } | Self::StaleKeys => Code::ACCESS_DENIED,
+            Self::OtherOperator | Self::FormerOperator | Self::OtherDevice { .. } | Self::StaleKeys => {
+                Code::ACCESS_DENIED
+            }
             Self::Cancelled
             | Self::SensorAway(..)
             | Self::Capture(_)
             | Self::CaptureOverdue
             | Self::NothingToQueue(_) => Code::CANCEL,
             Self::Unreachable(_) | Self::Queued(_) => Code::COMMUNICATION,
-            Self::Refused(_) | Self::RefusedAtEndOfReplay(_) | Self::FormerIdentity | Self::Unverified(_) => {
-                Code::EXTERNAL_CANCEL
-            }
+            Self::Refused(_)
+            | Self::RefusedAtEndOfReplay(_)
+            | Self::FormerIdentity
+            | Self::FormerSensor
+            | Self::Unverified(_) => Code::EXTERNAL_CANCEL,
             Self::Reported(report) => report.code,
         }
     }

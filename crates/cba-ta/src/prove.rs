@@ -43,6 +43,9 @@ impl<P: Platform> Device<'_, P> {
         if self.identity()?.config.transmitters.is_empty() {
             return Err(Failure::Refused(Refusal::NotEnrolled));
         }
+        if submission.is_from_former_sensor(self) {
+            return Err(Failure::FormerSensor);
+        }
         let Some(slot) = self.state.queue.free_slot() else { return Err(Failure::QueueFull(outages)) };
         while !submission.measurement.is_complete() {
             submission.record_round(self, |_| {})?;

@@ -36,7 +36,7 @@ pub(crate) struct State {
     /// Addresses that have worked, the latest first. They are tried last, since the server's list may be wrong.
     fallbacks: Vec<Address>,
     /// Those that have handed the device over, and can never have it back.
-    former_operators: Vec<KeyId>,
+    pub(crate) former_operators: Vec<KeyId>,
     /// The channels that proofs visit in turn. It belongs to the identity's configuration.
     pub(crate) tour: Channels,
 }
@@ -125,6 +125,11 @@ impl State {
     /// Keeps only what says whom the device obeys.
     pub(crate) fn without_identity(self) -> Self {
         Self { former_operators: self.former_operators, ..Self::new(self.operator, self.keys) }
+    }
+
+    /// The key of the sensor that it is paired with.
+    pub(crate) fn sensor(&self) -> Option<PublicKey> {
+        Some(self.identity.as_ref()?.config.pairing.as_ref()?.sensor.key)
     }
 
     /// `listed`, then the other addresses that have worked.

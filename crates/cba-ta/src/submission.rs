@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use cba_platform::Platform;
 use cba_proto::{
-    Nonce,
+    Nonce, PublicKey,
     server::{Refusal, Reply, Request},
 };
 use cba_tls::{Connection, TlsError};
@@ -25,17 +25,30 @@ pub(crate) struct Submission<P: Platform> {
     pub(crate) nonce: Nonce,
     pub(crate) measurement: Measurement,
     deferred: bool,
+    /// The sensor that the device was paired with when the measurement began.
+    sensor: Option<PublicKey>,
     csi: Option<CsiSession<P>>,
 }
 
 impl<P: Platform> Submission<P> {
     pub(crate) fn live(nonce: Nonce) -> Self {
         let attempt = AttemptId::random::<P>();
-        Self { attempt, nonce, measurement: Measurement::new(attempt), deferred: false, csi: None }
+        Self {
+            attempt,
+            nonce,
+            measurement: Measurement::new(attempt),
+            deferred: false,
+            sensor: None,
+            csi: None,
+        }
     }
 
-    pub(crate) fn queued(entry: &Entry, measurement: Measurement) -> Self {
-        Self { attempt: entry.attempt, nonce: entry.nonce, measurement, deferred: true, csi: None }
+    pub(crate) fn queued(entry: &Entry, measurement: Measurement, sensor: Option<PublicKey>) -> Self {
+        Self { attempt: entry.attempt, nonce: entry.nonce, measurement, deferred: true, sensor, csi: None }
+    }
+
+    pub(crate) fn is_from_former_sensor(&self, device: &Device<'_, P>) -> bool {
+        (self.deferred || self.csi.is_some()) && self.sensor != device.state.sensor()
     }
 
     /// Sends what is already recorded, then records on, until the server decides. Whether rounds that
@@ -49,7 +62,10 @@ impl<P: Platform> Submission<P> {
         let mut reply = device.ask(connection, request)?;
         let mut position = Position::START;
         while matches!(reply, Reply::Record) {
-            if let Some(round) = self.measurement.next_round(&mut position) {
+            if self.is_from_former_sensor(device) {
+                // A queued one has that as its outcome by now, and the server still waits for its rounds.
+                return Err(if self.deferred { Stop::Reconnect } else { Failure::FormerSensor.into() });
+            } else if let Some(round) = self.measurement.next_round(&mut position) {
                 connection.send_framed(round)?;
             } else if self.deferred || self.csi.as_ref().is_some_and(CsiSession::is_finished) {
                 return Err(OUT_OF_TURN);
@@ -80,7 +96,10 @@ impl<P: Platform> Submission<P> {
     ) -> Result<(), Failure> {
         let csi = match &mut self.csi {
             Some(csi) => csi,
-            unopened => unopened.insert(CsiSession::open(device.platform, &device.state, Purpose::Prove)?),
+            unopened => {
+                self.sensor = device.state.sensor();
+                unopened.insert(CsiSession::open(device.platform, &device.state, Purpose::Prove)?)
+            }
         };
         csi.round(None, |framed| {
             self.measurement.push(framed);

@@ -17,7 +17,7 @@ use crate::process::Run;
 /// The folders of the server's and the sensor's state, and the sensor's pairing, within a site's folder.
 pub(crate) const SERVER_DIR: &str = "server";
 pub(crate) const SENSOR_DIR: &str = "sensor";
-const PAIRING: &str = "pairing.txt";
+pub(crate) const PAIRING: &str = "pairing.txt";
 
 pub(crate) struct Site {
     programs: Programs,

@@ -102,7 +102,7 @@ pub(super) fn a_device_follows_a_hand_over_and_outlives_a_wrong_address(lab: &mu
     lab.prove()?;
     assert_eq!(lab.guest.status("servers")?, "127.0.0.1:7443");
     assert_ne!(lab.guest.status("operator")?, first);
-    expect_failure(&lab.guest.provision(&old_keys)?, &["another operator"])
+    expect_failure(&lab.guest.provision(&old_keys)?, &["before the hand-over"])
 }
 
 pub(super) fn a_device_becomes_another_only_when_it_is_told_to_forget(lab: &mut Lab<'_>) -> Result<()> {

@@ -61,6 +61,7 @@ pub(crate) const TESTS: &[Test] = tests![
     storage::a_full_disk_gives_a_clear_error_and_loses_nothing,
     storage::forget_keeps_the_operator_and_other_tas_objects,
     queue::it_survives_a_reboot,
+    queue::a_change_of_sensor_makes_it_void,
     queue::a_full_one_is_freed_by_a_flush_or_by_clearing_it,
     queue::neither_silence_nor_old_measurements_lock_a_device_out,
     watch::heartbeats_follow_the_place_and_leave_nothing_behind,

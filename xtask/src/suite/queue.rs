@@ -5,6 +5,8 @@ use cba_proto::server::Refusal;
 
 use super::lab::{HOME, Lab, expect_failure, expect_refusal};
 use crate::device::{BAD_INPUT, Device, REFUSED, UNREACHABLE};
+use crate::site::PAIRING;
+use crate::story::DEVICE;
 
 const MAX_WAITING: usize = 16;
 
@@ -82,4 +84,13 @@ pub(super) fn neither_silence_nor_old_measurements_lock_a_device_out(lab: &mut L
         assert_eq!(count(lab, "refused")?, sent);
     }
     Ok(())
+}
+
+pub(super) fn a_change_of_sensor_makes_it_void(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    let nonce = queue_one(lab)?;
+    lab.site.operate(&format!("configure {DEVICE} --no-sensor --assurance isolated"))?;
+    expect_failure(&lab.guest.cba(&format!("prove {nonce}"))?, &["another sensor; prove again"])?;
+    lab.site.operate(&format!("configure {DEVICE} --sensor {PAIRING}"))?;
+    lab.prove().map(drop)
 }

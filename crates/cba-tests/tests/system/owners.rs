@@ -88,26 +88,30 @@ fn a_hand_over_leads_only_onwards_from_the_present_operator() {
     let mut device = Device::boot(dir.path());
     let [a, b, c, thief] = [1, 2, 3, 4].map(Operator);
     let (a_b, b_c) = (a.hands_to(&b), b.hands_to(&c));
-    let refuses = |device: &mut Device, text: String| {
+    let refuses = |device: &mut Device, text: String, cause| {
         let before = device.status();
-        device.provision(&text).unwrap_err().is(Code::ACCESS_DENIED, "another operator");
+        device.provision(&text).unwrap_err().is(Code::ACCESS_DENIED, cause);
         assert_eq!(device.status(), before);
     };
     device.provision(&a.keys(u32::MAX, &[])).unwrap();
-    refuses(&mut device, c.keys(1, &[]));
-    refuses(&mut device, c.keys(1, &[&b_c]));
-    refuses(&mut device, thief.keys(1, &[&a_b, &b_c]));
-    refuses(&mut device, thief.keys(1, &[&thief.hands_to(&thief)]));
-    refuses(&mut device, thief.keys(1, &[&thief.sign_as(&a, HandOver { to: thief.key() })]));
+    refuses(&mut device, c.keys(1, &[]), "another operator");
+    refuses(&mut device, c.keys(1, &[&b_c]), "another operator");
+    refuses(&mut device, thief.keys(1, &[&a_b, &b_c]), "another operator");
+    refuses(&mut device, thief.keys(1, &[&thief.hands_to(&thief)]), "another operator");
+    refuses(
+        &mut device,
+        thief.keys(1, &[&thief.sign_as(&a, HandOver { to: thief.key() })]),
+        "another operator",
+    );
 
     device.provision(&c.keys(3, &[&a_b, &b_c])).unwrap();
     assert_eq!(device.status().operator, Some(c.key().id()));
     device.provision(&c.keys(4, &[&a_b, &b_c])).unwrap();
     device.forget().unwrap();
-    refuses(&mut device, a.keys(9, &[]));
-    refuses(&mut device, b.keys(9, &[&a_b]));
-    refuses(&mut device, thief.keys(9, &[&a.hands_to(&thief)]));
-    refuses(&mut device, a.keys(9, &[&a_b, &b_c, &c.hands_to(&a)]));
+    refuses(&mut device, a.keys(9, &[]), "before the hand-over");
+    refuses(&mut device, b.keys(9, &[&a_b]), "before the hand-over");
+    refuses(&mut device, thief.keys(9, &[&a.hands_to(&thief)]), "another operator");
+    refuses(&mut device, a.keys(9, &[&a_b, &b_c, &c.hands_to(&a)]), "before the hand-over");
 }
 
 #[test]
@@ -131,6 +135,6 @@ fn devices_follow_the_servers_hand_overs_by_themselves() {
     peer.provision(&fleet.operate("keys")).unwrap();
     for device in [&mut asleep, &mut invited, &mut peer] {
         assert_eq!(device.status().operator, awake.status().operator);
-        device.provision(&old_keys).unwrap_err().is(Code::ACCESS_DENIED, "another operator");
+        device.provision(&old_keys).unwrap_err().is(Code::ACCESS_DENIED, "before the hand-over");
     }
 }

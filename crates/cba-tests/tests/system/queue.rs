@@ -3,8 +3,12 @@
 use std::{fs::File, process::Stdio};
 
 use cba_platform::Param;
-use cba_proto::tee::{self, Code, QueuedState};
-use cba_tests::{Device, Fleet, Running, own_address, run_into};
+use cba_proto::{
+    tee::{self, Code, QueuedState},
+    text::Block,
+};
+use cba_tests::{Device, Fleet, Running, own_address, recording, run_into};
+use csi_sensor::testing::TestSensor;
 
 use crate::{NONCE, REFUSED};
 
@@ -46,6 +50,26 @@ fn the_queue_survives_a_reboot_and_goes_with_the_next_contact() {
     without_claims.unwrap_err().is(REFUSED, "deferred");
     device.prove(&[3; 16]).unwrap_err().is(REFUSED, "does not match");
     assert_eq!(states(&mut device), []);
+}
+
+#[test]
+fn a_new_sensor_makes_the_former_ones_measurements_void() {
+    let first_contacts: [fn(&mut Device); 3] =
+        [|_| (), |device| device.flush().unwrap(), |device| assert!(!device.claims(&NONCE).deferred)];
+    for first_contact in first_contacts {
+        let (mut fleet, mut device) = offline("");
+        [2, 3].into_iter().for_each(|nonce| queue(&mut device, nonce));
+        let better = TestSensor::start(recording(0).frames());
+        fleet.write("better.txt", better.pairing().to_text());
+        fleet.operate("configure door --sensor better.txt --assurance isolated");
+        fleet.start_server();
+        first_contact(&mut device);
+        for nonce in [2, 3] {
+            device.prove(&[nonce; 16]).unwrap_err().is(REFUSED, "another sensor; prove again");
+        }
+        assert_eq!(states(&mut device), []);
+        assert!(!device.claims(&[2; 16]).deferred);
+    }
 }
 
 #[test]

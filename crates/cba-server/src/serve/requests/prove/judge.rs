@@ -58,6 +58,7 @@ pub(super) async fn run(
         exchange: exchange.id,
         purpose,
         enrolled,
+        assurance: device.terms.assurance,
         is_template_unsafe: template.is_unsafe(),
         asked_at: None,
         earlier_guesses: None,

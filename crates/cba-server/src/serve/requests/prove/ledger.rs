@@ -131,7 +131,7 @@ impl Trial {
             nonce,
             time: asked_at.filter(|_| !is_live).map_or(now, |asked_at| asked_at.min(now)),
             outcome,
-            assurance: device.terms.assurance,
+            assurance: device.terms.assurance.min(self.assurance),
             deferred: !is_live,
             score: verdict.score,
             threshold: verdict.threshold,

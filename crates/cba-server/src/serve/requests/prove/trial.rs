@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cba_proto::{Nonce, server::Refusal};
+use cba_proto::{Assurance, Nonce, server::Refusal};
 
 use crate::{
     device::{AttemptId, Decision, Device, Enrolled, ExchangeId, Outcome},
@@ -37,6 +37,8 @@ pub(super) struct Trial {
     pub(super) purpose: Purpose,
     /// The enrolment that the frames are matched against.
     pub(super) enrolled: Enrolled,
+    /// The device's when the exchange began. One that is raised later says nothing of this recording.
+    pub(super) assurance: Assurance,
     pub(super) is_template_unsafe: bool,
     /// When a server first asked for the recording, if it claims to be live.
     pub(super) asked_at: Option<u64>,
