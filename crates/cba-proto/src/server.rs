@@ -227,7 +227,9 @@ pub enum Refusal {
     )]
     Replayed,
     /// Too many of the device's recent proofs failed. A queued recording stays queued.
-    #[error("too many proofs of this device have failed; try again in {retry_seconds} s")]
+    #[error(
+        "too many proofs of this device have failed; try again in {retry_seconds} s, or ask the operator for `cba-server unlock`"
+    )]
     RateLimited {
         /// When the next attempt is allowed.
         retry_seconds: u32,

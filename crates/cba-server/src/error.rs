@@ -60,7 +60,7 @@ pub(crate) enum Error {
     AddressCount,
     #[error("devices cannot connect to {0}; give the host and port at which they reach the server")]
     UselessAddress(Address),
-    #[error("cannot listen on {0}: {1}; stop what uses it, or change `{2}` in server.toml")]
+    #[error("cannot listen on {0}: {1}; stop what uses it, or change {2}")]
     Listen(SocketAddr, io::Error, &'static str),
     #[error("cannot start the server: {0}")]
     Start(io::Error),

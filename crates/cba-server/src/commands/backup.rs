@@ -92,6 +92,9 @@ pub(super) fn restore(file: &Path, dir: &Path, database: Option<&PostgresUrl>) -
     })?;
     tell(format_args!("restored the fleet to {}", dir.display()));
     tell("repeat every revocation and key rotation that came after the backup");
+    tell(
+        "if the operator key was replaced since, first run `cba-server hand-over --new-key FILE` with the present key",
+    );
     Ok(())
 }
 

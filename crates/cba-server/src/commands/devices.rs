@@ -55,7 +55,7 @@ impl Invite {
                 return Err(Error::Namesake(namesake));
             }
             let mut device = tables.lock_or_add_device(&name)?;
-            let mut terms = device.offer().unwrap_or(&device.terms).clone();
+            let mut terms = device.open_offer(clock::now()).unwrap_or(&device.terms).clone();
             self.changes.apply(&mut terms, pairing.as_ref())?;
             let sensor = terms.pairing.as_ref().map(|paired| paired.sensor.clone());
             audit(
@@ -89,8 +89,13 @@ impl Invite {
         }
         let terms = device.offer().unwrap_or(&device.terms);
         if device.key.is_some() {
+            let sensor = match &terms.pairing {
+                _ if terms.sensor_key() == device.terms.sensor_key() => String::new(),
+                Some(paired) => format!(" and another sensor, at {}", paired.sensor.address),
+                None => " and no sensor".into(),
+            };
             tell(format_args!(
-                "warning: {name} exists; redeeming this invite replaces its key, with the assurance {}, and \
+                "warning: {name} exists; redeeming this invite replaces its key, with the assurance {}{sensor}, and \
                  enrolling then replaces its place",
                 terms.assurance
             ));
@@ -107,9 +112,9 @@ fn warn_if_shared(store: &mut Store, name: &DeviceName, pairing: Option<&SealedP
     let uses_it = |terms: &Terms| terms.sensor_key() == Some(key);
     let devices = store.read(|tables| tables.devices())?;
     let mut others = devices.iter().filter(|other| other.name != *name);
-    if let Some(other) =
-        others.find(|other| !other.revoked && uses_it(&other.terms) || other.offer().is_some_and(uses_it))
-    {
+    if let Some(other) = others.find(|other| {
+        !other.revoked && uses_it(&other.terms) || other.open_offer(clock::now()).is_some_and(uses_it)
+    }) {
         let other = other.name;
         tell(format_args!(
             "warning: this sensor is already paired with {other}; both would prove the sensor's place"

@@ -85,7 +85,8 @@ pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
         return print(&fleet.servers.iter().map(|address| format!("{address}\n")).collect::<String>());
     }
     let servers = servers(addresses)?;
-    home.store()?.write(|tables| {
+    let mut store = home.store()?;
+    store.write(|tables| {
         let mut fleet = tables.lock_fleet()?;
         fleet.servers = servers;
         tables.save_fleet(&fleet)?;
@@ -93,6 +94,19 @@ pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
     })?;
     tell("devices learn the addresses at their next contact; keep an old one working until then");
     tell("check them now: a TA of release 0.1 forgets the old ones, and then needs a new invite");
+    let devices = store.read(|tables| tables.devices())?;
+    let mut invited = devices.iter().filter(|device| device.open_offer(clock::now()).is_some());
+    if let Some(first) = invited.next() {
+        let others = match invited.count() {
+            0 => String::new(),
+            count => format!(" and {count} more"),
+        };
+        tell(format_args!(
+            "a waiting invite keeps the addresses that it was made with; if those do not work, \
+             run `cba-server invite` again for {}{others}",
+            first.name
+        ));
+    }
     Ok(())
 }
 

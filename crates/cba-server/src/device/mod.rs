@@ -201,6 +201,11 @@ impl Device {
         self.invite.as_ref()?.offer.as_ref()
     }
 
+    /// The same, while it can still be redeemed.
+    pub(crate) fn open_offer(&self, now: u64) -> Option<&Terms> {
+        self.invite.as_ref().filter(|invite| now <= invite.expires)?.offer.as_ref()
+    }
+
     /// Whether an invite has expired unredeemed, and the device has not shown since that it needs none.
     pub(crate) fn lacks_invite(&self, now: u64) -> bool {
         let last_heard = self.last_proof.max(self.watch.heartbeats.last.map(|(time, _)| time));

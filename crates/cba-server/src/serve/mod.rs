@@ -68,9 +68,10 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().max_blocking_threads(cores).enable_all().build();
     let runtime = runtime.map_err(Error::Start)?;
-    let listen = listen.unwrap_or(config.listen);
+    let (listen, setting) =
+        listen.map_or((config.listen, "`listen` in server.toml"), |given| (given, "--listen"));
     let (listener, address, metrics) = runtime.block_on(async {
-        let (listener, address) = bind(listen).map_err(|error| Error::Listen(listen, error, "listen"))?;
+        let (listener, address) = bind(listen).map_err(|error| Error::Listen(listen, error, setting))?;
         Ok::<_, Error>((listener, address, bind_metrics(config.metrics)?))
     })?;
     // This also finds out now, and not at the first proof, whether the database takes writes.
@@ -147,7 +148,7 @@ fn bind_metrics(choice: MetricsAddress) -> Result<Option<(TcpListener, SocketAdd
         MetricsAddress::At(address) => (address, bind(address)),
         MetricsAddress::Auto => (loopback(0), bind(loopback(METRICS_PORT)).or_else(|_| bind(loopback(0)))),
     };
-    bound.map(Some).map_err(|error| Error::Listen(address, error, "metrics"))
+    bound.map(Some).map_err(|error| Error::Listen(address, error, "`metrics` in server.toml"))
 }
 
 /// The usual soft limit of 1,024 descriptors is below the limits on connections.

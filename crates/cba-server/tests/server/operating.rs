@@ -136,7 +136,7 @@ fn metrics_count_and_two_servers_share_a_host() {
     fleet.run("init --address 127.0.0.1:7443 --listen 127.0.0.1:0");
     let (server, second) = (fleet.serve(), fleet.serve());
     assert!(server.metrics != second.metrics && server.metrics.ip().is_loopback());
-    fleet.tells(75, &format!("serve --listen {}", server.address), "cannot listen");
+    fleet.tells(75, &format!("serve --listen {}", server.address), "or change --listen");
     Device::enrolled(&fleet, &server, "door").prove(&here()).unwrap();
     let metrics = server.get("/metrics");
     assert!(metrics.contains("cba_requests_total{request=\"prove\",outcome=\"accepted\"} 1\n"), "{metrics}");

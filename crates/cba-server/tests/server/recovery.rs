@@ -3,7 +3,7 @@
 use std::fs;
 
 use cba_proto::{
-    Assurance,
+    Assurance, Proof,
     csi::Frame,
     server::{Refusal, Reply, Request},
 };
@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::{
     elsewhere, here,
-    kit::{Device, Fleet, eventually, fresh, recording},
+    kit::{Device, Fleet, eventually, fresh, recording, rounds},
     pairing,
 };
 
@@ -118,15 +118,17 @@ fn names_cannot_differ_only_in_capitals(fleet: &Fleet) {
 }
 
 #[test]
-fn a_slip_on_a_working_device_leaves_no_lasting_warning() {
+fn a_slip_on_a_working_device_leaves_no_lasting_warning_or_setting() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let (mut device, warnings) =
         (Device::enrolled(&fleet, &server, "door"), || fleet.json("show door")["warnings"].take());
+    fleet.invite("door --assurance isolated");
     fleet.invite("door --expires 1s");
     eventually(|| (warnings() == json!(["invite expired"])).then_some(()));
     device.prove(&here()).unwrap();
     assert_eq!(warnings(), json!([]));
+    fleet.tells(0, "invite door", "with the assurance software,");
     fleet.run("reset door --keep-place");
     fleet.run("revoke door");
     assert_eq!(warnings(), json!([]));
@@ -140,6 +142,31 @@ fn the_assurance_changes_without_an_enrolment() {
     fleet.tells(0, "configure door --assurance tee", "vouches for the key");
     assert_eq!(device.prove(&here()).unwrap().assurance, Assurance::Tee);
     assert_eq!(fleet.audited("configure")[0]["terms"]["assurance"], "tee");
+}
+
+#[test]
+fn a_recording_keeps_the_assurance_that_it_began_with_unless_that_is_lowered() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    for assurance in ["isolated", "software"] {
+        let (mut client, _) =
+            device.open(Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false }).unwrap();
+        fleet.run(&format!("configure door --assurance {assurance}"));
+        let Ok(Reply::Proof(proof)) = device.upload(&mut client, &rounds(&here(), 2)) else {
+            panic!("it is in its place")
+        };
+        assert_eq!(Proof::decode(&proof).unwrap().claims.assurance, Assurance::Software);
+    }
+}
+
+#[test]
+fn new_addresses_name_the_invites_that_keep_the_old_ones() {
+    let fleet = Fleet::new(None);
+    fleet.invite("door");
+    fleet.tells(0, "addresses 127.0.0.1:1", "again for door\n");
+    fleet.invite("gate");
+    fleet.tells(0, "addresses 127.0.0.1:2", "again for door and 1 more");
 }
 
 #[test]
