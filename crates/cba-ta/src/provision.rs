@@ -21,15 +21,14 @@ pub(crate) fn provision(turn: &Turn<'_, impl Platform>, text: &[u8]) -> Result<(
     let text = core::str::from_utf8(text).map_err(|_| Failure::NothingToProvision)?;
     let (signer, keys, invite) = parse(text)?;
     let mut state = State::load(turn)?.unwrap_or_else(|| State::new(signer, keys.clone()));
-    if state.former_operators.contains(&signer.id()) {
-        return Err(Failure::FormerOperator);
-    } else if signer != state.operator {
+    if signer != state.operator {
         let chain = match HandOvers::from_text(text) {
             Err(TextError::Missing(_)) => HandOvers::default(),
             chain => chain?,
         };
         if !state.hand_over(chain, signer, keys) {
-            return Err(Failure::OtherOperator);
+            let is_former = state.former_operators.contains(&signer.id());
+            return Err(if is_former { Failure::FormerOperator } else { Failure::OtherOperator });
         }
     } else if invite.is_none() && keys.serial < state.keys.serial {
         return Err(Failure::StaleKeys);
