@@ -1,6 +1,7 @@
 //! The tests that run on OP-TEE in QEMU. Each has a guest, a server and a sensor of its own.
 
 mod bridge;
+mod causes;
 mod endurance;
 mod identity;
 mod interface;
@@ -52,6 +53,7 @@ pub(crate) const TESTS: &[Test] = tests![
     sharing::a_signal_cancels_a_recording,
     sharing::the_device_recovers_from_sigkill,
     network::rounds_that_are_held_back_give_a_deferred_proof,
+    network::rounds_of_a_former_sensor_are_not_sent_again,
     network::a_short_overload_still_gives_a_live_proof,
     network::ipv6_is_tried_and_a_failed_connect_names_its_cause,
     storage::enrolment_survives_power_cuts,
@@ -82,6 +84,8 @@ pub(crate) const TESTS: &[Test] = tests![
     identity::a_device_becomes_another_only_when_it_is_told_to_forget,
     identity::a_failed_second_enrolment_keeps_the_old_place,
     identity::a_proof_names_its_device,
+    causes::an_enrolment_gives_a_radio_that_stops_up_within_twenty_seconds,
+    causes::the_sensors_reason_is_told_and_dated_until_it_is_over,
     identity::a_certificate_renews_itself_until_the_device_is_revoked,
     bridge::the_original_commands_work_at_every_bandwidth,
     bridge::only_cba_ta_can_open_it,

@@ -102,6 +102,22 @@ pub(super) fn a_short_overload_still_gives_a_live_proof(lab: &mut Lab<'_>) -> Re
     lab.verify(&nonce, &outcome.succeeded()?, "")?.succeeded().map(drop)
 }
 
+/// The sensor changes while the device waits for the first address, so the other brings the news.
+pub(super) fn rounds_of_a_former_sensor_are_not_sent_again(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    let _second = add_second_address(lab)?;
+    lab.guest.ok("queue flush")?;
+
+    let nonce = lab.guest.ok("nonce")?;
+    lab.site.server_link.fail(Fault::Silence, PAST_HANDSHAKE);
+    let proving = lab.guest.start(&format!("cba prove {nonce}"))?;
+    poll(LIMIT, || Ok(lab.site.server_link.struck().then_some(())))?.context("no round was sent")?;
+    lab.site.operate(&format!("configure {DEVICE} --no-sensor --assurance isolated"))?;
+    expect_failure(&lab.guest.finish(proving)?, &["another sensor; prove again"])?;
+    assert_eq!(lab.guest.ok("queue list")?, "");
+    Ok(())
+}
+
 /// The first address falls silent in the second round, and the rounds reach the other 20 s later.
 pub(super) fn rounds_that_are_held_back_give_a_deferred_proof(lab: &mut Lab<'_>) -> Result<()> {
     const IN_SECOND_ROUND: u64 = 11_000;
