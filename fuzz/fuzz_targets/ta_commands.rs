@@ -133,14 +133,14 @@ fn run(bytes: &[u8]) -> Drawn<()> {
     let mut session = ta.open(Caller::Other).unwrap();
     let mut input = Unstructured::new(bytes);
     for _ in 0..20 {
-        let command = input.int_in_range(0..=9)? + 0x100 * u32::from(input.arbitrary::<bool>()?);
+        let command = input.int_in_range(0..=12)? + 0x100 * u32::from(input.arbitrary::<bool>()?);
         let mut params = [param(&mut input)?, param(&mut input)?, param(&mut input)?, param(&mut input)?];
         if input.arbitrary()? {
             let _ = bridge.invoke(&mut Default::default(), command, &mut params);
         } else if ta.invoke(&mut session, command, &mut params).is_ok() {
             // Without a server's keys, nothing else can succeed, but for a heartbeat's try at one address.
-            let is_no_verdict =
-                command == tee::HEARTBEAT && params[0].written() != wire::encode(&Beat::Accepted);
+            let is_no_verdict = [tee::HEARTBEAT, tee::CERTIFY].contains(&command)
+                && !params.iter().any(|param| param.written().starts_with(&wire::encode(&Beat::Accepted)));
             // The stored state has a proof that nobody has collected.
             let is_collected = command == tee::PROVE
                 && STORED
@@ -150,6 +150,7 @@ fn run(bytes: &[u8]) -> Drawn<()> {
                 tee::GET_NONCE,
                 tee::STATUS,
                 tee::LAST_FAILURE,
+                tee::LAST_REFUSAL,
                 tee::CLEAR_QUEUE,
                 tee::FORGET,
                 tee::SET_OPTIONS,

@@ -11,7 +11,7 @@ use cba_proto::{
     tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status, option},
     text::MAX_TEXT_LEN,
 };
-use cba_verifier::Policy;
+use cba_verifier::{Policy, Verified, Verifier};
 use serde::de::DeserializeOwned;
 
 use crate::{Error, backend::Backend, cancel::Cancellation, soft::Soft};
@@ -55,7 +55,7 @@ impl Client {
         if !(1..=MAX_TEXT_LEN).contains(&text.len()) {
             let message =
                 format!("an invite or a key set has 1 to {MAX_TEXT_LEN} bytes; check that this is one");
-            return Err(Error::Tee { code: Code::BAD_PARAMETERS, message });
+            return Err(Error::tee(Code::BAD_PARAMETERS, message));
         }
         self.call_in_turn(tee::PROVISION, &[text.as_bytes()], 0).map(drop)
     }
@@ -82,14 +82,31 @@ impl Client {
     /// Checks a peer's proof offline, with the keys in the TEE, against the policy.
     pub fn verify(&mut self, nonce: &Nonce, proof: &[u8], policy: &Policy) -> Result<Claims, Error> {
         if !(1..=Proof::MAX_PADDED_LEN).contains(&proof.len()) {
-            return Err(Error::Tee {
-                code: Code::EXTERNAL_CANCEL,
-                message: ProofError::Malformed.to_string(),
-            });
+            return Err(Error::tee(Code::EXTERNAL_CANCEL, ProofError::Malformed.to_string()));
         }
         let claims = self.query(tee::VERIFY, &[nonce, proof])?;
         policy.check_trusted_claims(&claims).map_err(Error::Policy)?;
         Ok(claims)
+    }
+
+    /// Checks a peer's proof in this process, with the keys in the TEE. Every refusal of it is
+    /// [`Error::Unverified`].
+    pub fn verified(&mut self, nonce: &Nonce, proof: &[u8], policy: &Policy) -> Result<Verified, Error> {
+        let status = self.status()?;
+        if !status.verifying_keys.is_empty() {
+            return Verifier::new(&status.verifying_keys)
+                .verify(nonce, proof, policy)
+                .map_err(Error::Unverified);
+        }
+        Err(match status.signing_keys[..] {
+            [] => {
+                Error::tee(Code::BAD_STATE, "this device has no keys; run `cba provision` with the server's")
+            }
+            _ => Error::tee(
+                Code::NOT_SUPPORTED,
+                "the trusted application does not give out its keys; upgrade it",
+            ),
+        })
     }
 
     /// Contacts the server: sends the queue, and takes new keys, settings or a certificate.
@@ -110,6 +127,17 @@ impl Client {
         Some(String::from_utf8_lossy(&bytes).replace(char::is_control, " ")).filter(|text| !text.is_empty())
     }
 
+    /// As [`Self::prove`], but without the queue. The recording ends in time for a verdict by `deadline`.
+    pub(crate) fn prove_live(&mut self, nonce: &Nonce, deadline: Option<Instant>) -> Result<Vec<u8>, Error> {
+        let millis_until = |deadline: Instant| {
+            u32::try_from(deadline.saturating_duration_since(Instant::now()).as_millis()).unwrap_or(u32::MAX)
+        };
+        self.in_turn(|client| {
+            let millis = deadline.map_or(0, |deadline| millis_until(deadline).max(1));
+            client.call(tee::PROVE_LIVE, &[nonce, &millis.to_le_bytes()], Proof::MAX_LEN)
+        })
+    }
+
     pub(crate) fn clear_queue(&mut self) -> Result<(), Error> {
         self.call_in_turn(tee::CLEAR_QUEUE, &[], 0).map(drop)
     }
@@ -127,9 +155,14 @@ impl Client {
         self.has_options = true;
     }
 
-    /// Starts this client's heartbeat, or takes it one round further.
-    pub(crate) fn beat(&mut self) -> Result<Beat, Error> {
-        self.query(tee::HEARTBEAT, &[])
+    /// Starts this client's heartbeat, or takes it one round further. If it has a request for a place
+    /// certificate and is accepted, the bytes are that certificate.
+    pub(crate) fn beat(&mut self, csr: Option<&[u8]>) -> Result<(Beat, Vec<u8>), Error> {
+        let command = if csr.is_some() { tee::CERTIFY } else { tee::HEARTBEAT };
+        let bytes = self.call(command, csr.as_slice(), MAX_OUTPUT_LEN)?;
+        let (beat, rest) =
+            postcard::take_from_bytes(&bytes).map_err(|_| Error::unexplained(Code::BAD_FORMAT))?;
+        Ok((beat, rest.into()))
     }
 
     /// The server's lines on how good each link is, and whether to settle.
@@ -141,18 +174,22 @@ impl Client {
     fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: &[&[u8]]) -> Result<T, Error> {
         let mut bytes = self.call(command, inputs, MAX_OUTPUT_LEN)?;
         // Fields that an earlier trusted application lacks read as empty, and those of a later one are ignored.
-        bytes.extend([0; 2]);
+        bytes.extend([0; 3]);
         postcard::from_bytes(&bytes).map_err(|_| Error::unexplained(Code::BAD_FORMAT))
     }
 
-    /// Waits out here for other clients, since a call that waits in OP-TEE takes one of its few threads.
     fn call_in_turn(&mut self, command: u32, inputs: &[&[u8]], output_len: usize) -> Result<Vec<u8>, Error> {
+        self.in_turn(|client| client.call(command, inputs, output_len))
+    }
+
+    /// Waits out here for other clients, since a call that waits in OP-TEE takes one of its few threads.
+    fn in_turn(&mut self, call: impl Fn(&mut Self) -> Result<Vec<u8>, Error>) -> Result<Vec<u8>, Error> {
         if !self.has_options {
             self.keep_results(false);
         }
         let started = Instant::now();
         loop {
-            match self.call(command, inputs, output_len) {
+            match call(self) {
                 Err(Error::Tee { code: Code::BUSY, .. }) if started.elapsed() < TURN_PATIENCE => {
                     if self.cancellation.comes_within(TURN_POLL) {
                         return Err(Error::cancelled());
@@ -169,7 +206,9 @@ impl Client {
             let is_the_tees =
                 [Code::TARGET_DEAD, Code::OUT_OF_MEMORY, Code::BUSY, Code::GENERIC].contains(&code);
             let message = if is_the_tees { None } else { self.last_failure() };
-            message.map_or_else(|| Error::unexplained(code), |message| Error::Tee { code, message })
+            let Some(message) = message else { return Error::unexplained(code) };
+            let refusal = self.backend.invoke(tee::LAST_REFUSAL, &[], MAX_OUTPUT_LEN).ok();
+            Error::Tee { code, message, refusal: refusal.and_then(|bytes| postcard::from_bytes(&bytes).ok()) }
         })
     }
 }

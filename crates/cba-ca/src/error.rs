@@ -1,6 +1,6 @@
 //! Why a call failed.
 
-use cba_proto::tee::Code;
+use cba_proto::{server::Refusal, tee::Code};
 
 /// Why a call failed. The text gives the cause and the remedy.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,10 +19,15 @@ pub enum Error {
         code: Code,
         /// The cause and the remedy.
         message: String,
+        /// Why the device was refused, if it was.
+        refusal: Option<Refusal>,
     },
     /// The proof is genuine, but not what the policy asks for.
     #[error(transparent)]
     Policy(cba_verifier::Error),
+    /// [`Client::verified`](crate::Client::verified) refused the proof.
+    #[error(transparent)]
+    Unverified(cba_verifier::Error),
 }
 
 impl Error {
@@ -34,9 +39,23 @@ impl Error {
         }
     }
 
+    /// Why the device was refused, if it was. One that has no invite yet is `NotEnrolled` too.
+    /// A trusted application of release 0.1 does not tell.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        match self {
+            Self::Tee { refusal, .. } => refusal.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// A failure that is no refusal.
+    pub(crate) fn tee(code: Code, message: impl Into<String>) -> Self {
+        Self::Tee { code, message: message.into(), refusal: None }
+    }
+
     /// A command that was cancelled while it waited for its turn.
     pub(crate) fn cancelled() -> Self {
-        Self::Tee { code: Code::CANCEL, message: "the command was cancelled before it began".into() }
+        Self::tee(Code::CANCEL, "the command was cancelled before it began")
     }
 
     /// A failure of which only the code is known.
@@ -55,6 +74,6 @@ impl Error {
             Code::BAD_FORMAT => "the trusted application's answer cannot be read; upgrade this program",
             _ => "the TEE failed; check that tee-supplicant is running, and see the secure console's log",
         };
-        Self::Tee { code, message: format!("{advice} ({code})") }
+        Self::tee(code, format!("{advice} ({code})"))
     }
 }

@@ -17,8 +17,11 @@ mod error;
 mod optee;
 mod soft;
 
-pub use cba_proto::tee::{Code, Queued, QueuedState, Stage, Status};
-pub use cba_verifier::{Assurance, Claims, DeviceName, Nonce, Policy};
+pub use cba_proto::{
+    server::Refusal,
+    tee::{Code, Queued, QueuedState, Stage, Status},
+};
+pub use cba_verifier::{Assurance, Claims, DeviceName, Nonce, Policy, Verified};
 #[doc(hidden)]
 pub use cli::main;
 pub use client::Client;

@@ -69,7 +69,7 @@ impl Drop for Context {
 
 impl Optee {
     pub(crate) fn open(cancellation: Arc<Cancellation>) -> Result<Self, Error> {
-        let failed = |code, message: &str| Error::Tee { code, message: format!("{message} ({code})") };
+        let failed = |code, message: &str| Error::tee(code, format!("{message} ({code})"));
         let context = Context::open().map_err(|code| {
             failed(
                 code,

@@ -17,7 +17,7 @@ pub(crate) struct Soft {
 impl Soft {
     pub(crate) fn open(dir: &Path, cancellation: &Cancellation) -> Result<Self, Error> {
         let platform = SoftPlatform::new(dir)
-            .map_err(|error| Error::Tee { code: Code::STORAGE_NOT_AVAILABLE, message: error.to_string() })?;
+            .map_err(|error| Error::tee(Code::STORAGE_NOT_AVAILABLE, error.to_string()))?;
         let bridge = Bridge::new(platform.clone());
         let ta = Ta::new(platform.with_csi(bridge).with_cancellation(cancellation.requested.clone()));
         Ok(Self { ta, session: Session::default() })

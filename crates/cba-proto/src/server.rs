@@ -93,6 +93,11 @@ pub enum Request {
         /// Names this enrolment.
         attempt: Attempt,
     },
+    /// As `Heartbeat`, but one that shows the place ends in `Certificate`.
+    Certify {
+        /// PKCS#10, for a P-256 key of the normal world. The server ignores its subject.
+        csr: Der,
+    },
 }
 
 /// Part of a round. At most [`MAX_MESSAGE_LEN`](crate::wire::MAX_MESSAGE_LEN) bytes.
@@ -144,6 +149,8 @@ pub enum Reply {
     /// The channels that proofs visit in turn. It belongs to the configuration in the update that
     /// follows, and one that comes without it has none.
     Tour(Channels),
+    /// The device is in its place, and this place certificate says so for a short time.
+    Certificate(Der),
 }
 
 /// What has changed since the TA's last contact.
@@ -249,10 +256,22 @@ pub enum Refusal {
          where it is and keep `cba watch` running"
     )]
     StillSettling,
-    /// A heartbeat that arrived too slowly to count as live.
+    /// A recording that had to be live, and arrived too slowly for that.
     #[error(
         "the recording took too long to reach the server to count as live; check the network, and that \
          the device is not suspended meanwhile"
     )]
     Late,
+}
+
+impl Refusal {
+    /// How long to wait, if it is a limit that lifts by itself.
+    pub fn retry_seconds(&self) -> Option<u32> {
+        match *self {
+            Self::RateLimited { retry_seconds } | Self::TooManyHeartbeats { retry_seconds } => {
+                Some(retry_seconds)
+            }
+            _ => None,
+        }
+    }
 }

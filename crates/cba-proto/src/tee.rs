@@ -5,7 +5,7 @@ use core::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DeviceName, KeyId, Nonce, settings::Settings, wire::Address};
+use crate::{DeviceName, KeyId, Nonce, PublicKey, settings::Settings, wire::Address};
 
 /// The trusted application's UUID.
 pub const UUID: &str = "cf06c1aa-d7e5-48c5-8781-b4718faff7a3";
@@ -41,6 +41,16 @@ pub const CLEAR_QUEUE: u32 = 0x106;
 pub const FORGET: u32 = 0x107;
 /// p0: input memref of one byte, a sum of [`option`]s, which replace the session's.
 pub const SET_OPTIONS: u32 = 0x108;
+/// As [`HEARTBEAT`], for a place certificate. p0: input memref, a PKCS#10 request in DER. p1: output
+/// memref for the [`Beat`] and, if that is `Accepted`, the certificate in DER after it.
+pub const CERTIFY: u32 = 0x109;
+/// As [`PROVE`], but it leaves the queue alone and gives no deferred proof. p0: input memref, the nonce.
+/// p1: input memref of 4 bytes, little-endian: the milliseconds within which the recording should
+/// end, or 0. p2: output memref for the proof.
+pub const PROVE_LIVE: u32 = 0x10a;
+/// p0: output memref for the postcard [`Refusal`](crate::server::Refusal) that was the session's last
+/// failure. Empty if that was none. Optional p1: output value, the seconds to wait, or 0.
+pub const LAST_REFUSAL: u32 = 0x10b;
 
 /// What a caller may ask for its session. A new session has none of these.
 pub mod option {
@@ -148,6 +158,8 @@ pub struct Status {
     pub last_failure_time: Option<u64>,
     /// The channels that its proofs visit in turn, in place of the one in its settings.
     pub tour: Vec<u8>,
+    /// The keys that `signing_keys` names.
+    pub verifying_keys: Vec<PublicKey>,
 }
 
 /// How far a device has come.

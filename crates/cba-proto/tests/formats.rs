@@ -74,6 +74,7 @@ fn messages_to_the_server_keep_their_bytes() {
     pin(Request::Prove { attempt: [1; 16], nonce: [2; 16], deferred: true }, "04 01*16 02*16 01");
     pin([Request::Heartbeat, Request::Assess, Request::HandOvers], "05 06 07");
     pin(Request::GuidedEnrol { attempt: [1; 16] }, "08 01*16");
+    pin(Request::Certify { csr: list(vec![0x30]) }, "09 0130");
     pin(Upload::Radio(Radio { channels: list(vec![6, 36]), is_slow: true }), "03 020624 01");
     pin(
         Upload::Frames(list(vec![frame(Width::Mhz40)])),
@@ -107,7 +108,8 @@ fn messages_from_the_server_keep_their_bytes() {
     pin([BadRequest, InviteUnknown, InviteUsed, InviteExpired, UnknownDevice, Revoked], "01 02 03 04 05 06");
     pin([AlreadyEnrolled, NotEnrolled, Unfit("x".into()), Mismatch, TooLittleEvidence], "07 08 090178 0a 0b");
     pin([Replayed, RateLimited { retry_seconds: 9 }], "0c 0d09");
-    pin([TooManyHeartbeats { retry_seconds: 9 }, StillSettling], "0e09 0f");
+    pin([TooManyHeartbeats { retry_seconds: 9 }, StillSettling, Late], "0e09 0f 10");
+    pin(Reply::Certificate(list(vec![0x30])), "0c 0130");
     pin(Reply::Assessment("x".into()), "07 0178");
     pin([Reply::HandOvers(List::default()), Reply::DescribeRadio { with_channels: true }], "0800 0901");
     pin(Reply::Visit(Visit { channel: Some(6), seconds: 2, is_survey: true }), "0a 0106 02 01");
@@ -144,7 +146,7 @@ fn invites_and_the_status_keep_their_bytes() {
     (status.stage, status.expired, status.heap_peak) = (Stage::Enrolled, 2, Some(9));
     status.queue.push(Queued { nonce: [1; 16], time: 5, state: QueuedState::Refused });
     status.tour = vec![6, 36];
-    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00 020624");
+    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00 020624 00");
     pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay], "00 01 02");
 }
 

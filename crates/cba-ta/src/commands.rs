@@ -5,6 +5,7 @@ use alloc::{boxed::Box, string::String, vec::Vec};
 use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     Claims, Nonce, Proof,
+    server::{Der, MAX_DER_LEN, Refusal},
     tee::{self, Beat, Code, option},
     wire,
 };
@@ -36,6 +37,7 @@ pub struct Ta<P: Platform> {
 pub struct Session<P: Platform> {
     options: u8,
     last_failure: Option<String>,
+    last_refusal: Option<Refusal>,
     /// Confirmed at the caller's next entry into the TA, which shows that the result got out.
     receipt: Option<Receipt>,
     heartbeat: Option<Box<Heartbeat<P>>>,
@@ -43,7 +45,7 @@ pub struct Session<P: Platform> {
 
 impl<P: Platform> Default for Session<P> {
     fn default() -> Self {
-        Self { options: 0, last_failure: None, receipt: None, heartbeat: None }
+        Self { options: 0, last_failure: None, last_refusal: None, receipt: None, heartbeat: None }
     }
 }
 
@@ -94,13 +96,20 @@ impl<P: Platform> Ta<P> {
                 let stored = || LastFailure::read(&self.platform).map(|last| last.report.message);
                 write(output, session.last_failure.clone().or_else(stored).unwrap_or_default().into())
             }
-            (tee::HEARTBEAT, [Output(output), No, No, No]) => {
-                output.require(1).map_err(|_| Failure::ShortBuffer)?;
-                let beat = match self.beat(session) {
-                    Err(Failure::NoTurn) => Beat::GaveWay,
-                    beat => beat?,
-                };
-                write(output, wire::try_encode(&beat)?)
+            (tee::LAST_REFUSAL, [Output(output), seconds @ (No | ValueOut(_)), No, No]) => {
+                let refusal = session.last_refusal.as_ref();
+                if let ValueOut(seconds) = seconds {
+                    *seconds = refusal.and_then(Refusal::retry_seconds).unwrap_or(0);
+                }
+                write(output, refusal.map(wire::try_encode).transpose()?.unwrap_or_default())
+            }
+            (tee::HEARTBEAT, [Output(output), No, No, No]) => self.beat(session, None, output),
+            (tee::CERTIFY, [Input(csr), Output(output), No, No]) => {
+                let csr = csr.to_vec().try_into().map_err(|_| Failure::BadParameters)?;
+                self.beat(session, Some(csr), output)
+            }
+            (tee::PROVE_LIVE, [Input(nonce), Input(millis), Output(proof), No]) => {
+                self.prove_live(session, nonce, millis, proof)
             }
             (tee::ASSESS, [Output(output), No, No, No]) => {
                 self.in_turn(session, command, |turn, _| write(output, Device::load(turn)?.assess()?.into()))
@@ -114,7 +123,7 @@ impl<P: Platform> Ta<P> {
                 session.options = options;
                 Ok(())
             }
-            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::SET_OPTIONS, _) => {
+            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::LAST_REFUSAL, _) => {
                 Err(Failure::BadParameters)
             }
             _ => Err(Failure::UnknownCommand(command)),
@@ -150,17 +159,47 @@ impl<P: Platform> Ta<P> {
         write(output, proof).map(|()| len)
     }
 
-    fn beat(&self, session: &mut Session<P>) -> Result<Beat, Failure> {
-        let heartbeat = session.heartbeat.take();
+    fn prove_live(
+        &self,
+        session: &mut Session<P>,
+        nonce: &[u8],
+        millis: &[u8],
+        output: &mut Output,
+    ) -> Result<(), Failure> {
+        let (Ok(nonce), Ok(millis)) = (nonce.try_into(), millis.try_into().map(u32::from_le_bytes)) else {
+            return Err(Failure::BadParameters);
+        };
+        output.require(Proof::MAX_LEN).map_err(|_| Failure::ShortBuffer)?;
+        let deadline = (millis > 0).then(|| self.platform.millis() + u64::from(millis));
+        self.in_turn(session, tee::PROVE, |turn, _| {
+            write(output, Device::load(turn)?.prove_live(nonce, deadline)?)
+        })
+    }
+
+    fn beat(&self, session: &mut Session<P>, csr: Option<Der>, output: &mut Output) -> Result<(), Failure> {
+        output.require(1 + csr.as_ref().map_or(0, |_| MAX_DER_LEN)).map_err(|_| Failure::ShortBuffer)?;
+        let (beat, certificate) = match self.step_heartbeat(session, csr) {
+            Err(Failure::NoTurn) => (Beat::GaveWay, None),
+            stepped => stepped?,
+        };
+        write(output, [&wire::try_encode(&beat)?, certificate.as_deref().unwrap_or_default()].concat())
+    }
+
+    fn step_heartbeat(
+        &self,
+        session: &mut Session<P>,
+        csr: Option<Der>,
+    ) -> Result<(Beat, Option<Der>), Failure> {
+        let heartbeat = session.heartbeat.take().filter(|heartbeat| heartbeat.is_for(csr.as_ref()));
         let turn = Turn::take(&self.platform, 0)?;
-        let mut heartbeat = heartbeat.unwrap_or_else(|| Box::new(Heartbeat::new(&self.platform)));
-        let beat = heartbeat.step(&turn)?;
+        let mut heartbeat = heartbeat.unwrap_or_else(|| Box::new(Heartbeat::new(&self.platform, csr)));
+        let (beat, certificate) = (heartbeat.step(&turn)?, heartbeat.certificate.take());
         match beat {
             Beat::Unfinished => session.heartbeat = Some(heartbeat),
             Beat::Accepted => LastFailure::note(&turn, tee::HEARTBEAT, None),
             Beat::GaveWay => {}
         }
-        Ok(beat)
+        Ok((beat, certificate))
     }
 
     fn verify(&self, nonce: &[u8], proof: &[u8]) -> Result<Claims, Failure> {
@@ -206,7 +245,7 @@ impl<P: Platform> TrustedApp for Ta<P> {
             let report = failure.report();
             // A caller that does its own waiting has not failed yet.
             if report.code != Code::BUSY {
-                session.last_failure = Some(report.message);
+                (session.last_failure, session.last_refusal) = (Some(report.message), failure.refusal());
             }
             report.code
         })

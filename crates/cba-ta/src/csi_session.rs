@@ -30,6 +30,8 @@ const BRIDGE_GRACE_MILLIS: u64 = 25_000;
 const HUNG_MILLIS: u64 = 5_000;
 /// What CROSSCON's sensor takes to start any capture.
 const SLOW_START_MILLIS: u64 = 3_000;
+/// What a deadline leaves for the last frames to reach the server, and for its verdict.
+const VERDICT_MILLIS: u64 = 1_000;
 const POLL_MILLIS: u32 = 50;
 /// CROSSCON's sensor sets "done" before it has copied all its records.
 const COPY_MILLIS: u32 = 200;
@@ -51,6 +53,8 @@ pub(crate) struct CsiSession<P: Platform> {
     /// Packed addresses; empty for no filter.
     filter: Vec<u8>,
     schedule: Schedule,
+    deadline: Option<u64>,
+    is_out_of_time: bool,
     exhausted: bool,
     has_recorded: bool,
     /// Why the radio refused the last channel of a survey, as long as it has refused all.
@@ -80,6 +84,8 @@ impl<P: Platform> CsiSession<P> {
             width: config.settings.width,
             filter,
             schedule: Schedule::new(purpose, config.settings, &state.tour, !is_bridge),
+            deadline: None,
+            is_out_of_time: false,
             exhausted: false,
             has_recorded: false,
             radio_fault: None,
@@ -98,8 +104,14 @@ impl<P: Platform> CsiSession<P> {
         Ok(session)
     }
 
+    /// Has the recording end with the last round that fits before this time.
+    pub(crate) fn until(mut self, deadline: Option<u64>) -> Self {
+        self.deadline = deadline;
+        self
+    }
+
     pub(crate) fn is_finished(&self) -> bool {
-        self.exhausted || self.schedule.seconds_left() == 0
+        self.exhausted || self.is_out_of_time || self.schedule.seconds_left() == 0
     }
 
     pub(crate) fn describe(&mut self, with_channels: bool) -> Result<Radio, Failure> {
@@ -130,6 +142,7 @@ impl<P: Platform> CsiSession<P> {
     ) -> Result<(), Failure> {
         unless_cancelled(&self.platform)?;
         if let Some(round) = self.schedule.next(chosen) {
+            let began = self.platform.millis();
             let mut deliver = |mut frames: Vec<Frame>| {
                 for frame in &mut frames {
                     frame.millis = 1000 * u32::from(round.start)
@@ -140,8 +153,7 @@ impl<P: Platform> CsiSession<P> {
                 }
                 Ok(())
             };
-            let hung_at =
-                self.platform.millis() + HUNG_MILLIS + if self.is_bridge { 0 } else { SLOW_START_MILLIS };
+            let hung_at = began + HUNG_MILLIS + if self.is_bridge { 0 } else { SLOW_START_MILLIS };
             match self.capture(round)? {
                 Ok(records) => {
                     (self.has_recorded, self.radio_fault) = (true, None);
@@ -158,6 +170,9 @@ impl<P: Platform> CsiSession<P> {
                 }
                 Err(code) => return Err(self.diagnose(Failure::Capture(code))),
             }
+            let (now, longer_by) = (self.platform.millis(), self.schedule.growth_after(round));
+            let next_verdict = now + (now - began) + 1000 * u64::from(longer_by) + VERDICT_MILLIS;
+            self.is_out_of_time = self.deadline.is_some_and(|deadline| next_verdict > deadline);
         }
         sink(&wire::try_frame(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd })?);
         Ok(())

@@ -58,7 +58,7 @@ impl<P: Platform> Device<'_, P> {
     pub(crate) fn send_some_of_queue(&mut self, connection: &mut Connection<P>) {
         let deadline = self.platform.millis() + SPARE_MILLIS;
         while let Some(entry) = self.oldest_waiting()
-            && matches!(self.send_entry(connection, &entry), Ok(Ok(Ok(_))))
+            && matches!(self.send_entry(connection, &entry), Ok(Ok(Outcome::Proved(_))))
             && self.platform.millis() < deadline
         {}
     }
@@ -92,7 +92,7 @@ impl<P: Platform> Device<'_, P> {
             Err(StorageError::Corrupt) => Err(Failure::MeasurementLost),
             Err(error) => return Err(error.into()),
         };
-        let outcome = verdict.map_err(|failure| failure.report());
+        let outcome = verdict.map_or_else(|failure| (&failure).into(), Outcome::Proved);
         self.state.queue.decide(entry.attempt, outcome.clone());
         match self.save() {
             // The measurement's room is what the outcome needs.

@@ -67,7 +67,7 @@ impl<'a, P: Platform> Device<'a, P> {
     pub(crate) fn save_voiding_queue(&mut self, reason: &Failure) -> Result<(), StorageError> {
         let waiting: Vec<_> = self.state.queue.waiting().cloned().collect();
         for entry in &waiting {
-            self.state.queue.decide(entry.attempt, Err(reason.report()));
+            self.state.queue.decide(entry.attempt, reason.into());
         }
         self.save()?;
         waiting.iter().for_each(|entry| self.discard_measurement(entry));

@@ -67,7 +67,8 @@ pub(crate) enum Failure {
     StaleKeys,
 
     #[error(
-        "the CSI source cannot be used ({0}); check that csi-pta-bridge or CROSSCON's pseudo TA is installed"
+        "the secure world has no way to the radio ({0}); check that both trusted applications of the package \
+         cba-ta are installed"
     )]
     CsiSource(Code),
     #[error("the secure world has no memory left for the CSI source; try again when fewer programs use it")]
@@ -78,7 +79,7 @@ pub(crate) enum Failure {
     Capture(u32),
     #[error("the sensor did not finish a capture in time; check that it is running")]
     CaptureOverdue,
-    #[error("CROSSCON's pseudo TA records only 20 MHz; ask the operator to set that bandwidth")]
+    #[error("this board's built-in radio driver records only 20 MHz; ask the operator to set that bandwidth")]
     NarrowOnly,
 
     #[error(transparent)]
@@ -147,6 +148,16 @@ impl Failure {
             | Self::FormerSensor
             | Self::Unverified(_) => Code::EXTERNAL_CANCEL,
             Self::Reported(report) => report.code,
+        }
+    }
+
+    /// Its type for the caller, if it is a refusal.
+    pub(crate) fn refusal(&self) -> Option<Refusal> {
+        match self {
+            Self::Refused(refusal) | Self::RefusedAtEndOfReplay(refusal) => Some(refusal.clone()),
+            Self::Unprovisioned | Self::NoInvite => Some(Refusal::NotEnrolled),
+            Self::Queued(cause) => cause.refusal(),
+            _ => None,
         }
     }
 

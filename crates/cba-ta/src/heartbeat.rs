@@ -1,10 +1,10 @@
-//! HEARTBEAT: a recording for no peer, which is never queued.
+//! HEARTBEAT and CERTIFY: a recording for no peer, which is never queued.
 //!
 //! A call does one step, with one server or for one round, and other callers get their turn between the steps.
 
 use cba_platform::Platform;
 use cba_proto::{
-    server::{Reply, Request},
+    server::{Der, Reply, Request},
     settings::Visit,
     tee::Beat,
 };
@@ -24,6 +24,10 @@ const MAX_PAUSE_MILLIS: u64 = 10_000;
 
 /// A heartbeat between two calls. Dropping it frees the radio and tells the server.
 pub(crate) struct Heartbeat<P: Platform> {
+    /// The request for a place certificate, if the caller wants one.
+    csr: Option<Der>,
+    /// What the server issued for it.
+    pub(crate) certificate: Option<Der>,
     /// One for each server that was tried.
     outages: Outages,
     recording: Option<Recording<P>>,
@@ -36,9 +40,28 @@ struct Recording<P: Platform> {
     chosen: Option<Visit>,
 }
 
+impl<P: Platform> Recording<P> {
+    fn accepted(self, device: &mut Device<'_, P>) -> Beat {
+        let Self { mut connection, csi, .. } = self;
+        drop(csi);
+        device.send_some_of_queue(&mut connection);
+        Beat::Accepted
+    }
+}
+
 impl<P: Platform> Heartbeat<P> {
-    pub(crate) fn new(platform: &P) -> Self {
-        Self { outages: Outages::default(), recording: None, paused_at: platform.millis() }
+    pub(crate) fn new(platform: &P, csr: Option<Der>) -> Self {
+        Self {
+            csr,
+            certificate: None,
+            outages: Outages::default(),
+            recording: None,
+            paused_at: platform.millis(),
+        }
+    }
+
+    pub(crate) fn is_for(&self, csr: Option<&Der>) -> bool {
+        self.csr.as_ref() == csr
     }
 
     /// Anything but [`Beat::Unfinished`] is the end.
@@ -62,7 +85,8 @@ impl<P: Platform> Heartbeat<P> {
             return Err(Failure::Unreachable(core::mem::take(&mut self.outages)));
         };
         let opened = device.with_address(Role::Member, &address, |device, connection| {
-            wanted_round(device.ask_if_known(connection, Request::Heartbeat)?).map_err(unwanted)
+            let request = self.csr.clone().map_or(Request::Heartbeat, |csr| Request::Certify { csr });
+            wanted_round(device.ask_if_known(connection, request)?).map_err(unwanted)
         });
         match opened? {
             Ok((chosen, connection)) => {
@@ -76,14 +100,12 @@ impl<P: Platform> Heartbeat<P> {
 
     fn record(&mut self, device: &mut Device<'_, P>, mut recording: Recording<P>) -> Result<Beat, Failure> {
         let address = recording.connection.address().clone();
-        match device
-            .stream_round(&mut recording.connection, &mut recording.csi, recording.chosen)
-            .map(wanted_round)
-        {
-            Ok(Err(Reply::Done)) => {
-                drop(recording.csi);
-                device.send_some_of_queue(&mut recording.connection);
-                return Ok(Beat::Accepted);
+        let reply = device.stream_round(&mut recording.connection, &mut recording.csi, recording.chosen);
+        match reply.map(wanted_round) {
+            Ok(Err(Reply::Done)) if self.csr.is_none() => return Ok(recording.accepted(device)),
+            Ok(Err(Reply::Certificate(certificate))) if self.csr.is_some() => {
+                self.certificate = Some(certificate);
+                return Ok(recording.accepted(device));
             }
             Ok(Ok(chosen)) => self.recording = Some(Recording { chosen, ..recording }),
             Err(Stop::Failed(failure)) => return Err(failure),

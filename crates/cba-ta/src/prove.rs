@@ -1,9 +1,9 @@
-//! PROVE: a live proof or, if no server answers, a measurement for the queue.
+//! PROVE: a live proof or, if no server answers, a measurement for the queue. PROVE_LIVE: only the first.
 
 use alloc::{boxed::Box, vec::Vec};
 
 use cba_platform::Platform;
-use cba_proto::{Nonce, server::Refusal};
+use cba_proto::{Nonce, Proof, server::Refusal};
 
 use crate::{
     contact::Role,
@@ -20,9 +20,9 @@ impl<P: Platform> Device<'_, P> {
         if let Some(entry) = self.state.queue.find(&nonce).cloned() {
             let outcome = self.collect(&entry)?;
             *receipt = Some(Receipt::Collected(entry.attempt));
-            return outcome.map_err(Failure::Reported);
+            return outcome.into_proof();
         }
-        let mut submission = Submission::live(nonce);
+        let mut submission = Submission::live(nonce, None);
         let verdict = self.with_server(Role::Member, |device, connection| {
             let verdict = submission.submit(device, connection)?;
             if verdict.is_ok() {
@@ -37,6 +37,16 @@ impl<P: Platform> Device<'_, P> {
             }
             Err(failure) => Err(failure),
         }
+    }
+
+    /// The recording ends in time for a verdict by `deadline`, on the platform's clock.
+    pub(crate) fn prove_live(&mut self, nonce: Nonce, deadline: Option<u64>) -> Result<Vec<u8>, Failure> {
+        let mut submission = Submission::live(nonce, deadline);
+        let verdict =
+            self.with_server(Role::Member, |device, connection| submission.submit(device, connection))?;
+        let proof = verdict.map_err(|refusal| submission.explain(refusal))?;
+        let is_late = Proof::decode(&proof).is_ok_and(|proof| proof.claims.deferred);
+        if is_late { Err(Failure::Refused(Refusal::Late)) } else { Ok(proof) }
     }
 
     fn enqueue(&mut self, mut submission: Submission<P>, outages: Outages) -> Result<Vec<u8>, Failure> {

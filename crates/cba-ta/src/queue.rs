@@ -2,10 +2,13 @@
 
 use alloc::{format, string::String, vec::Vec};
 
-use cba_proto::Nonce;
+use cba_proto::{Nonce, server::Refusal};
 use serde::{Deserialize, Serialize};
 
-use crate::{attempt::AttemptId, failure::Report};
+use crate::{
+    attempt::AttemptId,
+    failure::{Failure, Report},
+};
 
 pub(crate) const MAX_WAITING: u8 = 16;
 /// With the results. More than can wait, so that a result can always make room.
@@ -32,7 +35,29 @@ pub(crate) struct Entry {
 }
 
 /// A proof, or why there is none.
-pub(crate) type Outcome = Result<Vec<u8>, Report>;
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Outcome {
+    Proved(Vec<u8>),
+    /// Release 0.1 stored its refusals so too.
+    Failed(Report),
+    Refused(Refusal),
+}
+
+impl From<&Failure> for Outcome {
+    fn from(failure: &Failure) -> Self {
+        failure.refusal().map_or_else(|| Self::Failed(failure.report()), Self::Refused)
+    }
+}
+
+impl Outcome {
+    pub(crate) fn into_proof(self) -> Result<Vec<u8>, Failure> {
+        match self {
+            Self::Proved(proof) => Ok(proof),
+            Self::Failed(report) => Err(Failure::Reported(report)),
+            Self::Refused(refusal) => Err(Failure::Refused(refusal)),
+        }
+    }
+}
 
 /// The name in secure storage of a slot's measurement.
 pub(crate) fn object(slot: u8) -> String {

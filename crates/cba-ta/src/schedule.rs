@@ -58,6 +58,11 @@ impl Schedule {
         (seconds > 0).then_some(Round { visit, start, rate })
     }
 
+    /// By how many seconds the device's own next round is longer than this one.
+    pub(crate) fn growth_after(&self, round: Round) -> u16 {
+        self.own_visit().seconds.saturating_sub(round.visit.seconds)
+    }
+
     fn own_visit(&self) -> Visit {
         let stops = self.tour.len().max(1);
         let seconds = match self.purpose {

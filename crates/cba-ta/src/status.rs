@@ -6,7 +6,13 @@ use cba_proto::{
     tee::{Queued, QueuedState, Stage, Status},
 };
 
-use crate::{certificate, failure::Failure, last_failure::LastFailure, queue::Entry, state::State};
+use crate::{
+    certificate,
+    failure::Failure,
+    last_failure::LastFailure,
+    queue::{Entry, Outcome},
+    state::State,
+};
 
 pub(crate) fn status(platform: &impl Platform) -> Result<Status, Failure> {
     let mut status = Status::default();
@@ -26,6 +32,7 @@ fn describe(state: &State, status: &mut Status) {
     status.stage = Stage::VerifyOnly;
     status.operator = Some(state.operator.id());
     status.signing_keys = state.keys.signing.iter().map(PublicKey::id).collect();
+    status.verifying_keys = state.keys.signing.to_vec();
     status.queue = state.queue.entries.iter().map(queued).collect();
     status.expired = state.queue.expired;
     if let Some(identity) = &state.identity {
@@ -51,8 +58,8 @@ fn describe(state: &State, status: &mut Status) {
 fn queued(entry: &Entry) -> Queued {
     let state = match entry.outcome {
         None => QueuedState::Waiting,
-        Some(Ok(_)) => QueuedState::Proved,
-        Some(Err(_)) => QueuedState::Refused,
+        Some(Outcome::Proved(_)) => QueuedState::Proved,
+        Some(_) => QueuedState::Refused,
     };
     Queued { nonce: entry.nonce, time: entry.time, state }
 }

@@ -25,26 +25,37 @@ pub(crate) struct Submission<P: Platform> {
     pub(crate) nonce: Nonce,
     pub(crate) measurement: Measurement,
     deferred: bool,
+    /// When the caller wants the verdict, on the platform's clock.
+    deadline: Option<u64>,
     /// The sensor that the device was paired with when the measurement began.
     sensor: Option<PublicKey>,
     csi: Option<CsiSession<P>>,
 }
 
 impl<P: Platform> Submission<P> {
-    pub(crate) fn live(nonce: Nonce) -> Self {
+    pub(crate) fn live(nonce: Nonce, deadline: Option<u64>) -> Self {
         let attempt = AttemptId::random::<P>();
         Self {
             attempt,
             nonce,
             measurement: Measurement::new(attempt),
             deferred: false,
+            deadline,
             sensor: None,
             csi: None,
         }
     }
 
     pub(crate) fn queued(entry: &Entry, measurement: Measurement, sensor: Option<PublicKey>) -> Self {
-        Self { attempt: entry.attempt, nonce: entry.nonce, measurement, deferred: true, sensor, csi: None }
+        Self {
+            attempt: entry.attempt,
+            nonce: entry.nonce,
+            measurement,
+            deferred: true,
+            deadline: None,
+            sensor,
+            csi: None,
+        }
     }
 
     pub(crate) fn is_from_former_sensor(&self, device: &Device<'_, P>) -> bool {
@@ -98,7 +109,9 @@ impl<P: Platform> Submission<P> {
             Some(csi) => csi,
             unopened => {
                 self.sensor = device.state.sensor();
-                unopened.insert(CsiSession::open(device.platform, &device.state, Purpose::Prove)?)
+                unopened.insert(
+                    CsiSession::open(device.platform, &device.state, Purpose::Prove)?.until(self.deadline),
+                )
             }
         };
         csi.round(None, |framed| {

@@ -182,7 +182,7 @@ pub(super) fn the_device_recovers_from_sigkill(lab: &mut Lab<'_>) -> Result<()> 
         signal(lab, "KILL")?;
         lab.guest.finish(job)?.exited(137)?;
         // The supplicant may end only under the next call, which is then ended too.
-        lab.guest.cba("nonce")?;
+        lab.guest.cba("status")?;
         restore_recordings(lab)?;
         lab.prove()?;
         supplicants.push(lab.guest.run("pidof tee-supplicant")?.succeeded()?);

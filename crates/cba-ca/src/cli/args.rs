@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::{
+    ffi::OsString,
     num::NonZeroU32,
     path::{Path, PathBuf},
     time::Duration,
@@ -19,6 +20,9 @@ pub(crate) struct Cli {
     /// `optee`, or `soft:DIR` for the software TEE, which keeps its keys as files in DIR
     #[arg(long, global = true, default_value = "optee", value_parser = parse_tee)]
     pub(crate) tee: Tee,
+    /// Prints each result, and a failure with its type, as a line of JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
     #[command(subcommand)]
     pub(crate) command: Command,
 }
@@ -45,14 +49,10 @@ pub(crate) enum Command {
     /// Joins the fleet and records this place
     #[command(alias = "enrol")]
     Enroll,
-    /// Prints a random challenge
+    /// Prints a random challenge, and needs no TEE
     Nonce,
     /// Measures the channel and prints the proof, or the result of a queued measurement
-    Prove {
-        /// The peer's challenge: 32 hex digits
-        #[arg(value_parser = parse_nonce)]
-        nonce: Nonce,
-    },
+    Prove(Prove),
     /// Checks a proof offline and prints its claims
     Verify(Verify),
     /// Proves to the server on a schedule, with no peer, and prints a line for each heartbeat
@@ -76,6 +76,22 @@ pub(crate) enum Command {
 }
 
 #[derive(Args)]
+pub(crate) struct Prove {
+    /// The peer's challenge: 32 hex digits
+    #[arg(value_parser = parse_nonce)]
+    pub(crate) nonce: Nonce,
+    /// Gives a live proof or none: it queues nothing, and takes nothing from the queue
+    #[arg(long)]
+    pub(crate) live: bool,
+    /// Ends within this time, 1s to 24h, and shortens the recording to fit. It implies --live
+    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
+    pub(crate) timeout: Option<Duration>,
+    /// This is the process that a command with --timeout has started
+    #[arg(long, hide = true, requires = "timeout")]
+    pub(crate) supervised: bool,
+}
+
+#[derive(Args)]
 pub(crate) struct Verify {
     /// The challenge that was sent: 32 hex digits
     #[arg(value_parser = parse_nonce)]
@@ -92,6 +108,9 @@ pub(crate) struct Verify {
     /// Accepts a proof whose measurement waited in the queue
     #[arg(long)]
     pub(crate) allow_deferred: bool,
+    /// Refuses a proof that is older than this by this machine's clock, such as 90s
+    #[arg(long, value_name = "DURATION", value_parser = parse_age)]
+    pub(crate) max_age: Option<Duration>,
     /// Verifies with the output of `cba-server keys`, and needs no TEE
     #[arg(long, value_name = "FILE")]
     pub(crate) keys: Option<PathBuf>,
@@ -105,6 +124,15 @@ pub(crate) struct Watch {
     /// Ends after so many heartbeats
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) count: Option<NonZeroU32>,
+    /// Keeps a place certificate in this file: a TLS client certificate that each accepted heartbeat renews
+    #[arg(long, value_name = "FILE", requires = "key")]
+    pub(crate) certificate: Option<PathBuf>,
+    /// The certificate's P-256 key, in PEM. It is made if it is missing
+    #[arg(long, value_name = "FILE", requires = "certificate")]
+    pub(crate) key: Option<PathBuf>,
+    /// Runs this with sh after each renewal, for a minute at most
+    #[arg(long, value_name = "COMMAND", requires = "certificate")]
+    pub(crate) exec: Option<OsString>,
 }
 
 #[derive(Subcommand)]
@@ -129,6 +157,11 @@ fn parse_period(text: &str) -> Result<Duration, &'static str> {
     let allowed = Duration::from_secs(1)..=Duration::from_hours(24);
     let period = humantime::parse_duration(text).ok().filter(|period| allowed.contains(period));
     period.ok_or("give 1s to 24h, with a unit, such as 30s or 5m")
+}
+
+fn parse_age(text: &str) -> Result<Duration, &'static str> {
+    let age = humantime::parse_duration(text).ok().filter(|age| age.as_secs() > 0);
+    age.ok_or("give 1s or more, with a unit, such as 90s or 5m")
 }
 
 fn parse_count(text: &str) -> Result<NonZeroU32, String> {

@@ -1,32 +1,46 @@
 //! The `cba` command.
 
 mod args;
+mod certificate;
 mod error;
+mod format;
+mod hook;
 mod progress;
 mod prove;
 mod report;
 mod signals;
+mod timeout;
 mod waiting;
 mod watch;
 
-use std::{process::ExitCode, sync::Arc};
+use std::{process::ExitCode, sync::Arc, time::Instant};
 
-use crate::{Client, Policy, Stage, cancel::Cancellation};
-use cba_cli::{print, read_text, tell};
+use crate::{Client, Code, Nonce, Policy, Stage, cancel::Cancellation};
+use cba_cli::{read_text, tell};
 use cba_proto::text::{MAX_TEXT_LEN, public_keys_from_pem};
 use cba_verifier::Verifier;
 use clap::{CommandFactory, Parser};
+use serde_json::{Value, json};
 
 use self::{
-    args::{Cli, Command, Queue, Tee, Verify},
+    args::{Cli, Command, Prove, Queue, Tee, Verify},
     error::Error,
+    format::{Format, Report},
 };
 
 /// Runs the command.
 pub fn main() -> ExitCode {
-    let Cli { tee, command } = Cli::parse();
-    run(&tee, command).unwrap_or_else(|error| {
+    let Cli { tee, json, command } = Cli::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+            let _ = Format::Json.print_if_json(json!({ "error": "usage", "message": error.to_string() }));
+        }
+        error.exit()
+    });
+    let format = if json { Format::Json } else { Format::Text };
+    run(&tee, format, command).unwrap_or_else(|error| {
         tell(format_args!("cba: {error}"));
+        // The exit status tells of the failure, whatever becomes of this.
+        let _ = format.print_if_json(format::failure(&error));
         if let Error::Interrupted(signal, _) = error {
             // So that a shell sees what ended the command, and ends its script too.
             let _ = signal_hook::low_level::emulate_default_handler(signal);
@@ -67,33 +81,53 @@ fn interruptible<T: Send>(
     }
 }
 
-fn run(tee: &Tee, command: Command) -> Result<ExitCode, Error> {
+fn run(tee: &Tee, format: Format, command: Command) -> Result<ExitCode, Error> {
     match command {
         Command::Provision { file } => {
             let text = read_text(&file, MAX_TEXT_LEN)?;
-            in_turn(tee, |client| provision(client, &text))?;
+            format.print_if_json(in_turn(tee, |client| provision(client, &text))?)?;
         }
-        Command::Enroll => in_turn(tee, enroll)?,
-        Command::Nonce => print(&(hex::encode(with_client(tee, |client| Ok(client.nonce()?))?) + "\n"))?,
-        Command::Prove { nonce } => in_turn(tee, |client| prove::run(client, &nonce))?,
-        Command::Verify(args) => verify(tee, args)?,
+        Command::Enroll => format.print_if_json(in_turn(tee, enroll)?)?,
+        Command::Nonce => format.print(nonce()?)?,
+        Command::Prove(Prove { timeout: Some(timeout), supervised: false, .. }) => {
+            return timeout::supervise(timeout).map(ExitCode::from);
+        }
+        Command::Prove(Prove { nonce, live, timeout, .. }) => {
+            let deadline = timeout.map(|timeout| Instant::now() + timeout);
+            deadline.map_or(Ok(()), |_| timeout::follow_supervisor())?;
+            in_turn(tee, |client| match live || deadline.is_some() {
+                true => prove::live(client, &nonce, deadline, format),
+                false => prove::or_queue(client, &nonce, format),
+            })?;
+        }
+        Command::Verify(args) => format.print(verify(tee, args)?)?,
         Command::Watch(args) => {
-            return signals::cancelling(|stop| watch::run(&args, tee, stop))?.0.map(ExitCode::from);
+            return signals::cancelling(|stop| watch::run(&args, tee, format, stop))?.0.map(ExitCode::from);
         }
         Command::Status => {
-            print(&with_client(tee, |client| Ok(report::status(&client.status()?, client.last_failure())))?)?;
+            format.print(with_client(tee, |client| {
+                Ok(report::status(&client.status()?, client.last_failure()))
+            })?)?;
         }
-        Command::Queue(action) => queue(tee, action)?,
+        Command::Queue(action) => queue(tee, format, action)?,
         Command::Forget { .. } => {
             in_turn(tee, |client| Ok(client.forget()?))?;
             tell("the identity, the invite and the queue are gone; run `cba provision` with a new invite");
+            format.print_if_json(json!({}))?;
         }
         Command::Manual { dir } => cba_cli::write_manual(Cli::command(), &dir)?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn provision(client: &mut Client, text: &str) -> Result<(), Error> {
+fn nonce() -> Result<Report, Error> {
+    let mut nonce = Nonce::default();
+    getrandom::fill(&mut nonce).map_err(Error::NoRandom)?;
+    let nonce = hex::encode(nonce);
+    Ok(Report { text: format!("{nonce}\n"), json: json!({ "nonce": nonce }) })
+}
+
+fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
     client.provision(text)?;
     let status = client.status()?;
     match (status.stage, status.device) {
@@ -105,31 +139,32 @@ fn provision(client: &mut Client, text: &str) -> Result<(), Error> {
         }
         _ => tell("provisioned with the server's keys"),
     }
-    Ok(())
+    Ok(report::status(&status, None).json)
 }
 
-fn enroll(client: &mut Client) -> Result<(), Error> {
+fn enroll(client: &mut Client) -> Result<Value, Error> {
     let bar = progress::recording(client, "recording this place", |set| set.enrol_seconds);
     let enrolled = client.enroll();
     bar.finish_and_clear();
     enrolled?;
     tell("enrolled");
-    match client.assessment() {
+    let assessment = client.assessment();
+    match &assessment {
         Ok(assessment) => tell(assessment.trim_end()),
         Err(error) => {
             tell(format_args!("the enrolment holds, but its links cannot be assessed now: {error}"))
         }
     }
-    Ok(())
+    Ok(json!({ "assessment": assessment.ok() }))
 }
 
-fn queue(tee: &Tee, action: Queue) -> Result<(), Error> {
+fn queue(tee: &Tee, format: Format, action: Queue) -> Result<(), Error> {
     let status = match action {
         Queue::List => with_client(tee, |client| Ok(client.status()?)),
         Queue::Flush => in_turn(tee, |client| Ok(client.flush().and_then(|()| client.status())?)),
         Queue::Clear => in_turn(tee, |client| Ok(client.clear_queue().and_then(|()| client.status())?)),
     }?;
-    print(&report::queue(&status))?;
+    format.print(report::queue(&status))?;
     if status.queue.is_empty() {
         tell("the queue is empty");
     }
@@ -144,16 +179,29 @@ fn queue(tee: &Tee, action: Queue) -> Result<(), Error> {
 
 fn verify(
     tee: &Tee,
-    Verify { nonce, proof, device, assurance, allow_deferred, keys }: Verify,
-) -> Result<(), Error> {
+    Verify { nonce, proof, device, assurance, allow_deferred, max_age, keys }: Verify,
+) -> Result<Report, Error> {
     let policy = Policy::new(device, assurance).allow_deferred(allow_deferred);
+    let policy = max_age.map_or(policy, |age| policy.max_age(age.as_secs(), report::now()));
     let claims = match keys {
         Some(path) => {
             let keys = public_keys_from_pem(&read_text(&path, MAX_TEXT_LEN)?)
                 .map_err(|error| Error::Keys(path, error))?;
             *Verifier::new(&keys).verify(&nonce, &proof, &policy)?.claims()
         }
-        None => with_client(tee, |client| Ok(client.verify(&nonce, &proof, &policy)?))?,
+        None => with_client(tee, |client| {
+            client.verify(&nonce, &proof, &policy).map_err(|error| match error {
+                crate::Error::Policy(cause) => cause.into(),
+                // The TA has refused it, and says why only in words.
+                _ if error.code() == Some(Code::EXTERNAL_CANCEL)
+                    && let Err(crate::Error::Unverified(cause)) =
+                        client.verified(&nonce, &proof, &policy) =>
+                {
+                    cause.into()
+                }
+                _ => error.into(),
+            })
+        })?,
     };
-    Ok(print(&report::claims(&claims))?)
+    Ok(report::claims(&claims))
 }

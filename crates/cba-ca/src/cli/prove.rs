@@ -7,35 +7,47 @@ use std::{
         fd::AsFd,
         unix::fs::{FileTypeExt, MetadataExt},
     },
+    time::Instant,
 };
 
 use cba_proto::Proof;
+use serde_json::json;
 
-use super::{error::Error, progress};
+use super::{
+    error::Error,
+    format::{Format, Report},
+    progress,
+};
 use crate::{Client, Code, Nonce, QueuedState};
 
 /// The measurements that can wait in the queue.
 const MAX_WAITING: usize = 16;
 
-pub(super) fn run(client: &mut Client, nonce: &Nonce) -> Result<(), Error> {
+pub(super) fn live(
+    client: &mut Client,
+    nonce: &Nonce,
+    deadline: Option<Instant>,
+    format: Format,
+) -> Result<(), Error> {
+    let proof = with_progress(client, |client| client.prove_live(nonce, deadline))?;
+    deliver(&format.render(report(&proof))).map(drop).map_err(Error::Output)
+}
+
+pub(super) fn or_queue(client: &mut Client, nonce: &Nonce, format: Format) -> Result<(), Error> {
     client.keep_results(true);
-    let bar = progress::recording(client, "measuring the channel", |set| set.prove_seconds);
-    let proved = client.prove(nonce);
-    bar.finish_and_clear();
-    let proof = match proved {
-        Ok(proof) => proof,
-        Err(error) => {
-            // A refusal reaches the caller as the exit status, whatever becomes of the text.
-            client.keep_results(false);
-            let is_queue_full =
-                error.code() == Some(Code::STORAGE_NO_SPACE) && waiting(client) >= MAX_WAITING;
-            return Err(if is_queue_full { Error::QueueFull(error) } else { error.into() });
+    let proof = with_progress(client, |client| client.prove(nonce)).map_err(|error| {
+        // A refusal reaches the caller as the exit status, whatever becomes of the text.
+        client.keep_results(false);
+        match error.code() {
+            Some(Code::COMMUNICATION) if waiting(client).contains(nonce) => Error::Queued(error),
+            Some(Code::STORAGE_NO_SPACE) if waiting(client).len() >= MAX_WAITING => Error::QueueFull(error),
+            _ => error.into(),
         }
-    };
-    if deliver(&(hex::encode(&proof) + "\n")).map_err(Error::Undelivered)? {
+    })?;
+    if deliver(&format.render(report(&proof))).map_err(Error::Undelivered)? {
         client.keep_results(false);
     }
-    if Proof::decode(&proof).is_ok_and(|proof| proof.claims.deferred) {
+    if is_deferred(&proof) {
         cba_cli::tell(
             "this proof is deferred: its measurement waited in the queue, or was too long on its way to the \
              server. A verifier refuses it without --allow-deferred; prove again for a live one",
@@ -44,9 +56,25 @@ pub(super) fn run(client: &mut Client, nonce: &Nonce) -> Result<(), Error> {
     Ok(())
 }
 
-fn waiting(client: &mut Client) -> usize {
+fn with_progress<T>(client: &mut Client, prove: impl FnOnce(&mut Client) -> T) -> T {
+    let bar = progress::recording(client, "measuring the channel", |set| set.prove_seconds);
+    let proved = prove(client);
+    bar.finish_and_clear();
+    proved
+}
+
+fn is_deferred(proof: &[u8]) -> bool {
+    Proof::decode(proof).is_ok_and(|proof| proof.claims.deferred)
+}
+
+fn report(proof: &[u8]) -> Report {
+    let digits = hex::encode(proof);
+    Report { text: format!("{digits}\n"), json: json!({ "proof": digits, "deferred": is_deferred(proof) }) }
+}
+
+fn waiting(client: &mut Client) -> Vec<Nonce> {
     let queue = client.status().map(|status| status.queue).unwrap_or_default();
-    queue.iter().filter(|entry| entry.state == QueuedState::Waiting).count()
+    queue.iter().filter(|entry| entry.state == QueuedState::Waiting).map(|entry| entry.nonce).collect()
 }
 
 /// Writes to standard output, where a reader that has gone is an error. Says whether the text went

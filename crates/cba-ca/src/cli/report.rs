@@ -1,41 +1,57 @@
-//! Results as text.
+//! What the commands print.
 
 use std::{
     fmt::Display,
     time::{Duration, SystemTime},
 };
 
+use serde_json::{Value, json};
+
+use super::format::Report;
 use crate::{Claims, QueuedState, Stage, Status};
 
 /// The end of the year 9999, past which a date cannot be written.
 const LAST_DATE: u64 = 253_402_300_799;
 
-fn date(unix_seconds: u64) -> impl Display {
-    humantime::format_rfc3339_seconds(
-        SystemTime::UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LAST_DATE)),
-    )
+pub(super) fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
-fn line(key: &str, value: Option<impl Display>) -> String {
-    value.map(|value| format!("{key}: {value}\n")).unwrap_or_default()
+pub(super) fn date(unix_seconds: u64) -> String {
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LAST_DATE));
+    humantime::format_rfc3339_seconds(time).to_string()
 }
 
-fn list(items: &[impl ToString]) -> Option<String> {
-    (!items.is_empty()).then(|| items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "))
+fn words(items: &[impl Display]) -> Value {
+    items.iter().map(ToString::to_string).collect()
 }
 
-pub(crate) fn claims(claims: &Claims) -> String {
+/// A value as it follows its key. Nothing, and an empty list, get no line.
+fn in_words(value: &Value) -> Option<String> {
+    match value {
+        Value::Null => None,
+        Value::String(text) => Some(text.clone()),
+        Value::Array(items) => items.iter().filter_map(in_words).reduce(|list, item| list + ", " + &item),
+        other => Some(other.to_string()),
+    }
+}
+
+pub(super) fn claims(claims: &Claims) -> Report {
     let Claims { device, time, assurance, deferred, key } = *claims;
-    let deferred = if deferred { ", deferred" } else { "" };
-    format!("{device} proved its place at {} (assurance {assurance}{deferred}, key {key})\n", date(time))
+    let (time, note) = (date(time), if deferred { ", deferred" } else { "" });
+    Report {
+        text: format!("{device} proved its place at {time} (assurance {assurance}{note}, key {key})\n"),
+        json: json!({
+            "device": device,
+            "time": time,
+            "assurance": assurance.to_string(),
+            "deferred": deferred,
+            "key": key.to_string(),
+        }),
+    }
 }
 
-pub(crate) fn heartbeat(outcome: &str) -> String {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    format!("{}  {outcome}\n", date(now.as_secs()))
-}
-
-pub(crate) fn status(status: &Status, last_failure: Option<String>) -> String {
+pub(super) fn status(status: &Status, last_failure: Option<String>) -> Report {
     let stage = match status.stage {
         Stage::Unprovisioned => "unprovisioned",
         Stage::VerifyOnly => "verify-only",
@@ -44,44 +60,55 @@ pub(crate) fn status(status: &Status, last_failure: Option<String>) -> String {
         Stage::Enrolled => "enrolled",
         _ => "unknown",
     };
-    let or_sensors = |value: Option<String>| value.unwrap_or_else(|| "the sensor's".into());
     let settings = status.settings;
-    // Release 0.1 kept no date.
-    let failed_at = status.last_failure_time.map_or_else(|| "unknown".into(), |time| date(time).to_string());
-    [
-        line("stage", Some(stage)),
-        line("device", status.device),
-        line("operator", status.operator),
-        line("signing keys", list(&status.signing_keys)),
-        line("servers", list(&status.servers)),
-        line("sensor", status.sensor.as_ref()),
-        line("channel", list(&status.tour).or(settings.map(|set| or_sensors(list(set.channel.as_slice()))))),
-        line(
-            "bandwidth",
-            settings.map(|set| or_sensors(set.width.map(|width| format!("{} MHz", width.mhz())))),
-        ),
-        line("enrol seconds", settings.map(|set| set.enrol_seconds)),
-        line("prove seconds", settings.map(|set| set.prove_seconds)),
-        line("samples per second", settings.map(|set| set.samples_per_second)),
-        line("certificate expires", status.certificate_expires.map(date)),
-        line("queued", Some(status.queue.len())),
-        line("expired in the queue", Some(status.expired).filter(|&count| count > 0)),
-        line("heap used", status.heap_used),
-        line("heap peak", status.heap_peak),
-        line("last failure at", last_failure.is_some().then_some(failed_at)),
-        line("last failure", last_failure),
-    ]
-    .concat()
+    let channels = match status.tour[..] {
+        [] => Vec::from_iter(settings.and_then(|set| set.channel)),
+        _ => status.tour.clone(),
+    };
+    let fields = [
+        ("stage", json!(stage)),
+        ("device", json!(status.device)),
+        ("operator", json!(status.operator.map(|key| key.to_string()))),
+        ("signing_keys", words(&status.signing_keys)),
+        ("servers", words(&status.servers)),
+        ("sensor", json!(status.sensor)),
+        ("channel", json!(channels)),
+        ("bandwidth", json!(settings.and_then(|set| Some(set.width?.mhz())))),
+        ("enrol_seconds", json!(settings.map(|set| set.enrol_seconds))),
+        ("prove_seconds", json!(settings.map(|set| set.prove_seconds))),
+        ("samples_per_second", json!(settings.map(|set| set.samples_per_second))),
+        ("certificate_expires", json!(status.certificate_expires.map(date))),
+        ("queued", json!(status.queue.len())),
+        ("expired_in_the_queue", json!(Some(status.expired).filter(|&count| count > 0))),
+        ("heap_used", json!(status.heap_used)),
+        ("heap_peak", json!(status.heap_peak)),
+        ("last_failure_at", json!(last_failure.as_ref().and(status.last_failure_time).map(date))),
+        ("last_failure", json!(last_failure)),
+    ];
+    let line = |(key, value): &(&str, Value)| {
+        let value = match (*key, in_words(value)) {
+            ("channel" | "bandwidth", None) => settings.map(|_| "the sensor's".into()),
+            ("bandwidth", Some(mhz)) => Some(mhz + " MHz"),
+            // Release 0.1 kept no date.
+            ("last_failure_at", None) => last_failure.as_ref().map(|_| "unknown".into()),
+            (_, value) => value,
+        };
+        Some(format!("{}: {}\n", key.replace('_', " "), value?))
+    };
+    Report { text: fields.iter().filter_map(line).collect(), json: fields.into_iter().collect() }
 }
 
-pub(crate) fn queue(status: &Status) -> String {
-    let row = |entry: &crate::Queued| {
+pub(super) fn queue(status: &Status) -> Report {
+    let (mut text, mut entries) = (String::new(), Vec::new());
+    for entry in &status.queue {
         let state = match entry.state {
             QueuedState::Waiting => "waiting",
             QueuedState::Proved => "proved",
             QueuedState::Refused => "refused",
         };
-        format!("{}  {}  {state}\n", hex::encode(entry.nonce), date(entry.time))
-    };
-    status.queue.iter().map(row).collect()
+        let (nonce, time) = (hex::encode(entry.nonce), date(entry.time));
+        text += &format!("{nonce}  {time}  {state}\n");
+        entries.push(json!({ "nonce": nonce, "time": time, "state": state }));
+    }
+    Report { text, json: json!({ "queue": entries, "expired": status.expired }) }
 }

@@ -9,11 +9,14 @@ use std::{
 use crate::{Client, Code, cancel::Cancellation};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
 use cba_proto::tee::Beat;
+use serde_json::json;
 
 use super::{
     args::{Tee, Watch},
+    certificate::{Files, Renewal},
     error::Error,
-    report,
+    format::{self, Format, Report},
+    hook, report,
     signals::Watchdog,
 };
 
@@ -23,60 +26,112 @@ const TURN_FOR_OTHERS: Duration = Duration::from_millis(200);
 const CALL_PATIENCE: Duration = Duration::from_mins(5);
 /// The part by which a period varies either way, so that a fleet does not beat in step.
 const JITTER: f64 = 0.2;
+/// A certificate outlasts one refused heartbeat, and mostly two.
+const HEARTBEATS_PER_CERTIFICATE: u32 = 3;
+const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
+
+/// How a heartbeat ended, unless it failed.
+enum Ending {
+    Accepted(Option<Renewal>),
+    GaveWay,
+    Stopped,
+}
 
 /// Runs the heartbeats, and gives the exit status.
-pub(super) fn run(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<u8, Error> {
-    let (mut status, mut done) = (EXIT_TRY_LATER, 0_u64);
+pub(super) fn run(watch: &Watch, tee: &Tee, format: Format, stop: &Arc<Cancellation>) -> Result<u8, Error> {
+    let (mut status, mut done, mut period) = (EXIT_TRY_LATER, 0_u64, watch.every);
     loop {
         let started = Instant::now();
-        let outcome = match heartbeat(tee, stop)? {
+        let report = match heartbeat(watch, tee, stop, &mut period) {
+            Ok(Ending::Stopped) => return Ok(0),
             Err(_) if stop.comes_within(Duration::ZERO) => return Ok(0),
-            Ok(Beat::Unfinished) => return Ok(0),
-            Ok(Beat::GaveWay) => "gave way to another command".into(),
-            Ok(Beat::Accepted) => {
+            Ok(Ending::GaveWay) => line("gave way to another command", json!({ "outcome": "gave_way" })),
+            Ok(Ending::Accepted(renewal)) => {
                 status = 0;
-                "accepted".into()
+                accepted(renewal)
             }
+            // Waiting mends an outage or a refusal, but not a device that is set up wrongly.
+            Err(Error::Unopened(error)) => return Err(error.into()),
+            Err(error) if error.exit_status() == EXIT_BAD_INPUT => return Err(error),
             Err(error) => {
-                let word = if error.code() == Some(Code::EXTERNAL_CANCEL) { "refused" } else { "failed" };
-                let error = Error::from(error);
                 status = error.exit_status();
-                // Waiting mends an outage or a refusal, but not a device that is set up wrongly.
-                if status == EXIT_BAD_INPUT {
-                    return Err(error);
-                }
-                format!("{word}: {error}")
+                failed(&error)
             }
         };
         // A reader that has gone is an error too, or a pipeline would never end.
-        io::stdout().write_all(report::heartbeat(&outcome).as_bytes())?;
+        io::stdout().write_all(format.render(report).as_bytes())?;
         done += 1;
         if watch.count.is_some_and(|count| done == u64::from(count.get())) {
             return Ok(status);
         }
-        if stop.comes_within(jittered(watch.every, fastrand::f64()).saturating_sub(started.elapsed())) {
+        if stop.comes_within(jittered(period, fastrand::f64()).saturating_sub(started.elapsed())) {
             return Ok(0);
         }
     }
 }
 
-/// It stays unfinished only if the watch must stop.
-fn heartbeat(tee: &Tee, stop: &Arc<Cancellation>) -> Result<Result<Beat, crate::Error>, Error> {
-    let mut _watchdog = Watchdog::start(CALL_PATIENCE)?;
-    let mut client = match Client::open(tee.soft_dir(), stop.clone()) {
-        // tee-supplicant is away, or other sessions have the secure memory.
-        Err(error) if matches!(error.code(), Some(Code::COMMUNICATION | Code::OUT_OF_MEMORY)) => {
-            return Ok(Err(error));
-        }
-        opened => opened?,
-    };
-    loop {
-        _watchdog = Watchdog::start(CALL_PATIENCE)?;
-        let beat = client.beat();
-        if beat != Ok(Beat::Unfinished) || stop.comes_within(TURN_FOR_OTHERS) {
-            return Ok(beat);
+/// One heartbeat, and all that follows from it. A short certificate shortens the period.
+fn heartbeat(
+    watch: &Watch,
+    tee: &Tee,
+    stop: &Arc<Cancellation>,
+    period: &mut Duration,
+) -> Result<Ending, Error> {
+    let files = watch.certificate.as_deref().zip(watch.key.as_deref());
+    let files = files.map(|(certificate, key)| Files { certificate, key });
+    let csr = files.as_ref().map(Files::request).transpose()?;
+    match (record(tee, csr.as_deref(), stop)?, files) {
+        ((Beat::Unfinished, _), _) => Ok(Ending::Stopped),
+        ((Beat::GaveWay, _), _) => Ok(Ending::GaveWay),
+        ((Beat::Accepted, _), None) => Ok(Ending::Accepted(None)),
+        ((Beat::Accepted, certificate), Some(files)) => {
+            let renewal = files.store(&certificate)?;
+            *period = watch.every.min(renewal.lifetime / HEARTBEATS_PER_CERTIFICATE).max(SHORTEST_PERIOD);
+            watch.exec.as_deref().map_or(Ok(()), |script| hook::run(script, stop))?;
+            Ok(Ending::Accepted(Some(renewal)))
         }
     }
+}
+
+/// It stays unfinished only if the watch must stop.
+fn record(tee: &Tee, csr: Option<&[u8]>, stop: &Arc<Cancellation>) -> Result<(Beat, Vec<u8>), Error> {
+    let mut _watchdog = Watchdog::start(CALL_PATIENCE)?;
+    let mut client = Client::open(tee.soft_dir(), stop.clone()).map_err(|error| match error.code() {
+        // tee-supplicant is away, or other sessions have the secure memory.
+        Some(Code::COMMUNICATION | Code::OUT_OF_MEMORY) => Error::Client(error),
+        _ => Error::Unopened(error),
+    })?;
+    loop {
+        _watchdog = Watchdog::start(CALL_PATIENCE)?;
+        let (beat, certificate) = client.beat(csr)?;
+        if beat != Beat::Unfinished || stop.comes_within(TURN_FOR_OTHERS) {
+            return Ok((beat, certificate));
+        }
+    }
+}
+
+fn line(words: &str, mut json: serde_json::Value) -> Report {
+    let time = report::date(report::now());
+    let text = format!("{time}  {words}\n");
+    json["time"] = time.into();
+    Report { text, json }
+}
+
+fn accepted(renewal: Option<Renewal>) -> Report {
+    match renewal.map(|renewal| report::date(renewal.expires)) {
+        Some(until) => line(
+            &format!("accepted; the certificate is good until {until}"),
+            json!({ "outcome": "accepted", "certificate_expires": until }),
+        ),
+        None => line("accepted", json!({ "outcome": "accepted" })),
+    }
+}
+
+fn failed(error: &Error) -> Report {
+    let is_refusal = matches!(error, Error::Client(cause) if cause.code() == Some(Code::EXTERNAL_CANCEL));
+    let (word, mut json) = (if is_refusal { "refused" } else { "failed" }, format::failure(error));
+    json["outcome"] = word.into();
+    line(&format!("{word}: {error}"), json)
 }
 
 /// `chance` is from 0 to 1.

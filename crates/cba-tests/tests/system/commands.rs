@@ -116,7 +116,7 @@ fn bad_input_exits_2_and_names_its_cause() {
         ("--tee soft:D prove 1234", "32 hex digits"),
         ("--tee soft:pairing.txt/D status", "not a directory"),
         ("--tee hard nonce", "soft:DIR"),
-        ("nonce", "lacks OP-TEE"),
+        ("status", "lacks OP-TEE"),
         (&format!("--tee soft:D {verify}"), "not provisioned"),
         (&format!("{verify} --keys pairing.txt"), "BEGIN PUBLIC KEY"),
     ] {

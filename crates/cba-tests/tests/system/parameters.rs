@@ -38,6 +38,11 @@ fn sizes_are_those_of_the_original() {
         (tee::VERIFY, vec![input(&NONCE), input(&[1; 64])], REFUSED),
         (tee::HEARTBEAT, vec![Param::output(0)], Code::SHORT_BUFFER),
         (tee::HEARTBEAT, vec![Param::ValueOut(0)], Code::BAD_PARAMETERS),
+        (tee::CERTIFY, vec![input(&[0x30]), Param::output(2048)], Code::SHORT_BUFFER),
+        (tee::CERTIFY, vec![input(&[0x30; 2049]), Param::output(4096)], Code::BAD_PARAMETERS),
+        (tee::PROVE_LIVE, vec![input(&NONCE), input(&[0; 3]), Param::output(512)], Code::BAD_PARAMETERS),
+        (tee::PROVE_LIVE, vec![input(&NONCE), input(&[0; 4]), Param::output(126)], Code::SHORT_BUFFER),
+        (tee::LAST_REFUSAL, vec![Param::output(8), Param::ValueIn(0)], Code::BAD_PARAMETERS),
         (tee::ASSESS, vec![Param::output(1)], Code::SHORT_BUFFER),
         (tee::SET_OPTIONS, vec![input(&[4])], Code::BAD_PARAMETERS),
         (tee::FORGET, vec![Param::ValueIn(0)], Code::BAD_PARAMETERS),
@@ -57,7 +62,7 @@ fn no_call_panics_verifies_or_changes_the_device() {
 
     let size = || prop_oneof![Just(16usize), Just(512), 0usize..600];
     let param = (0u8..8, size(), size().prop_flat_map(|len| vec(any::<u8>(), len)));
-    let call = (prop_oneof![0u32..5, 0x100u32..0x10a], vec(param, 0..=4));
+    let call = (prop_oneof![0u32..5, 0x100u32..0x10d], vec(param, 0..=4));
     let config =
         Config { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     let outcome = TestRunner::new(config).run(&call, |(command, params)| {
@@ -74,6 +79,7 @@ fn no_call_panics_verifies_or_changes_the_device() {
                     tee::GET_NONCE,
                     tee::STATUS,
                     tee::LAST_FAILURE,
+                    tee::LAST_REFUSAL,
                     tee::CLEAR_QUEUE,
                     tee::FORGET,
                     tee::SET_OPTIONS

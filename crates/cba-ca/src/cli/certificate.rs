@@ -1,0 +1,192 @@
+//! The files of a place certificate and its key.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, ErrorKind, Write},
+    os::unix::fs::{MetadataExt, PermissionsExt, fchown},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER, read_text};
+use p256::{
+    SecretKey,
+    pkcs8::{DecodePrivateKey, EncodePrivateKey},
+};
+use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256};
+use tempfile::NamedTempFile;
+use x509_cert::{
+    Certificate,
+    der::{
+        Decode,
+        pem::{self, LineEnding},
+    },
+};
+use zeroize::Zeroizing;
+
+const MAX_FILE_LEN: usize = 64 * 1024;
+const MAX_LINKS: usize = 40;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum CertificateError {
+    #[error(transparent)]
+    Read(#[from] cba_cli::TextError),
+    #[error("cannot write {0}: {1}; check that its folder exists, has room, and is this user's to write in")]
+    Write(PathBuf, io::Error),
+    #[error(
+        "{0} holds no P-256 private key in PEM without a passphrase; give --key a file that does not exist yet, \
+         and one is made"
+    )]
+    NoKey(PathBuf),
+    #[error(
+        "{0} holds something other than a certificate, and would be replaced; give --certificate another file"
+    )]
+    Occupied(PathBuf),
+    #[error("the certificate and its key need a file each; give --certificate and --key different ones")]
+    SameFile,
+    #[error("cannot make a key or a request for a certificate: {0}")]
+    Signing(#[from] rcgen::Error),
+    #[error("the server's certificate cannot be read; check that both sides run a released version")]
+    Unreadable,
+}
+
+impl CertificateError {
+    pub(super) fn exit_status(&self) -> u8 {
+        match self {
+            Self::Read(error) => error.exit_status(),
+            Self::Write(_, error) => cba_cli::exit_status_of(error),
+            Self::Signing(_) | Self::Unreadable => EXIT_TRY_LATER,
+            Self::NoKey(_) | Self::Occupied(_) | Self::SameFile => EXIT_BAD_INPUT,
+        }
+    }
+}
+
+type Result<T> = std::result::Result<T, CertificateError>;
+
+/// A certificate that has been stored.
+#[derive(Clone, Copy)]
+pub(super) struct Renewal {
+    /// In Unix seconds.
+    pub(super) expires: u64,
+    pub(super) lifetime: Duration,
+}
+
+pub(super) struct Files<'a> {
+    pub(super) certificate: &'a Path,
+    pub(super) key: &'a Path,
+}
+
+impl Files<'_> {
+    /// A PKCS#10 request for the key as it is now, or for a new one. It fails if the certificate could not be stored.
+    pub(super) fn request(&self) -> Result<Vec<u8>> {
+        let (certificate, key) = (resolve(self.certificate)?, resolve(self.key)?);
+        if certificate == key {
+            return Err(CertificateError::SameFile);
+        }
+        check_replaceable(&certificate)?;
+        draft(&certificate)?;
+        if !key.exists() {
+            create_key(&key)?;
+        }
+        let pair = read_key(&key)?;
+        Ok(CertificateParams::default().serialize_request(&*pair)?.der().to_vec())
+    }
+
+    /// Replaces the certificate in one step. It keeps the old file's owner and mode.
+    pub(super) fn store(&self, der: &[u8]) -> Result<Renewal> {
+        let validity =
+            Certificate::from_der(der).map_err(|_| CertificateError::Unreadable)?.tbs_certificate.validity;
+        let text = pem::encode_string("CERTIFICATE", LineEnding::LF, der)
+            .map_err(|_| CertificateError::Unreadable)?;
+        let path = resolve(self.certificate)?;
+        let (mut file, old) = (draft(&path)?, fs::metadata(&path).ok());
+        if let Some(old) = &old {
+            // Only root may give a file away.
+            let _ = fchown(&file, None, Some(old.gid())).and_then(|()| fchown(&file, Some(old.uid()), None));
+        }
+        let mode = old.map_or(Permissions::from_mode(0o644), |old| old.permissions());
+        let replace = || {
+            file.as_file().set_permissions(mode)?;
+            fill(&mut file, text.as_bytes())?;
+            file.persist(&path)?;
+            sync_folder(&path)
+        };
+        replace().map_err(|error| CertificateError::Write(path.clone(), error))?;
+        let [from, until] = [validity.not_before, validity.not_after].map(|time| time.to_unix_duration());
+        Ok(Renewal { expires: until.as_secs(), lifetime: until.saturating_sub(from) })
+    }
+}
+
+/// The file that a path means. A link stays, and what it points to is written.
+fn resolve(given: &Path) -> Result<PathBuf> {
+    let mut path = given.to_owned();
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = fs::read_link(&path) else { break };
+        path = folder(&path).join(target);
+    }
+    let name = path.file_name().ok_or_else(|| ErrorKind::IsADirectory.into());
+    let resolved = name.and_then(|name| Ok(folder(&path).canonicalize()?.join(name)));
+    resolved.map_err(|error| CertificateError::Write(given.into(), error))
+}
+
+fn folder(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// A file that only its owner can read, to take the place of `path`.
+fn draft(path: &Path) -> Result<NamedTempFile> {
+    // The library's own error names the draft, which the user has never heard of.
+    NamedTempFile::new_in(folder(path))
+        .map_err(|error| CertificateError::Write(path.into(), error.kind().into()))
+}
+
+fn fill(file: &mut NamedTempFile, content: &[u8]) -> io::Result<()> {
+    file.as_file_mut().write_all(content)?;
+    file.as_file().sync_all()
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    File::open(folder(path))?.sync_all()
+}
+
+/// A slip of the options must not cost a key, or any other file.
+fn check_replaceable(path: &Path) -> Result<()> {
+    let Ok(found) = fs::metadata(path) else { return Ok(()) };
+    let text = found.is_file().then(|| read_text(path, MAX_FILE_LEN)).transpose()?;
+    let is_replaceable = text.is_some_and(|text| {
+        text.trim().is_empty()
+            || text.contains("-----BEGIN CERTIFICATE-----") && !text.contains("PRIVATE KEY")
+    });
+    if is_replaceable { Ok(()) } else { Err(CertificateError::Occupied(path.into())) }
+}
+
+fn create_key(path: &Path) -> Result<()> {
+    let pair = Zeroizing::new(KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?);
+    let (text, mut file) = (Zeroizing::new(pair.serialize_pem()), draft(path)?);
+    let created = fill(&mut file, text.as_bytes()).and_then(|()| match file.persist_noclobber(path) {
+        // Another watch was quicker.
+        Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        persisted => persisted.map_err(io::Error::from).and_then(|_| sync_folder(path)),
+    });
+    created.map_err(|error| CertificateError::Write(path.into(), error))
+}
+
+fn read_key(path: &Path) -> Result<Zeroizing<KeyPair>> {
+    let no_key = || CertificateError::NoKey(path.into());
+    let text = read_text(path, MAX_FILE_LEN)?;
+    let pkcs8 = parse_key(&text).and_then(|key| key.to_pkcs8_der().ok()).ok_or_else(no_key)?;
+    let pair = KeyPair::from_pkcs8_der_and_sign_algo(&pkcs8.as_bytes().into(), &PKCS_ECDSA_P256_SHA256);
+    pair.map(Zeroizing::new).map_err(|_| no_key())
+}
+
+/// In either form that OpenSSL writes, with anything around it.
+fn parse_key(text: &str) -> Option<SecretKey> {
+    let block = |label: &str| {
+        let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
+        let body = text.split_once(&begin)?.1.split_once(&end)?.0;
+        let lines = Zeroizing::new(body.split_whitespace().collect::<Vec<_>>().join("\n"));
+        Some(Zeroizing::new(format!("{begin}\n{}\n{end}\n", *lines)))
+    };
+    let pkcs8 = block("PRIVATE KEY").and_then(|pem| SecretKey::from_pkcs8_pem(&pem).ok());
+    pkcs8.or_else(|| SecretKey::from_sec1_pem(&block("EC PRIVATE KEY")?).ok())
+}
