@@ -11,7 +11,9 @@ use serde::{Deserialize, Deserializer, de};
 
 use crate::{
     clock,
+    device::{Limit, Patience},
     error::{Error, Result},
+    keys::hash,
     store::PostgresUrl,
 };
 
@@ -22,13 +24,20 @@ pub(crate) const MAX_LEN: usize = 64 * 1024;
 const DEFAULTS: &str = r#"
 # The defaults follow. `serve` reads this file when it starts.
 
-# Metrics and health checks: an address, "off", or "auto" for 127.0.0.1:9743 or else any free port.
+# The fleet's page, metrics and health checks: an address, "off", or "auto" for 127.0.0.1:9743 or else any
+# free port. Beyond loopback the page needs `page_token`, a secret of 16 characters or more.
 #metrics = "auto"
 # "text" or "json"; and "error", "warn", "info" or "debug".
 #log_format = "text"
 #log_level = "info"
 
+# Of the certificates that devices show to this server, and of those that `cba watch --certificate` gets.
 #certificate_lifetime = "7d"
+#place_certificate_lifetime = "1h"
+
+# A device is silent after this long without a heartbeat, and unconfirmed after this long without a match.
+#silent_after = "20m"
+#unconfirmed_after = "30m"
 
 # A device with this many failed proofs within the window must wait.
 #max_failures = 10
@@ -54,6 +63,7 @@ const DEFAULTS: &str = r#"
 #max_exchanges = 1024
 #max_backlog = 256
 
+# For templates, and as much again for replay histories.
 #cache_mib = 256
 # To PostgreSQL.
 #database_connections = 8
@@ -67,10 +77,17 @@ pub(crate) struct Config {
     /// SQLite if there is none.
     pub(crate) database: Option<PostgresUrl>,
     pub(crate) metrics: MetricsAddress,
+    pub(crate) page_token: Option<PageToken>,
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: LogLevel,
     #[serde(deserialize_with = "lifetime")]
     pub(crate) certificate_lifetime: Duration,
+    #[serde(deserialize_with = "short_lifetime")]
+    pub(crate) place_certificate_lifetime: Duration,
+    #[serde(deserialize_with = "lifetime")]
+    pub(crate) silent_after: Duration,
+    #[serde(deserialize_with = "lifetime")]
+    pub(crate) unconfirmed_after: Duration,
     pub(crate) max_failures: NonZeroU16,
     #[serde(deserialize_with = "lifetime")]
     pub(crate) failure_window: Duration,
@@ -105,9 +122,13 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 7443).into(),
             database: None,
             metrics: MetricsAddress::Auto,
+            page_token: None,
             log_format: LogFormat::Text,
             log_level: LogLevel::Info,
             certificate_lifetime: days(7),
+            place_certificate_lifetime: Duration::from_hours(1),
+            silent_after: Duration::from_mins(20),
+            unconfirmed_after: Duration::from_mins(30),
             max_failures: small_count(10),
             failure_window: Duration::from_mins(15),
             max_heartbeats: count(360),
@@ -147,6 +168,28 @@ impl TryFrom<String> for MetricsAddress {
     }
 }
 
+/// Only its hash is kept, so the time that a comparison takes gives nothing away.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct PageToken([u8; 32]);
+
+impl PageToken {
+    pub(crate) fn is(self, shown: &[u8]) -> bool {
+        self.0 == hash(shown)
+    }
+}
+
+impl TryFrom<String> for PageToken {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let is_sound = (16..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+        is_sound
+            .then(|| Self(hash(text.as_bytes())))
+            .ok_or("a token is 16 to 1,024 ASCII characters without spaces; `openssl rand -hex 16` makes one")
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LogFormat {
@@ -167,6 +210,12 @@ fn lifetime<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::E
     clock::parse_lifetime(&String::deserialize(deserializer)?).map_err(de::Error::custom)
 }
 
+fn short_lifetime<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    Some(lifetime(deserializer)?)
+        .filter(|span| *span <= Duration::from_hours(7 * 24))
+        .ok_or_else(|| de::Error::custom("the most is 7d, since nothing takes a place certificate back"))
+}
+
 fn beyond_the_queue<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     Some(lifetime(deserializer)?)
         .filter(|span| *span >= Duration::from_hours(48))
@@ -174,6 +223,18 @@ fn beyond_the_queue<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Durati
 }
 
 impl Config {
+    pub(crate) fn limit(&self) -> Limit {
+        Limit { failures: self.max_failures.get().into(), window_seconds: self.failure_window.as_secs() }
+    }
+
+    pub(crate) fn patience(&self) -> Patience {
+        Patience {
+            silent_seconds: self.silent_after.as_secs(),
+            unconfirmed_seconds: self.unconfirmed_after.as_secs(),
+            limit: self.limit(),
+        }
+    }
+
     /// Errors give the line's number but not its text, which may hold a password.
     pub(crate) fn parse(text: &str, path: &Path) -> Result<Self> {
         #[derive(Deserialize)]
@@ -252,6 +313,8 @@ mod tests {
             ("idle_timeout = \"5\"", "such as 30s"),
             ("idle_timeout = \"0s\"", "the least is 1s"),
             ("verdict_retention = \"1h\"", "the least is 2d"),
+            ("place_certificate_lifetime = \"8d\"", "the most is 7d"),
+            ("page_token = \"hunter2\"", "16 to 1,024"),
             ("metrics = \"localhost\"", "IP:PORT"),
             ("listen = 127.0.0.1:1", ""),
             ("max_failures\u{a0}=\u{a0}12", "column 13 holds a no-break space (U+00A0)"),

@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr, path::PathBuf};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
 use cba_proto::{DeviceName, text::TextError, wire::Address};
 
-use crate::{keys::KeyError, store::StoreError};
+use crate::{keys::KeyError, store::StoreError, webhook::Untaken};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -56,6 +56,12 @@ pub(crate) enum Error {
     Unconfirmed(DeviceName, String),
     #[error("the template of {0} cannot be read: {1}")]
     Template(DeviceName, csi_match::TemplateError),
+    #[error("no webhook has this id or URL; `cba-server webhook list` shows them")]
+    NoWebhook,
+    #[error("a fleet has up to {0} webhooks; remove one with `cba-server webhook remove`")]
+    TooManyWebhooks(usize),
+    #[error(transparent)]
+    Untaken(#[from] Untaken),
     #[error("a fleet has 1 to 8 addresses")]
     AddressCount,
     #[error("devices cannot connect to {0}; give the host and port at which they reach the server")]
@@ -77,7 +83,9 @@ impl Error {
     pub(crate) fn exit_status(&self) -> u8 {
         match self {
             Self::Store(error) if error.may_pass() => EXIT_TRY_LATER,
-            Self::HomeBusy(_) | Self::Start(_) | Self::Key(KeyError::NoRandom) => EXIT_TRY_LATER,
+            Self::HomeBusy(_) | Self::Untaken(_) | Self::Start(_) | Self::Key(KeyError::NoRandom) => {
+                EXIT_TRY_LATER
+            }
             Self::Listen(_, cause, _) => cba_cli::exit_status_of_listening(cause),
             Self::Write(_, cause) | Self::Output(cause) | Self::Inaccessible(_, cause) => {
                 cba_cli::exit_status_of(cause)

@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 use crate::{
     config::{self, Config},
     error::{Error, Result},
-    keys::{OperatorKey, Sealer},
+    keys::{Fleet, Kind, OperatorKey, Sealer},
     store::{Location, PostgresUrl, Store},
 };
 
@@ -112,6 +112,24 @@ impl Home {
 
     pub(crate) fn sealer(&self) -> Result<Sealer> {
         read_private(&self.directory.file(SEALING_KEY))
+    }
+
+    /// The fleet, which gets a place CA if it has none.
+    pub(crate) fn fleet_with_place_ca(&self, store: &mut Store) -> Result<Fleet> {
+        let fleet = store.read(|tables| tables.fleet())?;
+        if !fleet.lacks_place_ca() {
+            return Ok(fleet);
+        }
+        let sealer = self.sealer()?;
+        store.write(|tables| {
+            let mut fleet = tables.lock_fleet()?;
+            if fleet.lacks_place_ca() {
+                let key = fleet.add_key(Kind::PlaceCa, 0, &sealer)?.id().to_string();
+                tables.save_fleet(&fleet)?;
+                tables.audit(None, "place-ca", &serde_json::json!({ "key": key }))?;
+            }
+            Ok(fleet)
+        })
     }
 
     pub(crate) fn operator_key(&self, elsewhere: Option<&Path>) -> Result<OperatorKey> {

@@ -7,12 +7,14 @@ mod commands;
 mod config;
 mod device;
 mod error;
-mod explain;
 mod home;
 mod keys;
+mod overview;
+mod pages;
 mod serve;
 mod store;
 mod sync;
+mod webhook;
 
 #[doc(hidden)]
 pub use commands::main;

@@ -1,9 +1,12 @@
 //! What the person at the device is told when a recording fails.
 
 use anyhow::{Result, ensure};
+use cba_proto::server::Refusal;
+use cba_proto::{tee, wire};
 
 use super::lab::{BRIEF, HOME, Lab, expect_failure};
-use crate::device::{Device, REFUSED};
+use crate::cross::ta;
+use crate::device::{BAD_INPUT, Device, REFUSED, UNREACHABLE};
 use crate::files;
 use crate::story::DEVICE;
 
@@ -42,5 +45,41 @@ pub(super) fn the_sensors_reason_is_told_and_dated_until_it_is_over(lab: &mut La
     lab.enrol()?;
     let status = lab.guest.ok("status")?;
     ensure!(!status.contains("last failure"), "{status}");
+    Ok(())
+}
+
+/// What a C client learns of a proof that fails: the refusal, and the seconds to wait.
+fn refusal_of_proof(lab: &mut Lab<'_>, nonce: u8) -> Result<(Option<Refusal>, usize)> {
+    let prove = format!("{} {} out=512", tee::PROVE, lab.input(&[nonce; 16])?);
+    let answers = lab.session(ta::CBA.uuid, &[prove, format!("{} out=64 value-out", tee::LAST_REFUSAL)])?;
+    ensure!(answers[0].result.is_err() && answers[1].result.is_ok(), "{answers:?}");
+    let bytes = &answers[1].outputs[0].1;
+    Ok(((!bytes.is_empty()).then(|| wire::decode(bytes)).transpose()?, answers[1].outputs[1].0))
+}
+
+pub(super) fn each_refusal_has_its_type(lab: &mut Lab<'_>) -> Result<()> {
+    let prove = format!("prove {}", "9".repeat(32));
+    lab.site.configure_server("max_failures = 2")?;
+    lab.guest.boot()?;
+    assert_eq!(refusal_of_proof(lab, 1)?, (Some(Refusal::NotEnrolled), 0));
+    assert_eq!(lab.failure_type(&prove, BAD_INPUT)?, "not_enrolled");
+    lab.invite(DEVICE, BRIEF)?;
+    lab.enrol()?;
+
+    // It keeps its type in the queue.
+    lab.site.replay_simulated("--place 1")?;
+    lab.site.server_link.refuse();
+    assert_eq!(refusal_of_proof(lab, 2)?, (None, 0));
+    assert_eq!(lab.failure_type("queue flush", UNREACHABLE)?, "unreachable");
+    lab.site.server_link.mend()?;
+    lab.guest.ok("queue flush")?;
+    assert_eq!(refusal_of_proof(lab, 2)?, (Some(Refusal::Mismatch), 0));
+
+    assert_eq!(lab.failure_type(&prove, REFUSED)?, "mismatch");
+    let (refusal, seconds) = refusal_of_proof(lab, 3)?;
+    assert_eq!((refusal, seconds > 0), (Some(Refusal::RateLimited { retry_seconds: seconds as u32 }), true));
+    lab.site.operate(&format!("revoke {DEVICE}"))?;
+    assert_eq!(refusal_of_proof(lab, 4)?, (Some(Refusal::Revoked), 0));
+    assert_eq!(lab.failure_type(&prove, REFUSED)?, "revoked");
     Ok(())
 }

@@ -131,6 +131,12 @@ impl<'a> Lab<'a> {
         self.guest.cba(&format!("verify {nonce} {proof} --device {DEVICE} --assurance tee {options}"))
     }
 
+    /// The type that `--json` gives for a command that must fail with `status`.
+    pub(super) fn failure_type(&mut self, arguments: &str, status: i32) -> Result<serde_json::Value> {
+        let printed = self.guest.cba(&format!("--json {arguments}"))?.exited(status)?.stdout;
+        Ok(serde_json::from_str::<serde_json::Value>(&printed)?["error"].take())
+    }
+
     /// Switches the guest off, and boots it with empty secure storage.
     pub(super) fn factory_reset(&mut self) -> Result<()> {
         self.guest.power_off()?;

@@ -1,5 +1,7 @@
 //! Measurements that wait for the server, and results that wait for the caller.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use cba_proto::server::Refusal;
 
@@ -93,4 +95,32 @@ pub(super) fn a_change_of_sensor_makes_it_void(lab: &mut Lab<'_>) -> Result<()> 
     expect_failure(&lab.guest.cba(&format!("prove {nonce}"))?, &["another sensor; prove again"])?;
     lab.site.operate(&format!("configure {DEVICE} --sensor {PAIRING}"))?;
     lab.prove().map(drop)
+}
+
+pub(super) fn a_live_proof_is_never_queued_and_ends_on_time(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    let (nonce, supplicant) = (queue_one(lab)?, lab.guest.run("pidof tee-supplicant")?.succeeded()?);
+    let live = format!("prove {} --live", "1".repeat(32));
+    lab.site.server_link.refuse();
+    assert_eq!(lab.failure_type(&live, UNREACHABLE)?, "unreachable");
+
+    // Nothing cancels a connect, which goes on after the command has ended.
+    lab.guest.run("echo 4 >/proc/sys/net/ipv4/tcp_syn_retries")?.succeeded()?;
+    lab.site.server_link.ignore_connects()?;
+    assert_eq!(lab.failure_type(&format!("{live} --timeout 5s"), UNREACHABLE)?, "timed_out");
+    lab.guest.run("pidof cba")?.succeeded()?;
+    lab.site.server_link.mend()?;
+
+    let proof = lab.guest.ok(&format!("prove {nonce} --live --timeout 100s"))?;
+    lab.verify(&nonce, &proof, "")?.succeeded()?;
+    assert_eq!(lab.guest.ok("queue list")?.lines().filter(|line| line.ends_with("waiting")).count(), 1);
+    assert_eq!(lab.guest.status("queued")?, "1");
+
+    // A recording that hears nothing would take 900 rounds. It is cut short, so that the server still answers.
+    lab.site.operate(&format!("configure {DEVICE} --prove-seconds 1800 --channel 1"))?;
+    lab.site.replay_simulated(&format!("{HOME} --seconds 1800 --rate 1"))?;
+    lab.site.sensor_link.slow_down(Duration::from_millis(500));
+    assert_eq!(lab.failure_type(&format!("{live} --timeout 20s"), REFUSED)?, "too_little_evidence");
+    assert_eq!(lab.guest.run("pidof tee-supplicant")?.succeeded()?, supplicant);
+    Ok(())
 }

@@ -1,5 +1,6 @@
 //! `cba watch`.
 
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -7,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::lab::{HOME, Lab};
 use crate::device::{Device, REFUSED, UNREACHABLE};
 use crate::files;
-use crate::process::poll;
+use crate::process::{Run, poll};
 use crate::story::DEVICE;
 
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -63,4 +64,37 @@ pub(super) fn a_heartbeat_gives_way_to_a_proof(lab: &mut Lab<'_>) -> Result<()> 
     let printed = lab.guest.finish(watch)?.exited(UNREACHABLE)?.stdout;
     ensure!(printed.contains("gave way"), "{printed}");
     expect_heartbeats(lab, 1, 0, "accepted")
+}
+
+pub(super) fn only_a_device_in_its_place_gets_a_certificate(lab: &mut Lab<'_>) -> Result<()> {
+    const WATCH: &str =
+        "watch --every 1s --certificate place.crt --key place.key --exec 'cat place.crt >>renewals'";
+    lab.boot_enrolled()?;
+    let (stored, share) = (storage(lab)?, lab.guest.share().to_owned());
+    files::write(share.join("ca.pem"), lab.site.operate("keys --place-ca")?)?;
+    lab.guest.ok(&format!("{WATCH} --count 2"))?;
+    ensure!(storage(lab)? == stored, "a renewal wrote to secure storage");
+
+    let openssl = |line: &str| Command::new("openssl").current_dir(&share).args(line.split(' ')).text();
+    openssl("verify -x509_strict -purpose sslclient -CAfile ca.pem place.crt")?;
+    let subject = openssl("x509 -in place.crt -noout -subject -nameopt RFC2253")?;
+    ensure!(subject == format!("subject=OU=tee,CN={DEVICE}"), "{subject}");
+    ensure!(openssl("x509 -in place.crt -noout -pubkey")? == openssl("pkey -in place.key -pubout")?);
+    let (certificate, renewals) =
+        (files::read_text(share.join("place.crt"))?, files::read_text(share.join("renewals"))?);
+    ensure!(
+        renewals.matches("BEGIN").count() == 2 && renewals.matches(&certificate).count() == 1,
+        "{renewals}"
+    );
+
+    lab.site.replay_simulated("--place 1")?;
+    lab.guest.cba(&format!("{WATCH} --count 1"))?.exited(REFUSED)?;
+    lab.site.replay_simulated(HOME)?;
+    lab.site.operate(&format!("revoke {DEVICE}"))?;
+    lab.guest.cba(&format!("{WATCH} --count 1"))?.exited(REFUSED)?;
+    ensure!(
+        files::read_text(share.join("place.crt"))? == certificate
+            && files::read_text(share.join("renewals"))? == renewals
+    );
+    Ok(())
 }

@@ -1,13 +1,23 @@
 //! The yardstick: a rustls server that verifies a client's certificate, sends one byte, and does no more.
+//! As ours does, it remembers which certificates it has verified.
 
-use std::{io::Read, net::SocketAddr, sync::Arc};
+use std::{
+    collections::HashSet,
+    io::Read,
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+};
 
 use cba_proto::PublicKey;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa};
 use rustls::{
-    RootCertStore, ServerConfig,
-    pki_types::PrivateKeyDer,
-    server::{NoServerSessionStorage, WebPkiClientVerifier},
+    DigitallySignedStruct, DistinguishedName, Error, RootCertStore, ServerConfig, SignatureScheme,
+    client::danger::HandshakeSignatureValid,
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime},
+    server::{
+        NoServerSessionStorage, WebPkiClientVerifier,
+        danger::{ClientCertVerified, ClientCertVerifier},
+    },
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -39,7 +49,7 @@ impl Server {
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&rustls::version::TLS13])
             .unwrap()
-            .with_client_cert_verifier(verifier.clear_root_hint_subjects().build().unwrap())
+            .with_client_cert_verifier(Arc::new(Remembering(verifier.build().unwrap(), Mutex::default())))
             .with_single_cert(vec![own.der().clone()], PrivateKeyDer::Pkcs8(own_key.serialize_der().into()))
             .unwrap();
         (config.send_tls13_tickets, config.session_storage) = (0, Arc::new(NoServerSessionStorage {}));
@@ -70,5 +80,49 @@ impl Server {
     /// The byte shows that the server has finished its half.
     pub(crate) fn handshake(&self) {
         self.client.connect(self.address).unwrap().0.read_exact(&mut [0]).unwrap();
+    }
+}
+
+#[derive(Debug)]
+struct Remembering(Arc<dyn ClientCertVerifier>, Mutex<HashSet<Vec<u8>>>);
+
+impl ClientCertVerifier for Remembering {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        if !self.1.lock().unwrap().contains(&leaf[..]) {
+            self.0.verify_client_cert(leaf, chain, now)?;
+            self.1.lock().unwrap().insert(leaf.to_vec());
+        }
+        Ok(ClientCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.0.verify_tls12_signature(message, leaf, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.0.verify_tls13_signature(message, leaf, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_verify_schemes()
     }
 }

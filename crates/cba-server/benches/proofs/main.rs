@@ -9,22 +9,24 @@ mod bare;
 mod kit;
 mod load;
 mod population;
+mod roster;
 
 use std::time::Duration;
 
 use clap::Parser;
 use load::Tally;
 use population::Population;
+use roster::Roster;
 use serde_json::json;
 
 #[derive(Parser)]
 struct Options {
-    /// The size of the fleet
-    #[arg(long, default_value_t = 1000)]
+    /// The size of the watched fleet
+    #[arg(long, default_value_t = 500)]
     devices: usize,
-    /// How many times larger the large fleet is
-    #[arg(long, default_value_t = 10)]
-    scale: usize,
+    /// Leave out the new fleets of 1,000 and 10,000 devices, which take minutes to enrol
+    #[arg(long)]
+    watched_only: bool,
     /// Turns of 2,000 connections for each measurement
     #[arg(long, default_value_t = 5)]
     turns: usize,
@@ -41,8 +43,6 @@ struct Options {
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const TURN: usize = 2000;
-/// Few, since filling a history is slow.
-const AGED_DEVICES: usize = 100;
 
 fn main() {
     let options = Options::parse();
@@ -50,14 +50,16 @@ fn main() {
         return;
     }
     let cluster = if options.sqlite_only { None } else { kit::Cluster::new() };
-    let mut fleets = vec![
-        ("sqlite", Population::new(options.devices, None), Tally::default()),
-        ("sqlite_large", Population::new(options.devices * options.scale, None), Tally::default()),
-        ("sqlite_full_history", Population::new(AGED_DEVICES, None).aged(), Tally::default()),
-    ];
-    fleets.extend(cluster.as_ref().map(|cluster| {
-        ("postgres", Population::new(options.devices, Some(&cluster.database())), Tally::default())
-    }));
+    let watched = Roster::enrolled(options.devices).watched();
+    let mut rosters = vec![("sqlite", watched.copy(None)), ("sqlite_uncached", watched.copy(None))];
+    rosters[1].1.fleet.set("cache_mib = 0");
+    rosters.extend(cluster.as_ref().map(|cluster| ("postgres", watched.copy(Some(&cluster.database())))));
+    if !options.watched_only {
+        rosters
+            .extend([("sqlite_new", Roster::enrolled(1000)), ("sqlite_new_large", Roster::enrolled(10_000))]);
+    }
+    let mut fleets: Vec<_> =
+        rosters.into_iter().map(|(name, roster)| (name, Population::new(roster), Tally::default())).collect();
     let (bare, mut handshakes) = (bare::Server::start(), Tally::default());
     for turn in 1..=options.turns {
         eprintln!("turn {turn} of {}", options.turns);
@@ -66,12 +68,18 @@ fn main() {
             population.prove(TURN, proofs);
         }
     }
-    let mut figures = json!({
-        "proofs_vs_handshakes": round(fleets[0].2.rate() / handshakes.rate()),
-        "proofs_large_fleet_vs_small": round(fleets[1].2.rate() / fleets[0].2.rate()),
-        "proofs_bare_handshakes": handshakes.figures(),
-        "proofs_clients": load::CLIENTS,
-    });
+    let mut figures =
+        json!({ "proofs_bare_handshakes": handshakes.figures(), "proofs_clients": kit::CLIENTS });
+    let rate = |wanted| fleets.iter().find(|(name, ..)| *name == wanted).map(|(.., proofs)| proofs.rate());
+    for (name, rate, yardstick) in [
+        ("proofs_vs_handshakes", rate("sqlite"), Some(handshakes.rate())),
+        ("postgres_proofs_vs_handshakes", rate("postgres"), Some(handshakes.rate())),
+        ("proofs_large_fleet_vs_small", rate("sqlite_new_large"), rate("sqlite_new")),
+    ] {
+        if let Some((rate, yardstick)) = rate.zip(yardstick) {
+            figures[name] = round(rate / yardstick).into();
+        }
+    }
     for (name, population, proofs) in &fleets {
         let own = &mut figures[format!("proofs_{name}")];
         *own = proofs.figures();

@@ -2,36 +2,26 @@
 
 use std::{
     fs,
-    path::Path,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use cba_proto::{
-    csi::Frame,
     server::{Refusal, Reply, Request},
-    settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Settings},
+    settings::PROVE_ROUND_SECONDS,
 };
-use csi_capture::sim::Simulation;
-use csi_match::replay::MAX_CHUNKS;
 use serde_json::Value;
 
 use crate::{
-    kit::{Device, Fleet, Server, fresh, rounds},
-    load::{Tally, in_parallel},
+    kit::{Device, Fleet, Server, fresh, in_parallel, rounds},
+    load::Tally,
+    roster::{Roster, room},
     round,
 };
 
-/// Devices share this many simulated rooms. Each still has its own key, template and history.
-const ROOMS: usize = 20;
 /// The server usually decides well before the end of a recording this long.
 const PROOF_SECONDS: u32 = 12;
-/// The fingerprints of a recording this long fill one chunk of the history.
-const CHUNK_SECONDS: u32 = 38;
-
-fn record(room: usize, seed: u64, seconds: u32) -> Vec<Frame> {
-    let rate = Settings::default().samples_per_second.into();
-    Simulation::default().room(room as u64).seed(seed).seconds(seconds).rate(rate).frames().collect()
-}
+/// Above those of the recordings that the devices have settled on.
+const FIRST_SEED: usize = 1000;
 
 pub(crate) struct Population {
     server: Server,
@@ -45,19 +35,9 @@ pub(crate) struct Population {
 }
 
 impl Population {
-    pub(crate) fn new(size: usize, database: Option<&str>) -> Self {
-        eprintln!("enrolling {size} devices");
-        // Not in the system's temporary directory, which may be in memory.
-        let fleet = Fleet::under(Path::new(env!("CARGO_TARGET_TMPDIR")), database);
-        let server = fleet.serve();
-        let seconds = Settings::default().enrol_seconds.into();
-        let enrolments = in_parallel(ROOMS, |room| rounds(&record(room, 0, seconds), ENROL_ROUND_SECONDS));
-        let devices = in_parallel(size, |index| {
-            let mut device = Device::registered(&fleet, &server, &format!("device-{index}"));
-            let reply = device.exchange(Request::Enrol { attempt: fresh() }, &enrolments[index % ROOMS]);
-            assert!(matches!(reply, Ok(Reply::Done)), "{reply:?}");
-            device
-        });
+    pub(crate) fn new(Roster { fleet, mut devices }: Roster) -> Self {
+        let (server, size) = (fleet.serve(), devices.len());
+        devices.iter_mut().for_each(|device| device.address = server.address);
         let (accepted, rounds, timed_proofs, timed_cpu_seconds) = Default::default();
         let mut population = Self {
             server,
@@ -77,27 +57,16 @@ impl Population {
         population
     }
 
-    /// Fills every device's replay history to its limit, as some hundreds of proofs would.
-    pub(crate) fn aged(self) -> Self {
-        in_parallel(self.devices.len(), |index| {
-            let mut device = self.devices[index].clone();
-            for chunk in 0..MAX_CHUNKS {
-                let seed = u64::MAX - (index * MAX_CHUNKS + chunk) as u64;
-                let request = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: true };
-                let reply =
-                    device.exchange(request, &rounds(&record(index % ROOMS, seed, CHUNK_SECONDS), u16::MAX));
-                assert!(matches!(reply, Ok(Reply::Proof(_))), "{reply:?}");
-            }
-        });
-        self
-    }
-
-    /// The devices take turns, which is the worst order for a cache. No frame is sent twice.
+    /// The devices take turns, which is the worst order for a cache. No frame is sent twice. Two people are
+    /// in the room for a third of the proofs, as they were while it settled.
     pub(crate) fn prove(&mut self, count: usize, tally: &mut Tally) {
         let device = |index| (self.proofs + index) % self.devices.len();
         let recordings = in_parallel(count, |index| {
-            let seed = (1 + self.proofs + index) as u64;
-            rounds(&record(device(index) % ROOMS, seed, PROOF_SECONDS), PROVE_ROUND_SECONDS)
+            let number = self.proofs + index;
+            let room = room(device(index)).occupants(if number.is_multiple_of(3) { 2 } else { 0 });
+            let frames: Vec<_> =
+                room.seed((FIRST_SEED + number) as u64).seconds(PROOF_SECONDS).frames().collect();
+            rounds(&frames, PROVE_ROUND_SECONDS)
         });
         let cpu_before = self.cpu_seconds();
         tally.add(count, |index| {

@@ -7,7 +7,7 @@ use csi_match::Template;
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::{audit, fleet::OperatorKeyFile, lock_device, print, settle, tell, terms::Changes};
+use super::{audit, fleet::OperatorKeyFile, lock_device, print, save, settle, tell, terms::Changes};
 use crate::{
     clock,
     device::{Invitation, SealedPairing, Settling, Terms},
@@ -75,7 +75,8 @@ impl Invite {
                 settle::announce(tables, &device, clock::now())
             });
             let settling = settling.transpose()?.or(ended);
-            tables.save_invited(&device)?;
+            tables.index_invite(&device)?;
+            save(home, tables, &mut device)?;
             let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
             let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
             let text =
@@ -101,7 +102,7 @@ impl Invite {
             ));
         }
         if terms.pairing.is_none() {
-            tell("without --sensor, the device needs an OP-TEE with CROSSCON's own source of CSI");
+            tell("without --sensor, the device can record only if its OP-TEE has a radio driver built in");
         }
         warn_if_shared(&mut store, &name, pairing.as_ref())
     }
@@ -183,8 +184,8 @@ pub(super) fn unlock(home: &Home, name: &DeviceName) -> Result<()> {
         let mut device = lock_device(tables, name)?;
         let detail = json!({ "unaccepted_attempts": device.watch.guesses });
         device.unlock();
-        tables.save_device(&device)?;
-        audit(tables, Some(name), "unlock", detail).map(|()| device)
+        audit(tables, Some(name), "unlock", detail)?;
+        save(home, tables, &mut device).map(|()| device)
     })?;
     if device.revoked {
         tell(format_args!("{name} is still revoked; it returns with `cba-server invite {name}`"));
@@ -196,7 +197,9 @@ pub(super) fn unlock(home: &Home, name: &DeviceName) -> Result<()> {
 
 pub(super) fn delete(home: &Home, name: &DeviceName) -> Result<()> {
     home.store()?.write(|tables| {
-        let key = lock_device(tables, name)?.key.map(|key| key.id().to_string());
+        let mut device = lock_device(tables, name)?;
+        let key = device.key.map(|key| key.id().to_string());
+        tables.announce(&mut device, None, "deleted")?;
         tables.delete_device(name)?;
         audit(tables, Some(name), "delete", json!({ "key": key }))
     })?;
@@ -214,9 +217,8 @@ pub(super) fn reset(home: &Home, name: &DeviceName, keep_place: bool) -> Result<
             device.reset();
             tables.delete_template(name)?;
         }
-        tables.save_device(&device)?;
-        audit(tables, Some(name), "reset", json!({ "keeps_place": keep_place }))
-            .map(|()| (device, was_settling))
+        audit(tables, Some(name), "reset", json!({ "keeps_place": keep_place }))?;
+        save(home, tables, &mut device).map(|()| (device, was_settling))
     })?;
     if was_settling {
         tell(format_args!("{name} settles no longer"));
@@ -233,13 +235,17 @@ pub(super) fn reset(home: &Home, name: &DeviceName, keep_place: bool) -> Result<
 }
 
 pub(super) fn revoke(home: &Home, name: &DeviceName) -> Result<()> {
-    home.store()?.write(|tables| {
+    let certificate = home.store()?.write(|tables| {
         let mut device = lock_device(tables, name)?;
         settle::end(tables, &mut device, "revoke")?;
         device.revoke();
-        tables.save_invited(&device)?;
-        audit(tables, Some(name), "revoke", json!({}))
+        tables.index_invite(&device)?;
+        audit(tables, Some(name), "revoke", json!({}))?;
+        save(home, tables, &mut device).map(|()| device.watch.place_certificate)
     })?;
     tell(format_args!("{name} is revoked"));
+    if let Some(issued) = certificate.filter(|issued| issued.expires >= clock::now()) {
+        tell(format_args!("TLS servers take its place certificate until {}", clock::format(issued.expires)));
+    }
     Ok(())
 }

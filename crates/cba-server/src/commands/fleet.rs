@@ -12,13 +12,14 @@ use cba_proto::{
     wire::Address,
 };
 use serde_json::json;
+use x509_cert::der::pem::{self, LineEnding};
 
 use super::{UrlParser, audit, print, tell};
 use crate::{
     clock, config,
     error::{Error, Result},
     home::{self, Directory, Home},
-    keys::{Fleet, Kind, OperatorKey, Sealer, file_text},
+    keys::{Fleet, KeyError, Kind, OperatorKey, Sealer, file_text},
     store::{PostgresUrl, Store},
 };
 
@@ -77,6 +78,14 @@ pub(super) fn keys(home: &Home) -> Result<()> {
     let fleet = home.store()?.read(|tables| tables.fleet())?;
     let signing: String = fleet.keys(Kind::Signing).map(|key| public_key_to_pem(&key.public)).collect();
     print(&(signing + &fleet.signed_key_set().to_text() + &fleet.hand_overs_text()))
+}
+
+pub(super) fn place_ca(home: &Home) -> Result<()> {
+    let fleet = home.fleet_with_place_ca(&mut home.store()?)?;
+    let blocks = fleet
+        .keys(Kind::PlaceCa)
+        .map(|key| pem::encode_string("CERTIFICATE", LineEnding::LF, &key.certificate));
+    print(&blocks.collect::<Result<String, _>>().map_err(|_| KeyError::Damaged)?)
 }
 
 pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
@@ -138,7 +147,7 @@ impl Rotate {
     pub(super) fn run(self, home: &Home) -> Result<()> {
         let (kind, operator, sealer, now) =
             (self.kind, self.operator.read(home)?, home.sealer()?, clock::now());
-        // Only the servers need to know a CA.
+        // Only the servers need to know the devices' CA.
         let overlap = self.overlap.unwrap_or(if kind == Kind::Ca { Duration::ZERO } else { DEFAULT_OVERLAP });
         let used_from = now + overlap.as_secs();
         let (id, from) = home.store()?.write(|tables| {
@@ -150,8 +159,12 @@ impl Rotate {
             audit(tables, None, "rotate", detail).map(|()| (id, from))
         })?;
         tell(format_args!("the {kind} key {id} is valid now, and in use from {from}"));
-        if kind == Kind::Signing {
-            tell("give the output of `cba-server keys` to every verifier by then");
+        match kind {
+            Kind::Signing => tell("give the output of `cba-server keys` to every verifier by then"),
+            Kind::PlaceCa => {
+                tell("give the output of `cba-server keys --place-ca` to every TLS server by then")
+            }
+            Kind::Tls | Kind::Ca => {}
         }
         tell(format_args!("older keys stay valid until `cba-server retire {kind}`"));
         Ok(())
@@ -184,8 +197,14 @@ impl Retire {
             return Ok(());
         }
         tell(format_args!("retired: {}; the newest {kind} key is in use", retired.join(", ")));
-        if kind == Kind::Signing {
-            tell("a verifier trusts the old keys until it gets the output of `cba-server keys`");
+        match kind {
+            Kind::Signing => {
+                tell("a verifier trusts the old keys until it gets the output of `cba-server keys`")
+            }
+            Kind::PlaceCa => tell(
+                "a TLS server trusts the old CAs until it gets the output of `cba-server keys --place-ca`",
+            ),
+            Kind::Tls | Kind::Ca => {}
         }
         Ok(())
     }

@@ -7,7 +7,9 @@ mod fleet;
 mod hand_over;
 mod report;
 mod settle;
+mod table;
 mod terms;
+mod webhooks;
 
 use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
 
@@ -19,6 +21,7 @@ use crate::{
     device::Device,
     error::{Error, Result},
     home::Home,
+    overview::Filter,
     store::{PostgresUrl, Transaction},
 };
 
@@ -52,9 +55,17 @@ enum Command {
     /// Prints a one-time invite for a new device, or for one that returns
     Invite(devices::Invite),
     /// Prints the public keys that verify proofs
-    Keys,
-    /// Lists the devices
+    Keys {
+        /// Print the CA of place certificates instead, for TLS servers to trust
+        #[arg(long)]
+        place_ca: bool,
+    },
+    /// Lists the devices, with their presence and their last contact
     Devices {
+        /// Only those that are in-place, unconfirmed, silent, settling or locked, or invited, registered,
+        /// enrolled or revoked; give several with commas
+        #[arg(long = "state", alias = "presence", value_name = "STATE", value_delimiter = ',', value_parser = Filter::parse_state)]
+        states: Vec<&'static str>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -114,6 +125,9 @@ enum Command {
         #[arg(value_name = "HOST:PORT")]
         addresses: Vec<Address>,
     },
+    /// Sends each change of a device's presence to URLs of yours
+    #[command(subcommand)]
+    Webhook(webhooks::Command),
     /// Prints the audit log as JSON Lines, oldest first
     Audit(audit_log::Audit),
     /// Writes the whole fleet, private keys included, to one file
@@ -181,8 +195,10 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
         Command::Init(init) => init.run(&dir),
         Command::Serve { listen } => crate::serve::run(&home()?, listen),
         Command::Invite(invite) => invite.run(&home()?),
-        Command::Keys => fleet::keys(&home()?),
-        Command::Devices { json } => report::devices(&home()?, json),
+        Command::Keys { place_ca: false } => fleet::keys(&home()?),
+        Command::Keys { place_ca: true } => fleet::place_ca(&home()?),
+        Command::Webhook(command) => command.run(&home()?),
+        Command::Devices { states, json } => report::devices(&home()?, states, json),
         Command::Show { name, json } => report::show(&home()?, &name, json),
         Command::Explain { name, output } => report::explain(&home()?, &name, output),
         Command::Configure(configure) => configure.run(&home()?),
@@ -211,6 +227,11 @@ fn print(text: &str) -> Result<()> {
 
 fn lock_device(tables: &mut Transaction, name: &DeviceName) -> Result<Device> {
     tables.lock_device(name)?.ok_or(Error::NoDevice(*name))
+}
+
+/// Saves a locked device whose presence the command may have changed.
+fn save(home: &Home, tables: &mut Transaction, device: &mut Device) -> Result<()> {
+    Ok(tables.save_announcing(device, home.config.patience())?)
 }
 
 /// Audits an operator's action, with the account that took it.

@@ -6,7 +6,7 @@ use cba_proto::DeviceName;
 use csi_match::Template;
 use serde_json::json;
 
-use super::{audit, lock_device, tell};
+use super::{audit, lock_device, save, tell};
 use crate::{
     clock,
     device::{Device, MAX_SETTLING, NewTemplate, TemplateId},
@@ -58,7 +58,7 @@ impl Settle {
             } else {
                 return Err(Error::Revoked(name));
             };
-            tables.save_device(&device)?;
+            save(home, tables, &mut device)?;
             Ok(told)
         })?;
         tell(told);

@@ -61,7 +61,7 @@ pub(super) struct Changes {
     /// Pair it with this sensor: what `cba-sensor init` or `cba-sensor pair` printed
     #[arg(long, value_name = "FILE")]
     sensor: Option<PathBuf>,
-    /// Pair it with no sensor, for a board whose OP-TEE has CROSSCON's own source of CSI [as at first]
+    /// Pair it with no sensor, for a board whose OP-TEE has a radio driver built in [as at first]
     #[arg(long, conflicts_with = "sensor")]
     no_sensor: bool,
     /// How well the device protects its key and measurements: software, tee or isolated [at first: software]
@@ -116,6 +116,6 @@ impl Changes {
         let Some(path) = &self.sensor else { return Ok(None) };
         let (Pairing { sensor, secret }, sealer) = (home::read_block(path)?, home.sealer()?);
         home.store()?.read(|tables| tables.fleet())?.check_sealer(&sealer)?;
-        Ok(Some(SealedPairing { secret: sealer.seal(&secret, &sensor.key)?, sensor }))
+        Ok(Some(SealedPairing { secret: sealer.seal(&secret, &sensor.key.to_sec1())?, sensor }))
     }
 }

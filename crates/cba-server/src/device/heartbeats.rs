@@ -42,10 +42,10 @@ impl Heartbeats {
             .map_err(|retry_seconds| Refusal::TooManyHeartbeats { retry_seconds })
     }
 
-    /// Notes a verdict, and says whether it is news: a change between accepted, refused and replayed.
+    /// Notes a verdict, and says whether it begins a run of replays.
     pub(crate) fn note(&mut self, outcome: Outcome, now: u64) -> bool {
-        let kind = |outcome| (outcome == Outcome::Accepted, outcome == Outcome::Replayed);
-        self.last.replace((now, outcome)).is_none_or(|(_, before)| kind(before) != kind(outcome))
+        let before = self.last.replace((now, outcome)).map(|(_, before)| before);
+        outcome == Outcome::Replayed && before != Some(outcome)
     }
 }
 
@@ -64,11 +64,11 @@ mod tests {
     }
 
     #[test]
-    fn one_refusal_after_another_is_no_news_unless_it_is_a_replay() {
+    fn only_the_first_of_a_run_of_replays_is_news() {
         use Outcome::*;
         let mut heartbeats = Heartbeats::default();
         let news = [Accepted, Accepted, Mismatch, TooLittleEvidence, Replayed, Replayed, Accepted]
             .map(|outcome| heartbeats.note(outcome, 0));
-        assert_eq!(news, [true, false, true, false, true, false, true]);
+        assert_eq!(news, [false, false, false, false, true, false, false]);
     }
 }

@@ -3,12 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 /// What a TA calls one recording.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct AttemptId(pub(crate) cba_proto::server::Attempt);
 
 /// New with every change of a template, so that caches need no telling.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TemplateId(pub(crate) [u8; 16]);
+
+/// The same for a device's replay history.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct HistoryId(pub(crate) [u8; 16]);
 
 /// One request on one connection.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

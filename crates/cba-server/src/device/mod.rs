@@ -7,6 +7,7 @@ mod heartbeats;
 mod ids;
 mod liveness;
 mod margin;
+mod presence;
 mod settling;
 mod strikes;
 mod terms;
@@ -21,15 +22,17 @@ use cba_proto::{
 pub(crate) use channels::{ChannelChoice, MAX_CHANNELS};
 use csi_match::Template;
 pub(crate) use heartbeats::{Heartbeats, HourlyCount};
-pub(crate) use ids::{AttemptId, ExchangeId, TemplateId};
+pub(crate) use ids::{AttemptId, ExchangeId, HistoryId, TemplateId};
 use liveness::Undecided;
 pub(crate) use liveness::is_late;
 pub(crate) use margin::Margin;
+use presence::Sightings;
+pub(crate) use presence::{Patience, Presence};
 use serde::{Deserialize, Serialize};
 pub(crate) use settling::{MAX_SETTLING, Settling};
 pub(crate) use strikes::{Limit, Strikes};
 pub(crate) use terms::{SealedPairing, Terms};
-pub(crate) use verdict::{Decision, Outcome, RefusalDetails};
+pub(crate) use verdict::{Decision, Outcome, RefusalDetails, Score};
 
 /// After so many unaccepted attempts, the matcher raises every threshold.
 pub(crate) const FREE_ATTEMPTS: u32 = 4;
@@ -54,6 +57,12 @@ pub(crate) struct Device {
     /// Stored with the [`Additions`].
     #[serde(skip)]
     pub(crate) watch: Watch,
+    /// The presence that the operator was last told of. Stored with the [`Additions`].
+    #[serde(skip)]
+    pub(crate) announced: Option<Presence>,
+    /// Stored with the [`Additions`].
+    #[serde(skip)]
+    pub(crate) history: Option<HistoryId>,
 }
 
 /// What schema 1's record of a device has no room for.
@@ -62,6 +71,8 @@ pub(crate) struct Additions {
     watch: Watch,
     channels: ChannelChoice,
     offered_channels: ChannelChoice,
+    announced: Option<Presence>,
+    history: Option<HistoryId>,
 }
 
 /// How a device's place is kept under watch.
@@ -87,6 +98,15 @@ pub(crate) struct Watch {
     pub(crate) radio: Option<Radio>,
     /// The template's [`Template::channels`], unless release 0.1 made it and it has not changed.
     pub(crate) channels: Vec<u8>,
+    pub(crate) sightings: Sightings,
+    pub(crate) place_certificate: Option<PlaceCertificate>,
+}
+
+/// The latest that was issued.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PlaceCertificate {
+    pub(crate) key: PublicKey,
+    pub(crate) expires: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -151,16 +171,21 @@ impl Device {
             strikes: Strikes::default(),
             margin: Margin::default(),
             watch: Watch::default(),
+            announced: None,
+            history: None,
         }
     }
 
     pub(crate) fn additions(&self) -> Additions {
         let offered_channels = self.offer().map(|offer| offer.channels.clone()).unwrap_or_default();
-        Additions { watch: self.watch.clone(), channels: self.terms.channels.clone(), offered_channels }
+        let (watch, channels) = (self.watch.clone(), self.terms.channels.clone());
+        Additions { watch, channels, offered_channels, announced: self.announced, history: self.history }
     }
 
-    pub(crate) fn with(mut self, Additions { watch, channels, offered_channels }: Additions) -> Self {
-        (self.watch, self.terms.channels) = (watch, channels);
+    pub(crate) fn with(mut self, additions: Additions) -> Self {
+        let Additions { watch, channels, offered_channels, announced, history } = additions;
+        (self.watch, self.terms.channels, self.announced, self.history) =
+            (watch, channels, announced, history);
         if let Some(offer) = self.invite.as_mut().and_then(|invite| invite.offer.as_mut()) {
             offer.channels = offered_channels;
         }
@@ -346,7 +371,7 @@ mod tests {
 
     const DAY: u64 = 24 * 3600;
 
-    fn enrolled() -> Device {
+    pub(super) fn enrolled() -> Device {
         let (attempt, template) = (AttemptId([1; 16]), TemplateId([2; 16]));
         let enrolled = Enrolled { attempt, time: 0, transmitters: Transmitters::default(), template };
         Device { enrolled: Some(enrolled), ..Device::new("door".parse().unwrap()) }

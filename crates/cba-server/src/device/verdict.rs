@@ -24,6 +24,11 @@ impl Outcome {
         }
     }
 
+    /// The cause and the remedy, as the device was told them.
+    pub(crate) fn reason(self) -> String {
+        self.refusal().map(|refusal| refusal.to_string()).unwrap_or_default()
+    }
+
     pub(crate) fn refusal(self) -> Option<Refusal> {
         match self {
             Self::Accepted => None,
@@ -61,12 +66,34 @@ pub(crate) struct Decision {
 
 impl Decision {
     pub(crate) fn to_json(self) -> serde_json::Value {
+        let mut json = Score::from(&self).to_json();
+        (json["nonce"], json["deferred"]) = (hex::encode(self.nonce).into(), self.deferred.into());
+        json
+    }
+}
+
+/// What is kept of every heartbeat.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Score {
+    pub(crate) time: u64,
+    pub(crate) outcome: Outcome,
+    pub(crate) score: f32,
+    pub(crate) threshold: f32,
+    pub(crate) seconds: f32,
+}
+
+impl From<&Decision> for Score {
+    fn from(&Decision { time, outcome, score, threshold, seconds, .. }: &Decision) -> Self {
+        Self { time, outcome, score, threshold, seconds }
+    }
+}
+
+impl Score {
+    pub(crate) fn to_json(self) -> serde_json::Value {
         let rounded = |number: f32| (f64::from(number) * 100.0).round() / 100.0;
         serde_json::json!({
             "time": crate::clock::format(self.time),
             "outcome": self.outcome.name(),
-            "nonce": hex::encode(self.nonce),
-            "deferred": self.deferred,
             "score": rounded(self.score),
             "threshold": rounded(self.threshold),
             "seconds": rounded(self.seconds),
@@ -84,4 +111,10 @@ pub(crate) struct RefusalDetails {
     pub(crate) earlier_guesses: u32,
     #[serde(default)]
     pub(crate) is_heartbeat: bool,
+}
+
+impl RefusalDetails {
+    pub(crate) fn recording(&self) -> &'static str {
+        if self.is_heartbeat { "heartbeat" } else { "proof" }
+    }
 }

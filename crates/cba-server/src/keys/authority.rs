@@ -1,8 +1,8 @@
-//! The device CA, and reading the certificates and requests that devices send.
+//! The two CAs, and reading the certificates and requests that devices send.
 
 use std::time::Duration;
 
-use cba_proto::{DeviceName, PublicKey, server::Der};
+use cba_proto::{Assurance, DeviceName, PublicKey, server::Der};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
     KeyUsagePurpose, PublicKeyData, SerialNumber, SignatureAlgorithm,
@@ -27,15 +27,35 @@ fn named(common_name: &str) -> CertificateParams {
     params
 }
 
-fn root_params(key: &PrivateKey) -> Result<CertificateParams, KeyError> {
-    let mut params = named(&format!("CBA device CA {}", key.signer()?.public.id()));
+/// Whose certificates a CA signs.
+#[derive(Clone, Copy)]
+pub(super) enum Realm {
+    /// Those that TAs show to this server.
+    Device,
+    /// Those that a device's Linux shows to others.
+    Place,
+}
+
+/// What a certificate says of its holder.
+pub(super) struct Subject {
+    pub(super) name: DeviceName,
+    pub(super) key: PublicKey,
+    pub(super) assurance: Option<Assurance>,
+}
+
+fn root_params(realm: Realm, key: &PrivateKey) -> Result<CertificateParams, KeyError> {
+    let realm = match realm {
+        Realm::Device => "device",
+        Realm::Place => "place",
+    };
+    let mut params = named(&format!("CBA {realm} CA {}", key.signer()?.public.id()));
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     Ok(params)
 }
 
-pub(super) fn root_certificate(key: &PrivateKey) -> Result<Vec<u8>, KeyError> {
-    Ok(root_params(key)?.self_signed(&*key.for_certificates()?)?.der().to_vec())
+pub(super) fn root_certificate(realm: Realm, key: &PrivateKey) -> Result<Vec<u8>, KeyError> {
+    Ok(root_params(realm, key)?.self_signed(&*key.for_certificates()?)?.der().to_vec())
 }
 
 /// Only a wrapper for the key, which devices pin.
@@ -104,21 +124,25 @@ pub(super) struct Authority {
 }
 
 impl Authority {
-    pub(super) fn new(key: &PrivateKey, certificate: &[u8]) -> Result<Self, KeyError> {
+    pub(super) fn new(realm: Realm, key: &PrivateKey, certificate: &[u8]) -> Result<Self, KeyError> {
         let certificate = certificate.into();
         let anchor = webpki::anchor_from_trusted_cert(&certificate).map_err(|_| KeyError::Damaged)?;
-        Ok(Self { params: root_params(key)?, key: key.for_certificates()?, anchor: anchor.to_owned() })
+        Ok(Self { params: root_params(realm, key)?, key: key.for_certificates()?, anchor: anchor.to_owned() })
     }
 
     pub(super) fn issue(
         &self,
-        name: DeviceName,
-        key: PublicKey,
+        Subject { name, key, assurance }: Subject,
         from: u64,
         until: u64,
     ) -> Result<Der, KeyError> {
         let at = |seconds| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(seconds);
         let mut params = named(name.as_str());
+        if let Some(assurance) = assurance {
+            params.distinguished_name.push(DnType::OrganizationalUnitName, assurance.to_string());
+            // Strict verifiers insist on it.
+            params.use_authority_key_identifier_extension = true;
+        }
         (params.not_before, params.not_after) = (at(from), at(until));
         params.serial_number = Some(SerialNumber::from_slice(&random::<16>()?));
         params.is_ca = IsCa::ExplicitNoCa;

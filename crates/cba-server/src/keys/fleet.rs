@@ -9,7 +9,11 @@ use cba_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{KeyError, OperatorKey, Sealed, Sealer, authority, private::PrivateKey};
+use super::{
+    KeyError, OperatorKey, Sealed, Sealer,
+    authority::{self, Realm},
+    private::PrivateKey,
+};
 
 /// What a rotating key is for.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
@@ -18,8 +22,10 @@ pub(crate) enum Kind {
     Signing,
     /// Identifies the servers to devices
     Tls,
-    /// Signs the devices' certificates
+    /// Signs the certificates that devices show to the servers
     Ca,
+    /// Signs place certificates
+    PlaceCa,
 }
 
 impl fmt::Display for Kind {
@@ -28,6 +34,7 @@ impl fmt::Display for Kind {
             Self::Signing => "signing",
             Self::Tls => "tls",
             Self::Ca => "ca",
+            Self::PlaceCa => "place-ca",
         })
     }
 }
@@ -39,7 +46,7 @@ pub(crate) struct FleetKey {
     /// It is valid from its making, and replaces the older keys in use from this time.
     pub(crate) used_from: u64,
     /// Self-signed. A signing key has none.
-    pub(super) certificate: Vec<u8>,
+    pub(crate) certificate: Vec<u8>,
     private: Sealed,
 }
 
@@ -50,13 +57,14 @@ impl FleetKey {
         let certificate = match kind {
             Kind::Signing => Vec::new(),
             Kind::Tls => authority::server_certificate(&key)?,
-            Kind::Ca => authority::root_certificate(&key)?,
+            Kind::Ca => authority::root_certificate(Realm::Device, &key)?,
+            Kind::PlaceCa => authority::root_certificate(Realm::Place, &key)?,
         };
-        Ok(Self { kind, public, used_from, certificate, private: sealer.seal(&key, &public)? })
+        Ok(Self { kind, public, used_from, certificate, private: sealer.seal(&key, &public.to_sec1())? })
     }
 
     pub(super) fn open(&self, sealer: &Sealer) -> Result<PrivateKey, KeyError> {
-        sealer.open(&self.private, &self.public)
+        sealer.open(&self.private, &self.public.to_sec1())
     }
 }
 
@@ -75,7 +83,8 @@ pub(crate) struct Fleet {
 
 impl Fleet {
     pub(crate) fn new(servers: Servers, operator: &OperatorKey, sealer: &Sealer) -> Result<Self, KeyError> {
-        let keys = [Kind::Signing, Kind::Tls, Kind::Ca].map(|kind| FleetKey::generate(kind, 0, sealer));
+        let keys = [Kind::Signing, Kind::Tls, Kind::Ca, Kind::PlaceCa]
+            .map(|kind| FleetKey::generate(kind, 0, sealer));
         let keys: Vec<_> = keys.into_iter().collect::<Result<_, _>>()?;
         let signed = operator.sign(key_set(1, &keys)?)?;
         Ok(Self {
@@ -158,7 +167,12 @@ impl Fleet {
         if self.hand_overs.is_empty() { String::new() } else { self.hand_overs.to_text() }
     }
 
-    /// Adds a key. [`Self::publish`] must follow.
+    /// Release 0.1 made none.
+    pub(crate) fn lacks_place_ca(&self) -> bool {
+        self.keys(Kind::PlaceCa).next().is_none()
+    }
+
+    /// Adds a key. If devices must know it, [`Self::publish`] must follow.
     pub(crate) fn add_key(
         &mut self,
         kind: Kind,

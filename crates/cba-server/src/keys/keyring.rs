@@ -6,28 +6,30 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{Claims, DeviceName, KeyId, Nonce, Proof, PublicKey, server::Der};
+use cba_proto::{Assurance, Claims, DeviceName, KeyId, Nonce, Proof, PublicKey, server::Der};
 use lru::LruCache;
 use rustls::sign::CertifiedKey;
 
 use super::{
     CertificateStatus, Fleet, KeyError, Kind, Presented, Sealer,
-    authority::Authority,
+    authority::{Authority, Realm, Subject},
     private::{PrivateKey, Signer},
 };
 use crate::sync::lock;
 
 /// About 6 MiB.
 const REMEMBERED_CERTIFICATES: NonZero<usize> = NonZero::new(65_536).unwrap();
+const MAX_BACKDATING_SECONDS: u64 = 60;
 
 pub(crate) struct Keyring {
     /// A hash of the fleet's stored record.
     pub(crate) revision: u64,
     pub(crate) fleet: Fleet,
-    // Each has at least one entry, in the order of `Fleet::keys`.
+    // In the order of `Fleet::keys`. The first three have at least one entry.
     signers: Vec<Signer>,
     identities: Vec<Arc<CertifiedKey>>,
     authorities: Vec<Authority>,
+    place_authorities: Vec<Authority>,
     /// Which authority signed the certificate with this hash. A rotation makes a new keyring, and so forgets.
     issuers: Mutex<LruCache<[u8; 32], usize>>,
 }
@@ -35,7 +37,10 @@ pub(crate) struct Keyring {
 impl Keyring {
     pub(crate) fn open(revision: u64, fleet: Fleet, sealer: &Sealer) -> Result<Self, KeyError> {
         let signers = open_all(&fleet, Kind::Signing, sealer, |key, _| key.signer())?;
-        let authorities = open_all(&fleet, Kind::Ca, sealer, Authority::new)?;
+        let authorities =
+            open_all(&fleet, Kind::Ca, sealer, |key, root| Authority::new(Realm::Device, key, root))?;
+        let place_authorities =
+            open_all(&fleet, Kind::PlaceCa, sealer, |key, root| Authority::new(Realm::Place, key, root))?;
         let identities = open_all(&fleet, Kind::Tls, sealer, |key, certificate| {
             let key = rustls::crypto::ring::sign::any_ecdsa_type(&key.pkcs8().into());
             let key = key.map_err(|_| KeyError::Damaged)?;
@@ -47,6 +52,7 @@ impl Keyring {
             signers,
             identities,
             authorities,
+            place_authorities,
             issuers: Mutex::new(LruCache::new(REMEMBERED_CERTIFICATES)),
         })
     }
@@ -74,7 +80,26 @@ impl Keyring {
         now: u64,
         until: u64,
     ) -> Result<Der, KeyError> {
-        self.authorities[self.fleet.in_use(Kind::Ca, now)].issue(name, key, now, until)
+        self.authorities[self.fleet.in_use(Kind::Ca, now)].issue(
+            Subject { name, key, assurance: None },
+            now,
+            until,
+        )
+    }
+
+    pub(crate) fn issue_for_place(
+        &self,
+        name: DeviceName,
+        assurance: Assurance,
+        key: PublicKey,
+        from: u64,
+        until: u64,
+    ) -> Result<Der, KeyError> {
+        let authority =
+            self.place_authorities.get(self.fleet.in_use(Kind::PlaceCa, from)).ok_or(KeyError::NoPlaceCa)?;
+        // For a TLS server whose clock is a little behind.
+        let early = (until.saturating_sub(from) / 10).min(MAX_BACKDATING_SECONDS);
+        authority.issue(Subject { name, key, assurance: Some(assurance) }, from.saturating_sub(early), until)
     }
 
     /// The valid authority that signed an unexpired certificate.
@@ -105,5 +130,7 @@ fn open_all<T>(
     prepare: impl Fn(&PrivateKey, &[u8]) -> Result<T, KeyError>,
 ) -> Result<Vec<T>, KeyError> {
     let keys = fleet.keys(kind).map(|key| prepare(&key.open(sealer)?, &key.certificate));
-    Some(keys.collect::<Result<Vec<_>, _>>()?).filter(|keys| !keys.is_empty()).ok_or(KeyError::Damaged)
+    Some(keys.collect::<Result<Vec<_>, _>>()?)
+        .filter(|keys| !keys.is_empty() || kind == Kind::PlaceCa)
+        .ok_or(KeyError::Damaged)
 }

@@ -41,6 +41,8 @@ pub(crate) enum KeyError {
     TooManyHandOvers,
     #[error("8 {0} keys are valid already; run `cba-server retire {0}` first")]
     TooMany(Kind),
+    #[error("the fleet has no place CA yet; `cba-server keys --place-ca` makes one")]
+    NoPlaceCa,
     #[error("a key is damaged; restore it from a backup")]
     Damaged,
     #[error("the system gives no random numbers")]

@@ -117,32 +117,20 @@ impl Sealer {
         UnboundKey::new(&AES_256_GCM, &self.0).map(LessSafeKey::new).map_err(|_| KeyError::Damaged)
     }
 
-    /// Seals a secret so that it opens only for the same `owner`, the key that it belongs with.
-    pub(crate) fn seal(&self, secret: &impl Serialize, owner: &PublicKey) -> Result<Sealed, KeyError> {
+    /// Seals a secret so that it opens only for the same `owner`: the key or the id that it belongs with.
+    pub(crate) fn seal(&self, secret: &impl Serialize, owner: &[u8]) -> Result<Sealed, KeyError> {
         let (nonce, mut ciphertext) = (random()?, wire::try_encode(secret).map_err(|_| KeyError::Damaged)?);
         self.cipher()?
-            .seal_in_place_append_tag(
-                Nonce::assume_unique_for_key(nonce),
-                Aad::from(owner.to_sec1()),
-                &mut ciphertext,
-            )
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(owner), &mut ciphertext)
             .map_err(|_| KeyError::Damaged)?;
         Ok(Sealed { nonce, ciphertext })
     }
 
-    pub(crate) fn open<T: DeserializeOwned>(
-        &self,
-        sealed: &Sealed,
-        owner: &PublicKey,
-    ) -> Result<T, KeyError> {
+    pub(crate) fn open<T: DeserializeOwned>(&self, sealed: &Sealed, owner: &[u8]) -> Result<T, KeyError> {
         let mut buffer = Zeroizing::new(sealed.ciphertext.clone());
         let plain = self
             .cipher()?
-            .open_in_place(
-                Nonce::assume_unique_for_key(sealed.nonce),
-                Aad::from(owner.to_sec1()),
-                &mut buffer,
-            )
+            .open_in_place(Nonce::assume_unique_for_key(sealed.nonce), Aad::from(owner), &mut buffer)
             .map_err(|_| KeyError::WrongSealingKey)?;
         wire::decode(plain).map_err(|_| KeyError::Damaged)
     }

@@ -13,9 +13,9 @@ use serde_json::json;
 use super::{connection::Connection, end::End, replica::Replica};
 use crate::{
     clock,
-    device::{Device, ExchangeId},
+    device::{AttemptId, Device, ExchangeId},
     keys::{CertificateStatus, KeyError, Keyring, hash},
-    store::{StoreError, Transaction},
+    store::{StoreError, Subject, Transaction},
 };
 
 /// A device, and the key that its connection has shown.
@@ -23,9 +23,15 @@ use crate::{
 pub(super) struct Caller {
     pub(super) name: DeviceName,
     key: PublicKey,
+    /// That of a proof.
+    attempt: Option<AttemptId>,
 }
 
 impl Caller {
+    pub(super) fn subject(&self) -> Subject {
+        Subject { device: self.name, attempt: self.attempt }
+    }
+
     fn check(&self, found: Option<Device>) -> Result<Device, Refusal> {
         let device = found.ok_or(Refusal::UnknownDevice)?;
         device.authorise(&self.key).map(|()| device)
@@ -50,6 +56,8 @@ pub(super) struct Exchange<'a> {
     pub(super) keyring: Arc<Keyring>,
     /// The device that the exchange is known to be about, for the logs.
     pub(super) subject: Option<DeviceName>,
+    /// That of a proof, once it is known.
+    pub(super) attempt: Option<AttemptId>,
     keys_serial: u32,
     config_revision: u64,
 }
@@ -58,28 +66,36 @@ impl<'a> Exchange<'a> {
     pub(super) fn new(connection: &'a mut Connection, id: ExchangeId, hello: &Hello) -> Self {
         let (replica, &Hello { keys_serial, config_revision, .. }) = (connection.replica.clone(), hello);
         let keyring = replica.keyring();
-        Self { connection, replica, id, keyring, subject: None, keys_serial, config_revision }
+        Self { connection, replica, id, keyring, subject: None, attempt: None, keys_serial, config_revision }
     }
 
     /// Reads from the store, and takes the keys as they are at that moment.
     pub(super) async fn read<T: Send + 'static>(
         &mut self,
+        caller: Option<Caller>,
         mut work: impl FnMut(&mut Transaction) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, End> {
         let known = self.keyring.revision;
-        let both = self.replica.store.read(move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
+        let store = &self.replica.store;
+        let scope = caller.map_or(store.fleet(), |caller| store.about(caller.subject()));
+        let both = scope.read(move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
         let (value, changed) = both.await?;
         self.keyring = self.replica.follow(self.keyring.clone(), changed)?;
         Ok(value)
     }
 
-    /// The same for a durable change.
+    /// The same for a durable change to the caller's device.
     pub(super) async fn write<T: Send + 'static>(
         &mut self,
+        caller: Caller,
         mut work: impl FnMut(&mut Transaction) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, End> {
         let known = self.keyring.revision;
-        let both = self.replica.store.write(move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
+        let both = self
+            .replica
+            .store
+            .about(caller.subject())
+            .write(move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
         let (value, changed) = both.await?;
         self.keyring = self.replica.follow(self.keyring.clone(), changed)?;
         Ok(value)
@@ -91,8 +107,8 @@ impl<'a> Exchange<'a> {
         also: impl Fn(&mut Transaction, &Device) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<(Caller, Device, T), End> {
         let presented = self.connection.presented.clone().ok_or(Refusal::UnknownDevice)?;
-        let caller = Caller { name: presented.name, key: presented.key };
-        let found = self.read(move |tables| match caller.read(tables)? {
+        let caller = Caller { name: presented.name, key: presented.key, attempt: self.attempt };
+        let found = self.read(Some(caller), move |tables| match caller.read(tables)? {
             Ok(device) => also(tables, &device).map(|more| Ok((device, more))),
             Err(refusal) => Ok(Err(refusal)),
         });
@@ -120,7 +136,7 @@ impl<'a> Exchange<'a> {
         let certificate = self.keyring.issue(caller.name, caller.key, now, expires)?;
         let detail =
             json!({ "expires": clock::format(expires), "lapsed": status == CertificateStatus::Lapsed });
-        let record = self.replica.store.write(move |tables| match caller.lock(tables)? {
+        let record = self.replica.store.fleet().write(move |tables| match caller.lock(tables)? {
             Ok(device) => {
                 tables.save_device(&Device { certificate_expires: Some(expires), ..device })?;
                 tables.audit(Some(&caller.name), "renew", &detail).map(Ok)
@@ -159,7 +175,7 @@ impl<'a> Exchange<'a> {
         let revision = u64::from_le_bytes(hash(&content)).max(1);
         if revision != self.config_revision {
             let pairing = terms.pairing.as_ref().map(|paired| {
-                let secret = self.replica.sealer.open(&paired.secret, &paired.sensor.key);
+                let secret = self.replica.sealer.open(&paired.secret, &paired.sensor.key.to_sec1());
                 secret.map(|secret| Pairing { sensor: paired.sensor.clone(), secret })
             });
             let (servers, settings, pairing) = (fleet.servers.clone(), terms.settings, pairing.transpose()?);

@@ -1,35 +1,30 @@
 //! `cba-server serve`.
 //!
-//! Network threads do TLS and framing, a pool of its own does the matching, and the store has its threads.
-//! `requests` depends on `exchange`, that on `connection`, and all on `replica`.
+//! Network threads do TLS and framing, a pool of its own does the matching, and the store and the monitor have
+//! their threads. `requests` depends on `exchange`, that on `connection`, and all on `replica`.
 
 mod admission;
+mod cache;
 mod connection;
 mod end;
 mod eviction;
 mod exchange;
-mod http;
 mod intake;
 mod listener;
 mod metrics;
+mod monitor;
 mod place;
 mod replica;
 mod requests;
-mod templates;
 mod tls;
 mod upkeep;
 
-use std::{
-    io,
-    net::{Ipv4Addr, SocketAddr},
-    num::NonZero,
-    sync::Arc,
-    time::Duration,
-};
+use std::{io, net::SocketAddr, num::NonZero, sync::Arc, time::Duration};
 
 use cba_cli::tell;
 use connection::Connection;
 use listener::{accept, bind};
+use monitor::Monitor;
 use replica::Replica;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
@@ -41,7 +36,7 @@ use tokio::{
 use tracing::{Level, info, warn};
 
 use crate::{
-    config::{Config, LogFormat, LogLevel, MetricsAddress},
+    config::{Config, LogFormat, LogLevel},
     error::{Error, Result},
     home::Home,
     keys::{Keyring, random},
@@ -50,13 +45,13 @@ use crate::{
 
 /// How long exchanges under way get to finish after a signal, and then how long to say goodbye.
 const STOP_GRACE: Duration = Duration::from_secs(3);
-const METRICS_PORT: u16 = 9743;
 
 /// Serves until SIGTERM or SIGINT.
 pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     let (config, sealer) = (&home.config, home.sealer()?);
     let mut store = home.store()?;
     store.read(|tables| tables.check())?;
+    home.fleet_with_place_ca(&mut store)?;
     let (revision, fleet) =
         store.read(|tables| tables.changed_fleet(0))?.ok_or_else(StoreError::lost_fleet)?;
     let keyring = Keyring::open(revision, fleet, &sealer)?;
@@ -70,10 +65,9 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     let runtime = runtime.map_err(Error::Start)?;
     let (listen, setting) =
         listen.map_or((config.listen, "`listen` in server.toml"), |given| (given, "--listen"));
-    let (listener, address, metrics) = runtime.block_on(async {
-        let (listener, address) = bind(listen).map_err(|error| Error::Listen(listen, error, setting))?;
-        Ok::<_, Error>((listener, address, bind_metrics(config.metrics)?))
-    })?;
+    let (listener, address) =
+        runtime.block_on(async { bind(listen) }).map_err(|error| Error::Listen(listen, error, setting))?;
+    let mut monitor = Monitor::bind(config.metrics)?;
     // This also finds out now, and not at the first proof, whether the database takes writes.
     store.write(|tables| tables.audit(None, "start", &serde_json::json!({ "listen": address })))?;
     drop(store);
@@ -81,7 +75,8 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     let connections = config.database_connections.get().into();
     let (pool, threads) = Pool::start(&home.location(), connections).map_err(Error::Start)?;
     let replica = Arc::new(Replica::new(config.clone(), address, random()?, pool, sealer, keyring));
-    runtime.block_on(serve(replica, listener, address, metrics)).map_err(Error::Start)?;
+    runtime.block_on(serve(replica, listener, address, &mut monitor)).map_err(Error::Start)?;
+    monitor.stop();
     drop(runtime);
     // The last connection to close folds SQLite's log into the database. A hung one is not worth a wait.
     let deadline = std::time::Instant::now() + STOP_GRACE;
@@ -96,7 +91,7 @@ async fn serve(
     replica: Arc<Replica>,
     listener: TcpListener,
     address: SocketAddr,
-    metrics: Option<(TcpListener, SocketAddr)>,
+    monitor: &mut Monitor,
 ) -> io::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let acceptor = tls::acceptor(replica.clone()).map_err(io::Error::other)?;
@@ -107,8 +102,7 @@ async fn serve(
         LogFormat::Text => tell(format_args!("{what} on {address}")),
         LogFormat::Json => tell(serde_json::json!({ "message": format!("{what} on {address}") })),
     };
-    if let Some((listener, address)) = metrics {
-        tokio::spawn(http::serve(listener, replica.clone()));
+    if let Some(address) = monitor.start(&replica) {
         announce("metrics", address);
     }
     announce("listening", address);
@@ -139,16 +133,6 @@ async fn serve(
         let _ = timeout(STOP_GRACE, async { while connections.join_next().await.is_some() {} }).await;
     });
     stopping.await.map_err(io::Error::other)
-}
-
-fn bind_metrics(choice: MetricsAddress) -> Result<Option<(TcpListener, SocketAddr)>> {
-    let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    let (address, bound) = match choice {
-        MetricsAddress::Off => return Ok(None),
-        MetricsAddress::At(address) => (address, bind(address)),
-        MetricsAddress::Auto => (loopback(0), bind(loopback(METRICS_PORT)).or_else(|_| bind(loopback(0)))),
-    };
-    bound.map(Some).map_err(|error| Error::Listen(address, error, "`metrics` in server.toml"))
 }
 
 /// The usual soft limit of 1,024 descriptors is below the limits on connections.

@@ -42,7 +42,7 @@ impl Place {
             Self::Stored(enrolled, bytes) => {
                 let template = replica.admission.compute(move || Template::from_bytes(&bytes)).await?;
                 let template = Arc::new(template.map_err(|error| End::Failed(error.to_string()))?);
-                replica.templates.put(name, enrolled.template, template.clone());
+                replica.templates.put(name, enrolled.template, template.clone(), template.memory());
                 Ok((enrolled, template))
             }
         }

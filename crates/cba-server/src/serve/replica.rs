@@ -9,16 +9,17 @@ use std::{
 
 use cba_connections::ConnectionLimit;
 use cba_proto::{DeviceName, server::Refusal};
+use csi_match::Template;
 use lru::LruCache;
 use tracing::info;
 
-use super::{admission::Admission, metrics::Metrics, templates::Templates};
+use super::{admission::Admission, cache::Cache, metrics::Metrics};
 use crate::{
     clock,
     config::Config,
-    device::{Device, Limit},
+    device::{Device, HistoryId, TemplateId},
     keys::{Fleet, KeyError, Keyring, Sealer, hash},
-    store::Pool,
+    store::{History, Pool},
     sync::lock,
 };
 
@@ -37,7 +38,8 @@ pub(super) struct Replica {
     pub(super) admission: Admission,
     pub(super) store: Pool,
     pub(super) sealer: Sealer,
-    pub(super) templates: Templates,
+    pub(super) templates: Cache<TemplateId, Arc<Template>>,
+    pub(super) histories: Cache<HistoryId, History>,
     pub(super) metrics: Metrics,
     pub(super) strangers: ConnectionLimit<IpAddr>,
     pub(super) devices: ConnectionLimit<DeviceName>,
@@ -57,12 +59,14 @@ impl Replica {
         keyring: Keyring,
     ) -> Self {
         let host = format!("{:?} {address}", rustix::system::uname().nodename());
+        let cache_bytes = (config.cache_mib as usize).saturating_mul(1 << 20);
         let strangers = config.max_strangers.get() as usize;
         Self {
             admission: Admission::new(&config, hash(host.as_bytes()), process, clock::now()),
             store,
             sealer,
-            templates: Templates::new((config.cache_mib as usize).saturating_mul(1 << 20)),
+            templates: Cache::new(cache_bytes),
+            histories: Cache::new(cache_bytes),
             metrics: Metrics::new(),
             strangers: ConnectionLimit::new(strangers, strangers),
             devices: ConnectionLimit::new(config.max_connections.get() as usize, CONNECTIONS_PER_DEVICE),
@@ -93,17 +97,10 @@ impl Replica {
         Ok(keyring.clone())
     }
 
-    pub(super) fn limit(&self) -> Limit {
-        Limit {
-            failures: self.config.max_failures.get().into(),
-            window_seconds: self.config.failure_window.as_secs(),
-        }
-    }
-
     /// Drops a device's old strikes, and those that this replica left open in a crash or an outage.
     pub(super) fn expire_strikes(&self, device: &mut Device, now: u64) {
         let is_abandoned = |exchange, opened_at| self.admission.has_abandoned(exchange, opened_at);
-        device.strikes.expire(self.limit(), now, is_abandoned);
+        device.strikes.expire(self.config.limit(), now, is_abandoned);
     }
 
     pub(super) fn should_audit(

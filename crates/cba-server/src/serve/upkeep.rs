@@ -28,7 +28,7 @@ pub(super) async fn follow_fleet(replica: Arc<Replica>) {
         sleep(FLEET_INTERVAL).await;
         let keyring = replica.keyring();
         let known = keyring.revision;
-        let changed = replica.store.read(move |tables| tables.changed_fleet(known)).await;
+        let changed = replica.store.fleet().read(move |tables| tables.changed_fleet(known)).await;
         let followed = changed.map_err(Error::from).and_then(|changed| Ok(replica.follow(keyring, changed)?));
         match (replica.can_read.swap(followed.is_ok(), Relaxed), followed) {
             (true, Err(error)) => error!("{error}"),
@@ -82,8 +82,9 @@ impl Expiry {
     async fn pass(&mut self, store: &Pool) -> Result<(), StoreError> {
         let (what, kept, ran) = (self.what, self.kept, self.last_pass.elapsed());
         self.last_pass += ran;
-        let horizon = store.note(move |tables| tables.horizon(what, kept, clock::now_micros(), ran)).await?;
-        while store.note(move |tables| tables.expire(what, horizon.before)).await? {}
+        let horizon =
+            store.fleet().note(move |tables| tables.horizon(what, kept, clock::now_micros(), ran)).await?;
+        while store.fleet().note(move |tables| tables.expire(what, horizon.before)).await? {}
         if let Some(lead) = horizon.doubted_lead.filter(|_| !self.has_warned) {
             warn!(
                 table = what.table(),

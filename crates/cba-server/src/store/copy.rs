@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 
 use super::{
     Result, StoreError, Transaction,
-    driver::{Row, Value::Text},
+    driver::{Row, Value::Text, placeholders},
     schema::TABLES,
 };
 
@@ -27,9 +27,11 @@ impl Transaction<'_> {
     pub(crate) fn copy_to(&mut self, target: &mut Transaction) -> Result<()> {
         for (table, columns) in TABLES {
             let select = format!("SELECT {} FROM {table}", columns.join(", "));
-            let places: Vec<_> = (1..=columns.len()).map(|index| format!("${index}")).collect();
-            let insert =
-                format!("INSERT INTO {table} ({}) VALUES ({})", columns.join(", "), places.join(", "));
+            let insert = format!(
+                "INSERT INTO {table} ({}) VALUES {}",
+                columns.join(", "),
+                placeholders(0, columns.len())
+            );
             let (mut original, mut copy) = (Tally::default(), Tally::default());
             self.driver
                 .query(&select, &[], &mut |row| target.execute(&insert, row.0).map(|()| original.add(row)))?;

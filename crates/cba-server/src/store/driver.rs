@@ -67,6 +67,11 @@ impl<'a> Row<'a> {
     }
 }
 
+/// A column of postcard.
+pub(super) fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
+    wire::try_encode(record).map_err(|error| StoreError::Other(error.to_string()))
+}
+
 pub(super) type Visitor<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
 /// The databases differ in the types of columns and in locks, and in no other SQL of ours.
@@ -74,6 +79,21 @@ pub(super) type Visitor<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 pub(super) enum Dialect {
     Sqlite,
     Postgres,
+}
+
+/// An `INSERT` of one row that a driver may join with others of its transaction.
+pub(super) struct Insert {
+    pub(super) table: &'static str,
+    /// Its one list of values is the row's parameters in order.
+    pub(super) sql: &'static str,
+    /// How many of the first parameters name the row that it replaces, if it does.
+    pub(super) key_len: usize,
+}
+
+/// `($1, $2)`, for two parameters after none.
+pub(super) fn placeholders(after: usize, count: usize) -> String {
+    let each: Vec<_> = (after + 1..=after + count).map(|number| format!("${number}")).collect();
+    format!("({})", each.join(", "))
 }
 
 /// A connection. Parameters are written `$1`, which both databases understand.
@@ -97,6 +117,11 @@ pub(super) trait Driver: Send {
 
     /// Makes a change. Its error may come from a later call, at the latest from `commit`.
     fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()>;
+
+    /// As `execute`.
+    fn insert(&mut self, insert: &'static Insert, row: &[Value]) -> Result<()> {
+        self.execute(insert.sql, row)
+    }
 
     /// Runs a `SELECT`, and streams its rows.
     fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()>;

@@ -5,9 +5,22 @@ use csi_match::replay::{CHUNK_LEN, MAX_CHUNKS, Recording};
 
 use super::{
     Result, StoreError, Transaction,
-    driver::Value::{Blob, Null},
+    driver::{
+        Insert,
+        Value::{Blob, Null},
+    },
 };
-use crate::device::AttemptId;
+use crate::{
+    device::{AttemptId, Device, HistoryId},
+    keys::random,
+};
+
+const SAVE_CHUNK: Insert = Insert {
+    table: "history",
+    sql: "INSERT INTO history VALUES ($1, $2, $3, $4, $5)
+          ON CONFLICT (device, shelf, serial) DO UPDATE SET fingerprints = excluded.fingerprints",
+    key_len: 3,
+};
 
 /// Each kind of recording has a quota of its own, so that junk cannot push out what is worth replaying.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,11 +61,14 @@ struct Chunk {
 
 /// All that one locked device has sent.
 pub(crate) struct History {
-    device: DeviceName,
     chunks: Vec<Chunk>,
 }
 
 impl History {
+    pub(crate) fn memory(&self) -> usize {
+        self.chunks.iter().map(|chunk| size_of::<Chunk>() + chunk.fingerprints.capacity()).sum()
+    }
+
     /// Whether a recording repeats any but its own earlier starts, which were kept as `cut_off`.
     pub(crate) fn contains(&self, recording: &Recording, cut_off: RecordingKind) -> Result<bool> {
         let own = cut_off.resumable();
@@ -74,31 +90,42 @@ impl Transaction<'_> {
                 fingerprints: row.blob(3)?.into(),
             })
         })?;
-        Ok(History { device: *device, chunks })
+        Ok(History { chunks })
     }
 
+    /// Gives the history a new id in the device's record, which the caller must save.
     pub(crate) fn extend_history(
         &mut self,
-        history: History,
+        device: &mut Device,
+        History { chunks }: &mut History,
         kind: RecordingKind,
         fingerprints: &[u8],
     ) -> Result<()> {
-        let ((number, quota), resumable) = (kind.number_and_quota(), kind.resumable());
-        let (device, of_kind) = (&history.device, history.chunks.iter().filter(|chunk| chunk.kind == number));
-        let newest = of_kind.max_by_key(|chunk| chunk.serial);
-        let has_room = |chunk: &&Chunk| chunk.resumable == resumable && chunk.fingerprints.len() < CHUNK_LEN;
-        if let Some(chunk) = newest.filter(has_room) {
-            let sql = "UPDATE history SET fingerprints = $4 WHERE device = $1 AND shelf = $2 AND serial = $3";
-            let joined = [&chunk.fingerprints, fingerprints].concat();
-            return self.execute(sql, &[device.into(), number.into(), chunk.serial.into(), Blob(&joined)]);
-        }
-        let serial = newest.map_or(0, |chunk| chunk.serial + 1);
-        let resumable = resumable.as_deref().map_or(Null, Blob);
-        let row = [device.into(), number.into(), serial.into(), resumable, Blob(fingerprints)];
-        self.execute("INSERT INTO history VALUES ($1, $2, $3, $4, $5)", &row)?;
-        serial.checked_sub(quota).map_or(Ok(()), |oldest| {
+        device.history = Some(HistoryId(random().map_err(|error| StoreError::Other(error.to_string()))?));
+        let (name, (number, quota), resumable) = (&device.name, kind.number_and_quota(), kind.resumable());
+        let newest = chunks.iter_mut().filter(|chunk| chunk.kind == number).max_by_key(|chunk| chunk.serial);
+        let serial = match newest {
+            Some(chunk) if chunk.resumable == resumable && chunk.fingerprints.len() < CHUNK_LEN => {
+                chunk.fingerprints = [&chunk.fingerprints, fingerprints].concat();
+                return self.save_chunk(name, chunk);
+            }
+            newest => newest.map_or(0, |chunk| chunk.serial + 1),
+        };
+        if let Some(oldest) = serial.checked_sub(quota) {
+            chunks.retain(|chunk| chunk.kind != number || chunk.serial > oldest);
             let sql = "DELETE FROM history WHERE device = $1 AND shelf = $2 AND serial <= $3";
-            self.execute(sql, &[device.into(), number.into(), oldest.into()])
-        })
+            self.execute(sql, &[name.into(), number.into(), oldest.into()])?;
+        }
+        self.save_chunk(
+            name,
+            chunks.push_mut(Chunk { kind: number, serial, resumable, fingerprints: fingerprints.into() }),
+        )
+    }
+
+    fn save_chunk(&mut self, device: &DeviceName, chunk: &Chunk) -> Result<()> {
+        let resumable = chunk.resumable.as_deref().map_or(Null, Blob);
+        let row =
+            [device.into(), chunk.kind.into(), chunk.serial.into(), resumable, Blob(&chunk.fingerprints)];
+        self.driver.insert(&SAVE_CHUNK, &row)
     }
 }

@@ -3,25 +3,30 @@
 //! Whatever changes a device first locks its row. That alone orders concurrent exchanges and
 //! operator commands, on any number of replicas.
 
+mod alerts;
 mod audit;
 mod copy;
 mod driver;
 mod history;
 mod pool;
 mod postgres;
+mod prefetch;
 mod queries;
 mod retention;
 mod runtime;
 mod schema;
+mod scores;
 mod sqlite;
 
 use std::path::PathBuf;
 
+pub(crate) use alerts::StoredWebhook;
 pub(crate) use audit::AuditCursor;
 use driver::{Access, Driver};
-pub(crate) use history::RecordingKind;
+pub(crate) use history::{History, RecordingKind};
 pub(crate) use pool::Pool;
 pub(crate) use postgres::PostgresUrl;
+pub(crate) use prefetch::Subject;
 pub(crate) use retention::Expiring;
 
 type Result<T, E = StoreError> = std::result::Result<T, E>;
@@ -101,6 +106,7 @@ pub(crate) struct Store {
 /// An open transaction.
 pub(crate) struct Transaction<'a> {
     driver: &'a mut dyn Driver,
+    fetched: prefetch::Fetched,
 }
 
 impl Store {
@@ -157,7 +163,7 @@ impl Store {
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
         let result = self.driver.begin(access).map_err(E::from).and_then(|()| {
-            let value = work(&mut Transaction { driver: &mut *self.driver })?;
+            let value = work(&mut Transaction { driver: &mut *self.driver, fetched: Default::default() })?;
             Ok(self.driver.commit().map(|()| value)?)
         });
         result.inspect_err(|_| self.driver.roll_back())

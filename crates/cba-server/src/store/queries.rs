@@ -1,12 +1,13 @@
 //! Reading and writing the fleet, its devices and their proofs.
 
-use cba_proto::{DeviceName, wire};
+use cba_proto::DeviceName;
 
 use super::{
     Result, StoreError, Transaction,
     driver::{
-        Row,
+        Insert, Row,
         Value::{Blob, Null, Text},
+        encode,
     },
 };
 use crate::{
@@ -17,12 +18,28 @@ use crate::{
 /// How far the clocks of a fleet's hosts may be apart.
 const CLOCK_SPREAD_MICROS: u64 = 60_000_000;
 
-fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
-    wire::try_encode(record).map_err(|error| StoreError::Other(error.to_string()))
-}
+const SAVE_DEVICE: Insert = Insert {
+    table: "devices",
+    sql: "INSERT INTO devices (name, record, watch) VALUES ($1, $2, $3)
+          ON CONFLICT (name) DO UPDATE SET record = excluded.record, watch = excluded.watch",
+    key_len: 1,
+};
+const SAVE_TEMPLATE: Insert = Insert {
+    table: "templates",
+    sql: "INSERT INTO templates VALUES ($1, $2) ON CONFLICT (device) DO UPDATE SET template = excluded.template",
+    key_len: 1,
+};
+const SAVE_REFUSAL: Insert = Insert {
+    table: "refusals",
+    sql: "INSERT INTO refusals VALUES ($1, $2, $3)
+          ON CONFLICT (device) DO UPDATE SET record = excluded.record, grounds = excluded.grounds",
+    key_len: 1,
+};
+const ADD_DECISION: Insert =
+    Insert { table: "verdicts", sql: "INSERT INTO verdicts VALUES ($1, $2, $3, $4)", key_len: 0 };
 
 /// From the columns `record` and `watch`. A row that has not been saved since schema 1 lacks the second.
-fn device(row: Row) -> Result<Device> {
+pub(super) fn device(row: Row) -> Result<Device> {
     let additions = if row.is_null(1) { Additions::default() } else { row.record(1)? };
     Ok(row.record::<Device>(0)?.with(additions))
 }
@@ -53,11 +70,16 @@ impl Transaction<'_> {
     /// The fleet and its revision, unless that is still `known`. A revision is a hash, and never 0: the
     /// stored count comes round again after an old dump is loaded.
     pub(crate) fn changed_fleet(&mut self, known: u64) -> Result<Option<(u64, Fleet)>> {
-        let changed = self.one("SELECT record, hand_overs FROM fleet", &[], |row| {
+        if self.fetched.fleet_revision == Some(known) {
+            return Ok(None);
+        }
+        let found = self.one("SELECT record, hand_overs FROM fleet", &[], |row| {
             let revision = u64::from_le_bytes(hash(row.blob(0)?)).max(1);
-            (revision != known).then(|| Ok((revision, fleet(row)?))).transpose()
+            Ok((revision, (revision != known).then(|| fleet(row)).transpose()?))
         });
-        changed?.ok_or_else(StoreError::lost_fleet)
+        let (revision, changed) = found?.ok_or_else(StoreError::lost_fleet)?;
+        self.fetched.fleet_revision = Some(revision);
+        Ok(changed.map(|fleet| (revision, fleet)))
     }
 
     pub(crate) fn lock_fleet(&mut self) -> Result<Fleet> {
@@ -67,11 +89,15 @@ impl Transaction<'_> {
 
     pub(crate) fn save_fleet(&mut self, fleet: &Fleet) -> Result<()> {
         let (record, hand_overs) = (encode(fleet)?, encode(&fleet.hand_overs)?);
+        self.fetched.fleet_revision = None;
         let sql = "UPDATE fleet SET revision = revision + 1, record = $1, hand_overs = $2";
         self.execute(sql, &[Blob(&record), Blob(&hand_overs)])
     }
 
     pub(crate) fn device(&mut self, name: &DeviceName) -> Result<Option<Device>> {
+        if let Some(device) = self.fetched.devices.get(name) {
+            return Ok(Some(device.clone()));
+        }
         self.one("SELECT record, watch FROM devices WHERE name = $1", &[name.into()], device)
     }
 
@@ -84,6 +110,9 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn lock_device(&mut self, name: &DeviceName) -> Result<Option<Device>> {
+        if let Some(device) = self.fetched.devices.get(name) {
+            return Ok(Some(device.clone()));
+        }
         self.one_locked("SELECT record, watch FROM devices WHERE name = $1", &[name.into()], device)
     }
 
@@ -102,9 +131,10 @@ impl Transaction<'_> {
         Ok(self.all("SELECT name FROM devices", &[], alike)?.into_iter().flatten().next())
     }
 
-    /// Deletes all of a locked device but its audit entries.
+    /// Deletes all of a locked device but its audit entries and the alerts that are on their way.
     pub(crate) fn delete_device(&mut self, name: &DeviceName) -> Result<()> {
-        for table in ["templates", "verdicts", "refusals", "history"] {
+        self.fetched = Default::default();
+        for table in ["templates", "verdicts", "refusals", "history", "scores"] {
             self.execute(&format!("DELETE FROM {table} WHERE device = $1"), &[name.into()])?;
         }
         self.execute("DELETE FROM devices WHERE name = $1", &[name.into()])
@@ -117,16 +147,17 @@ impl Transaction<'_> {
 
     /// Saves a locked device.
     pub(crate) fn save_device(&mut self, device: &Device) -> Result<()> {
-        let sql = "UPDATE devices SET record = $2, watch = $3 WHERE name = $1";
+        if let Some(fetched) = self.fetched.devices.get_mut(&device.name) {
+            fetched.clone_from(device);
+        }
         let (record, watch) = (encode(device)?, encode(&device.additions())?);
-        self.execute(sql, &[(&device.name).into(), Blob(&record), Blob(&watch)])
+        self.driver.insert(&SAVE_DEVICE, &[(&device.name).into(), Blob(&record), Blob(&watch)])
     }
 
-    /// Saves a locked device that has a new invite.
-    pub(crate) fn save_invited(&mut self, device: &Device) -> Result<()> {
+    /// Makes a locked device's invite the one that [`Self::invited`] finds it by.
+    pub(crate) fn index_invite(&mut self, device: &Device) -> Result<()> {
         let digest = device.invite.as_ref().map_or(Null, |invite| Blob(&invite.digest));
-        self.execute("UPDATE devices SET invite = $2 WHERE name = $1", &[(&device.name).into(), digest])?;
-        self.save_device(device)
+        self.execute("UPDATE devices SET invite = $2 WHERE name = $1", &[(&device.name).into(), digest])
     }
 
     pub(crate) fn template(&mut self, name: &DeviceName) -> Result<Vec<u8>> {
@@ -137,9 +168,7 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn save_template(&mut self, name: &DeviceName, template: &[u8]) -> Result<()> {
-        let sql = "INSERT INTO templates VALUES ($1, $2)
-                   ON CONFLICT (device) DO UPDATE SET template = excluded.template";
-        self.execute(sql, &[name.into(), Blob(template)])
+        self.driver.insert(&SAVE_TEMPLATE, &[name.into(), Blob(template)])
     }
 
     pub(crate) fn delete_template(&mut self, name: &DeviceName) -> Result<()> {
@@ -147,6 +176,9 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn decision(&mut self, name: &DeviceName, attempt: AttemptId) -> Result<Option<Decision>> {
+        if let Some(fetched) = self.fetched.decisions.get(&(*name, attempt)) {
+            return Ok(*fetched);
+        }
         let sql = "SELECT record FROM verdicts WHERE device = $1 AND attempt = $2";
         self.one(sql, &[name.into(), Blob(&attempt.0)], |row| row.record(0))
     }
@@ -167,7 +199,8 @@ impl Transaction<'_> {
     ) -> Result<()> {
         let record = encode(decision)?;
         let row = [name.into(), Blob(&attempt.0), crate::clock::now_micros().into(), Blob(&record)];
-        self.execute("INSERT INTO verdicts VALUES ($1, $2, $3, $4)", &row)
+        self.fetched.decisions.remove(&(*name, attempt));
+        self.driver.insert(&ADD_DECISION, &row)
     }
 
     /// The device's latest refused proof or heartbeat.
@@ -185,9 +218,7 @@ impl Transaction<'_> {
         why: &RefusalDetails,
     ) -> Result<()> {
         let why = serde_json::to_string(why).map_err(|error| StoreError::Other(error.to_string()))?;
-        let sql = "INSERT INTO refusals VALUES ($1, $2, $3)
-                   ON CONFLICT (device) DO UPDATE SET record = excluded.record, grounds = excluded.grounds";
-        self.execute(sql, &[name.into(), Blob(&encode(decision)?), Text(&why)])
+        self.driver.insert(&SAVE_REFUSAL, &[name.into(), Blob(&encode(decision)?), Text(&why)])
     }
 
     /// Writes bytes that nobody reads, in place of the last ones.

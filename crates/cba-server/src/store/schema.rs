@@ -31,6 +31,9 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("history", &["device", "shelf", "serial", "resumable", "fingerprints"]),
     ("audit", &["time", "device", "event", "detail"]),
     ("retention", &["kind", "believed", "checked", "jump", "doubted_for"]),
+    ("scores", &["device", "time", "record"]),
+    ("webhooks", &["id", "sealed", "last_failure"]),
+    ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {

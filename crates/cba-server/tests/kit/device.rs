@@ -7,6 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use cba_proto::{
@@ -14,10 +15,10 @@ use cba_proto::{
     csi::Frame,
     invite::{Invite, KeySet},
     server::{Config, Der, Hello, Refusal, Reply, Request, Upload, VERSION},
-    settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Settings},
+    settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Round, Settings},
     wire,
 };
-use csi_capture::sim::Simulation;
+use csi_capture::{Replay, sim::Simulation};
 
 use super::{Client, Fleet, Identity, Server};
 
@@ -47,16 +48,35 @@ pub(crate) fn rounds(frames: &[Frame], seconds: u16) -> Vec<Vec<u8>> {
     let number = |frame: &Frame| frame.millis / (1000 * u32::from(seconds));
     let mut parts: Vec<_> = frames.chunk_by(|a, b| number(a) == number(b)).collect();
     let last = parts.pop().unwrap_or_default();
-    let encode = |(mut frames, end): (&[Frame], Upload)| {
-        let mut bytes = Vec::new();
-        while !frames.is_empty() {
-            let batch = wire::next_batch(frames);
-            frames = &frames[batch.len()..];
-            bytes.extend(wire::frame(&Upload::Frames(batch)));
-        }
-        [bytes, wire::frame(&end)].concat()
-    };
-    parts.into_iter().map(|part| (part, Upload::RoundEnd)).chain([(last, Upload::End)]).map(encode).collect()
+    let ends = parts.into_iter().map(|part| (part, Upload::RoundEnd)).chain([(last, Upload::End)]);
+    ends.map(|(frames, end)| round(frames, &end)).collect()
+}
+
+fn round(mut frames: &[Frame], end: &Upload) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while !frames.is_empty() {
+        let batch = wire::next_batch(frames);
+        frames = &frames[batch.len()..];
+        bytes.extend(wire::frame(&Upload::Frames(batch)));
+    }
+    [bytes, wire::frame(end)].concat()
+}
+
+/// A recording from which each exchange takes only the rounds that it needs, as from a sensor.
+pub(crate) type Radio =
+    Replay<Box<dyn Iterator<Item = Result<(Duration, Frame), csi_capture::Error>> + Send>>;
+
+pub(crate) fn radio(simulation: Simulation) -> Radio {
+    Replay::new(Box::new(
+        simulation.frames().map(|frame| Ok((Duration::from_millis(frame.millis.into()), frame))),
+    ))
+}
+
+/// A request for a certificate, which tries to choose its own name.
+pub(crate) fn csr(key: &rcgen::KeyPair) -> Der {
+    let mut params = rcgen::CertificateParams::default();
+    params.distinguished_name.push(rcgen::DnType::CommonName, "a name of my own choice");
+    params.serialize_request(key).unwrap().der().to_vec().try_into().unwrap()
 }
 
 #[derive(Clone)]
@@ -141,6 +161,26 @@ impl Device {
         }
     }
 
+    /// An exchange with the default settings.
+    pub(crate) fn record(&mut self, request: &Request, radio: &mut Radio) -> Reply {
+        let schedule: Vec<Round> = match request {
+            Request::Enrol { .. } => Settings::default().enrol_rounds().collect(),
+            _ => Settings::default().prove_rounds().collect(),
+        };
+        let (mut client, mut reply) = self.open(request.clone()).unwrap();
+        for (number, Round { start, seconds, samples }) in (1..).zip(schedule.iter().copied()) {
+            if !matches!(reply, Reply::Record) {
+                break;
+            }
+            let mut frames = radio.round(&csi_capture::Request::spread(seconds, samples)).unwrap().frames;
+            frames.iter_mut().for_each(|frame| frame.millis += 1000 * u32::from(start));
+            let is_last = radio.is_used_up() || number == schedule.len();
+            let end = if is_last { Upload::End } else { Upload::RoundEnd };
+            reply = self.upload(&mut client, &[round(&frames, &end)]).unwrap();
+        }
+        reply
+    }
+
     #[track_caller]
     fn done(&mut self, request: Request, rounds: &[Vec<u8>]) -> Result<(), Refusal> {
         match self.exchange(request, rounds).unwrap() {
@@ -151,10 +191,7 @@ impl Device {
     }
 
     pub(crate) fn registration(&self, invite: &Invite) -> Request {
-        let mut params = rcgen::CertificateParams::default();
-        params.distinguished_name.push(rcgen::DnType::CommonName, "a name of my own choice");
-        let csr = params.serialize_request(&*self.key).unwrap().der().to_vec().try_into().unwrap();
-        Request::Register { token: invite.token.clone(), csr }
+        Request::Register { token: invite.token.clone(), csr: csr(&self.key) }
     }
 
     #[track_caller]

@@ -21,20 +21,38 @@ use super::eventually;
 /// A server directory, `S`, inside a scratch directory.
 pub(crate) struct Fleet {
     scratch: TempDir,
+    /// The library that fakes the time, if its commands follow a stepped clock.
+    faketime: Option<PathBuf>,
 }
 
 impl Fleet {
     /// Without `S`.
     pub(crate) fn empty() -> Self {
-        Self { scratch: tempfile::tempdir().unwrap() }
+        Self::empty_under(&std::env::temp_dir())
     }
 
     pub(crate) fn new(database: Option<&str>) -> Self {
         Self::empty().init(database)
     }
 
+    pub(crate) fn empty_under(parent: &Path) -> Self {
+        Self { scratch: tempfile::tempdir_in(parent).unwrap(), faketime: None }
+    }
+
     pub(crate) fn under(parent: &Path, database: Option<&str>) -> Self {
-        Self { scratch: tempfile::tempdir_in(parent).unwrap() }.init(database)
+        Self::empty_under(parent).init(database)
+    }
+
+    /// From now on, its server and its commands follow [`Self::step_clock_to`].
+    pub(crate) fn with_stepped_clock(self) -> Option<Self> {
+        self.step_clock_to(0);
+        Some(Self { faketime: Some(faketime()?), ..self })
+    }
+
+    /// Sets the clock so many seconds ahead of the true time.
+    pub(crate) fn step_clock_to(&self, seconds: u64) {
+        fs::write(self.path("clock.new"), format!("+{seconds}\n")).unwrap();
+        fs::rename(self.path("clock.new"), self.path("clock")).unwrap();
     }
 
     fn init(self, database: Option<&str>) -> Self {
@@ -57,6 +75,10 @@ impl Fleet {
     pub(crate) fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cba-server"));
         command.args(line.split(' ')).args(["--dir", "S"]).current_dir(self.scratch.path());
+        if let Some(library) = &self.faketime {
+            command.env("LD_PRELOAD", library).env("FAKETIME_TIMESTAMP_FILE", self.path("clock"));
+            command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
+        }
         command
     }
 
@@ -112,13 +134,7 @@ impl Fleet {
 
     /// With a clock that is off by `offset`, such as `+2y`.
     pub(crate) fn serve_with_clock(&self, offset: &str) -> Option<Server> {
-        let mut libraries = fs::read_dir("/usr/lib")
-            .unwrap()
-            .map(|dir| dir.unwrap().path().join("faketime/libfaketimeMT.so.1"));
-        let Some(library) = libraries.find(|library| library.exists()) else {
-            cba_testkit::skip("libfaketime is not installed");
-            return None;
-        };
+        let library = faketime()?;
         let mut serve = self.command("serve");
         serve.env("LD_PRELOAD", library).env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
         Some(self.serve_with(serve))
@@ -142,6 +158,15 @@ impl Fleet {
     }
 }
 
+fn faketime() -> Option<PathBuf> {
+    let folders = fs::read_dir("/usr/lib").unwrap().map(|dir| dir.unwrap().path());
+    let library = folders.map(|dir| dir.join("faketime/libfaketimeMT.so.1")).find(|library| library.exists());
+    if library.is_none() {
+        cba_testkit::skip("libfaketime is not installed");
+    }
+    library
+}
+
 /// A running `serve`. Dropping it kills it.
 pub(crate) struct Server {
     pub(crate) child: Child,
@@ -157,10 +182,21 @@ impl Server {
 
     /// The whole HTTP response.
     pub(crate) fn get(&self, path: &str) -> String {
+        self.http(&format!("GET {path} HTTP/1.1\r\nHost: localhost"))
+    }
+
+    /// The response to a request line and its headers.
+    pub(crate) fn http(&self, head: &str) -> String {
         let (mut socket, mut response) = (TcpStream::connect(self.metrics).unwrap(), String::new());
-        socket.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
+        socket.write_all(format!("{head}\r\n\r\n").as_bytes()).unwrap();
         socket.read_to_string(&mut response).unwrap();
         response
+    }
+
+    #[track_caller]
+    pub(crate) fn get_json(&self, path: &str) -> Value {
+        let response = self.get(path);
+        serde_json::from_str(response.split_once("\r\n\r\n").unwrap().1).expect(&response)
     }
 
     /// Waits until the server has closed every exchange, such as one that was just cut off.

@@ -3,12 +3,16 @@
 mod client;
 mod device;
 mod fleet;
+mod parallel;
 mod postgres;
+mod receiver;
 
 pub(crate) use client::{Client, Identity, tls_provider};
-pub(crate) use device::{Device, fresh, new_key, recording, rounds};
+pub(crate) use device::{Device, Radio, csr, fresh, new_key, radio, recording, rounds};
 pub(crate) use fleet::{Fleet, Server};
+pub(crate) use parallel::{CLIENTS, in_parallel};
 pub(crate) use postgres::Cluster;
+pub(crate) use receiver::Receiver;
 
 /// Waits for something that a loaded machine may be slow to do.
 #[track_caller]

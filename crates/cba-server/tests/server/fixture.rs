@@ -49,7 +49,11 @@ fn check(fleet: &Fleet, version: &str) {
     assert_eq!(list[0]["last_heartbeat_outcome"].as_str(), has_watch.then_some("accepted"));
     assert_eq!(list[2]["settling"].as_str(), has_watch.then_some("for 3h from enrolment"));
 
-    let server = fleet.serve();
+    let (server, place_ca) = (fleet.serve(), fleet.run("keys --place-ca"));
+    assert_eq!(
+        (place_ca.matches("BEGIN").count(), fleet.audited("place-ca").len()),
+        (1, usize::from(!has_watch))
+    );
     let key = Arc::new(key.try_into().unwrap());
     let mut door = Device { key, certificate, ..Device::new(&unused_invite.keys, server.address) };
     door.reload();
@@ -106,7 +110,7 @@ fn postgres_migrates_the_first_schema_in_place() {
     // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
     cluster.query(
         &url,
-        "DROP TABLE retention, probe; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
+        "DROP TABLE retention, probe, scores, webhooks, alerts; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
     );
     cluster.query(&url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
     check(&fleet, VERSIONS[0]);

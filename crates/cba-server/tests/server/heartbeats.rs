@@ -10,14 +10,15 @@ use crate::{
 };
 
 on_both_stores!(
-    only_a_change_of_verdict_is_audited,
+    each_has_a_score_and_only_replays_are_audited,
     heartbeats_and_proofs_cannot_replay_each_other,
     refused_and_cut_off_heartbeats_leave_the_peers_allowance,
     an_accepted_heartbeat_lifts_a_lock_out,
     heartbeats_have_a_limit_of_their_own,
+    a_replica_knows_the_frames_that_another_took_after_it,
 );
 
-fn only_a_change_of_verdict_is_audited(fleet: &Fleet) {
+fn each_has_a_score_and_only_replays_are_audited(fleet: &Fleet) {
     let server = fleet.serve();
     let mut device = Device::enrolled(fleet, &server, "door");
     assert_eq!(fleet.json("devices")[0]["last_heartbeat"], json!(null));
@@ -30,9 +31,11 @@ fn only_a_change_of_verdict_is_audited(fleet: &Fleet) {
     assert!(fleet.run("explain door").contains("<dd>heartbeat</dd>"));
     assert_eq!(device.heartbeat(&here()), Ok(()));
 
-    let entries = fleet.audited("heartbeat");
-    let outcomes: Vec<_> = entries.iter().map(|entry| &entry["outcome"]).collect();
-    assert_eq!(outcomes, ["accepted", "too_little_evidence", "accepted"]);
+    let seen = server.get_json("/api/devices/door");
+    let outcomes: Vec<_> =
+        seen["heartbeats"].as_array().unwrap().iter().map(|score| &score["outcome"]).collect();
+    assert_eq!(outcomes, ["accepted", "accepted", "accepted", "too_little_evidence", "mismatch", "accepted"]);
+    assert!(fleet.audited("heartbeat").is_empty());
     let shown = fleet.json("show door");
     assert_eq!(
         [&shown["verdicts"], &shown["warnings"], &shown["last_proof"]],
@@ -45,6 +48,10 @@ fn only_a_change_of_verdict_is_audited(fleet: &Fleet) {
         metrics.contains("cba_requests_total{request=\"heartbeat\",outcome=\"accepted\"} 4\n"),
         "{metrics}"
     );
+
+    let frames = here();
+    let replays = [(); 3].map(|()| device.heartbeat(&frames) == Err(Refusal::Replayed));
+    assert_eq!((replays, fleet.audited("heartbeat").len()), ([false, true, true], 1));
 
     fleet.run("revoke door");
     assert_eq!(device.heartbeat(&here()), Err(Refusal::Revoked));
@@ -103,8 +110,32 @@ fn heartbeats_have_a_limit_of_their_own(fleet: &Fleet) {
     assert!(device.prove(&here()).is_ok());
 }
 
+fn a_replica_knows_the_frames_that_another_took_after_it(fleet: &Fleet) {
+    let servers = [fleet.serve(), fleet.serve()];
+    let mut device = Device::enrolled(fleet, &servers[0], "door");
+    for replica in [1, 0, 1] {
+        let frames = here();
+        assert_eq!(device.heartbeat(&frames), Ok(()));
+        device.address = servers[replica].address;
+        assert_eq!(device.heartbeat(&frames), Err(Refusal::Replayed));
+    }
+}
+
 #[test]
-fn a_day_of_refused_heartbeats_adds_one_row_and_locks_nobody_out() {
+fn scores_are_kept_for_a_week() {
+    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
+    let server = fleet.set("certificate_lifetime = '100d'").serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    let kept = [0, 3, 6, 9, 30, 9].map(|day| {
+        fleet.step_clock_to(day * 86_400);
+        device.heartbeat(&here()).unwrap();
+        server.get_json("/api/devices/door")["heartbeats"].as_array().unwrap().len()
+    });
+    assert_eq!(kept, [1, 2, 3, 3, 1, 1]);
+}
+
+#[test]
+fn a_day_of_refused_heartbeats_adds_no_row_and_locks_nobody_out() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
@@ -112,10 +143,7 @@ fn a_day_of_refused_heartbeats_adds_one_row_and_locks_nobody_out() {
     for _ in 0..288 {
         device.heartbeat(&recording(1, 4)).unwrap_err();
     }
-    assert_eq!(
-        (fleet.audit().len(), &fleet.json("show door")["unaccepted_attempts"]),
-        (rows + 1, &json!(288))
-    );
+    assert_eq!((fleet.audit().len(), &fleet.json("show door")["unaccepted_attempts"]), (rows, &json!(288)));
     assert!(device.prove(&recording(0, 100)).is_ok());
 }
 

@@ -17,8 +17,10 @@ macro_rules! on_both_stores {
     };
 }
 
+mod alert_rates;
 mod audit_log;
 mod backups;
+mod certificates;
 mod failover;
 mod faults;
 mod fixture;
@@ -33,12 +35,15 @@ mod limits;
 mod liveness;
 mod logging_in;
 mod operating;
+mod page;
+mod presence;
 mod proofs;
 mod rate_limit;
 mod recovery;
 mod replicas;
 mod rotation;
 mod settling;
+mod webhooks;
 
 use cba_proto::{
     csi::Frame,

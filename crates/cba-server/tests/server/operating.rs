@@ -57,8 +57,7 @@ fn reports_and_the_audit_log_tell_what_happened(fleet: &Fleet) {
     }
     let events: Vec<_> =
         fleet.audit().iter().map(|entry| entry["event"].as_str().unwrap().to_owned()).collect();
-    let expected =
-        "init start invite register enrol proof proof invite configure reset revoke rotate retire refusal";
+    let expected = "init start invite register enrol presence proof proof invite configure reset presence revoke rotate retire refusal";
     assert_eq!(events.join(" "), expected);
     assert_eq!(fleet.run("audit --device Gate --since 1h").lines().count(), 1);
 }

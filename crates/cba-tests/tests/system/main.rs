@@ -1,6 +1,7 @@
 //! The whole system on the software TEE. What runs in the secure world is also tested in QEMU, by xtask.
 
 mod attacks;
+mod certificates;
 mod channels;
 mod commands;
 mod concurrency;
@@ -15,6 +16,8 @@ mod parameters;
 mod pseudo_ta;
 mod queue;
 mod storage;
+mod tls_servers;
+mod typed;
 mod watch;
 
 use cba_proto::{Nonce, tee::Code};

@@ -76,8 +76,10 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
         Err(End::Refused(refusal)) => {
             if replica.should_audit(subject, &refusal, kind == RequestKind::Heartbeat) {
                 let detail = json!({ "request": request, "reason": outcome, "peer": peer });
-                let audit =
-                    replica.store.note(move |tables| tables.audit(subject.as_ref(), "refusal", &detail));
+                let audit = replica
+                    .store
+                    .fleet()
+                    .note(move |tables| tables.audit(subject.as_ref(), "refusal", &detail));
                 audit.await.unwrap_or_else(|error| error!("{error}"));
             }
             Reply::Refused(refusal)
@@ -112,20 +114,21 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         Request::Prove { attempt, nonce, deferred } => {
             (Kind::Prove, prove::for_peer(exchange, AttemptId(attempt), nonce, deferred).await)
         }
-        Request::Heartbeat => (Kind::Heartbeat, prove::heartbeat(exchange).await),
+        Request::Heartbeat => (Kind::Heartbeat, prove::heartbeat(exchange, None).await),
+        Request::Certify { csr } => (Kind::Heartbeat, prove::heartbeat(exchange, Some(&csr)).await),
         Request::Assess => (Kind::Assess, assess::run(exchange).await),
         _ => (Kind::Unknown, Err(Refusal::BadRequest.into())),
     }
 }
 
 async fn send_keys(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
-    exchange.read(|_| Ok(())).await?;
+    exchange.read(None, |_| Ok(())).await?;
     exchange.update().keys = Some(exchange.keyring.fleet.signed_key_set().clone());
     Ok(Reply::Done)
 }
 
 async fn send_hand_overs(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
-    exchange.read(|_| Ok(())).await?;
+    exchange.read(None, |_| Ok(())).await?;
     Ok(Reply::HandOvers(exchange.keyring.fleet.hand_overs.clone()))
 }
 

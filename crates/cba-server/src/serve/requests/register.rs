@@ -17,13 +17,13 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
     let (digest, now) = (token.digest(), clock::now());
     let key = requested_key(csr).ok_or(Refusal::BadRequest)?;
     // A read first, so that guesses at a token cost no write.
-    let invited = exchange.read(move |tables| tables.invited(&digest)).await?;
+    let invited = exchange.read(None, move |tables| tables.invited(&digest)).await?;
     let name = invited.ok_or(Refusal::InviteUnknown)?.name;
     exchange.subject = Some(name);
 
     let expires = now + exchange.replica.config.certificate_lifetime.as_secs();
     let peer = exchange.connection.peer;
-    let redeem = exchange.replica.store.write(move |tables| {
+    let redeem = exchange.replica.store.fleet().write(move |tables| {
         let Some(mut device) = tables.lock_device(&name)? else { return Ok(Err(Refusal::InviteUnknown)) };
         let (replaced, was_settling) = (device.key.is_some(), device.watch.settling.describe(now).is_some());
         let redeemed = match device.redeem(&digest, key, now) {

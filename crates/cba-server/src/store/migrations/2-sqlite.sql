@@ -11,3 +11,17 @@ INSERT INTO retention SELECT 'audit', time, time, 0, 0 FROM audit ORDER BY time 
 INSERT INTO retention SELECT 'verdicts', believed, checked, 0, 0 FROM retention;
 
 CREATE TABLE probe (filler BLOB NOT NULL);
+
+CREATE TABLE scores (
+    device TEXT NOT NULL, time BIGINT NOT NULL, record BLOB NOT NULL,
+    PRIMARY KEY (device, time)
+) WITHOUT ROWID;
+
+CREATE TABLE webhooks (id TEXT PRIMARY KEY, sealed BLOB NOT NULL, last_failure TEXT);
+
+CREATE TABLE alerts (
+    webhook TEXT NOT NULL, device TEXT NOT NULL, serial BIGINT NOT NULL,
+    id TEXT NOT NULL, body TEXT NOT NULL, due BIGINT NOT NULL, tries BIGINT NOT NULL,
+    PRIMARY KEY (webhook, device, serial)
+);
+CREATE INDEX alerts_by_due ON alerts (webhook, due);

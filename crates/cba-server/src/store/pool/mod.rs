@@ -2,10 +2,16 @@
 
 mod postgres;
 mod sqlite;
+mod work;
 
-use std::{io, sync::Mutex, thread::JoinHandle, time::Duration};
+use std::{
+    io,
+    sync::{Arc, Mutex},
+    thread::JoinHandle,
+    time::Duration,
+};
 
-use super::{Location, Result, StoreError, Transaction, driver::Access};
+use super::{Location, Result, StoreError, Subject, Transaction, driver::Access};
 use crate::{keys::random, sync::lock};
 
 /// Work that has waited this long fails unrun, so that an outage leaves no pile behind.
@@ -23,7 +29,7 @@ fn too_slow() -> StoreError {
 
 enum Backend {
     Sqlite(sqlite::Queues),
-    Postgres(postgres::Connections),
+    Postgres(Arc<postgres::Connections>),
 }
 
 /// Work may be run again after a failed transaction, so it must have no effect outside the store.
@@ -47,28 +53,14 @@ impl Pool {
         Ok((Self { backend, write_fault: Mutex::default() }, threads))
     }
 
-    /// Reads from a snapshot that holds all that was committed before the call.
-    pub(crate) async fn read<T: Send + 'static>(
-        &self,
-        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.run(Access::Read, work).await
+    /// For work on the fleet, or on several devices.
+    pub(crate) fn fleet(&self) -> Scope<'_> {
+        Scope { pool: self, subject: None }
     }
 
-    /// Returns once the changes are durable.
-    pub(crate) async fn write<T: Send + 'static>(
-        &self,
-        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.run(Access::Write, work).await
-    }
-
-    /// Returns once every replica sees the changes. A power cut may still lose them.
-    pub(crate) async fn note<T: Send + 'static>(
-        &self,
-        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.run(Access::Note, work).await
+    /// For work that touches no other device, and locks nothing else. It may share a transaction.
+    pub(crate) fn about(&self, subject: Subject) -> Scope<'_> {
+        Scope { pool: self, subject: Some(subject) }
     }
 
     /// Why the database takes no writes, from the first that failed until a probe succeeds.
@@ -82,21 +74,55 @@ impl Pool {
         // Random, so that it cannot be compressed.
         let blocks = if was_faulty { RECOVERY_PROBE_LEN / 64 } else { 1 };
         let filler: Vec<_> = (0..blocks).flat_map(|_| random().unwrap_or([0; 64])).collect();
-        let result = self.write(move |tables| tables.write_probe(&filler)).await;
+        let result = self.fleet().write(move |tables| tables.write_probe(&filler)).await;
         if was_faulty || result.is_err() {
             *lock(&self.write_fault) = result.err();
         }
     }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Scope<'a> {
+    pool: &'a Pool,
+    subject: Option<Subject>,
+}
+
+impl Scope<'_> {
+    /// Reads from a snapshot that holds all that was committed before the call.
+    pub(crate) async fn read<T: Send + 'static>(
+        self,
+        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(Access::Read, work).await
+    }
+
+    /// Returns once the changes are durable.
+    pub(crate) async fn write<T: Send + 'static>(
+        self,
+        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(Access::Write, work).await
+    }
+
+    /// Returns once every replica sees the changes. A power cut may still lose them.
+    pub(crate) async fn note<T: Send + 'static>(
+        self,
+        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(Access::Note, work).await
+    }
 
     async fn run<T: Send + 'static>(
-        &self,
+        self,
         access: Access,
         work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let result = match &self.backend {
-            Backend::Sqlite(queues) => queues.run(access, work).await,
-            Backend::Postgres(connections) => connections.run(access, work).await,
-        };
+        let (work, result) = work::call(work);
+        match &self.pool.backend {
+            Backend::Sqlite(queues) => queues.submit(access, work),
+            Backend::Postgres(connections) => connections.submit(access, self.subject, work),
+        }
+        let result = result.await;
         // Other errors may concern one device alone, and are left to the probe.
         if let Err(
             fault @ (StoreError::Full
@@ -107,7 +133,7 @@ impl Pool {
         ) = &result
             && access != Access::Read
         {
-            *lock(&self.write_fault) = Some(fault.clone());
+            *lock(&self.pool.write_fault) = Some(fault.clone());
         }
         result
     }

@@ -9,38 +9,11 @@ use std::{
     time::Instant,
 };
 
-use tokio::sync::oneshot;
-
-use super::{MAX_WAIT, stopped, too_slow};
-use crate::store::{
-    Location, Result, Store, StoreError, Transaction, driver::Access, sqlite::checkpoint_until,
+use super::{
+    MAX_WAIT, stopped, too_slow,
+    work::{MAX_BATCH, Work},
 };
-
-const MAX_BATCH: usize = 256;
-
-trait Work: Send {
-    fn run(&mut self, transaction: &mut Transaction) -> Result<()>;
-
-    /// Reports how the transaction of the last run ended.
-    fn finish(self: Box<Self>, outcome: Result<()>);
-}
-
-struct Call<F, T> {
-    work: F,
-    value: Option<T>,
-    reply: oneshot::Sender<Result<T>>,
-}
-
-impl<T: Send, F: FnMut(&mut Transaction) -> Result<T> + Send> Work for Call<F, T> {
-    fn run(&mut self, transaction: &mut Transaction) -> Result<()> {
-        (self.work)(transaction).map(|value| self.value = Some(value))
-    }
-
-    fn finish(self: Box<Self>, outcome: Result<()>) {
-        let Self { value, reply, .. } = *self;
-        let _ = reply.send(outcome.and_then(|()| value.ok_or_else(stopped)));
-    }
-}
+use crate::store::{Location, Result, Store, StoreError, driver::Access, sqlite::checkpoint_until};
 
 struct Job {
     access: Access,
@@ -73,16 +46,11 @@ impl Queues {
         Ok((Self { reads, writes, _checkpoints }, vec![reader, writer, checkpointer]))
     }
 
-    pub(super) async fn run<T: Send + 'static>(
-        &self,
-        access: Access,
-        work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let (queue, (reply, result)) =
-            (if access == Access::Read { &self.reads } else { &self.writes }, oneshot::channel());
-        let work = Box::new(Call { work, value: None, reply });
-        queue.send(Job { access, queued: Instant::now(), work }).map_err(|_| stopped())?;
-        result.await.map_err(|_| stopped())?
+    pub(super) fn submit(&self, access: Access, work: Box<dyn Work>) {
+        let queue = if access == Access::Read { &self.reads } else { &self.writes };
+        if let Err(unsent) = queue.send(Job { access, queued: Instant::now(), work }) {
+            unsent.0.work.finish(Err(stopped()));
+        }
     }
 }
 

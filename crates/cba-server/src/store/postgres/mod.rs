@@ -2,11 +2,12 @@
 //!
 //! Nothing outlasts a transaction, neither a setting nor a prepared statement, so a pooler may give each
 //! to another session. Only what returns rows costs a round trip: `BEGIN` and the changes are sent at
-//! once, and their answers are read with the next query's or the commit's.
+//! once, and their answers are read with the next query's or the commit's. Inserts into one table are joined.
 
 mod connect;
 mod error;
 mod files;
+mod joined;
 mod options;
 mod tls;
 mod url;
@@ -21,6 +22,7 @@ use std::{
 };
 
 use futures_util::{FutureExt, TryStreamExt};
+use joined::Joined;
 use tokio::{runtime::Builder, time::timeout};
 use tokio_postgres::{
     Client,
@@ -30,7 +32,7 @@ pub(crate) use url::PostgresUrl;
 
 use super::{
     Result,
-    driver::{Access, Dialect, Driver, Row, Value, Visitor},
+    driver::{Access, Dialect, Driver, Insert, Row, Value, Visitor},
     runtime::PrivateRuntime,
 };
 
@@ -57,6 +59,7 @@ pub(super) struct Postgres {
     client: Arc<Client>,
     /// Statements that have been sent, oldest first.
     unanswered: Vec<Statement>,
+    unsent: Vec<Joined>,
     /// Whether `BEGIN` is among them.
     is_beginning: bool,
     is_in_transaction: bool,
@@ -84,6 +87,7 @@ impl Postgres {
         Ok(Self {
             client,
             unanswered: Vec::new(),
+            unsent: Vec::new(),
             is_beginning: false,
             is_in_transaction: false,
             is_lost: false,
@@ -113,6 +117,22 @@ impl Postgres {
     fn send_script(&mut self, sql: String) -> Result<()> {
         let client = self.client.clone();
         self.send(async move { client.batch_execute(&sql).await })
+    }
+
+    fn send_change(&mut self, sql: String, parameters: Vec<Parameter>) -> Result<()> {
+        self.prepare_for_change()?;
+        let client = self.client.clone();
+        self.send(async move {
+            let parameters: Vec<_> =
+                parameters.iter().map(|(value, kind)| (&**value as _, kind.clone())).collect();
+            client.execute_typed(&sql, &parameters).await.map(drop)
+        })
+    }
+
+    fn send_inserts(&mut self, is_due: impl Fn(&Joined) -> bool) -> Result<()> {
+        let due: Vec<_> =
+            self.unsent.extract_if(.., |joined| is_due(joined)).map(Joined::into_statement).collect();
+        due.into_iter().try_for_each(|(sql, parameters)| self.send_change(sql, parameters))
     }
 
     /// Reads every answer that is due. The first error is the cause of those after it.
@@ -146,6 +166,7 @@ impl Driver for Postgres {
 
     /// After a change that failed, PostgreSQL takes `COMMIT` for `ROLLBACK`.
     fn commit(&mut self) -> Result<()> {
+        self.send_inserts(|_| true)?;
         self.is_in_transaction = false;
         self.send_script("COMMIT".into())?;
         self.catch_up(ANSWER_TIMEOUT)
@@ -153,6 +174,7 @@ impl Driver for Postgres {
 
     fn roll_back(&mut self) {
         self.is_in_transaction = false;
+        self.unsent.clear();
         let _ = self.catch_up(ANSWER_TIMEOUT);
         self.is_lost =
             self.send_script("ROLLBACK".into()).and_then(|()| self.catch_up(ANSWER_TIMEOUT)).is_err();
@@ -164,22 +186,27 @@ impl Driver for Postgres {
     }
 
     fn script(&mut self, sql: &str) -> Result<()> {
+        self.send_inserts(|_| true)?;
         self.prepare_for_change()?;
         self.send_script(sql.into())?;
         self.catch_up(SCRIPT_TIMEOUT)
     }
 
     fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
-        self.prepare_for_change()?;
-        let (client, sql, parameters) = (self.client.clone(), sql.to_owned(), typed(parameters));
-        self.send(async move {
-            let parameters: Vec<_> =
-                parameters.iter().map(|(value, kind)| (&**value as _, kind.clone())).collect();
-            client.execute_typed(&sql, &parameters).await.map(drop)
-        })
+        self.send_inserts(|joined| joined.must_precede(sql))?;
+        self.send_change(sql.into(), typed(parameters))
+    }
+
+    fn insert(&mut self, insert: &'static Insert, row: &[Value]) -> Result<()> {
+        match self.unsent.iter_mut().find(|joined| joined.is_for(insert)) {
+            Some(joined) => joined.push(row),
+            None => self.unsent.push_mut(Joined::new(insert)).push(row),
+        }
+        self.send_inserts(Joined::is_full)
     }
 
     fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
+        self.send_inserts(|joined| joined.must_precede(sql))?;
         let client = self.client.clone();
         let mut query = pin!(client.query_typed_raw(sql, typed(parameters)));
         let at_once = (&mut query).now_or_never();

@@ -96,7 +96,7 @@ async fn learn_radio(exchange: &mut Exchange<'_>, caller: Caller, device: &Devic
     // A device that was invited again must go on visiting its old place's channels if this enrolment fails.
     if device.enrolled.is_some() && device.watch.radio.is_none() {
         let radio = radio.clone();
-        let note = exchange.replica.store.write(move |tables| {
+        let note = exchange.replica.store.fleet().write(move |tables| {
             let Ok(mut device) = caller.lock(tables)? else { return Ok(()) };
             device.watch.radio = Some(radio.clone());
             tables.save_device(&device)
@@ -116,7 +116,7 @@ async fn record(exchange: &mut Exchange<'_>, caller: Caller, intake: &mut Intake
         if is_last || has_ended {
             return Ok(());
         }
-        exchange.replica.store.read(move |tables| caller.read(tables)).await??;
+        exchange.replica.store.fleet().read(move |tables| caller.read(tables)).await??;
     }
 }
 
@@ -128,12 +128,14 @@ async fn give_up(
     fingerprints: Vec<u8>,
     reason: String,
 ) -> Result<(), End> {
-    let remember = exchange.replica.store.write(move |tables| {
-        if let Err(refusal) = caller.lock(tables)? {
-            return Ok(Err(refusal));
-        }
-        let history = tables.history(&caller.name)?;
-        tables.extend_history(history, RecordingKind::Refused, &fingerprints)?;
+    let remember = exchange.replica.store.fleet().write(move |tables| {
+        let mut device = match caller.lock(tables)? {
+            Ok(device) => device,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let mut history = tables.history(&caller.name)?;
+        tables.extend_history(&mut device, &mut history, RecordingKind::Refused, &fingerprints)?;
+        tables.save_device(&device)?;
         tables.audit(Some(&caller.name), "enrol", &json!({ "outcome": "failed", "reason": reason })).map(Ok)
     });
     Ok(remember.await??)
@@ -147,7 +149,8 @@ async fn store(
     template: NewTemplate,
     fingerprints: Vec<u8>,
 ) -> Result<Device, End> {
-    let store = exchange.replica.store.write(move |tables| {
+    let patience = exchange.replica.config.patience();
+    let store = exchange.replica.store.fleet().write(move |tables| {
         let mut device = match caller.lock(tables)? {
             Ok(device) => device,
             Err(refusal) => return Ok(Err(refusal)),
@@ -167,15 +170,14 @@ async fn store(
         let now = clock::now();
         let detail = json!({ "outcome": "enrolled", "transmitters": template.transmitters.len(), "channels": template.channels });
         device.enrol(attempt, &template, before.watch.radio.clone(), now);
-        tables.save_device(&device)?;
         tables.save_template(&caller.name, &template.bytes)?;
-        let history = tables.history(&caller.name)?;
-        tables.extend_history(history, RecordingKind::Enrolled, &fingerprints)?;
+        let mut history = tables.history(&caller.name)?;
+        tables.extend_history(&mut device, &mut history, RecordingKind::Enrolled, &fingerprints)?;
         tables.audit(Some(&caller.name), "enrol", &detail)?;
         if let Some(settles) = device.watch.settling.describe(now) {
             tables.audit(Some(&caller.name), "settle", &json!({ "settles": settles }))?;
         }
-        Ok(Ok(device))
+        tables.save_announcing(&mut device, patience).map(|()| Ok(device))
     });
     Ok(store.await??)
 }

@@ -67,7 +67,8 @@ pub(super) async fn run(
     trial.admit(&mut device, clock::now())?;
     if purpose.is_live() {
         let so_far = trial.clone();
-        trial.asked_at = Some(replica.store.note(move |tables| so_far.open(tables)).await??);
+        trial.asked_at =
+            Some(replica.store.about(caller.name.into()).note(move |tables| so_far.open(tables)).await??);
     }
 
     let session = session(template, device.terms.strictness, purpose);
@@ -91,7 +92,8 @@ pub(super) async fn run(
         }
     };
     let recorded = intake.recorded();
-    let (decision, device) = exchange.write(move |tables| trial.decide(tables, &judged, recorded)).await??;
+    let (decision, device) =
+        exchange.write(caller, move |tables| trial.decide(tables, &judged, recorded)).await??;
     // The template's transmitters may have changed.
     exchange.offer_changes(&device)?;
     Ok(decision)
@@ -110,7 +112,8 @@ async fn record(
         let is_new_guess = intake.has_heard_enrolled() && trial.earlier_guesses.is_none();
         if is_new_guess {
             let so_far = trial.clone();
-            trial.earlier_guesses = Some(store.note(move |tables| so_far.hold(tables)).await??);
+            trial.earlier_guesses =
+                Some(store.about(caller.subject()).note(move |tables| so_far.hold(tables)).await??);
         }
         let (purpose, earlier_guesses) = (trial.purpose, trial.earlier_guesses.unwrap_or(0));
         let step = move |heard: &mut Heard<Session>| {
@@ -121,7 +124,7 @@ async fn record(
             (None, channel) => chosen = visit_to(channel),
         }
         if !is_new_guess {
-            store.read(move |tables| caller.read(tables)).await??;
+            store.about(caller.name.into()).read(move |tables| caller.read(tables)).await??;
         }
     }
 }
@@ -155,7 +158,11 @@ async fn break_off(trial: Trial, intake: &mut Intake<Session>, end: &End) -> Res
     let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest));
     if intake.has_heard_enrolled() {
         let (replica, frames) = (trial.replica.clone(), intake.with(take_frames).await?);
-        replica.store.write(move |tables| trial.break_off(tables, &frames, has_left)).await?;
+        replica
+            .store
+            .about(trial.caller.subject())
+            .write(move |tables| trial.break_off(tables, &frames, has_left))
+            .await?;
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use serde_json::json;
 use super::trial::{Purpose, Trial};
 use crate::{
     clock,
-    device::{Decision, Device, NewTemplate, Outcome, RefusalDetails, is_late},
+    device::{Decision, Device, NewTemplate, Outcome, PlaceCertificate, RefusalDetails, Score, is_late},
     store::{RecordingKind, StoreError, Transaction},
 };
 
@@ -87,8 +87,8 @@ impl Trial {
             }
             _ => device.strikes.release(self.exchange),
         }
-        tables.save_device(&device)?;
-        self.remember(tables, frames, self.cut_off_kind()).map(drop)
+        self.remember(tables, &mut device, frames, self.cut_off_kind())?;
+        tables.save_announcing(&mut device, self.replica.config.patience())
     }
 
     /// The verdict on a recording of this length, and the device as it leaves it.
@@ -119,14 +119,15 @@ impl Trial {
         let is_live = self.asked_at.is_some_and(|asked_at| !is_late(asked_at, recorded, grace, now));
         let kind = match (self.purpose, verdict.is_accepted()) {
             (Purpose::Proof { .. }, true) => RecordingKind::Accepted,
-            (Purpose::Heartbeat { is_settling: true }, _) | (_, true) => RecordingKind::Heartbeats,
+            (Purpose::Heartbeat { is_settling: true, .. }, _) | (_, true) => RecordingKind::Heartbeats,
             (_, false) => RecordingKind::Refused,
         };
-        let outcome = match (self.remember(tables, &judged.frames, kind)?, verdict.outcome.into()) {
-            (false, _) => Outcome::Replayed,
-            (true, Outcome::Accepted) if self.purpose.is_heartbeat() && !is_live => Outcome::Late,
-            (true, outcome) => outcome,
-        };
+        let outcome =
+            match (self.remember(tables, &mut device, &judged.frames, kind)?, verdict.outcome.into()) {
+                (false, _) => Outcome::Replayed,
+                (true, Outcome::Accepted) if self.purpose.is_heartbeat() && !is_live => Outcome::Late,
+                (true, outcome) => outcome,
+            };
         let decision = Decision {
             nonce,
             time: asked_at.filter(|_| !is_live).map_or(now, |asked_at| asked_at.min(now)),
@@ -146,10 +147,10 @@ impl Trial {
             && (!self.purpose.is_settling() || device.watch.settling.end(now).is_some());
         let has_taught = may_teach && self.learn(tables, &mut device, judged)?;
         self.enter(tables, &mut device, &decision, has_taught)?;
-        tables.save_device(&device).map(|()| Ok((decision, device)))
+        tables.save_announcing(&mut device, self.replica.config.patience()).map(|()| Ok((decision, device)))
     }
 
-    /// Puts a verdict on record. A heartbeat adds a row only if it differs from the last.
+    /// Puts a verdict on record.
     fn enter(
         &self,
         tables: &mut Transaction,
@@ -157,7 +158,7 @@ impl Trial {
         decision: &Decision,
         has_taught: bool,
     ) -> Result<(), StoreError> {
-        let (name, mut detail) = (&self.caller.name, decision.to_json());
+        let name = &self.caller.name;
         match self.purpose {
             // No rate limit holds these back, so they must not be able to fill the disk.
             Purpose::Proof { .. }
@@ -167,19 +168,28 @@ impl Trial {
                 Ok(())
             }
             Purpose::Proof { attempt, .. } => {
+                let mut detail = decision.to_json();
                 if decision.outcome == Outcome::Accepted {
                     detail["learnt"] = has_taught.into();
                 }
                 tables.add_decision(name, attempt, decision)?;
                 tables.audit(Some(name), "proof", &detail)
             }
-            Purpose::Heartbeat { .. } if device.watch.heartbeats.note(decision.outcome, decision.time) => {
-                if let Some(fields) = detail.as_object_mut() {
-                    fields.retain(|field, _| field != "nonce" && field != "deferred");
+            Purpose::Heartbeat { certifies, .. } => {
+                enter_heartbeat(tables, device, decision.into())?;
+                let Some(key) = certifies.filter(|_| decision.outcome == Outcome::Accepted) else {
+                    return Ok(());
+                };
+                let expires = decision.time + self.replica.config.place_certificate_lifetime.as_secs();
+                let before = device.watch.place_certificate.replace(PlaceCertificate { key, expires });
+                // Renewals are far too many for the audit log.
+                if before.is_some_and(|before| before.key == key && before.expires >= decision.time) {
+                    return Ok(());
                 }
-                tables.audit(Some(name), "heartbeat", &detail)
+                let detail =
+                    json!({ "key": key.id().to_string(), "assurance": decision.assurance.to_string() });
+                tables.audit(Some(name), "certificate", &detail)
             }
-            Purpose::Heartbeat { .. } => Ok(()),
         }
     }
 
@@ -201,13 +211,21 @@ impl Trial {
     fn remember(
         &self,
         tables: &mut Transaction,
+        device: &mut Device,
         frames: &SentFrames,
         kind: RecordingKind,
     ) -> Result<bool, StoreError> {
-        let history = tables.history(&self.caller.name)?;
+        let (name, cache) = (device.name, &self.replica.histories);
+        let mut history =
+            device.history.and_then(|id| cache.take(&name, id)).map_or_else(|| tables.history(&name), Ok)?;
         let is_new = !history.contains(&frames.recording, self.cut_off_kind())?;
         if is_new {
-            tables.extend_history(history, kind, &frames.fingerprints)?;
+            tables.extend_history(device, &mut history, kind, &frames.fingerprints)?;
+        }
+        // If the transaction fails, no record will ever have this id.
+        if let Some(id) = device.history {
+            let bytes = history.memory();
+            cache.put(name, id, history, bytes);
         }
         Ok(is_new)
     }
@@ -230,6 +248,18 @@ impl Trial {
         device.revise(learnt);
         tables.save_template(&self.caller.name, &learnt.bytes).map(|()| true)
     }
+}
+
+/// Heartbeats are too many for the audit log, which gets only the first of a run of replays.
+fn enter_heartbeat(tables: &mut Transaction, device: &mut Device, score: Score) -> Result<(), StoreError> {
+    let hour = |time: u64| time / 3600;
+    if device.watch.heartbeats.last.is_none_or(|(time, _)| hour(time) != hour(score.time)) {
+        tables.drop_old_scores(&device.name)?;
+    }
+    if device.watch.heartbeats.note(score.outcome, score.time) {
+        tables.audit(Some(&device.name), "heartbeat", &score.to_json())?;
+    }
+    tables.add_score(&device.name, &score)
 }
 
 fn only_in(these: &[Mac], others: &[Mac]) -> Vec<String> {

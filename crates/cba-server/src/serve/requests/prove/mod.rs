@@ -1,4 +1,5 @@
-//! The requests whose recordings are judged: a peer's proof, which is signed, and a heartbeat.
+//! The requests whose recordings are judged: a peer's proof, which is signed, and a heartbeat, which may earn a
+//! place certificate.
 
 mod judge;
 mod ledger;
@@ -13,6 +14,7 @@ use trial::Purpose;
 use crate::{
     clock,
     device::{AttemptId, Decision, Outcome},
+    keys::requested_key,
     serve::{end::End, exchange::Exchange, place::Place},
 };
 
@@ -29,6 +31,7 @@ pub(super) async fn for_peer(
     deferred: bool,
 ) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
+    exchange.attempt = Some(attempt);
     let found =
         exchange.authenticate(move |tables, device| match tables.decision(&device.name, attempt)? {
             Some(decision) => Ok(Start::Decided(decision)),
@@ -44,7 +47,7 @@ pub(super) async fn for_peer(
     sign(exchange, caller.name, decision, nonce, deferred)
 }
 
-pub(super) async fn heartbeat(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
+pub(super) async fn heartbeat(exchange: &mut Exchange<'_>, csr: Option<&[u8]>) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
     if replica.admission.is_half_full() {
         return Err(End::Busy);
@@ -52,10 +55,17 @@ pub(super) async fn heartbeat(exchange: &mut Exchange<'_>) -> Result<Reply, End>
     let (caller, device, place) =
         exchange.authenticate(move |tables, device| Place::look_up(&replica, tables, device)).await?;
     let is_settling = device.watch.settling.end(clock::now()).is_some();
-    let decision = judge::run(exchange, caller, device, place, Purpose::Heartbeat { is_settling }).await?;
-    Ok(match decision.outcome {
-        Outcome::Mismatch if is_settling => Reply::Refused(Refusal::StillSettling),
-        outcome => outcome.refusal().map_or(Reply::Done, Reply::Refused),
+    let key = csr.map(|csr| requested_key(csr).ok_or(Refusal::BadRequest)).transpose()?;
+    let purpose = Purpose::Heartbeat { is_settling, certifies: key };
+    let Decision { outcome, time, assurance, .. } =
+        judge::run(exchange, caller, device, place, purpose).await?;
+    Ok(match (outcome, key) {
+        (Outcome::Accepted, Some(key)) => {
+            let until = time + exchange.replica.config.place_certificate_lifetime.as_secs();
+            Reply::Certificate(exchange.keyring.issue_for_place(caller.name, assurance, key, time, until)?)
+        }
+        (Outcome::Mismatch, _) if is_settling => Reply::Refused(Refusal::StillSettling),
+        _ => outcome.refusal().map_or(Reply::Done, Reply::Refused),
     })
 }
 

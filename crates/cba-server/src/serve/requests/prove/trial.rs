@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cba_proto::{Assurance, Nonce, server::Refusal};
+use cba_proto::{Assurance, Nonce, PublicKey, server::Refusal};
 
 use crate::{
     device::{AttemptId, Decision, Device, Enrolled, ExchangeId, Outcome},
@@ -11,8 +11,16 @@ use crate::{
 
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
-    Proof { attempt: AttemptId, nonce: Nonce, deferred: bool },
-    Heartbeat { is_settling: bool },
+    Proof {
+        attempt: AttemptId,
+        nonce: Nonce,
+        deferred: bool,
+    },
+    /// It may ask for a place certificate for a key.
+    Heartbeat {
+        is_settling: bool,
+        certifies: Option<PublicKey>,
+    },
 }
 
 impl Purpose {
@@ -25,7 +33,7 @@ impl Purpose {
     }
 
     pub(super) fn is_settling(self) -> bool {
-        matches!(self, Self::Heartbeat { is_settling: true })
+        matches!(self, Self::Heartbeat { is_settling: true, .. })
     }
 }
 
@@ -59,7 +67,7 @@ impl Trial {
         }
         let Purpose::Proof { attempt, deferred, .. } = self.purpose else { return Ok(()) };
         self.replica.expire_strikes(device, now);
-        let limit = self.replica.limit();
+        let limit = self.replica.config.limit();
         device.strikes.admit(attempt, self.exchange, if deferred { limit.for_queue() } else { limit }, now)
     }
 
@@ -68,9 +76,11 @@ impl Trial {
         self.admit(device, now)?;
         device.watch.has_unsafe_template = self.is_template_unsafe;
         device.drop_lapsed_permissions(now);
+        device.watch.sightings.note_contact(now);
         match self.purpose {
             Purpose::Proof { attempt, .. } => Ok(device.watch.undecided.ask(attempt, now)),
             Purpose::Heartbeat { .. } => {
+                device.watch.sightings.begin_heartbeat(now);
                 device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now).map(|()| now)
             }
         }
@@ -88,12 +98,14 @@ impl Trial {
     /// Counts a verdict for or against the device.
     pub(super) fn count(&self, device: &mut Device, decision: &Decision, now: u64) {
         let outcome = decision.outcome;
-        if let Purpose::Proof { attempt, .. } = self.purpose {
-            match outcome {
+        device.watch.sightings.note_contact(now);
+        match self.purpose {
+            Purpose::Proof { attempt, .. } => match outcome {
                 Outcome::Accepted => device.strikes.accept(attempt),
                 Outcome::TooLittleEvidence => device.strikes.excuse(attempt, self.exchange),
                 _ => device.strikes.fail(attempt, now),
-            }
+            },
+            Purpose::Heartbeat { .. } => device.watch.sightings.end_heartbeat(now),
         }
         // It was no wrong guess. Its number is free again, unless a later one builds on it.
         let is_latest = |earlier: u32| earlier.checked_add(1) == Some(device.watch.guesses);
@@ -104,6 +116,7 @@ impl Trial {
         }
         if outcome == Outcome::Accepted && !decision.deferred {
             device.unlock();
+            device.watch.sightings.note_match(now);
             if !self.purpose.is_heartbeat() {
                 device.last_proof = Some(decision.time);
             }

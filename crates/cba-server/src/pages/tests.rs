@@ -1,7 +1,8 @@
+use cba_proto::Assurance;
 use csi_match::Explanation;
 use serde_json::json;
 
-use super::Report;
+use crate::device::{Decision, Outcome, RefusalDetails};
 
 fn explanation(level: f32) -> Explanation {
     let heard = json!({
@@ -16,24 +17,21 @@ fn explanation(level: f32) -> Explanation {
     serde_json::from_value(json!({ "transmitters": [heard, silent], "rounds": [round] })).unwrap()
 }
 
-fn page(text: &str, explanation: &Explanation) -> String {
-    let verdict = json!({ "outcome": "Mismatch", "score": -1.5, "threshold": 2.25, "seconds": 3.0 });
-    let verdict = Some(serde_json::from_value(verdict).unwrap());
-    Report {
-        device: text,
-        time: text,
-        reason: text,
-        verdict,
-        explanation,
-        is_heartbeat: false,
-        earlier_guesses: 0,
-    }
-    .to_string()
+fn page(seconds: f32, explanation: &Explanation) -> String {
+    let (outcome, score, threshold) = (Outcome::Mismatch, -1.5, 2.25);
+    let verdict =
+        json!({ "outcome": "Mismatch", "score": score, "threshold": threshold, "seconds": seconds });
+    let (verdict, explanation) = (serde_json::from_value(verdict).unwrap(), explanation.clone());
+    let (nonce, assurance) = ([0; 16], Assurance::Tee);
+    let decision =
+        Decision { nonce, time: 0, outcome, assurance, deferred: false, score, threshold, seconds };
+    let details = RefusalDetails { verdict, explanation, earlier_guesses: 0, is_heartbeat: false };
+    super::explain(&"door-1".parse().unwrap(), &decision, &details)
 }
 
 #[test]
 fn it_draws_the_score_and_each_transmitter() {
-    let page = page("door-1", &explanation(3.0));
+    let page = page(3.0, &explanation(3.0));
     assert_eq!(page.matches("<svg").count(), 3);
     assert!(page.contains("<dt>Threshold</dt><dd>2.25</dd>") && page.contains(">Threshold at the end</li>"));
     assert!(page.contains("02:00:00:00:00:01</code> 9 frames give -1.50 of the score"));
@@ -48,9 +46,8 @@ fn it_draws_the_score_and_each_transmitter() {
 }
 
 #[test]
-fn text_stays_text_and_nothing_is_loaded() {
-    let page = page(r#"</title><script>alert("&'")</script>"#, &explanation(3.0));
-    assert_eq!(page.matches("&#60;/title&#62;&#60;script&#62;alert(&#34;&#38;&#39;&#34;)").count(), 4);
+fn nothing_is_loaded() {
+    let page = page(3.0, &explanation(3.0));
     assert!(["<script", "href", "src=", "url(", "@import"].iter().all(|outside| !page.contains(outside)));
 }
 
@@ -60,23 +57,13 @@ fn extreme_values_give_finite_charts() {
         let mut explanation = explanation(level);
         explanation.transmitters[0].measured[1] = f32::NAN;
         explanation.rounds[0].refuse_below = f32::NEG_INFINITY;
-        let page = page("door-1", &explanation);
+        let page = page(3.0, &explanation);
         assert!(!page.contains("NaN") && !page.contains("inf") && page.len() < 100_000, "{level}");
     }
 }
 
 #[test]
 fn a_refusal_without_scores_says_so() {
-    let explanation = &Explanation::default();
-    let page = Report {
-        device: "door-1",
-        time: "now",
-        reason: "none",
-        verdict: None,
-        explanation,
-        is_heartbeat: false,
-        earlier_guesses: 0,
-    }
-    .to_string();
+    let page = page(0.0, &Explanation::default());
     assert!(page.contains("before anything was scored") && !page.contains("<svg"));
 }

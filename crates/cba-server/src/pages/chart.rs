@@ -1,12 +1,14 @@
 //! A line chart as inline SVG, with its legend below.
 
-use std::{
-    fmt::{self, Display, Formatter},
-    ops::Range,
-};
+use std::ops::Range;
 
-use cba_chart::{Area, Drawn, Figure, axes, frame};
+use cba_chart::{Area, Drawn, Figure, LINES, axes, frame};
+use maud::{Markup, PreEscaped, Render, html};
 use plotters::{element::DashedPathElement, prelude::*};
+
+pub(super) const BLUE: RGBColor = LINES[0];
+pub(super) const ORANGE: RGBColor = LINES[1];
+pub(super) const GREEN: RGBColor = LINES[2];
 
 /// No score, time or level comes near this, and axes cannot be laid out for every number.
 const LARGEST: f32 = 1e6;
@@ -18,6 +20,8 @@ pub(super) enum Stroke {
     Ending,
     Dashed,
     Dotted,
+    /// A dot at each point, and no line.
+    Dots,
 }
 
 pub(super) struct Line {
@@ -73,6 +77,9 @@ impl Figure for Chart {
                 Stroke::Solid | Stroke::Ending => chart.draw_series([PathElement::new(points, style)]),
                 Stroke::Dashed => chart.draw_series([DashedPathElement::new(points, 7, 4, style)]),
                 Stroke::Dotted => chart.draw_series([DashedPathElement::new(points, 3, 4, style)]),
+                Stroke::Dots => {
+                    chart.draw_series(points.into_iter().map(|at| Circle::new(at, 2, style.filled())))
+                }
             }?;
             if matches!(line.stroke, Stroke::Ending) {
                 chart.draw_series([Circle::new(last, 4, line.colour.filled())])?;
@@ -82,22 +89,30 @@ impl Figure for Chart {
     }
 }
 
-impl Display for Chart {
-    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        let Self { x_name, y_name, lines } = self;
+impl Line {
+    /// How the legend draws it.
+    fn sample(&self) -> String {
+        let RGBColor(red, green, blue) = self.colour;
+        let border = match self.stroke {
+            Stroke::Solid | Stroke::Ending => "2px solid",
+            Stroke::Dashed => "2px dashed",
+            Stroke::Dotted => "2px dotted",
+            Stroke::Dots => "6px dotted",
+        };
+        format!("--line: {border} rgb({red} {green} {blue})")
+    }
+}
+
+impl Render for Chart {
+    fn render(&self) -> Markup {
+        let drawn = self.lines.iter().filter(|line| line.drawable_points().next().is_some());
         match cba_chart::to_svg(self) {
-            Ok(svg) => write!(out, r#"<div role="img" aria-label="{y_name} by {x_name}">{svg}</div><ul>"#)?,
-            Err(error) => return write!(out, "<p>{error}</p>"),
+            // Its only text is the names of the axes, and numbers.
+            Ok(svg) => html! {
+                div role="img" aria-label={ (self.y_name) " by " (self.x_name) } { (PreEscaped(svg)) }
+                ul { @for line in drawn { li style=(line.sample()) { (line.name) } } }
+            },
+            Err(error) => html! { p { (error) } },
         }
-        for line in lines.iter().filter(|line| line.drawable_points().next().is_some()) {
-            let Line { name, colour: RGBColor(red, green, blue), stroke, .. } = line;
-            let border = match stroke {
-                Stroke::Solid | Stroke::Ending => "solid",
-                Stroke::Dashed => "dashed",
-                Stroke::Dotted => "dotted",
-            };
-            write!(out, r#"<li style="--line: {border} rgb({red} {green} {blue})">{name}</li>"#)?;
-        }
-        write!(out, "</ul>")
     }
 }

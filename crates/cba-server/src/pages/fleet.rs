@@ -1,0 +1,69 @@
+//! The page of the whole fleet. Its links are relative, so that a proxy may put it under any path.
+
+use maud::html;
+
+use super::parts::{ago, badge, page, words};
+use crate::{
+    clock,
+    overview::{Filter, Listing, warnings},
+};
+
+const PAGE_LEN: usize = 100;
+
+/// `number` counts from 1.
+pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String {
+    let Listing { counts, now, .. } = listing;
+    let mut devices: Vec<_> = listing.devices.iter().collect();
+    devices.sort_by_key(|(_, standing)| counts.iter().position(|(name, _)| name == standing));
+    let (total, pages) =
+        (counts.iter().map(|(_, count)| count).sum::<usize>(), devices.len().div_ceil(PAGE_LEN));
+    let number = number.min(pages).max(1);
+    let states = filter.states.join(",");
+    let query = |number: usize| {
+        let pairs = [("state", &states), ("name", &filter.name), ("page", &number.to_string())];
+        let given = pairs.into_iter().filter(|(_, value)| !value.is_empty());
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish()
+    };
+    let content = html! {
+        header { h1 { "Fleet" } p { "As of " (clock::format(*now)) " · " a href={ "api/devices?" (query(1)) } { "JSON" } } }
+        nav.tiles aria-label="States" {
+            a.tile href="./" aria-current=[filter.states.is_empty().then_some("true")] { b { (total) } "all" }
+            @for &(name, count) in counts {
+                a class={ "tile " (name) @if count == 0 { " none" } } href={ "?state=" (name) }
+                    aria-current=[filter.states.contains(&name).then_some("true")] { b { (count) } (words(name)) }
+            }
+        }
+        form role="search" {
+            @if !states.is_empty() { input type="hidden" name="state" value=(states); }
+            input type="search" name="name" value=(filter.name) placeholder="Part of a name" aria-label="Part of a name";
+            button { "Find" }
+        }
+        @if total == 0 {
+            p { "There is no device yet. " code { "cba-server invite NAME" } " adds one." }
+        } @else if devices.is_empty() {
+            p { "No device fits. " a href="./" { "Show all" } }
+        } @else {
+            div.wide { table {
+                thead { tr { @for heading in ["Device", "State", "Last contact", "Last match", "Assurance", "Warnings"] { th { (heading) } } } }
+                tbody { @for (device, standing) in devices.iter().skip((number - 1) * PAGE_LEN).take(PAGE_LEN) {
+                    tr {
+                        td { a href={ "devices/" (device.name) } { (device.name) } }
+                        td { (badge(standing)) }
+                        td { (ago(device.last_contact(), *now)) }
+                        td { (ago(device.last_match(), *now)) }
+                        td { (device.terms.assurance) }
+                        td { (warnings(device, *now).join(", ")) }
+                    }
+                } }
+            } }
+        }
+        @if pages > 1 {
+            nav.pages aria-label="Pages" {
+                @if number > 1 { a rel="prev" href={ "?" (query(number - 1)) } { "Previous" } }
+                span { "Page " (number) " of " (pages) }
+                @if number < pages { a rel="next" href={ "?" (query(number + 1)) } { "Next" } }
+            }
+        }
+    };
+    page("CBA fleet", &content)
+}

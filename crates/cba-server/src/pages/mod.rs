@@ -1,0 +1,13 @@
+//! Web pages for the operator. They have no script and load nothing, and the templates escape all text.
+
+mod chart;
+mod device;
+mod explain;
+mod fleet;
+mod parts;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use device::device;
+pub(crate) use explain::explain;
+pub(crate) use fleet::fleet;

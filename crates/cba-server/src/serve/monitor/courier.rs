@@ -1,0 +1,70 @@
+//! Takes the waiting alerts to their webhooks.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use tokio::{task::JoinHandle, time::sleep};
+use tracing::{debug, info, warn};
+
+use crate::{
+    clock,
+    error::Result,
+    serve::replica::Replica,
+    store::{StoreError, StoredWebhook, Transaction},
+    webhook::{self, Sender, Webhook},
+};
+
+const POLL: Duration = Duration::from_millis(500);
+/// If a replica dies with an alert in its hands, another sends it after this time.
+const LEASE_SECONDS: u64 = 2 * webhook::TIMEOUT.as_secs();
+
+/// Each webhook has a task of its own, so that one that hangs holds up no other.
+pub(super) async fn run(replica: Arc<Replica>) {
+    let (sender, mut tasks) = (Arc::new(Sender::default()), HashMap::<String, JoinHandle<()>>::new());
+    loop {
+        sleep(POLL).await;
+        tasks.retain(|_, task| !task.is_finished());
+        // The upkeep reports a database that is away.
+        for stored in replica.store.fleet().read(with_due_alerts).await.unwrap_or_default() {
+            let (replica, sender) = (replica.clone(), sender.clone());
+            tasks.entry(stored.id.clone()).or_insert_with(|| {
+                tokio::spawn(async move {
+                    deliver(&replica, &sender, stored).await.unwrap_or_else(|error| debug!("{error}"));
+                })
+            });
+        }
+    }
+}
+
+fn with_due_alerts(tables: &mut Transaction) -> Result<Vec<StoredWebhook>, StoreError> {
+    let mut due = Vec::new();
+    for webhook in tables.webhooks()? {
+        due.extend(tables.due_alert(&webhook.id, clock::now())?.map(|_| webhook));
+    }
+    Ok(due)
+}
+
+/// Sends alerts until none is due or one fails. So a webhook that is down is tried twice a second at most.
+async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> Result<()> {
+    let (store, webhook) =
+        (replica.store.fleet(), Webhook::open(&stored.id, &stored.sealed, &replica.sealer)?);
+    let mut was_failing = stored.last_failure.is_some();
+    loop {
+        let id = stored.id.clone();
+        let claim = move |tables: &mut Transaction| {
+            tables.claim_alert(&id, clock::now(), clock::now() + LEASE_SECONDS)
+        };
+        let Some(alert) = store.note(claim).await? else { return Ok(()) };
+        if let Err(failure) = sender.send(&webhook, &alert.id, &alert.body).await {
+            replica.metrics.failed_alerts.inc();
+            let (why, retry_at) = (failure.to_string(), clock::now() + failure.pause(alert.tries).as_secs());
+            if !was_failing || stored.last_failure.as_ref() != Some(&why) {
+                warn!(webhook = stored.id, "alerts wait, and are sent again: {why}");
+            }
+            return Ok(store.note(move |tables| tables.alert_failed(&alert, &why, retry_at)).await?);
+        }
+        if std::mem::take(&mut was_failing) {
+            info!(webhook = stored.id, "alerts are taken again");
+        }
+        store.note(move |tables| tables.alert_was_taken(&alert, clock::now())).await?;
+    }
+}

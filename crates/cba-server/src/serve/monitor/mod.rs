@@ -1,0 +1,67 @@
+//! What keeps the operator informed. It has threads of its own, so that no slow page or webhook holds up a proof.
+
+mod access;
+mod courier;
+mod http;
+mod probes;
+mod sweep;
+mod views;
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::{
+    net::TcpListener,
+    runtime::{Builder, Runtime},
+};
+
+use super::{listener::bind, replica::Replica};
+use crate::{
+    config::MetricsAddress,
+    error::{Error, Result},
+};
+
+const USUAL_PORT: u16 = 9743;
+/// One serves the health checks while the other draws a page.
+const THREADS: usize = 2;
+
+pub(super) struct Monitor {
+    port: Option<(TcpListener, SocketAddr)>,
+    runtime: Runtime,
+}
+
+impl Monitor {
+    pub(super) fn bind(choice: MetricsAddress) -> Result<Self> {
+        let runtime =
+            Builder::new_multi_thread().worker_threads(THREADS).thread_name("monitor").enable_all().build();
+        let runtime = runtime.map_err(Error::Start)?;
+        Ok(Self { port: runtime.block_on(async { open_port(choice) })?, runtime })
+    }
+
+    /// Gives the address of the monitoring port, unless that is off.
+    pub(super) fn start(&mut self, replica: &Arc<Replica>) -> Option<SocketAddr> {
+        self.runtime.spawn(sweep::run(replica.clone()));
+        self.runtime.spawn(courier::run(replica.clone()));
+        let (listener, address) = self.port.take()?;
+        self.runtime.spawn(http::serve(listener, address, replica.clone()));
+        Some(address)
+    }
+
+    /// It does not wait for a name that is still being resolved.
+    pub(super) fn stop(self) {
+        self.runtime.shutdown_timeout(Duration::from_millis(500));
+    }
+}
+
+fn open_port(choice: MetricsAddress) -> Result<Option<(TcpListener, SocketAddr)>> {
+    let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    let (address, bound) = match choice {
+        MetricsAddress::Off => return Ok(None),
+        MetricsAddress::At(address) => (address, bind(address)),
+        MetricsAddress::Auto => (loopback(0), bind(loopback(USUAL_PORT)).or_else(|_| bind(loopback(0)))),
+    };
+    bound.map(Some).map_err(|error| Error::Listen(address, error, "`metrics` in server.toml"))
+}

@@ -1,0 +1,41 @@
+//! Work that shares a transaction with other work, and whose caller waits for its result.
+
+use tokio::sync::oneshot;
+
+use super::stopped;
+use crate::store::{Result, Transaction};
+
+/// The most that share one.
+pub(super) const MAX_BATCH: usize = 256;
+
+pub(super) trait Work: Send {
+    fn run(&mut self, transaction: &mut Transaction) -> Result<()>;
+
+    /// Reports how the transaction of the last run ended.
+    fn finish(self: Box<Self>, outcome: Result<()>);
+}
+
+struct Call<F, T> {
+    work: F,
+    value: Option<T>,
+    reply: oneshot::Sender<Result<T>>,
+}
+
+impl<T: Send, F: FnMut(&mut Transaction) -> Result<T> + Send> Work for Call<F, T> {
+    fn run(&mut self, transaction: &mut Transaction) -> Result<()> {
+        (self.work)(transaction).map(|value| self.value = Some(value))
+    }
+
+    fn finish(self: Box<Self>, outcome: Result<()>) {
+        let Self { value, reply, .. } = *self;
+        let _ = reply.send(outcome.and_then(|()| value.ok_or_else(stopped)));
+    }
+}
+
+/// The work, and its result once it is finished.
+pub(super) fn call<T: Send + 'static>(
+    work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
+) -> (Box<dyn Work>, impl Future<Output = Result<T>>) {
+    let (reply, result) = oneshot::channel();
+    (Box::new(Call { work, value: None, reply }), async { result.await.map_err(|_| stopped())? })
+}

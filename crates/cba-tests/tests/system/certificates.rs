@@ -1,0 +1,108 @@
+//! The files that `cba watch --certificate` keeps.
+
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::{MetadataExt, PermissionsExt, symlink},
+    process::Command,
+};
+
+use cba_tests::{Fleet, Running};
+
+const WATCH: &str = "cba --tee soft:door watch --certificate place.crt --key place.key";
+
+fn script(fleet: &Fleet, name: &str, text: &str) {
+    fleet.write(name, format!("#!/bin/sh\n{text}\n"));
+    fs::set_permissions(fleet.dir().join(name), Permissions::from_mode(0o755)).unwrap();
+}
+
+fn openssl(fleet: &Fleet, line: &str) -> String {
+    let output = Command::new("openssl").args(line.split(' ')).current_dir(fleet.dir()).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn the_key_is_made_once_and_each_renewal_replaces_the_certificate_and_runs_the_command() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    let (read, about) = (
+        |name| fs::read_to_string(fleet.dir().join(name)).unwrap(),
+        |name| fs::metadata(fleet.dir().join(name)).unwrap(),
+    );
+    script(&fleet, "hook", "cat place.crt >>renewals; echo chatter");
+    let (printed, told) = fleet.run(&format!("{WATCH} --count 1 --exec ./hook")).exited(0);
+    assert!(
+        printed.lines().count() == 1
+            && printed.contains("accepted; the certificate is good until")
+            && told == "chatter\n"
+    );
+    assert_eq!(["place.key", "place.crt"].map(|name| about(name).mode() & 0o777), [0o600, 0o644]);
+    let (key, first) = (read("place.key"), read("place.crt"));
+
+    // A reader that has the old file open goes on seeing all of it, and a link and a mode stay.
+    fs::rename(fleet.dir().join("place.crt"), fleet.dir().join("real.crt")).unwrap();
+    fs::hard_link(fleet.dir().join("real.crt"), fleet.dir().join("held")).unwrap();
+    fs::set_permissions(fleet.dir().join("real.crt"), Permissions::from_mode(0o640)).unwrap();
+    symlink("real.crt", fleet.dir().join("place.crt")).unwrap();
+    fleet.run(&format!("{WATCH} --count 1 --exec ./hook")).done();
+    assert_eq!(
+        (read("place.key"), read("held"), about("real.crt").mode() & 0o777),
+        (key, first.clone(), 0o640)
+    );
+    assert!(read("real.crt") != first && read("renewals") == first + &read("real.crt"));
+
+    fleet.move_to(1);
+    fleet.run(&format!("{WATCH} --count 1 --exec ./hook")).exited(1);
+    assert_eq!(read("renewals").matches("BEGIN").count(), 2);
+}
+
+#[test]
+fn a_short_certificate_hastens_the_heartbeats_and_a_failing_command_does_not_end_them() {
+    let fleet = Fleet::start("place_certificate_lifetime = '3s'\n");
+    fleet.enrolled_device("door");
+    let (printed, _) = fleet.run(&format!("{WATCH} --every 24h --count 2 --exec false")).exited(75);
+    assert_eq!(
+        printed.matches("the certificate is renewed, but the command of --exec failed").count(),
+        2,
+        "{printed}"
+    );
+
+    script(&fleet, "hang", "echo hanging; sleep 1000");
+    let mut watch = Running::spawn(fleet.dir(), &format!("{WATCH} --exec ./hang"));
+    watch.await_words("hanging");
+    assert_eq!(watch.terminate(), Some(0));
+}
+
+#[test]
+fn keys_of_openssl_are_taken_and_no_slip_costs_a_file() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    for make in ["ecparam -genkey -name prime256v1", "genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256"]
+    {
+        let key = openssl(&fleet, make);
+        fleet.write("place.key", &key);
+        let public = openssl(&fleet, "pkey -in place.key -pubout");
+        fleet.write("place.key", format!("\u{feff}{}", key.replace('\n', " \r\n")));
+        fleet.run(&format!("{WATCH} --count 1")).done();
+        assert_eq!(openssl(&fleet, "x509 -in place.crt -noout -pubkey"), public);
+    }
+    fleet.write("other.key", openssl(&fleet, "genpkey -algorithm ed25519"));
+    let contents = || {
+        ["place.crt", "place.key", "other.key", "pairing.txt"]
+            .map(|name| fs::read(fleet.dir().join(name)).unwrap())
+    };
+    let before = contents();
+    for (options, cause) in [
+        ("--certificate place.key --key place.crt", "would be replaced"),
+        ("--certificate pairing.txt --key place.key", "would be replaced"),
+        ("--certificate S --key place.key", "would be replaced"),
+        ("--certificate new --key ./new", "a file each"),
+        ("--certificate place.crt --key other.key", "no P-256 private key"),
+        ("--certificate nowhere/place.crt --key place.key", "its folder exists"),
+        ("--certificate place.crt", "--key"),
+        ("--exec true", "--certificate"),
+    ] {
+        fleet.run(&format!("cba --tee soft:door watch {options}")).failed(2, cause);
+    }
+    assert_eq!(contents(), before);
+}

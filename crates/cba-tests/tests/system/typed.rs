@@ -1,0 +1,126 @@
+//! What programs get from `cba --json` and from the library.
+
+use std::{net::TcpListener, time::Duration};
+
+use cba_ca::{Assurance, Client, Code, Error, Policy, Refusal};
+use cba_tests::{Fleet, own_address};
+use serde_json::{Value, json};
+
+use crate::NONCE;
+
+#[track_caller]
+fn json_of(fleet: &Fleet, status: i32, arguments: &str) -> Value {
+    let (printed, _) = fleet.run(&format!("cba --tee soft:door {arguments} --json")).exited(status);
+    serde_json::from_str(&printed).expect(&printed)
+}
+
+#[test]
+fn each_refusal_has_its_type_in_json_and_in_the_library() {
+    let mut fleet = Fleet::start("max_failures = 2\n");
+    let prove = format!("prove {}", "2".repeat(32));
+    let refusal = |fleet: &Fleet| {
+        Client::soft(fleet.dir().join("door")).unwrap().prove(&NONCE).unwrap_err().refusal().cloned()
+    };
+    assert_eq!(
+        (json_of(&fleet, 2, &prove)["error"].take(), refusal(&fleet)),
+        (json!("not_enrolled"), Some(Refusal::NotEnrolled))
+    );
+    fleet.write("invite.txt", fleet.invite("door --prove-seconds 20"));
+    assert_eq!(json_of(&fleet, 0, "provision invite.txt")["stage"], "invited");
+    assert_eq!(json_of(&fleet, 1, &prove)["error"], "not_enrolled");
+    fleet.move_to(0);
+    assert!(json_of(&fleet, 0, "enroll")["assessment"].is_string());
+    assert_eq!(json_of(&fleet, 1, "enroll")["error"], "already_enrolled");
+    assert_eq!(json_of(&fleet, 0, "watch --count 1")["outcome"], "accepted");
+
+    fleet.move_to(1);
+    fleet.stop_server();
+    let queued = json_of(&fleet, 75, &prove);
+    assert_eq!([&queued["error"], &queued["queued"]], [&json!("queued"), &json!(true)]);
+    fleet.start_server();
+    assert_eq!(json_of(&fleet, 0, "queue flush")["queue"][0]["state"], "refused");
+    assert_eq!(json_of(&fleet, 1, &prove)["error"], "mismatch");
+    assert_eq!(json_of(&fleet, 1, "watch --count 1")["error"], "mismatch");
+    assert_eq!(refusal(&fleet), Some(Refusal::Mismatch));
+
+    let limited = json_of(&fleet, 1, &prove);
+    assert!(
+        limited["error"] == "rate_limited" && (1..=900).contains(&limited["retry_seconds"].as_u64().unwrap())
+    );
+    assert!(matches!(refusal(&fleet), Some(Refusal::RateLimited { retry_seconds: 1..=900 })));
+    fleet.operate("revoke door");
+    assert_eq!(
+        (json_of(&fleet, 1, &prove)["error"].take(), refusal(&fleet)),
+        (json!("revoked"), Some(Refusal::Revoked))
+    );
+    assert_eq!(json_of(&fleet, 2, "prove 12")["error"], "usage");
+    assert_eq!(json_of(&fleet, 0, "status")["prove_seconds"], 20);
+}
+
+#[test]
+fn verify_gives_the_same_types_with_and_without_a_tee() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    fleet.write("keys.pem", fleet.operate("keys"));
+    let [nonce, other] = [(); 2].map(|()| fleet.run("cba nonce").done());
+    let proof = json_of(&fleet, 0, &format!("prove {nonce}"))["proof"].as_str().unwrap().to_owned();
+    std::thread::sleep(Duration::from_secs(2));
+    for keys in ["", "--keys keys.pem"] {
+        let verify = |status, rest: &str| json_of(&fleet, status, &format!("verify {rest} {keys}"));
+        let own = "--device door --assurance software";
+        let claims = verify(0, &format!("{nonce} {proof} {own} --max-age 1h"));
+        assert_eq!(
+            [&claims["device"], &claims["assurance"], &claims["deferred"]],
+            [&json!("door"), &json!("software"), &json!(false)]
+        );
+        for (rest, kind) in [
+            (format!("{nonce} {proof} {own} --max-age 1s"), "too_old"),
+            (format!("{other} {proof} {own}"), "bad_signature"),
+            (format!("{nonce} 02{} {own}", &proof[2..]), "newer_version"),
+            (format!("{nonce} {} {own}", &proof[..20]), "malformed"),
+            (format!("{nonce} {proof} --device door"), "low_assurance"),
+            (format!("{nonce} {proof} --device gate --assurance software"), "wrong_device"),
+        ] {
+            assert_eq!(verify(1, &rest)["error"], kind);
+        }
+    }
+}
+
+#[test]
+fn the_library_gives_a_verified() {
+    let fleet = Fleet::start("");
+    let mut client = Client::soft(fleet.enrolled_device("door").dir).unwrap();
+    let (proof, policy) =
+        (client.prove(&NONCE).unwrap(), Policy::new("door".parse().unwrap(), Assurance::Software));
+    assert_eq!(
+        *client.verified(&NONCE, &proof, &policy).unwrap().claims(),
+        client.verify(&NONCE, &proof, &policy).unwrap()
+    );
+    assert!(matches!(client.verified(&[2; 16], &proof, &policy), Err(Error::Unverified(_))));
+    let blank = Client::soft(fleet.dir().join("blank")).unwrap().verified(&NONCE, &proof, &policy);
+    assert_eq!(blank.unwrap_err().code(), Some(Code::BAD_STATE));
+}
+
+#[test]
+fn a_live_proof_leaves_the_queue_alone_and_gives_up_on_time() {
+    let mut fleet = Fleet::start("");
+    let mut device = fleet.enrolled_device("door --prove-seconds 20");
+    let prove = format!("prove {}", hex::encode(NONCE));
+    fleet.stop_server();
+    assert_eq!(json_of(&fleet, 75, &format!("{prove} --live"))["error"], "unreachable");
+    assert!(device.status().queue.is_empty());
+    json_of(&fleet, 75, &prove);
+    fleet.start_server();
+    assert_eq!(json_of(&fleet, 0, &format!("{prove} --live --timeout 1m"))["deferred"], false);
+
+    // Each of these would keep the TA waiting for a handshake for 10 s, and the last would then prove.
+    let mute = [(); 7].map(|()| TcpListener::bind(own_address()).unwrap());
+    let addresses: String =
+        mute.iter().map(|listener| format!("{} ", listener.local_addr().unwrap())).collect();
+    fleet.operate(&format!("addresses {addresses} {}", fleet.address));
+    json_of(&fleet, 0, &format!("{prove} --live"));
+    assert_eq!(json_of(&fleet, 75, &format!("{prove} --timeout 1s"))["error"], "timed_out");
+    drop(mute);
+    assert_eq!(json_of(&fleet, 0, &prove)["deferred"], true, "the first was still queued");
+    assert!(device.status().queue.is_empty());
+}
