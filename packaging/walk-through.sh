@@ -35,7 +35,7 @@ cba-server keys --dir S >keys.pem
 
 cba --tee soft:D provision invite.txt
 cba --tee soft:D enroll
-NONCE=$(cba --tee soft:D nonce)
+NONCE=$(cba nonce)
 replay 0 2
 PROOF=$(cba --tee soft:D prove "$NONCE")
 cba --tee soft:D verify "$NONCE" "$PROOF" --device door-1 --assurance software
@@ -44,5 +44,5 @@ cba --tee soft:D watch --count 1
 
 replay 1 3
 status=0
-cba --tee soft:D prove "$(cba --tee soft:D nonce)" || status=$?
+cba --tee soft:D prove "$(cba nonce)" || status=$?
 [ "$status" = 1 ] || { echo "a proof from another place exited with $status, not 1" >&2; exit 1; }

@@ -2,6 +2,7 @@
 
 mod bench;
 mod cache;
+mod census;
 mod cross;
 mod device;
 mod dist;
@@ -10,6 +11,7 @@ mod fit;
 mod host;
 mod lint;
 mod machine;
+mod manual;
 mod paths;
 mod process;
 mod semver;
@@ -51,6 +53,8 @@ enum Task {
     Bench(bench::Options),
     /// Choose the matcher's constants with each rig of the corpus left out, and print the errors on that rig.
     Fit,
+    /// Count the crates and the lines of code that the secure world holds.
+    Census,
 }
 
 fn main() -> ExitCode {
@@ -71,6 +75,7 @@ fn run(task: Task) -> Result<()> {
         Task::Lint => lint::run(),
         Task::Semver => semver::run(),
         Task::Bench(options) => bench::run(&options),
+        Task::Census => census::run(),
         Task::Fit => fit::run(),
         Task::Dist(options) => dist::run(&options),
     }

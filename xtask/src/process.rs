@@ -121,11 +121,16 @@ pub(crate) fn poll<T>(limit: Duration, mut attempt: impl FnMut() -> Result<Optio
 pub(crate) fn cargo() -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     cargo.current_dir(paths::workspace()).stdin(Stdio::null());
-    // `cargo run` describes xtask in these. Build scripts watch them, so passing them on causes rebuilds.
+    without_package_variables(&mut cargo);
+    cargo
+}
+
+/// `cargo run` describes xtask in these. Build scripts watch them, so passing them on causes rebuilds.
+pub(crate) fn without_package_variables(command: &mut Command) -> &mut Command {
     for (name, _) in env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
-            cargo.env_remove(name);
+            command.env_remove(name);
         }
     }
-    cargo
+    command
 }

@@ -10,19 +10,33 @@ use crate::process::{Run, cargo};
 use crate::site::Site;
 use crate::story::{Captures, Narrator};
 use crate::tally::Tally;
-use crate::{dist, paths, show, suite};
+use crate::{dist, manual, paths, show, suite};
 
 /// What the host's tests start or call.
-const HOST_PACKAGES: [&str; 7] =
-    ["gcc", "iproute2", "libfaketime", "openssl", "pgbouncer", "postgresql", "util-linux"];
+const HOST_PACKAGES: [&str; 12] = [
+    "chromium",
+    "curl",
+    "gcc",
+    "iproute2",
+    "libfaketime",
+    "mosquitto",
+    "mosquitto-clients",
+    "nginx",
+    "openssl",
+    "pgbouncer",
+    "postgresql",
+    "util-linux",
+];
 
 type Body = fn() -> Result<()>;
 /// Tests on the host that need all four programs built.
-const WHOLE_PROGRAM_TESTS: [(&str, Body); 4] = [
+const WHOLE_PROGRAM_TESTS: [(&str, Body); 6] = [
     ("the_demo_passes", the_demo_passes),
     ("the_demo_copes_with_a_capture_for_one_proof", the_demo_copes_with_a_capture_for_one_proof),
     ("the_host_packages_run_the_walk_through", dist::host_packages_run_the_walk_through),
     ("the_packages_follow_debians_rules", dist::packages_follow_debians_rules),
+    ("the_c_library_passes_every_vector", dist::the_c_library_passes_every_vector),
+    ("the_tutorial_does_what_it_says", manual::the_tutorial_does_what_it_says),
 ];
 
 #[derive(clap::Args)]
@@ -67,7 +81,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 fn on_host(options: &Options) -> Result<(Programs, Tally)> {
     host::install(&HOST_PACKAGES)?;
     // With the tests, so that the programs share their build of every dependency.
-    cargo().args(["build", "--workspace", "--bins", "--tests"]).run()?;
+    cargo().args(["build", "--workspace", "--lib", "--bins", "--tests"]).run()?;
 
     let mut command = cargo();
     command.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.names);

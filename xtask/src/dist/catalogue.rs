@@ -6,6 +6,7 @@ pub(super) struct Package {
     pub(super) programs: &'static [Program],
     /// The crates of TAs, which come as images and not as programs.
     pub(super) ta_sources: &'static [&'static str],
+    pub(super) library: Option<LibraryPart>,
     /// The features that its crates are built with.
     pub(super) features: &'static [&'static str],
     /// The packages that it needs, other than the C library.
@@ -18,13 +19,22 @@ pub(super) struct Package {
     pub(super) has_account: bool,
 }
 
+/// Which files of the C library a package has.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum LibraryPart {
+    Runtime,
+    Development,
+}
+
+pub(super) const LIBRARY_SOURCE: &str = "cba-verifier-c";
+
 pub(super) struct Program {
     pub(super) name: &'static str,
     /// Its crate.
     pub(super) source: &'static str,
 }
 
-pub(super) const HOST: [&Package; 3] = [&SERVER, &SENSOR, &TOOLS];
+pub(super) const HOST: [&Package; 5] = [&SERVER, &SENSOR, &TOOLS, &LIBRARY, &LIBRARY_DEV];
 pub(super) const DEVICE: [&Package; 2] = [&CLIENT, &SENSOR];
 
 const PLAIN: Package = Package {
@@ -32,6 +42,7 @@ const PLAIN: Package = Package {
     summary: "",
     programs: &[],
     ta_sources: &[],
+    library: None,
     features: &[],
     depends: &[],
     relations: "",
@@ -66,6 +77,21 @@ const TOOLS: Package = Package {
     name: "cba-tools",
     summary: "capture tools, and the client without OP-TEE",
     programs: &[Program { name: "cba-csi", source: "csi-tool" }, CBA],
+    ..PLAIN
+};
+
+const LIBRARY: Package = Package {
+    name: "libcbaverify0",
+    summary: "library that verifies proofs",
+    library: Some(LibraryPart::Runtime),
+    ..PLAIN
+};
+
+const LIBRARY_DEV: Package = Package {
+    name: "libcbaverify-dev",
+    summary: "library that verifies proofs: header and static build",
+    library: Some(LibraryPart::Development),
+    relations: concat!("Depends: libcbaverify0 (= ", env!("CARGO_PKG_VERSION"), ")\n"),
     ..PLAIN
 };
 

@@ -7,13 +7,14 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::catalogue::Package;
+use super::catalogue::{LIBRARY_SOURCE, LibraryPart, Package};
 use super::licences;
 use crate::cross::{self, World};
 use crate::process::Run;
 use crate::{files, paths};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+const SONAME: &str = "libcbaverify.so.0";
 pub(super) const UNIT_DIR: &str = "usr/lib/systemd/system";
 /// tee-supplicant looks in /lib, which on Debian is /usr/lib.
 pub(super) const TA_DIR: &str = "usr/lib/optee_armtz";
@@ -79,11 +80,7 @@ impl Tree {
     /// Adds a program, with the man pages and completions that `author` writes.
     pub(super) fn add_program(&mut self, binary: &Path, mut author: Command) -> Result<()> {
         let name = files::name(binary);
-        let installed = self.root.join("usr/bin").join(name);
-        files::copy(binary, &installed)?;
-        self.machine.binutil("strip").arg("--remove-section=.comment").arg(&installed).run()?;
-        let symbol_versions = self.machine.binutil("readelf").arg("--version-info").arg(&installed).text()?;
-        self.glibc = self.glibc.take().max(newest_glibc(&symbol_versions));
+        self.add_binary(binary, &self.root.join("usr/bin").join(name))?;
 
         let (manual, share) = (self.root.join("manual"), self.root.join("usr/share"));
         author.arg("manual").arg(&manual).run()?;
@@ -97,6 +94,39 @@ impl Tree {
             files::copy(manual.join("completions").join(file), share.join(place))?;
         }
         files::remove_dir(manual)
+    }
+
+    fn add_binary(&mut self, binary: &Path, installed: &Path) -> Result<()> {
+        files::copy(binary, installed)?;
+        self.machine.binutil("strip").arg("--remove-section=.comment").arg(installed).run()?;
+        let symbol_versions = self.machine.binutil("readelf").arg("--version-info").arg(installed).text()?;
+        self.glibc = self.glibc.take().max(newest_glibc(&symbol_versions));
+        Ok(())
+    }
+
+    /// Adds a part of the C library, which Cargo has left in `built`.
+    pub(super) fn add_library(&mut self, part: LibraryPart, built: &Path) -> Result<()> {
+        let (multiarch, source) = (multiarch()?, paths::workspace().join("crates").join(LIBRARY_SOURCE));
+        let folder = self.root.join("usr/lib").join(&multiarch);
+        if part == LibraryPart::Runtime {
+            self.add_binary(&built.join("libcbaverify.so"), &folder.join(SONAME))?;
+            return files::set_mode(folder.join(SONAME), 0o644);
+        }
+        let archive = folder.join("libcbaverify.a");
+        files::copy(built.join("libcbaverify.a"), &archive)?;
+        // Binutils cannot read the compiler's bitcode, and would leave its objects out of the index.
+        let unneeded = ["--strip-debug", "--remove-section=.llvmbc", "--remove-section=.llvmcmd"];
+        self.machine.binutil("objcopy").args(unneeded).arg(&archive).text()?;
+        std::os::unix::fs::symlink(SONAME, folder.join("libcbaverify.so"))?;
+        let settings = files::read_text(source.join("cbaverify.pc.in"))?;
+        let settings = settings.replace("@MULTIARCH@", &multiarch).replace("@VERSION@", VERSION);
+        files::write(folder.join("pkgconfig/cbaverify.pc"), settings)?;
+        files::copy(source.join("include/cbaverify.h"), self.root.join("usr/include/cbaverify.h"))?;
+        files::copy(source.join("examples/verify.c"), self.docs().join("examples/verify.c"))
+    }
+
+    fn docs(&self) -> PathBuf {
+        self.root.join("usr/share/doc").join(self.package.name)
     }
 
     pub(super) fn add_ta(&self, image: &Path) -> Result<()> {
@@ -118,6 +148,13 @@ impl Tree {
             files::write(control.join("conffiles"), conffiles)?;
         }
         self.add_scripts(&control)?;
+        if self.package.library == Some(LibraryPart::Runtime) {
+            files::write(
+                control.join("shlibs"),
+                format!("libcbaverify 0 {} (>= {VERSION})\n", self.package.name),
+            )?;
+            files::write(control.join("triggers"), "activate-noawait ldconfig\n")?;
+        }
         // The builder's umask must not reach the installed system.
         Command::new("chmod").args(["-R", "u=rwX,go=rX,a-s"]).arg(&self.root).run()?;
 
@@ -130,12 +167,16 @@ impl Tree {
     }
 
     fn add_licences(&self) -> Result<()> {
-        let docs = self.root.join("usr/share/doc").join(self.package.name);
+        let docs = self.docs();
         let terms = files::read_text(paths::workspace().join("LICENSE-MIT"))?;
         files::write(docs.join("copyright"), files::read_text(packaging("copyright"))? + &terms)?;
-        let Package { programs, ta_sources, features, .. } = self.package;
-        let crates: Vec<_> =
-            programs.iter().map(|program| program.source).chain(ta_sources.iter().copied()).collect();
+        let Package { programs, ta_sources, library, features, .. } = self.package;
+        let crates: Vec<_> = programs
+            .iter()
+            .map(|program| program.source)
+            .chain(ta_sources.iter().copied())
+            .chain(library.map(|_| LIBRARY_SOURCE))
+            .collect();
         files::write(
             docs.join("libraries"),
             licences::of_libraries(&crates, features, &self.machine.triple()?)?,
@@ -149,7 +190,7 @@ impl Tree {
         let time =
             env::var("SOURCE_DATE_EPOCH").map_or_else(|_| "now".into(), |seconds| format!("@{seconds}"));
         let date = Command::new("date").args(["--rfc-email", "--utc", "--date", &time]).text()?;
-        let path = self.root.join("usr/share/doc").join(name).join("changelog");
+        let path = self.docs().join("changelog");
         let entry = format!(
             "{name} ({VERSION}) unstable; urgency=medium\n\n  * CBA {VERSION}.\n\n -- {maintainer}  {date}\n"
         );
@@ -159,10 +200,15 @@ impl Tree {
 
     fn control_file(&self, contents: &[String]) -> Result<String> {
         let Package { name, summary, depends, relations, .. } = self.package;
+        let section = match self.package.library {
+            None => "net",
+            Some(LibraryPart::Runtime) => "libs",
+            Some(LibraryPart::Development) => "libdevel",
+        };
         let sizes = contents.iter().map(|file| Ok(self.root.join(file).metadata()?.len().div_ceil(1024)));
         let mut control = format!(
             "Package: {name}\nVersion: {VERSION}\nArchitecture: {}\nMaintainer: {}\n\
-             Section: net\nPriority: optional\nInstalled-Size: {}\n{relations}",
+             Section: {section}\nPriority: optional\nInstalled-Size: {}\n{relations}",
             self.architecture,
             maintainer(),
             sizes.sum::<Result<u64>>()?,
@@ -206,6 +252,11 @@ fn maintainer() -> String {
     format!("{name} <{}>", env::var("DEBEMAIL").unwrap_or_else(|_| "cba@example.invalid".into()))
 }
 
+/// The folder of this machine's libraries, under `usr/lib`.
+pub(super) fn multiarch() -> Result<String> {
+    Command::new("gcc").arg("-print-multiarch").text()
+}
+
 pub(super) fn unpack(deb: &Path, root: &Path) -> Result<()> {
     Command::new("dpkg-deb").arg("--extract").args([deb, root]).run()
 }
@@ -218,14 +269,14 @@ fn gzip(paths: &[PathBuf]) -> Result<()> {
     Command::new("gzip").args(["--best", "--no-name"]).args(paths).run()
 }
 
-/// The files at any depth, relative to `dir`; none if there is no such folder.
+/// The files at any depth, without links, relative to `dir`; none if there is no such folder.
 fn files_under(dir: &Path) -> Result<Vec<String>> {
     let mut found = Vec::new();
     for entry in if dir.is_dir() { files::list(dir)? } else { Vec::new() } {
         let name = files::name(&entry);
         if entry.is_dir() {
             found.extend(files_under(&entry)?.iter().map(|file| format!("{name}/{file}")));
-        } else {
+        } else if !entry.is_symlink() {
             found.push(name.into());
         }
     }

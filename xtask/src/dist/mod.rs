@@ -1,5 +1,6 @@
 //! `cargo xtask dist`: Debian packages for this machine and for an arm64 device.
 
+mod c_library;
 mod catalogue;
 mod check;
 mod deb;
@@ -10,6 +11,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
+pub(crate) use self::c_library::the_c_library_passes_every_vector;
 pub(crate) use self::check::{
     device_packages_follow_debians_rules, host_packages_run_the_walk_through, packages_follow_debians_rules,
 };
@@ -115,21 +117,26 @@ fn build_programs(profile: Profile) -> Result<PathBuf> {
         Profile::Release => ("release", "release"),
     };
     let programs = catalogue::HOST.iter().flat_map(|package| package.programs);
-    let selection = programs.flat_map(|program| ["--package", program.source]);
+    let selection = programs
+        .map(|program| program.source)
+        .chain([catalogue::LIBRARY_SOURCE])
+        .flat_map(|source| ["--package", source]);
     cargo().args(["build", "--profile", name]).args(selection).run()?;
     Ok(paths::target().join(folder))
 }
 
 fn host_packages(programs: &Path, work: &Path) -> Result<Vec<PathBuf>> {
-    let build = |package: &&'static catalogue::Package| {
-        let mut tree = Tree::new(package, Machine::Host, work)?;
-        for program in package.programs {
-            let binary = programs.join(program.name);
-            tree.add_program(&binary, Command::new(&binary))?;
-        }
-        tree.finish()
-    };
-    catalogue::HOST.iter().map(build).collect()
+    catalogue::HOST.iter().map(|package| host_package(package, programs, work)).collect()
+}
+
+fn host_package(package: &'static catalogue::Package, programs: &Path, work: &Path) -> Result<PathBuf> {
+    let mut tree = Tree::new(package, Machine::Host, work)?;
+    for program in package.programs {
+        let binary = programs.join(program.name);
+        tree.add_program(&binary, Command::new(&binary))?;
+    }
+    package.library.map_or(Ok(()), |part| tree.add_library(part, programs))?;
+    tree.finish()
 }
 
 /// An arm64 program cannot run here, so its twin among `programs` writes its manual.
