@@ -13,10 +13,9 @@ use crate::kit::{Device, Fleet, fresh, in_parallel, radio, rounds};
 
 /// Devices share this many simulated rooms. Each still has its own key, template and history.
 const ROOMS: usize = 10;
-/// More refused heartbeats, accepted ones and proofs than a replay history holds.
-const FILLING: [usize; 3] = [120, 500, 900];
-/// The chunks of these three kinds in a full history.
-const FULL_CHUNKS: usize = 16 + 32 + MAX_CHUNKS;
+/// The numbers under which the store keeps refused recordings, accepted heartbeats and proofs, and the chunks
+/// that it keeps of each.
+const SHELVES: [(u8, usize); 3] = [(2, 16), (4, 32), (1, MAX_CHUNKS)];
 
 /// The room of the device with this index, with nobody in it.
 pub(crate) fn room(device: usize) -> Simulation {
@@ -65,13 +64,16 @@ impl Roster {
         let server = self.fleet.set("max_heartbeats = 1000").serve();
         in_parallel(ROOMS, |index| {
             let mut device = Device { address: server.address, ..self.devices[index].clone() };
-            let [mut here, mut away] =
-                [0, 1].map(|place| radio(room(index).place(place).seed(u64::MAX).seconds(100_000)));
-            let [refused, accepted, proofs] = FILLING;
-            (0..refused).for_each(|_| _ = device.record(&Request::Heartbeat, &mut away));
-            (0..accepted).for_each(|_| _ = device.record(&Request::Heartbeat, &mut here));
-            let proof = || Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
-            (0..proofs).for_each(|_| _ = device.record(&proof(), &mut here));
+            let database = rusqlite::Connection::open(self.fleet.path("S/fleet.db")).unwrap();
+            for (shelf, quota) in SHELVES {
+                let mut radio = radio(room(index).place((shelf == 2).into()).seed(u64::MAX - u64::from(shelf)).seconds(100_000));
+                let sql = "SELECT COUNT(*) FROM history WHERE device = ?1 AND shelf = ?2";
+                while database.query_row(sql, (index.to_string(), shelf), |row| row.get::<_, usize>(0)).unwrap() < quota {
+                    assert!(!radio.is_used_up(), "the history does not fill");
+                    let proof = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
+                    device.record(if shelf == 1 { &proof } else { &Request::Heartbeat }, &mut radio);
+                }
+            }
         });
         drop(server);
         let copy =
@@ -80,7 +82,7 @@ impl Roster {
         database.execute(copy, [ROOMS]).unwrap();
         let sql = "SELECT COUNT(*), SUM(LENGTH(fingerprints)) FROM history WHERE shelf > 0";
         let (chunks, bytes): (usize, usize) = database.query_row(sql, [], |row| row.try_into()).unwrap();
-        assert_eq!(chunks, FULL_CHUNKS * self.devices.len());
+        assert_eq!(chunks, SHELVES.iter().map(|(_, quota)| quota).sum::<usize>() * self.devices.len());
         eprintln!("each history has {} KiB", bytes / self.devices.len() / 1024);
         self
     }

@@ -1,20 +1,24 @@
 //! False alerts, and the time to notice a move, on real captures of rooms with a person in them.
 //!
-//! Each enrolment of the settled trials is a device. Its true probes are cut into heartbeats five minutes apart,
-//! so the person keeps each spot for as many heartbeats as that take lasts. Then it is moved to its impostors.
+//! Each enrolment of the settled trials is a device. Each 20 s of its true probes is a heartbeat, five minutes
+//! after the last, so the person keeps each spot for as many heartbeats as that take lasts. Then it is moved to
+//! its impostors.
 
 use std::{
     collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
-use cba_proto::server::{Reply, Request};
+use cba_proto::{csi::Frame, server::{Reply, Request}};
 use csi_capture::Replay;
 
 use crate::kit::{Device, Fleet, Radio, fresh};
 
 const PERIOD_MINUTES: u64 = 5;
+/// The same for all. If each took what it needs, a take that is refused would give the fewest heartbeats.
+const HEARTBEAT_SECONDS: u64 = 20;
 
 #[derive(Debug, Default)]
 struct Tally {
@@ -27,6 +31,14 @@ struct Tally {
 
 fn radio(path: &Path) -> Radio {
     Replay::new(Box::new(csi_capture::open(path).unwrap()))
+}
+
+/// The last is left out if it is short, unless it is the only one.
+fn heartbeats(take: &Path) -> Vec<Radio> {
+    let frames: Vec<_> = csi_capture::open(take).unwrap().map(Result::unwrap).collect();
+    let number = |(time, _): &(Duration, Frame)| (*time - frames[0].0).as_secs() / HEARTBEAT_SECONDS;
+    let parts = frames.chunk_by(|a, b| number(a) == number(b)).take(number(&frames[frames.len() - 1]).max(1) as usize);
+    parts.map(|part| Radio::new(Box::new(Vec::from(part).into_iter().map(Ok)))).collect()
 }
 
 /// `probes` are the impostors, and then the true ones.
@@ -43,14 +55,12 @@ fn watch(folder: &Path, probes: &[Vec<PathBuf>; 2], settles: bool, tally: &mut T
     // Gives whether each heartbeat was accepted, and whether the device was unconfirmed after it.
     let mut play = |takes: &[PathBuf]| {
         let mut results = Vec::new();
-        for mut radio in takes.iter().map(|take| radio(take)) {
-            while !radio.is_used_up() {
-                fleet.step_clock_to(60 * (minutes + PERIOD_MINUTES));
-                let reply = device.record(&Request::Heartbeat, &mut radio);
-                minutes += PERIOD_MINUTES;
-                let presence = server.get_json("/api/devices")["devices"][0]["presence"].take();
-                results.push((matches!(reply, Reply::Done), presence == "unconfirmed"));
-            }
+        for mut radio in takes.iter().flat_map(|take| heartbeats(take)) {
+            minutes += PERIOD_MINUTES;
+            fleet.step_clock_to(60 * minutes);
+            let reply = device.record(&Request::Heartbeat, &mut radio);
+            let presence = server.get_json("/api/devices")["devices"][0]["presence"].take();
+            results.push((matches!(reply, Reply::Done), presence == "unconfirmed"));
         }
         results
     };
