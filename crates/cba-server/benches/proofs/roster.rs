@@ -66,9 +66,15 @@ impl Roster {
             let mut device = Device { address: server.address, ..self.devices[index].clone() };
             let database = rusqlite::Connection::open(self.fleet.path("S/fleet.db")).unwrap();
             for (shelf, quota) in SHELVES {
-                let mut radio = radio(room(index).place((shelf == 2).into()).seed(u64::MAX - u64::from(shelf)).seconds(100_000));
+                let mut radio = radio(
+                    room(index).place((shelf == 2).into()).seed(u64::MAX - u64::from(shelf)).seconds(100_000),
+                );
                 let sql = "SELECT COUNT(*) FROM history WHERE device = ?1 AND shelf = ?2";
-                while database.query_row(sql, (index.to_string(), shelf), |row| row.get::<_, usize>(0)).unwrap() < quota {
+                while database
+                    .query_row(sql, (index.to_string(), shelf), |row| row.get::<_, usize>(0))
+                    .unwrap()
+                    < quota
+                {
                     assert!(!radio.is_used_up(), "the history does not fill");
                     let proof = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
                     device.record(if shelf == 1 { &proof } else { &Request::Heartbeat }, &mut radio);

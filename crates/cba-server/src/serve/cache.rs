@@ -22,15 +22,12 @@ pub(super) struct Cache<Id, T> {
     entries: Mutex<(Entries<Id, T>, usize)>,
 }
 
-impl<Id: PartialEq, T> Cache<Id, T> {
+impl<Id: PartialEq, T: Clone> Cache<Id, T> {
     pub(super) fn new(budget: usize) -> Self {
         Self { budget, entries: Mutex::new((LruCache::unbounded(), 0)) }
     }
 
-    pub(super) fn get(&self, device: &DeviceName, id: Id) -> Option<T>
-    where
-        T: Clone,
-    {
+    pub(super) fn get(&self, device: &DeviceName, id: Id) -> Option<T> {
         lock(&self.entries).0.get(device).filter(|cached| cached.id == id).map(|cached| cached.value.clone())
     }
 

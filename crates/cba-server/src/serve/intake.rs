@@ -1,4 +1,4 @@
-//! Taking in a recording, round by round, and matching it away from the network threads.
+//! Taking in a recording, round by round, and matching all but short ones away from the network threads.
 
 use std::{
     mem,
@@ -25,6 +25,8 @@ const MAX_FRAMES_PER_SECOND: usize =
 const MAX_FRAMES: usize = 200_000;
 /// Frames wait for the end of their round, unless there are more than this.
 const MAX_WAITING_FRAMES: usize = 128;
+/// So many take about as long to judge as a handshake takes.
+const FEW_FRAMES: usize = 128;
 
 /// An enrolment or a proof.
 pub(super) trait Matcher: Send + 'static {
@@ -128,16 +130,31 @@ impl<M: Matcher> Intake<M> {
         &mut self,
         work: impl FnOnce(&mut Heard<M>) -> T + Send + 'static,
     ) -> Result<T, End> {
+        let work = self.after_waiting_frames(work);
+        self.replica.admission.compute(work).await
+    }
+
+    /// The same for work that is in proportion to the frames. For few, a change of threads would cost more than it.
+    pub(super) async fn briefly_with<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&mut Heard<M>) -> T + Send + 'static,
+    ) -> Result<T, End> {
+        if self.frames <= FEW_FRAMES { Ok(self.after_waiting_frames(work)()) } else { self.with(work).await }
+    }
+
+    fn after_waiting_frames<T, W: FnOnce(&mut Heard<M>) -> T>(
+        &mut self,
+        work: W,
+    ) -> impl FnOnce() -> T + use<M, T, W> {
         let (heard, mut frames) = (self.heard.clone(), mem::take(&mut self.waiting));
         let enrolled = self.enrolled.clone();
-        let work = move || {
+        move || {
             let heard = &mut *lock(&heard);
             heard.matcher.add(&frames);
             frames.retain(|frame| is_enrolled(enrolled.as_ref(), frame));
             heard.recording.add(&frames);
             work(heard)
-        };
-        self.replica.admission.compute(work).await
+        }
     }
 }
 

@@ -39,7 +39,7 @@ pub(super) struct Replica {
     pub(super) store: Pool,
     pub(super) sealer: Sealer,
     pub(super) templates: Cache<TemplateId, Arc<Template>>,
-    pub(super) histories: Cache<HistoryId, History>,
+    pub(super) histories: Cache<HistoryId, Arc<History>>,
     pub(super) metrics: Metrics,
     pub(super) strangers: ConnectionLimit<IpAddr>,
     pub(super) devices: ConnectionLimit<DeviceName>,

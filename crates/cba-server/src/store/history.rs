@@ -51,6 +51,7 @@ impl RecordingKind {
     }
 }
 
+#[derive(Clone)]
 struct Chunk {
     /// The column is called `shelf`.
     kind: u64,
@@ -60,6 +61,7 @@ struct Chunk {
 }
 
 /// All that one locked device has sent.
+#[derive(Clone)]
 pub(crate) struct History {
     chunks: Vec<Chunk>,
 }

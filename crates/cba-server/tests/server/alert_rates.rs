@@ -11,7 +11,10 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{csi::Frame, server::{Reply, Request}};
+use cba_proto::{
+    csi::Frame,
+    server::{Reply, Request},
+};
 use csi_capture::Replay;
 
 use crate::kit::{Device, Fleet, Radio, fresh};
@@ -37,7 +40,9 @@ fn radio(path: &Path) -> Radio {
 fn heartbeats(take: &Path) -> Vec<Radio> {
     let frames: Vec<_> = csi_capture::open(take).unwrap().map(Result::unwrap).collect();
     let number = |(time, _): &(Duration, Frame)| (*time - frames[0].0).as_secs() / HEARTBEAT_SECONDS;
-    let parts = frames.chunk_by(|a, b| number(a) == number(b)).take(number(&frames[frames.len() - 1]).max(1) as usize);
+    let parts = frames
+        .chunk_by(|a, b| number(a) == number(b))
+        .take(number(&frames[frames.len() - 1]).max(1) as usize);
     parts.map(|part| Radio::new(Box::new(Vec::from(part).into_iter().map(Ok)))).collect()
 }
 

@@ -14,7 +14,7 @@ const NEAR_BY_CHANCE: [(u32, f64); 6] =
     [(0, 1e-14), (2, 2e-11), (5, 5e-9), (8, 3e-7), (11, 6e-6), (14, 8e-5)];
 /// An ESP32's frames come near more often by up to this factor, on a quiet link that someone crosses.
 const ESP32_LIKENESS: f64 = 10.0;
-const FARTHEST: u32 = NEAR_BY_CHANCE[NEAR_BY_CHANCE.len() - 1].0;
+pub(super) const FARTHEST: u32 = NEAR_BY_CHANCE[NEAR_BY_CHANCE.len() - 1].0;
 /// A bound on the share of honest pairs in which one excerpt is a rescaled other.
 const RESCALED_BY_CHANCE: f64 = 1e-7;
 /// esp-csi prints a weak frame in small values, which fit more others: this share over their size to the fourth.
@@ -78,7 +78,8 @@ impl<'a> Comparison<'a> {
 
     pub(super) fn note_run(&mut self, prints: usize, level: Option<Level>) {
         self.stored += prints;
-        self.lowest_level = self.lowest_level.into_iter().chain(level).min();
+        self.lowest_level =
+            self.lowest_level.zip(level).map(|(a, b)| a.min(b)).or(self.lowest_level).or(level);
     }
 
     pub(super) fn note_pair(&mut self, frame: usize, old: u64, distance: u32) {

@@ -15,6 +15,8 @@ mod excerpt;
 mod index;
 mod rounding;
 mod sample;
+#[cfg(target_arch = "x86_64")]
+mod sieve;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -24,7 +26,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use cba_proto::csi::Frame;
 
-use comparison::Comparison;
+use comparison::{Comparison, FARTHEST};
 use excerpt::Excerpt;
 use index::Index;
 use rounding::Rounding;
@@ -121,22 +123,20 @@ impl Recording {
 
 fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Comparison<'a>, HistoryError> {
     let mut comparison = Comparison::new(samples);
-    let mut indexes = BTreeMap::new();
     let level = sample::typical_level(samples).filter(|_| samples.len() <= MAX_FULL_SEARCH);
+    let mut indexes: [Option<Index>; Step::COUNT] = Default::default();
     for chunk in history {
         stored::read(chunk.as_ref(), |run| match run {
             Run::Prints { step, level: old_level, prints } => {
-                let index = indexes.entry(step).or_insert_with(|| {
+                let index = indexes[usize::from(step.to_byte())].get_or_insert_with(|| {
                     Index::new(samples.iter().map(|sample| sample.fingerprint(step)).collect())
                 });
                 comparison.note_run(prints.len(), old_level);
                 // At two thirds of the level, rounding can turn more bits than the index bridges.
                 let is_faint =
                     level.zip(old_level).is_some_and(|(new, old)| old.get().saturating_sub(new.get()) >= 5);
-                for old in prints.iter().copied().map(u64::from_le_bytes) {
-                    let note = |frame, distance| comparison.note_pair(frame, old, distance);
-                    if is_faint { index.all(old, note) } else { index.candidates(old, note) }
-                }
+                let note = |frame, old, distance| comparison.note_pair(frame, old, distance);
+                if is_faint { index.all(prints, note) } else { index.near(prints, FARTHEST, note) }
             }
             Run::Excerpt(old) => comparison.note_excerpt(&old),
         })?;

@@ -27,6 +27,7 @@ impl Step {
     /// For a fingerprint that fits only an exact copy.
     pub(super) const NONE: Self = Self(0);
     const LONGEST: u8 = 23;
+    pub(super) const COUNT: usize = Self::LONGEST as usize + 1;
 
     pub(super) fn from_byte(byte: u8) -> Option<Self> {
         (byte <= Self::LONGEST).then_some(Self(byte))
@@ -103,7 +104,13 @@ impl Sample {
         const OFFSET: i32 = 24_000;
         let reciprocal = step.reciprocal();
         let is_odd = |difference: i16| ((i32::from(difference) * reciprocal + OFFSET) >> 16) & 1;
-        self.differences.iter().fold(0, |bits, &difference| (bits << 1) | is_odd(difference) as u64)
+        let mut odd = [0; BITS];
+        for (odd, &difference) in odd.iter_mut().zip(&self.differences) {
+            *odd = is_odd(difference) as u8;
+        }
+        // The product's highest byte has the eight bytes' lowest bits, the first byte's highest.
+        let packed = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x8040_2010_0804_0201) >> 56;
+        odd.as_chunks().0.iter().fold(0, |bits, eight| (bits << 8) | packed(eight))
     }
 
     /// The frame's level, if its chip holds that steady. On the 8-bit chips it varies tenfold.

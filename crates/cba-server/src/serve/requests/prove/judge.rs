@@ -60,6 +60,7 @@ pub(super) async fn run(
         enrolled,
         assurance: device.terms.assurance,
         is_template_unsafe: template.is_unsafe(),
+        history: device.history,
         asked_at: None,
         earlier_guesses: None,
     };
@@ -115,11 +116,12 @@ async fn record(
             trial.earlier_guesses =
                 Some(store.about(caller.subject()).note(move |tables| so_far.hold(tables)).await??);
         }
-        let (purpose, earlier_guesses) = (trial.purpose, trial.earlier_guesses.unwrap_or(0));
-        let step = move |heard: &mut Heard<Session>| {
-            (judge(heard, purpose, earlier_guesses, is_last), heard.matcher.next_channel())
-        };
-        match intake.with(step).await? {
+        let (purpose, so_far) = (trial.purpose, trial.clone());
+        let step =
+            move |heard: &mut Heard<Session>| (judge(heard, &so_far, is_last), heard.matcher.next_channel());
+        let stepped =
+            if purpose.is_settling() { intake.with(step).await } else { intake.briefly_with(step).await };
+        match stepped? {
             (Some(judged), _) => return Ok(judged),
             (None, channel) => chosen = visit_to(channel),
         }
@@ -129,13 +131,9 @@ async fn record(
     }
 }
 
-fn judge(
-    heard: &mut Heard<Session>,
-    purpose: Purpose,
-    earlier_guesses: u32,
-    is_last: bool,
-) -> Option<Judged> {
-    let session = &mut heard.matcher;
+fn judge(heard: &mut Heard<Session>, trial: &Trial, is_last: bool) -> Option<Judged> {
+    let (session, purpose, earlier_guesses) =
+        (&mut heard.matcher, trial.purpose, trial.earlier_guesses.unwrap_or(0));
     session.set_refusals(earlier_guesses);
     let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
     let learnt = purpose.is_live().then(|| session.learn()).flatten();
@@ -146,11 +144,14 @@ fn judge(
         earlier_guesses,
         is_heartbeat: purpose.is_heartbeat(),
     };
-    Some(Judged { details, learnt, frames: take_frames(heard) })
+    let mut frames = take_frames(heard);
+    frames.checked = trial.check_ahead(&frames.recording);
+    Some(Judged { details, learnt, frames })
 }
 
 fn take_frames(heard: &mut Heard<Session>) -> SentFrames {
-    SentFrames { fingerprints: heard.recording.fingerprints(), recording: mem::take(&mut heard.recording) }
+    let fingerprints = heard.recording.fingerprints();
+    SentFrames { fingerprints, recording: mem::take(&mut heard.recording), checked: None }
 }
 
 /// Closes a guess that got no verdict: against the device if it left, and not if the server did.

@@ -3,7 +3,7 @@
 //! Each locks the device and checks everything afresh, so what counts is the order of the commits,
 //! whichever replicas and connections the attempts came through.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use cba_proto::{Nonce, csi::Mac, server::Refusal};
 use csi_match::replay::Recording;
@@ -12,7 +12,9 @@ use serde_json::json;
 use super::trial::{Purpose, Trial};
 use crate::{
     clock,
-    device::{Decision, Device, NewTemplate, Outcome, PlaceCertificate, RefusalDetails, Score, is_late},
+    device::{
+        Decision, Device, HistoryId, NewTemplate, Outcome, PlaceCertificate, RefusalDetails, Score, is_late,
+    },
     store::{RecordingKind, StoreError, Transaction},
 };
 
@@ -26,6 +28,8 @@ type Entered<T> = Result<Result<T, Refusal>, StoreError>;
 pub(super) struct SentFrames {
     pub(super) recording: Recording,
     pub(super) fingerprints: Vec<u8>,
+    /// A history that they were checked against, and whether they were new to it.
+    pub(super) checked: Option<(HistoryId, bool)>,
 }
 
 /// What the matcher made of an attempt.
@@ -207,6 +211,12 @@ impl Trial {
         }
     }
 
+    /// Does the replay check before the verdict's transaction, which others wait for, if the history is at hand.
+    pub(super) fn check_ahead(&self, recording: &Recording) -> Option<(HistoryId, bool)> {
+        let history = self.replica.histories.get(&self.caller.name, self.history?)?;
+        Some((self.history?, !history.contains(recording, self.cut_off_kind()).ok()?))
+    }
+
     /// Adds the frames to the history, unless they are in it already. Says whether they were new.
     fn remember(
         &self,
@@ -216,11 +226,14 @@ impl Trial {
         kind: RecordingKind,
     ) -> Result<bool, StoreError> {
         let (name, cache) = (device.name, &self.replica.histories);
-        let mut history =
-            device.history.and_then(|id| cache.take(&name, id)).map_or_else(|| tables.history(&name), Ok)?;
-        let is_new = !history.contains(&frames.recording, self.cut_off_kind())?;
+        let cached = device.history.and_then(|id| cache.take(&name, id));
+        let mut history = cached.map_or_else(|| tables.history(&name).map(Arc::new), Ok)?;
+        let is_new = match frames.checked {
+            Some((id, is_new)) if device.history == Some(id) => is_new,
+            _ => !history.contains(&frames.recording, self.cut_off_kind())?,
+        };
         if is_new {
-            tables.extend_history(device, &mut history, kind, &frames.fingerprints)?;
+            tables.extend_history(device, Arc::make_mut(&mut history), kind, &frames.fingerprints)?;
         }
         // If the transaction fails, no record will ever have this id.
         if let Some(id) = device.history {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cba_proto::{Assurance, Nonce, PublicKey, server::Refusal};
 
 use crate::{
-    device::{AttemptId, Decision, Device, Enrolled, ExchangeId, Outcome},
+    device::{AttemptId, Decision, Device, Enrolled, ExchangeId, HistoryId, Outcome},
     serve::{exchange::Caller, replica::Replica},
 };
 
@@ -48,6 +48,8 @@ pub(super) struct Trial {
     /// The device's when the exchange began. One that is raised later says nothing of this recording.
     pub(super) assurance: Assurance,
     pub(super) is_template_unsafe: bool,
+    /// The device's when the exchange began.
+    pub(super) history: Option<HistoryId>,
     /// When a server first asked for the recording, if it claims to be live.
     pub(super) asked_at: Option<u64>,
     /// Once the store counts it among the device's guesses, how many came before it.
