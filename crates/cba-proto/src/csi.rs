@@ -79,7 +79,8 @@ impl Width {
 
     /// Where a signed subcarrier number lies in FFT order.
     pub const fn position(self, subcarrier: i16) -> usize {
-        subcarrier.rem_euclid(self.bins() as i16) as usize
+        // The count is a power of two.
+        subcarrier as usize & (self.bins() - 1)
     }
 }
 
@@ -164,6 +165,7 @@ impl Link {
     }
 }
 
+#[inline]
 fn carries_channel(chip: Chip, width: Width, subcarrier: i16) -> bool {
     let (k, distance) = (subcarrier, subcarrier.abs());
     match (chip, width) {

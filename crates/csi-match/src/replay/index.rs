@@ -1,16 +1,10 @@
 //! Finds the fingerprints of a recording that are near a stored one, without trying each.
-//!
-//! Only fingerprints that agree in one of six bands of bits are compared. That finds every pair up
-//! to 4 bits apart, and most of those up to 10.
 
 use std::cell::OnceCell;
 
+use super::bands::{BAND_BITS, BANDS, value_of_band};
 #[cfg(target_arch = "x86_64")]
 use super::sieve::Sieve;
-
-const BAND_BITS: u32 = 11;
-const BAND_STARTS: [u32; 6] = [0, 11, 22, 33, 43, 53];
-const BANDS: usize = BAND_STARTS.len();
 
 /// Frame numbers count from 1 here, so that 0 ends a chain.
 type Entry = u16;
@@ -53,14 +47,25 @@ impl Index {
         }
     }
 
-    /// As [`Self::all`], for at least those pairs that share a band and differ in up to `farthest` bits.
+    /// As [`Self::all`], for at least those pairs that share a band and differ in up to `farthest` bits. Some
+    /// may wait for [`Self::finish`].
     #[inline]
-    pub(super) fn near(&self, olds: &[[u8; 8]], farthest: u32, visit: impl FnMut(usize, u64, u32)) {
+    pub(super) fn near(&mut self, olds: &[[u8; 8]], farthest: u32, visit: impl FnMut(usize, u64, u32)) {
         #[cfg(target_arch = "x86_64")]
-        if self.sieve.as_ref().is_some_and(|sieve| !sieve.has_pair_within(olds, farthest)) {
-            return;
+        if let Some(sieve) = &mut self.sieve {
+            return sieve.add(olds);
         }
         self.search(olds, farthest, visit);
+    }
+
+    pub(super) fn finish(self, farthest: u32, visit: impl FnMut(usize, u64, u32)) {
+        #[cfg(target_arch = "x86_64")]
+        let waiting = self.sieve.as_ref().map_or(Vec::new(), |sieve| sieve.within(&self.prints, farthest));
+        #[cfg(not(target_arch = "x86_64"))]
+        let waiting = Vec::new();
+        if !waiting.is_empty() {
+            self.search(&waiting, farthest, visit);
+        }
     }
 
     /// A full history has 50,000 fingerprints. So the first loop, which all go through, has no branch.
@@ -118,11 +123,6 @@ impl Chains {
     }
 }
 
-#[inline(always)]
-fn value_of_band(print: u64, band: usize) -> usize {
-    (print >> BAND_STARTS[band]) as usize % (1 << BAND_BITS)
-}
-
 #[test]
 fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
     use std::collections::BTreeSet;
@@ -133,19 +133,18 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
     };
     // With and without a sieve, on a processor that has one.
     for frames in [1, 50, 300] {
-        let index = Index::new((0..frames).map(|_| random()).collect());
+        let prints: Vec<_> = (0..frames).map(|_| random()).collect();
         let olds: Vec<_> =
-            (0..6000).map(|at| (index.prints[at % frames] ^ random() & random()).to_le_bytes()).collect();
-        let (mut found, mut expected) = (BTreeSet::new(), BTreeSet::new());
-        for run in olds[..3000].chunks(2).chain([&olds[3000..]]) {
-            index
-                .near(run, 14, |frame, old, distance| found.extend((distance <= 14).then_some((frame, old))));
-        }
+            (0..6000).map(|at| (prints[at % frames] ^ random() & random()).to_le_bytes()).collect();
+        let (mut index, mut found, mut expected) = (Index::new(prints), BTreeSet::new(), BTreeSet::new());
         index.all(&olds, |frame, old, distance| {
             let shares_band =
                 (0..BANDS).any(|band| value_of_band(old, band) == value_of_band(index.prints[frame], band));
             expected.extend((distance <= 14 && shares_band).then_some((frame, old)));
         });
+        let mut note = |frame, old, distance| found.extend((distance <= 14).then_some((frame, old)));
+        olds[..3000].chunks(3).chain([&olds[3000..]]).for_each(|run| index.near(run, 14, &mut note));
+        index.finish(14, note);
         assert!(expected.len() > 500 && found == expected, "{frames}");
     }
 }

@@ -10,6 +10,7 @@
 //! is such noise on the 8-bit chips, the ESP32 and the Intel 5300, so of their frames an excerpt is
 //! kept as well. docs/replay.md has the figures.
 
+mod bands;
 mod comparison;
 mod excerpt;
 mod index;
@@ -125,8 +126,10 @@ fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Co
     let mut comparison = Comparison::new(samples);
     let level = sample::typical_level(samples).filter(|_| samples.len() <= MAX_FULL_SEARCH);
     let mut indexes: [Option<Index>; Step::COUNT] = Default::default();
-    for chunk in history {
-        stored::read(chunk.as_ref(), |run| match run {
+    for at in 0..history.len() {
+        #[cfg(target_arch = "x86_64")]
+        sieve::prefetch(history.get(at + 1).map_or(&[], AsRef::as_ref));
+        stored::read(history[at].as_ref(), |run| match run {
             Run::Prints { step, level: old_level, prints } => {
                 let index = indexes[usize::from(step.to_byte())].get_or_insert_with(|| {
                     Index::new(samples.iter().map(|sample| sample.fingerprint(step)).collect())
@@ -140,6 +143,9 @@ fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Co
             }
             Run::Excerpt(old) => comparison.note_excerpt(&old),
         })?;
+    }
+    for index in indexes.into_iter().flatten() {
+        index.finish(FARTHEST, |frame, old, distance| comparison.note_pair(frame, old, distance));
     }
     Ok(comparison)
 }

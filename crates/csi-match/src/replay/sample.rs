@@ -68,12 +68,15 @@ pub(super) struct Sample {
 impl Sample {
     pub(super) fn of(frame: &Frame, number: u64, rounding: Rounding) -> Option<Self> {
         let link = frame.link;
-        let mut amplitudes = [0.0; BITS];
-        let mut count = 0;
-        for (amplitude, subcarrier) in amplitudes.iter_mut().zip(link.subcarriers()) {
-            let [re, im] = frame.bins.get(link.width.position(subcarrier))?.map(|part| rounding.undo(part));
-            *amplitude = (re * re + im * im).sqrt();
+        let (mut values, mut count) = ([[0; 2]; BITS], 0);
+        for (value, subcarrier) in values.iter_mut().zip(link.subcarriers()) {
+            *value = *frame.bins.get(link.width.position(subcarrier))?;
             count += 1;
+        }
+        let mut amplitudes = [0.0; BITS];
+        for (amplitude, value) in amplitudes[..count].iter_mut().zip(values) {
+            let [re, im] = value.map(|part| rounding.undo(part));
+            *amplitude = (re * re + im * im).sqrt();
         }
         let mean_amplitude = amplitudes.iter().sum::<f32>() / count.max(1) as f32;
         // Under one count, even honest frames are often equal.
@@ -85,7 +88,10 @@ impl Sample {
         // With fewer than 64 subcarriers, each further lap pairs them at another distance.
         for (lap, differences) in differences.chunks_mut(count).enumerate() {
             let (near, far) = amplitudes[..count].split_at((count / 3 + 3 * lap) % count);
-            for ((difference, a), b) in differences.iter_mut().zip(amplitudes).zip(far.iter().chain(near)) {
+            let mut others = [0.0; BITS];
+            others[..far.len()].copy_from_slice(far);
+            others[far.len()..count].copy_from_slice(near);
+            for ((difference, a), b) in differences.iter_mut().zip(&amplitudes).zip(&others) {
                 *difference = ((a - b) * scale) as i16;
             }
         }
