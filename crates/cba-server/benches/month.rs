@@ -24,6 +24,9 @@ struct Options {
     /// How long it is watched for
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(16..))]
     days: u64,
+    /// The server's setting of that name
+    #[arg(long, default_value = "1h")]
+    unconfirmed_after: String,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -81,7 +84,10 @@ fn main() {
         return;
     };
     let fleet = fleet.with_stepped_clock().expect("the clock is stepped with libfaketime");
-    let server = fleet.set("log_level = 'warn'").serve();
+    let server = fleet
+        .set("log_level = 'warn'")
+        .set(&format!("unconfirmed_after = '{}'", options.unconfirmed_after))
+        .serve();
     let enrolled =
         in_parallel(options.devices, |index| Some((index, Mutex::new(enrol(&fleet, &server, index)?))));
     let devices: Vec<_> = enrolled.into_iter().flatten().collect();
@@ -104,7 +110,7 @@ fn main() {
         beat(moved_at + beats, 1);
         fleet.json("devices --state unconfirmed").as_array().unwrap().len()
     };
-    let noticed: Vec<_> = (0..12).map(unconfirmed_after).collect();
+    let noticed: Vec<_> = (0..36).map(unconfirmed_after).collect();
     let minutes_until =
         |count: usize| noticed.iter().position(|&now| now >= count).map(|beats| 5 * (beats + 1));
 

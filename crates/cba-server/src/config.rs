@@ -37,7 +37,7 @@ const DEFAULTS: &str = r#"
 
 # A device is silent after this long without a heartbeat, and unconfirmed after this long without a match.
 #silent_after = "20m"
-#unconfirmed_after = "30m"
+#unconfirmed_after = "1h"
 
 # A device with this many failed proofs within the window must wait.
 #max_failures = 10
@@ -128,7 +128,7 @@ impl Default for Config {
             certificate_lifetime: days(7),
             place_certificate_lifetime: Duration::from_hours(1),
             silent_after: Duration::from_mins(20),
-            unconfirmed_after: Duration::from_mins(30),
+            unconfirmed_after: Duration::from_hours(1),
             max_failures: small_count(10),
             failure_window: Duration::from_mins(15),
             max_heartbeats: count(360),

@@ -80,7 +80,7 @@ fn watch(folder: &Path, probes: &[Vec<PathBuf>; 2], settles: bool, tally: &mut T
     tally.false_alerts +=
         fleet.audited("presence").iter().filter(|entry| entry["presence"] == "unconfirmed").count();
     if at_home.last().is_some_and(|(_, is_unconfirmed)| !is_unconfirmed) {
-        let noticed = play(&probes[0][..10]).iter().position(|(_, is_unconfirmed)| *is_unconfirmed);
+        let noticed = play(&probes[0][..14]).iter().position(|(_, is_unconfirmed)| *is_unconfirmed);
         tally.minutes_to_notice.push(PERIOD_MINUTES * (1 + noticed.expect("the move is noticed") as u64));
     }
     Some(())
@@ -94,7 +94,7 @@ fn corpus_a_person_raises_few_alerts_and_a_move_raises_one() {
         let [enrol, probe, same] = line.split(',').collect::<Vec<_>>()[..] else { panic!("{line}") };
         devices.entry(corpus.join(enrol)).or_default()[usize::from(same == "1")].push(corpus.join(probe));
     }
-    for (settles, most_false_alerts) in [(true, 0), (false, 100)] {
+    for (settles, most_false_alerts) in [(true, 0), (false, 2)] {
         let mut tally = Tally::default();
         for (folder, probes) in &devices {
             let Some(()) = watch(folder, probes, settles, &mut tally) else { return };
@@ -105,6 +105,6 @@ fn corpus_a_person_raises_few_alerts_and_a_move_raises_one() {
             tally.false_alerts as f64 / days
         );
         assert!(tally.devices >= 8 && tally.false_alerts <= most_false_alerts, "{tally:?}");
-        assert!(tally.minutes_to_notice.iter().all(|&minutes| minutes <= 35), "{tally:?}");
+        assert!(tally.minutes_to_notice.iter().all(|&minutes| minutes <= 65), "{tally:?}");
     }
 }

@@ -28,7 +28,7 @@ fn silence_is_announced_once_however_many_replicas_see_it(fleet: &Fleet) {
 #[test]
 fn a_device_goes_through_every_presence() {
     let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
-    let server = fleet.set("max_failures = 2").serve();
+    let server = fleet.set("max_failures = 2").set("unconfirmed_after = '30m'").serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
     fleet.invite("new");
     let names = |state: &str| -> Value {
