@@ -15,7 +15,7 @@ use crate::{
     clock,
     device::{AttemptId, Device, ExchangeId},
     keys::{CertificateStatus, KeyError, Keyring, hash},
-    store::{StoreError, Subject, Transaction},
+    store::{Access, StoreError, Subject, Transaction},
 };
 
 /// A device, and the key that its connection has shown.
@@ -52,7 +52,7 @@ pub(super) struct Exchange<'a> {
     pub(super) connection: &'a mut Connection,
     pub(super) replica: Arc<Replica>,
     pub(super) id: ExchangeId,
-    /// As of its last [`Self::read`] or [`Self::write`].
+    /// As of its last [`Self::transact`].
     pub(super) keyring: Arc<Keyring>,
     /// The device that the exchange is known to be about, for the logs.
     pub(super) subject: Option<DeviceName>,
@@ -69,47 +69,34 @@ impl<'a> Exchange<'a> {
         Self { connection, replica, id, keyring, subject: None, attempt: None, keys_serial, config_revision }
     }
 
-    /// Reads from the store, and takes the keys as they are at that moment.
-    pub(super) async fn read<T: Send + 'static>(
+    /// Works on the caller's device or on the fleet, and takes the keys as they are at that moment.
+    pub(super) async fn transact<T: Send + 'static>(
         &mut self,
+        access: Access,
         caller: Option<Caller>,
         mut work: impl FnMut(&mut Transaction) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, End> {
         let known = self.keyring.revision;
         let store = &self.replica.store;
         let scope = caller.map_or(store.fleet(), |caller| store.about(caller.subject()));
-        let both = scope.read(move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
+        let both = scope.run(access, move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
         let (value, changed) = both.await?;
         self.keyring = self.replica.follow(self.keyring.clone(), changed)?;
         Ok(value)
     }
 
-    /// The same for a durable change to the caller's device.
-    pub(super) async fn write<T: Send + 'static>(
-        &mut self,
-        caller: Caller,
-        mut work: impl FnMut(&mut Transaction) -> Result<T, StoreError> + Send + 'static,
-    ) -> Result<T, End> {
-        let known = self.keyring.revision;
-        let both = self
-            .replica
-            .store
-            .about(caller.subject())
-            .write(move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
-        let (value, changed) = both.await?;
-        self.keyring = self.replica.follow(self.keyring.clone(), changed)?;
-        Ok(value)
-    }
-
-    /// Finds the calling device and prepares its update. `also` reads more about it in the same step.
+    /// Finds the calling device and prepares its update. `also` does more about it in the same step, and has
+    /// it locked unless that only reads.
     pub(super) async fn authenticate<T: Send + 'static>(
         &mut self,
-        also: impl Fn(&mut Transaction, &Device) -> Result<T, StoreError> + Send + 'static,
+        access: Access,
+        also: impl Fn(&mut Transaction, Caller, &mut Device) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<(Caller, Device, T), End> {
         let presented = self.connection.presented.clone().ok_or(Refusal::UnknownDevice)?;
         let caller = Caller { name: presented.name, key: presented.key, attempt: self.attempt };
-        let found = self.read(Some(caller), move |tables| match caller.read(tables)? {
-            Ok(device) => also(tables, &device).map(|more| Ok((device, more))),
+        let find = if access == Access::Read { Caller::read } else { Caller::lock };
+        let found = self.transact(access, Some(caller), move |tables| match find(&caller, tables)? {
+            Ok(mut device) => also(tables, caller, &mut device).map(|more| Ok((device, more))),
             Err(refusal) => Ok(Err(refusal)),
         });
         let found = found.await?;

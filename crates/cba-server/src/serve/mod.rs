@@ -1,7 +1,7 @@
 //! `cba-server serve`.
 //!
-//! Network threads do TLS and framing, a pool of its own does the matching, and the store and the monitor have
-//! their threads. `requests` depends on `exchange`, that on `connection`, and all on `replica`.
+//! Network threads do TLS, framing and short proofs, a pool of its own does other matching, and the store and
+//! the monitor have their threads. `requests` depends on `exchange`, that on `connection`, and all on `replica`.
 
 mod admission;
 mod cache;

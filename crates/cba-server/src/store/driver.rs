@@ -6,7 +6,8 @@ use serde::de::DeserializeOwned;
 use super::{Result, StoreError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Access {
+pub(crate) enum Access {
+    /// From a snapshot that holds all that was committed before the call.
     Read,
     /// For changes that others must see, but that a power cut may lose.
     Note,
@@ -125,6 +126,11 @@ pub(super) trait Driver: Send {
 
     /// Runs a `SELECT`, and streams its rows.
     fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()>;
+
+    /// Runs several, each after the one before it. A driver may send them together.
+    fn queries(&mut self, queries: &mut [(&str, &[Value], Visitor)]) -> Result<()> {
+        queries.iter_mut().try_for_each(|(sql, parameters, visit)| self.query(sql, parameters, visit))
+    }
 
     fn has_table(&mut self, name: &str) -> Result<bool>;
 

@@ -22,7 +22,8 @@ use std::path::PathBuf;
 
 pub(crate) use alerts::StoredWebhook;
 pub(crate) use audit::AuditCursor;
-use driver::{Access, Driver};
+pub(crate) use driver::Access;
+use driver::Driver;
 pub(crate) use history::{History, RecordingKind};
 pub(crate) use pool::Pool;
 pub(crate) use postgres::PostgresUrl;

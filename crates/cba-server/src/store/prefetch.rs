@@ -6,8 +6,8 @@ use cba_proto::DeviceName;
 
 use super::{
     Result, Transaction,
-    driver::{Access, Value, placeholders},
-    queries::device,
+    driver::{Access, Row, Value, placeholders},
+    queries::{device, revision_of},
 };
 use crate::device::{AttemptId, Decision, Device};
 
@@ -39,34 +39,39 @@ impl Transaction<'_> {
     pub(super) fn prefetch(&mut self, access: Access, subjects: &[Subject]) -> Result<()> {
         let names: Vec<Value> = subjects.iter().map(|subject| (&subject.device).into()).collect();
         let lock = if access == Access::Read { "" } else { "FOR UPDATE SKIP LOCKED" };
-        let sql = format!(
+        let of_devices = format!(
             "SELECT record, watch FROM devices WHERE name IN {} {lock}",
             placeholders(0, names.len())
         );
-        let devices = self.all(&sql, &names, device)?;
-        self.fetched.devices.extend(devices.into_iter().map(|device| (device.name, device)));
 
         // A statement of its own, which sees all that was committed before the locks were taken.
         let attempts: Vec<_> =
             subjects.iter().filter_map(|subject| Some((subject.device, subject.attempt?))).collect();
-        if attempts.is_empty() {
-            return Ok(());
-        }
         let keys: Vec<_> =
             attempts.iter().flat_map(|(name, attempt)| [name.into(), Value::Blob(&attempt.0)]).collect();
         let rows: Vec<_> = (0..attempts.len()).map(|row| placeholders(2 * row, 2)).collect();
-        let sql = format!(
-            "SELECT (SELECT record FROM verdicts WHERE device = column1 AND attempt = column2), column1, column2
-             FROM (VALUES {}) wanted",
-            rows.join(", ")
-        );
-        let found = self.all(&sql, &keys, |row| {
+        let mut of_others = String::from("SELECT record, NULL::text, NULL::bytea FROM fleet");
+        if !attempts.is_empty() {
+            of_others += &format!(
+                " UNION ALL SELECT (SELECT record FROM verdicts WHERE device = column1 AND attempt = column2), column1, column2
+                  FROM (VALUES {}) wanted",
+                rows.join(", ")
+            );
+        }
+        let Fetched { devices, decisions, fleet_revision } = &mut self.fetched;
+        let mut keep_device = |row: Row| device(row).map(|device| _ = devices.insert(device.name, device));
+        let mut keep_other = |row: Row| {
+            if row.is_null(1) {
+                *fleet_revision = Some(revision_of(row.blob(0)?));
+                return Ok(());
+            }
             let (name, attempt) = (row.text(1)?, row.blob(2)?);
             let key = attempts.iter().find(|key| key.0.as_str() == name && key.1.0 == attempt).copied();
-            Ok(key.zip(Some(if row.is_null(0) { None } else { Some(row.record(0)?) })))
-        })?;
-        self.fetched.decisions.extend(found.into_iter().flatten());
-        Ok(())
+            decisions.extend(key.zip(Some(if row.is_null(0) { None } else { Some(row.record(0)?) })));
+            Ok(())
+        };
+        self.driver
+            .queries(&mut [(&of_devices, &names, &mut keep_device), (&of_others, &keys, &mut keep_other)])
     }
 
     pub(super) fn has_fetched(&self, subject: Subject) -> bool {

@@ -53,6 +53,11 @@ fn fleet(row: Row) -> Result<Fleet> {
     Ok(fleet)
 }
 
+/// A hash, and never 0: the stored count comes round again after an old dump is loaded.
+pub(super) fn revision_of(fleet_record: &[u8]) -> u64 {
+    u64::from_le_bytes(hash(fleet_record)).max(1)
+}
+
 impl Transaction<'_> {
     /// Fails if the database's own structure is damaged.
     pub(crate) fn check(&mut self) -> Result<()> {
@@ -67,14 +72,13 @@ impl Transaction<'_> {
         self.one("SELECT record, hand_overs FROM fleet", &[], fleet)?.ok_or_else(StoreError::lost_fleet)
     }
 
-    /// The fleet and its revision, unless that is still `known`. A revision is a hash, and never 0: the
-    /// stored count comes round again after an old dump is loaded.
+    /// The fleet and its revision, unless that is still `known`.
     pub(crate) fn changed_fleet(&mut self, known: u64) -> Result<Option<(u64, Fleet)>> {
         if self.fetched.fleet_revision == Some(known) {
             return Ok(None);
         }
         let found = self.one("SELECT record, hand_overs FROM fleet", &[], |row| {
-            let revision = u64::from_le_bytes(hash(row.blob(0)?)).max(1);
+            let revision = revision_of(row.blob(0)?);
             Ok((revision, (revision != known).then(|| fleet(row)).transpose()?))
         });
         let (revision, changed) = found?.ok_or_else(StoreError::lost_fleet)?;

@@ -108,7 +108,8 @@ mod tests {
     #[test]
     fn both_databases_get_the_same_tables() {
         for Migration { sqlite, postgres } in MIGRATIONS {
-            assert_eq!(sqlite.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", ""), *postgres);
+            let shared = postgres.split("\n-- PostgreSQL only").next().unwrap();
+            assert_eq!(sqlite.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", ""), shared);
         }
     }
 

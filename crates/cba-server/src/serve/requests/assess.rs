@@ -5,6 +5,7 @@ use cba_proto::{server::Reply, wire::MAX_CONTROL_LEN};
 use crate::{
     clock,
     serve::{end::End, exchange::Exchange, place::Place},
+    store::Access,
 };
 
 /// Leaves room in the reply for the line on settling.
@@ -12,8 +13,9 @@ const MAX_LEN: usize = MAX_CONTROL_LEN - 256;
 
 pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
-    let (caller, device, place) =
-        exchange.authenticate(move |tables, device| Place::look_up(&replica, tables, device)).await?;
+    let (caller, device, place) = exchange
+        .authenticate(Access::Read, move |tables, _, device| Place::look_up(&replica, tables, device))
+        .await?;
     let (_, template) = place.open(&exchange.replica, caller.name).await?;
     let mut text = template.assessment();
     text.truncate(text.floor_char_boundary(MAX_LEN));

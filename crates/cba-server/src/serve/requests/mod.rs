@@ -21,7 +21,7 @@ use super::{
     exchange::Exchange,
     metrics::{Ending, RequestKind},
 };
-use crate::{device::AttemptId, keys::random};
+use crate::{device::AttemptId, keys::random, store::Access};
 
 /// A client that has shown no device's key needs three: for the keys, for the hand-overs, and to register.
 const STRANGER_EXCHANGES: usize = 4;
@@ -106,7 +106,9 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         Request::Keys => (Kind::Keys, send_keys(exchange).await),
         Request::HandOvers => (Kind::HandOvers, send_hand_overs(exchange).await),
         Request::Register { token, csr } => (Kind::Register, register::run(exchange, &token, &csr).await),
-        Request::Sync => (Kind::Sync, exchange.authenticate(|_, _| Ok(())).await.map(|_| Reply::Done)),
+        Request::Sync => {
+            (Kind::Sync, exchange.authenticate(Access::Read, |_, _, _| Ok(())).await.map(|_| Reply::Done))
+        }
         Request::Enrol { attempt } => (Kind::Enrol, enrol::run(exchange, AttemptId(attempt), false).await),
         Request::GuidedEnrol { attempt } => {
             (Kind::Enrol, enrol::run(exchange, AttemptId(attempt), true).await)
@@ -122,13 +124,13 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
 }
 
 async fn send_keys(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
-    exchange.read(None, |_| Ok(())).await?;
+    exchange.transact(Access::Read, None, |_| Ok(())).await?;
     exchange.update().keys = Some(exchange.keyring.fleet.signed_key_set().clone());
     Ok(Reply::Done)
 }
 
 async fn send_hand_overs(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
-    exchange.read(None, |_| Ok(())).await?;
+    exchange.transact(Access::Read, None, |_| Ok(())).await?;
     Ok(Reply::HandOvers(exchange.keyring.fleet.hand_overs.clone()))
 }
 

@@ -11,13 +11,14 @@ use crate::{
     device::Redeemed,
     keys::requested_key,
     serve::{end::End, exchange::Exchange},
+    store::Access,
 };
 
 pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8]) -> Result<Reply, End> {
     let (digest, now) = (token.digest(), clock::now());
     let key = requested_key(csr).ok_or(Refusal::BadRequest)?;
     // A read first, so that guesses at a token cost no write.
-    let invited = exchange.read(None, move |tables| tables.invited(&digest)).await?;
+    let invited = exchange.transact(Access::Read, None, move |tables| tables.invited(&digest)).await?;
     let name = invited.ok_or(Refusal::InviteUnknown)?.name;
     exchange.subject = Some(name);
 

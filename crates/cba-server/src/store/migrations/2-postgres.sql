@@ -25,3 +25,6 @@ CREATE TABLE alerts (
     PRIMARY KEY (webhook, device, serial)
 );
 CREATE INDEX alerts_by_due ON alerts (webhook, due);
+
+-- PostgreSQL only: a chunk stays whole in its row, since it does not compress and changes with each proof.
+ALTER TABLE history SET (toast_tuple_target = 8160);

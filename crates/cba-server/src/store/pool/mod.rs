@@ -112,7 +112,7 @@ impl Scope<'_> {
         self.run(Access::Note, work).await
     }
 
-    async fn run<T: Send + 'static>(
+    pub(crate) async fn run<T: Send + 'static>(
         self,
         access: Access,
         work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,

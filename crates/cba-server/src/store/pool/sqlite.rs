@@ -6,7 +6,7 @@ use std::{
     path::Path,
     sync::mpsc,
     thread::{self, JoinHandle},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use super::{
@@ -14,6 +14,9 @@ use super::{
     work::{MAX_BATCH, Work},
 };
 use crate::store::{Location, Result, Store, StoreError, driver::Access, sqlite::checkpoint_until};
+
+/// While jobs come several at a time, transactions start this far apart: one costs far more than a job in it.
+const BUSY_INTERVAL: Duration = Duration::from_millis(3);
 
 struct Job {
     access: Access,
@@ -67,8 +70,12 @@ impl Worker {
             for job in stale {
                 job.work.finish(Err(too_slow()));
             }
-            if !fresh.is_empty() {
+            let (count, started) = (fresh.len(), Instant::now());
+            if count > 0 {
                 self.complete(fresh);
+            }
+            if count > 1 {
+                thread::sleep(BUSY_INTERVAL.saturating_sub(started.elapsed()));
             }
         }
     }

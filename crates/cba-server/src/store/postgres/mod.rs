@@ -25,7 +25,7 @@ use futures_util::{FutureExt, TryStreamExt};
 use joined::Joined;
 use tokio::{runtime::Builder, time::timeout};
 use tokio_postgres::{
-    Client,
+    Client, RowStream,
     types::{ToSql, Type},
 };
 pub(crate) use url::PostgresUrl;
@@ -143,6 +143,23 @@ impl Postgres {
         answers.into_iter().collect()
     }
 
+    /// The visitor runs outside the runtime, since it may use another connection.
+    fn visit_rows(&mut self, rows: RowStream, visit: Visitor) -> Result<()> {
+        let mut rows = pin!(rows);
+        while let Some(row) = self.wait(ANSWER_TIMEOUT, rows.try_next())? {
+            let values = row.columns().iter().enumerate().map(|(index, column)| {
+                let value = match *column.type_() {
+                    Type::INT8 => row.try_get::<_, Option<_>>(index)?.map(Value::Integer),
+                    Type::TEXT => row.try_get::<_, Option<_>>(index)?.map(Value::Text),
+                    _ => row.try_get::<_, Option<_>>(index)?.map(Value::Blob),
+                };
+                Ok(value.unwrap_or(Value::Null))
+            });
+            visit(Row(&values.collect::<Result<Vec<_>>>()?))?;
+        }
+        Ok(())
+    }
+
     /// Were `BEGIN` to fail, a change sent behind it would be committed by itself.
     fn prepare_for_change(&mut self) -> Result<()> {
         let must_wait = self.is_beginning || self.unanswered.len() >= MAX_UNANSWERED;
@@ -206,26 +223,24 @@ impl Driver for Postgres {
     }
 
     fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
-        self.send_inserts(|joined| joined.must_precede(sql))?;
+        self.queries(&mut [(sql, parameters, visit)])
+    }
+
+    fn queries(&mut self, queries: &mut [(&str, &[Value], Visitor)]) -> Result<()> {
+        self.send_inserts(|joined| queries.iter().any(|(sql, ..)| joined.must_precede(sql)))?;
         let client = self.client.clone();
-        let mut query = pin!(client.query_typed_raw(sql, typed(parameters)));
-        let at_once = (&mut query).now_or_never();
+        let send = |&(sql, parameters, _): &(_, _, _)| {
+            let mut query = Box::pin(client.query_typed_raw(sql, typed(parameters)));
+            ((&mut query).now_or_never(), query)
+        };
+        let sent: Vec<_> = queries.iter().map(send).collect();
         self.catch_up(ANSWER_TIMEOUT)?;
-        let mut rows = pin!(match at_once {
-            Some(answer) => answer?,
-            None => self.wait(ANSWER_TIMEOUT, query)?,
-        });
-        // The visitor runs outside the runtime, since it may use another connection.
-        while let Some(row) = self.wait(ANSWER_TIMEOUT, rows.try_next())? {
-            let values = row.columns().iter().enumerate().map(|(index, column)| {
-                let value = match *column.type_() {
-                    Type::INT8 => row.try_get::<_, Option<_>>(index)?.map(Value::Integer),
-                    Type::TEXT => row.try_get::<_, Option<_>>(index)?.map(Value::Text),
-                    _ => row.try_get::<_, Option<_>>(index)?.map(Value::Blob),
-                };
-                Ok(value.unwrap_or(Value::Null))
-            });
-            visit(Row(&values.collect::<Result<Vec<_>>>()?))?;
+        for ((at_once, query), (.., visit)) in sent.into_iter().zip(queries) {
+            let rows = match at_once {
+                Some(answer) => answer?,
+                None => self.wait(ANSWER_TIMEOUT, query)?,
+            };
+            self.visit_rows(rows, visit)?;
         }
         Ok(())
     }

@@ -23,6 +23,7 @@ use crate::{
         exchange::{Caller, Exchange},
         intake::{Intake, Matcher},
     },
+    store::Access,
     store::RecordingKind,
 };
 
@@ -45,7 +46,7 @@ pub(super) async fn run(
     attempt: AttemptId,
     is_guided: bool,
 ) -> Result<Reply, End> {
-    let (caller, mut device, ()) = exchange.authenticate(|_, _| Ok(())).await?;
+    let (caller, mut device, ()) = exchange.authenticate(Access::Read, |_, _, _| Ok(())).await?;
     if let Some(answer) = repeated(&device, attempt) {
         return Ok(answer.map(|()| Reply::Done)?);
     }

@@ -20,11 +20,11 @@ use crate::{
     keys::random,
     serve::{
         end::End,
-        exchange::{Caller, Exchange},
+        exchange::Exchange,
         intake::{Heard, Intake, Matcher},
         place::Place,
     },
-    store::StoreError,
+    store::{Access, StoreError},
 };
 
 impl Matcher for Session {
@@ -41,37 +41,18 @@ fn session(template: Arc<Template>, strictness: Strictness, purpose: Purpose) ->
 
 pub(super) async fn run(
     exchange: &mut Exchange<'_>,
-    caller: Caller,
-    mut device: Device,
+    mut trial: Trial,
+    device: Device,
     place: Place,
-    purpose: Purpose,
 ) -> Result<Decision, End> {
+    let Trial { caller, purpose, .. } = trial;
     let replica = exchange.replica.clone();
     // A full PostgreSQL can still count the guess, though it cannot store the verdict that would clear it.
     if replica.store.write_fault() == Some(StoreError::Full) {
         return Err(StoreError::Full.into());
     }
-    let (enrolled, template) = place.open(&replica, caller.name).await?;
-    let mut trial = Trial {
-        replica: replica.clone(),
-        caller,
-        exchange: exchange.id,
-        purpose,
-        enrolled,
-        assurance: device.terms.assurance,
-        is_template_unsafe: template.is_unsafe(),
-        history: device.history,
-        asked_at: None,
-        earlier_guesses: None,
-    };
-    // On a copy, so that a device that is over its limit need not record.
-    trial.admit(&mut device, clock::now())?;
-    if purpose.is_live() {
-        let so_far = trial.clone();
-        trial.asked_at =
-            Some(replica.store.about(caller.name.into()).note(move |tables| so_far.open(tables)).await??);
-    }
-
+    let (_, template) = place.open(&replica, caller.name).await?;
+    trial.is_template_unsafe = template.is_unsafe();
     let session = session(template, device.terms.strictness, purpose);
     // A proof goes its own way, since it may have to without a server.
     let touring = device.touring_radio().filter(|_| purpose.is_heartbeat() && !device.tour().is_empty());
@@ -93,8 +74,9 @@ pub(super) async fn run(
         }
     };
     let recorded = intake.recorded();
-    let (decision, device) =
-        exchange.write(caller, move |tables| trial.decide(tables, &judged, recorded)).await??;
+    let (decision, device) = exchange
+        .transact(Access::Write, Some(caller), move |tables| trial.decide(tables, &judged, recorded))
+        .await??;
     // The template's transmitters may have changed.
     exchange.offer_changes(&device)?;
     Ok(decision)

@@ -13,8 +13,10 @@ use super::trial::{Purpose, Trial};
 use crate::{
     clock,
     device::{
-        Decision, Device, HistoryId, NewTemplate, Outcome, PlaceCertificate, RefusalDetails, Score, is_late,
+        Decision, Device, ExchangeId, HistoryId, NewTemplate, Outcome, PlaceCertificate, RefusalDetails,
+        Score, is_late,
     },
+    serve::{exchange::Caller, place::Place, replica::Replica},
     store::{RecordingKind, StoreError, Transaction},
 };
 
@@ -39,16 +41,40 @@ pub(super) struct Judged {
     pub(super) frames: SentFrames,
 }
 
-impl Trial {
-    /// Puts a live attempt on record before it is asked to record, and gives the time from which it ages.
-    pub(super) fn open(&self, tables: &mut Transaction) -> Entered<u64> {
-        let start = |mut device| self.start(&mut device, clock::now()).map(|asked_at| (device, asked_at));
-        match self.caller.lock(tables)?.and_then(start) {
-            Ok((device, asked_at)) => tables.save_device(&device).map(|()| Ok(asked_at)),
-            Err(refusal) => Ok(Err(refusal)),
-        }
-    }
+/// How an attempt begins.
+pub(super) enum Start {
+    Decided(Decision),
+    Open(Box<Trial>, Place),
+}
 
+/// Refuses a device that is over its limit before it records, and puts a live attempt on record. For that the
+/// device must be locked.
+pub(super) fn open(
+    tables: &mut Transaction,
+    replica: &Arc<Replica>,
+    caller: Caller,
+    exchange: ExchangeId,
+    purpose: Purpose,
+    device: &mut Device,
+) -> Entered<Start> {
+    if let Purpose::Proof { attempt, .. } = purpose
+        && let Some(decision) = tables.decision(&caller.name, attempt)?
+    {
+        return Ok(Ok(Start::Decided(decision)));
+    }
+    let Some(mut trial) = Trial::new(replica.clone(), caller, exchange, purpose, device) else {
+        return Ok(Err(Refusal::NotEnrolled));
+    };
+    if let Err(refusal) = trial.start(device, clock::now()) {
+        return Ok(Err(refusal));
+    }
+    if purpose.is_live() {
+        tables.save_device(device)?;
+    }
+    Ok(Ok(Start::Open(Box::new(trial), Place::look_up(replica, tables, device)?)))
+}
+
+impl Trial {
     /// Counts a guess before its frames are judged, so that each of several at once meets the threshold of
     /// its own number. Gives how many came before it.
     pub(super) fn hold(&self, tables: &mut Transaction) -> Entered<u32> {

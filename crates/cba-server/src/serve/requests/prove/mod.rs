@@ -9,19 +9,37 @@ use cba_proto::{
     Claims, DeviceName, Nonce,
     server::{Refusal, Reply},
 };
+use ledger::Start;
 use trial::Purpose;
 
 use crate::{
     clock,
-    device::{AttemptId, Decision, Outcome},
+    device::{AttemptId, Decision, Device, Outcome},
     keys::requested_key,
-    serve::{end::End, exchange::Exchange, place::Place},
+    serve::{end::End, exchange::Exchange},
+    store::Access,
 };
 
-/// What the store has for an attempt.
-enum Start {
-    Decided(Decision),
-    Open(Place),
+/// The caller's name, and the verdict that its attempt has or gets. `purpose` is told the device as it is now.
+async fn decide(
+    exchange: &mut Exchange<'_>,
+    access: Access,
+    purpose: impl Fn(&Device) -> Result<Purpose, Refusal> + Send + 'static,
+) -> Result<(DeviceName, Purpose, Decision), End> {
+    let (replica, id) = (exchange.replica.clone(), exchange.id);
+    let found = exchange.authenticate(access, move |tables, caller, device| match purpose(device) {
+        Ok(purpose) => {
+            Ok(ledger::open(tables, &replica, caller, id, purpose, device)?.map(|start| (purpose, start)))
+        }
+        Err(refusal) => Ok(Err(refusal)),
+    });
+    let (caller, device, opened) = found.await?;
+    let (purpose, start) = opened?;
+    let decision = match start {
+        Start::Decided(decision) => decision,
+        Start::Open(trial, place) => judge::run(exchange, *trial, device, place).await?,
+    };
+    Ok((caller.name, purpose, decision))
 }
 
 pub(super) async fn for_peer(
@@ -30,41 +48,30 @@ pub(super) async fn for_peer(
     nonce: Nonce,
     deferred: bool,
 ) -> Result<Reply, End> {
-    let replica = exchange.replica.clone();
     exchange.attempt = Some(attempt);
-    let found =
-        exchange.authenticate(move |tables, device| match tables.decision(&device.name, attempt)? {
-            Some(decision) => Ok(Start::Decided(decision)),
-            None => Place::look_up(&replica, tables, device).map(Start::Open),
-        });
-    let (caller, device, start) = found.await?;
-    let decision = match start {
-        Start::Decided(decision) => decision,
-        Start::Open(place) => {
-            judge::run(exchange, caller, device, place, Purpose::Proof { attempt, nonce, deferred }).await?
-        }
-    };
-    sign(exchange, caller.name, decision, nonce, deferred)
+    let access = if deferred { Access::Read } else { Access::Note };
+    let (name, _, decision) =
+        decide(exchange, access, move |_| Ok(Purpose::Proof { attempt, nonce, deferred })).await?;
+    sign(exchange, name, decision, nonce, deferred)
 }
 
 pub(super) async fn heartbeat(exchange: &mut Exchange<'_>, csr: Option<&[u8]>) -> Result<Reply, End> {
-    let replica = exchange.replica.clone();
-    if replica.admission.is_half_full() {
+    if exchange.replica.admission.is_half_full() {
         return Err(End::Busy);
     }
-    let (caller, device, place) =
-        exchange.authenticate(move |tables, device| Place::look_up(&replica, tables, device)).await?;
-    let is_settling = device.watch.settling.end(clock::now()).is_some();
-    let key = csr.map(|csr| requested_key(csr).ok_or(Refusal::BadRequest)).transpose()?;
-    let purpose = Purpose::Heartbeat { is_settling, certifies: key };
-    let Decision { outcome, time, assurance, .. } =
-        judge::run(exchange, caller, device, place, purpose).await?;
-    Ok(match (outcome, key) {
+    let key = csr.map(requested_key);
+    let purpose = move |device: &Device| {
+        let certifies = key.map(|key| key.ok_or(Refusal::BadRequest)).transpose()?;
+        Ok(Purpose::Heartbeat { is_settling: device.watch.settling.end(clock::now()).is_some(), certifies })
+    };
+    let (name, purpose, Decision { outcome, time, assurance, .. }) =
+        decide(exchange, Access::Note, purpose).await?;
+    Ok(match (outcome, key.flatten()) {
         (Outcome::Accepted, Some(key)) => {
             let until = time + exchange.replica.config.place_certificate_lifetime.as_secs();
-            Reply::Certificate(exchange.keyring.issue_for_place(caller.name, assurance, key, time, until)?)
+            Reply::Certificate(exchange.keyring.issue_for_place(name, assurance, key, time, until)?)
         }
-        (Outcome::Mismatch, _) if is_settling => Reply::Refused(Refusal::StillSettling),
+        (Outcome::Mismatch, _) if purpose.is_settling() => Reply::Refused(Refusal::StillSettling),
         _ => outcome.refusal().map_or(Reply::Done, Reply::Refused),
     })
 }

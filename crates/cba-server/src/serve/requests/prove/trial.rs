@@ -57,6 +57,28 @@ pub(super) struct Trial {
 }
 
 impl Trial {
+    /// There is none for a device that is not enrolled.
+    pub(super) fn new(
+        replica: Arc<Replica>,
+        caller: Caller,
+        exchange: ExchangeId,
+        purpose: Purpose,
+        device: &Device,
+    ) -> Option<Self> {
+        Some(Self {
+            replica,
+            caller,
+            exchange,
+            purpose,
+            enrolled: device.enrolled.clone()?,
+            assurance: device.terms.assurance,
+            is_template_unsafe: device.watch.has_unsafe_template,
+            history: device.history,
+            asked_at: None,
+            earlier_guesses: None,
+        })
+    }
+
     fn is_of(&self, device: &Device) -> bool {
         let name = |enrolled: &Enrolled| (enrolled.attempt, enrolled.time);
         device.enrolled.as_ref().map(name) == Some(name(&self.enrolled))
@@ -73,19 +95,22 @@ impl Trial {
         device.strikes.admit(attempt, self.exchange, if deferred { limit.for_queue() } else { limit }, now)
     }
 
-    /// Lets a live recording start, and gives the time from which it ages.
-    pub(super) fn start(&self, device: &mut Device, now: u64) -> Result<u64, Refusal> {
+    /// Lets a recording start, and notes the time from which a live one ages.
+    pub(super) fn start(&mut self, device: &mut Device, now: u64) -> Result<(), Refusal> {
         self.admit(device, now)?;
-        device.watch.has_unsafe_template = self.is_template_unsafe;
+        if !self.purpose.is_live() {
+            return Ok(());
+        }
         device.drop_lapsed_permissions(now);
         device.watch.sightings.note_contact(now);
-        match self.purpose {
-            Purpose::Proof { attempt, .. } => Ok(device.watch.undecided.ask(attempt, now)),
+        self.asked_at = Some(match self.purpose {
+            Purpose::Proof { attempt, .. } => device.watch.undecided.ask(attempt, now),
             Purpose::Heartbeat { .. } => {
                 device.watch.sightings.begin_heartbeat(now);
-                device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now).map(|()| now)
+                device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now).map(|()| now)?
             }
-        }
+        });
+        Ok(())
     }
 
     /// Counts it as a guess, unless it is one already. Gives how many came before it.
@@ -100,6 +125,7 @@ impl Trial {
     /// Counts a verdict for or against the device.
     pub(super) fn count(&self, device: &mut Device, decision: &Decision, now: u64) {
         let outcome = decision.outcome;
+        device.watch.has_unsafe_template = self.is_template_unsafe;
         device.watch.sightings.note_contact(now);
         match self.purpose {
             Purpose::Proof { attempt, .. } => match outcome {
