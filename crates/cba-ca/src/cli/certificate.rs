@@ -18,7 +18,7 @@ use tempfile::NamedTempFile;
 use x509_cert::{
     Certificate,
     der::{
-        Decode,
+        Decode, DecodePem,
         pem::{self, LineEnding},
     },
 };
@@ -26,6 +26,8 @@ use zeroize::Zeroizing;
 
 const MAX_FILE_LEN: usize = 64 * 1024;
 const MAX_LINKS: usize = 40;
+/// In the name of every place CA.
+const PLACE_CA: &str = "place CA";
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum CertificateError {
@@ -39,7 +41,7 @@ pub(super) enum CertificateError {
     )]
     NoKey(PathBuf),
     #[error(
-        "{0} holds something other than a certificate, and would be replaced; give --certificate another file"
+        "{0} holds something other than one place certificate, and would be replaced; give --certificate another file"
     )]
     Occupied(PathBuf),
     #[error("the certificate and its key need a file each; give --certificate and --key different ones")]
@@ -76,7 +78,21 @@ pub(super) struct Files<'a> {
     pub(super) key: &'a Path,
 }
 
+impl Renewal {
+    fn of(certificate: &Certificate) -> Self {
+        let validity = certificate.tbs_certificate.validity;
+        let [from, until] = [validity.not_before, validity.not_after].map(|time| time.to_unix_duration());
+        Self { expires: until.as_secs(), lifetime: until.saturating_sub(from) }
+    }
+}
+
 impl Files<'_> {
+    /// The certificate that is there now.
+    pub(super) fn stored(&self) -> Option<Renewal> {
+        let text = self.certificate.is_file().then(|| read_text(self.certificate, MAX_FILE_LEN))?.ok()?;
+        parse_place_certificate(&text).as_ref().map(Renewal::of)
+    }
+
     /// A PKCS#10 request for the key as it is now, or for a new one. It fails if the certificate could not be stored.
     pub(super) fn request(&self) -> Result<Vec<u8>> {
         let (certificate, key) = (resolve(self.certificate)?, resolve(self.key)?);
@@ -94,15 +110,19 @@ impl Files<'_> {
 
     /// Replaces the certificate in one step. It keeps the old file's owner and mode.
     pub(super) fn store(&self, der: &[u8]) -> Result<Renewal> {
-        let validity =
-            Certificate::from_der(der).map_err(|_| CertificateError::Unreadable)?.tbs_certificate.validity;
+        let certificate = Certificate::from_der(der).map_err(|_| CertificateError::Unreadable)?;
         let text = pem::encode_string("CERTIFICATE", LineEnding::LF, der)
             .map_err(|_| CertificateError::Unreadable)?;
         let path = resolve(self.certificate)?;
         let (mut file, old) = (draft(&path)?, fs::metadata(&path).ok());
-        if let Some(old) = &old {
-            // Only root may give a file away.
-            let _ = fchown(&file, None, Some(old.gid())).and_then(|()| fchown(&file, Some(old.uid()), None));
+        if let Some(old) = &old
+            && let Err(error) =
+                fchown(&file, None, Some(old.gid())).and_then(|()| fchown(&file, Some(old.uid()), None))
+        {
+            cba_cli::tell(format_args!(
+                "cba: warning: {} cannot keep its owner and group ({error}); let all read it, since it is no secret",
+                path.display()
+            ));
         }
         let mode = old.map_or(Permissions::from_mode(0o644), |old| old.permissions());
         let replace = || {
@@ -112,8 +132,7 @@ impl Files<'_> {
             sync_folder(&path)
         };
         replace().map_err(|error| CertificateError::Write(path.clone(), error))?;
-        let [from, until] = [validity.not_before, validity.not_after].map(|time| time.to_unix_duration());
-        Ok(Renewal { expires: until.as_secs(), lifetime: until.saturating_sub(from) })
+        Ok(Renewal::of(&certificate))
     }
 }
 
@@ -124,7 +143,10 @@ fn resolve(given: &Path) -> Result<PathBuf> {
         let Ok(target) = fs::read_link(&path) else { break };
         path = folder(&path).join(target);
     }
-    let name = path.file_name().ok_or_else(|| ErrorKind::IsADirectory.into());
+    let name = path
+        .file_name()
+        .filter(|_| !path.as_os_str().as_encoded_bytes().ends_with(b"/"))
+        .ok_or_else(|| ErrorKind::IsADirectory.into());
     let resolved = name.and_then(|name| Ok(folder(&path).canonicalize()?.join(name)));
     resolved.map_err(|error| CertificateError::Write(given.into(), error))
 }
@@ -153,11 +175,17 @@ fn sync_folder(path: &Path) -> io::Result<()> {
 fn check_replaceable(path: &Path) -> Result<()> {
     let Ok(found) = fs::metadata(path) else { return Ok(()) };
     let text = found.is_file().then(|| read_text(path, MAX_FILE_LEN)).transpose()?;
-    let is_replaceable = text.is_some_and(|text| {
-        text.trim().is_empty()
-            || text.contains("-----BEGIN CERTIFICATE-----") && !text.contains("PRIVATE KEY")
-    });
+    let is_replaceable =
+        text.is_some_and(|text| text.trim().is_empty() || parse_place_certificate(&text).is_some());
     if is_replaceable { Ok(()) } else { Err(CertificateError::Occupied(path.into())) }
+}
+
+/// If the text has one and no other block. A place CA's own certificate is none.
+fn parse_place_certificate(text: &str) -> Option<Certificate> {
+    let block = block(text, "CERTIFICATE").filter(|_| text.matches("-----BEGIN ").count() == 1)?;
+    let certificate = Certificate::from_pem(&*block).ok()?;
+    let (issuer, subject) = (&certificate.tbs_certificate.issuer, &certificate.tbs_certificate.subject);
+    (issuer != subject && issuer.to_string().contains(PLACE_CA)).then_some(certificate)
 }
 
 fn create_key(path: &Path) -> Result<()> {
@@ -181,12 +209,14 @@ fn read_key(path: &Path) -> Result<Zeroizing<KeyPair>> {
 
 /// In either form that OpenSSL writes, with anything around it.
 fn parse_key(text: &str) -> Option<SecretKey> {
-    let block = |label: &str| {
-        let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
-        let body = text.split_once(&begin)?.1.split_once(&end)?.0;
-        let lines = Zeroizing::new(body.split_whitespace().collect::<Vec<_>>().join("\n"));
-        Some(Zeroizing::new(format!("{begin}\n{}\n{end}\n", *lines)))
-    };
-    let pkcs8 = block("PRIVATE KEY").and_then(|pem| SecretKey::from_pkcs8_pem(&pem).ok());
-    pkcs8.or_else(|| SecretKey::from_sec1_pem(&block("EC PRIVATE KEY")?).ok())
+    let pkcs8 = block(text, "PRIVATE KEY").and_then(|pem| SecretKey::from_pkcs8_pem(&pem).ok());
+    pkcs8.or_else(|| SecretKey::from_sec1_pem(&block(text, "EC PRIVATE KEY")?).ok())
+}
+
+/// The first PEM block with this label, without the blanks that editors add.
+fn block(text: &str, label: &str) -> Option<Zeroizing<String>> {
+    let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
+    let body = text.split_once(&begin)?.1.split_once(&end)?.0;
+    let lines = Zeroizing::new(body.split_whitespace().collect::<Vec<_>>().join("\n"));
+    Some(Zeroizing::new(format!("{begin}\n{}\n{end}\n", *lines)))
 }

@@ -39,10 +39,10 @@ enum Ending {
 
 /// Runs the heartbeats, and gives the exit status.
 pub(super) fn run(watch: &Watch, tee: &Tee, format: Format, stop: &Arc<Cancellation>) -> Result<u8, Error> {
-    let (mut status, mut done, mut period) = (EXIT_TRY_LATER, 0_u64, watch.every);
+    let (mut status, mut done) = (EXIT_TRY_LATER, 0_u64);
     loop {
         let started = Instant::now();
-        let report = match heartbeat(watch, tee, stop, &mut period) {
+        let report = match heartbeat(watch, tee, stop) {
             Ok(Ending::Stopped) => return Ok(0),
             Err(_) if stop.comes_within(Duration::ZERO) => return Ok(0),
             Ok(Ending::GaveWay) => line("gave way to another command", json!({ "outcome": "gave_way" })),
@@ -64,21 +64,26 @@ pub(super) fn run(watch: &Watch, tee: &Tee, format: Format, stop: &Arc<Cancellat
         if watch.count.is_some_and(|count| done == u64::from(count.get())) {
             return Ok(status);
         }
-        if stop.comes_within(jittered(period, fastrand::f64()).saturating_sub(started.elapsed())) {
+        if stop.comes_within(jittered(period(watch), fastrand::f64()).saturating_sub(started.elapsed())) {
             return Ok(0);
         }
     }
 }
 
-/// One heartbeat, and all that follows from it. A short certificate shortens the period.
-fn heartbeat(
-    watch: &Watch,
-    tee: &Tee,
-    stop: &Arc<Cancellation>,
-    period: &mut Duration,
-) -> Result<Ending, Error> {
-    let files = watch.certificate.as_deref().zip(watch.key.as_deref());
-    let files = files.map(|(certificate, key)| Files { certificate, key });
+fn files(watch: &Watch) -> Option<Files<'_>> {
+    Some(Files { certificate: watch.certificate.as_deref()?, key: watch.key.as_deref()? })
+}
+
+/// A short certificate shortens it.
+fn period(watch: &Watch) -> Duration {
+    let hastened =
+        |stored: Renewal| watch.every.min(stored.lifetime / HEARTBEATS_PER_CERTIFICATE).max(SHORTEST_PERIOD);
+    files(watch).and_then(|files| files.stored()).map_or(watch.every, hastened)
+}
+
+/// One heartbeat, and all that follows from it.
+fn heartbeat(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<Ending, Error> {
+    let files = files(watch);
     let csr = files.as_ref().map(Files::request).transpose()?;
     match (record(tee, csr.as_deref(), stop)?, files) {
         ((Beat::Unfinished, _), _) => Ok(Ending::Stopped),
@@ -86,7 +91,6 @@ fn heartbeat(
         ((Beat::Accepted, _), None) => Ok(Ending::Accepted(None)),
         ((Beat::Accepted, certificate), Some(files)) => {
             let renewal = files.store(&certificate)?;
-            *period = watch.every.min(renewal.lifetime / HEARTBEATS_PER_CERTIFICATE).max(SHORTEST_PERIOD);
             watch.exec.as_deref().map_or(Ok(()), |script| hook::run(script, stop))?;
             Ok(Ending::Accepted(Some(renewal)))
         }

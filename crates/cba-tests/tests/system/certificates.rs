@@ -87,14 +87,19 @@ fn keys_of_openssl_are_taken_and_no_slip_costs_a_file() {
         assert_eq!(openssl(&fleet, "x509 -in place.crt -noout -pubkey"), public);
     }
     fleet.write("other.key", openssl(&fleet, "genpkey -algorithm ed25519"));
+    fleet.write("ca.pem", fleet.run("cba-server keys --place-ca --dir S").done());
+    fleet.write("chain.pem", fs::read(fleet.dir().join("place.crt")).unwrap().repeat(2));
     let contents = || {
-        ["place.crt", "place.key", "other.key", "pairing.txt"]
+        ["ca.pem", "chain.pem", "place.crt", "place.key", "other.key", "pairing.txt"]
             .map(|name| fs::read(fleet.dir().join(name)).unwrap())
     };
     let before = contents();
     for (options, cause) in [
         ("--certificate place.key --key place.crt", "would be replaced"),
         ("--certificate pairing.txt --key place.key", "would be replaced"),
+        ("--certificate ca.pem --key place.key", "would be replaced"),
+        ("--certificate chain.pem --key place.key", "would be replaced"),
+        ("--certificate new/ --key place.key", "directory"),
         ("--certificate S --key place.key", "would be replaced"),
         ("--certificate new --key ./new", "a file each"),
         ("--certificate place.crt --key other.key", "no P-256 private key"),
