@@ -14,7 +14,7 @@ use super::{connection::Connection, end::End, replica::Replica};
 use crate::{
     clock,
     device::{AttemptId, Device, ExchangeId},
-    keys::{CertificateStatus, KeyError, Keyring, hash},
+    keys::{CertificateStatus, KeyError, Keyring, Presented, hash},
     store::{Access, StoreError, Subject, Transaction},
 };
 
@@ -94,6 +94,27 @@ impl<'a> Exchange<'a> {
     ) -> Result<(Caller, Device, T), End> {
         let presented = self.connection.presented.clone().ok_or(Refusal::UnknownDevice)?;
         let caller = Caller { name: presented.name, key: presented.key, attempt: self.attempt };
+        // What `also` does must not be left half done by a reconnect. Strangers, too, get no further than a read.
+        if self.status(&presented) == CertificateStatus::Lapsed {
+            self.find(Access::Read, caller, &presented, |_, _, _| Ok(())).await?;
+        }
+        let (device, more) = self.find(access, caller, &presented, also).await?;
+        self.offer_changes(&device)?;
+        Ok((caller, device, more))
+    }
+
+    fn status(&self, presented: &Presented) -> CertificateStatus {
+        self.keyring.status(presented, self.replica.config.certificate_lifetime, clock::now())
+    }
+
+    /// Also renews the caller's certificate if that is due.
+    async fn find<T: Send + 'static>(
+        &mut self,
+        access: Access,
+        caller: Caller,
+        presented: &Presented,
+        also: impl Fn(&mut Transaction, Caller, &mut Device) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<(Device, T), End> {
         let find = if access == Access::Read { Caller::read } else { Caller::lock };
         let found = self.transact(access, Some(caller), move |tables| match find(&caller, tables)? {
             Ok(mut device) => also(tables, caller, &mut device).map(|more| Ok((device, more))),
@@ -102,10 +123,10 @@ impl<'a> Exchange<'a> {
         let found = found.await?;
         // A name alone is anyone's claim.
         self.subject = (!matches!(found, Err(Refusal::UnknownDevice))).then_some(caller.name);
-        let (device, more) = found?;
+        let found = found?;
         self.connection.recognise(caller.name);
 
-        let status = self.keyring.status(&presented, self.replica.config.certificate_lifetime, clock::now());
+        let status = self.status(presented);
         if status != CertificateStatus::Current && self.connection.renewed.is_none() {
             self.renew(caller, status).await?;
         }
@@ -113,8 +134,7 @@ impl<'a> Exchange<'a> {
             self.update().certificate = self.connection.renewed.clone();
             return Err(End::Reconnect);
         }
-        self.offer_changes(&device)?;
-        Ok((caller, device, more))
+        Ok(found)
     }
 
     async fn renew(&mut self, caller: Caller, status: CertificateStatus) -> Result<(), End> {

@@ -39,9 +39,13 @@ pub(crate) struct Alert {
 }
 
 impl Transaction<'_> {
-    /// Saves a locked device, and announces its presence if that has changed.
+    /// Saves a locked device, and announces its presence if that has changed. Silence is left to the sweep,
+    /// which knows whether a server was listening.
     pub(crate) fn save_announcing(&mut self, device: &mut Device, patience: Patience) -> Result<()> {
-        self.announce(device, device.presence(patience, clock::now()), device.state())?;
+        let presence = device.presence(patience, clock::now());
+        if presence != Some(Presence::Silent) {
+            self.announce(device, presence, device.state())?;
+        }
         self.save_device(device)
     }
 

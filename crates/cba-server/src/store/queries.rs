@@ -105,9 +105,17 @@ impl Transaction<'_> {
         self.one("SELECT record, watch FROM devices WHERE name = $1", &[name.into()], device)
     }
 
+    /// All devices, with an error in place of each whose record is damaged.
+    pub(crate) fn each_device(&mut self) -> Result<Vec<Result<Device>>> {
+        self.all("SELECT record, watch, name FROM devices", &[], |row| {
+            let name = row.text(2)?;
+            Ok(device(row).map_err(|_| StoreError::Damaged(format!("the record of {name} cannot be read"))))
+        })
+    }
+
     /// All devices, by name.
     pub(crate) fn devices(&mut self) -> Result<Vec<Device>> {
-        let mut devices: Vec<Device> = self.all("SELECT record, watch FROM devices", &[], device)?;
+        let mut devices = self.each_device()?.into_iter().collect::<Result<Vec<_>>>()?;
         // The databases' own orders differ.
         devices.sort_by_key(|device| device.name);
         Ok(devices)

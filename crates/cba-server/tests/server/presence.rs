@@ -1,5 +1,6 @@
 //! A device's presence, as the commands, the audit log and the metrics give it.
 
+use cba_proto::server::{Refusal, Reply, Request};
 use serde_json::{Value, json};
 
 use crate::{
@@ -82,7 +83,44 @@ fn the_servers_own_outage_makes_no_device_silent() {
     let server = fleet.serve();
     eventually(|| server.get("/metrics").contains("cba_devices{presence=\"silent\"} 1\n").then_some(()));
     device.address = server.address;
+    device.prove(&here()).unwrap();
+    fleet.run("unlock door");
     device.heartbeat(&here()).unwrap();
     eventually(|| server.get("/metrics").contains("cba_devices{presence=\"in_place\"} 1\n").then_some(()));
     assert_eq!(announced(&fleet), json!(["in_place"]));
+}
+
+#[test]
+fn renewing_a_lapsed_certificate_is_no_missed_heartbeat() {
+    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
+    let server = fleet.set("certificate_lifetime = '1h'").serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    fleet.step_clock_to(6 * 3600);
+    assert!(matches!(device.open(Request::Heartbeat).unwrap().1, Reply::Reconnect));
+    let _recording = crate::begin_request(&mut device, Request::Heartbeat);
+    assert_eq!(fleet.json("show door")["presence"], "silent");
+}
+
+#[test]
+fn a_device_with_too_many_heartbeats_is_not_silent() {
+    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
+    let server = fleet.set("max_heartbeats = 1").serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    device.heartbeat(&here()).unwrap();
+    fleet.step_clock_to(30 * 60);
+    assert!(matches!(device.heartbeat(&here()), Err(Refusal::TooManyHeartbeats { .. })));
+    assert_eq!(fleet.json("show door")["presence"], "in_place");
+}
+
+#[test]
+fn one_damaged_record_is_named_and_hides_no_other_silence() {
+    let fleet = Fleet::new(None);
+    let server = fleet.set("silent_after = '2s'").serve();
+    fleet.invite("gate");
+    let damage = "UPDATE devices SET record = x'ff' WHERE name = 'gate'";
+    rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap().execute(damage, []).unwrap();
+    Device::enrolled(&fleet, &server, "door");
+    eventually(|| (announced(&fleet)[1] == "silent").then_some(()));
+    assert!(server.get("/metrics").contains("cba_devices{presence=\"silent\"} 1\n"));
+    fleet.tells(2, "devices", "the record of gate");
 }

@@ -46,7 +46,7 @@ fn with_due_alerts(tables: &mut Transaction) -> Result<Vec<StoredWebhook>, Store
 /// Sends alerts until none is due or one fails. So a webhook that is down is tried twice a second at most.
 async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> Result<()> {
     let (store, webhook) =
-        (replica.store.fleet(), Webhook::open(&stored.id, &stored.sealed, &replica.sealer)?);
+        (replica.store.fleet(), Webhook::open(&stored.id, &stored.sealed, &replica.sealer));
     let mut was_failing = stored.last_failure.is_some();
     loop {
         let id = stored.id.clone();
@@ -54,9 +54,16 @@ async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> R
             tables.claim_alert(&id, clock::now(), clock::now() + LEASE_SECONDS)
         };
         let Some(alert) = store.note(claim).await? else { return Ok(()) };
-        if let Err(failure) = sender.send(&webhook, &alert.id, &alert.body).await {
+        let sent = match &webhook {
+            Ok(webhook) => sender
+                .send(webhook, &alert.id, &alert.body)
+                .await
+                .map_err(|failure| (failure.to_string(), failure.pause(alert.tries))),
+            Err(error) => Err((error.to_string(), Duration::from_secs(LEASE_SECONDS))),
+        };
+        if let Err((why, pause)) = sent {
             replica.metrics.failed_alerts.inc();
-            let (why, retry_at) = (failure.to_string(), clock::now() + failure.pause(alert.tries).as_secs());
+            let retry_at = clock::now() + pause.as_secs();
             if !was_failing || stored.last_failure.as_ref() != Some(&why) {
                 warn!(webhook = stored.id, "alerts wait, and are sent again: {why}");
             }

@@ -41,7 +41,10 @@ pub(super) async fn run(replica: Arc<Replica>) {
 
 async fn sweep(replica: &Replica, may_be_silent: bool) -> Result<(), StoreError> {
     let (store, patience) = (replica.store.fleet(), replica.config.patience());
-    let (devices, now) = (store.read(|tables| tables.devices()).await?, clock::now());
+    let (each, now) = (store.read(|tables| tables.each_device()).await?, clock::now());
+    // One damaged record must not hide the silence of the others.
+    let devices =
+        Vec::from_iter(each.into_iter().filter_map(|one| one.inspect_err(|error| error!("{error}")).ok()));
     let presences: Vec<_> = devices.iter().map(|device| device.presence(patience, now)).collect();
     for presence in Presence::iter() {
         let count = presences.iter().filter(|&&other| other == Some(presence)).count();
@@ -69,7 +72,10 @@ fn announce(
 ) -> Result<(), StoreError> {
     // Another replica or a heartbeat may have come first.
     let device = tables.lock_device(name)?.filter(|device| has_news(device, patience, may_be_silent));
-    device.map_or(Ok(()), |mut device| tables.save_announcing(&mut device, patience))
+    let Some(mut device) = device else { return Ok(()) };
+    let (presence, state) = (device.presence(patience, clock::now()), device.state());
+    tables.announce(&mut device, presence, state)?;
+    tables.save_device(&device)
 }
 
 fn waiting_alerts(tables: &mut Transaction) -> Result<u64, StoreError> {

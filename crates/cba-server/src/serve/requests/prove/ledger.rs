@@ -65,11 +65,12 @@ pub(super) fn open(
     let Some(mut trial) = Trial::new(replica.clone(), caller, exchange, purpose, device) else {
         return Ok(Err(Refusal::NotEnrolled));
     };
-    if let Err(refusal) = trial.start(device, clock::now()) {
-        return Ok(Err(refusal));
-    }
-    if purpose.is_live() {
+    let started = trial.start(device, clock::now());
+    if purpose.is_heartbeat() || purpose.is_live() && started.is_ok() {
         tables.save_device(device)?;
+    }
+    if let Err(refusal) = started {
+        return Ok(Err(refusal));
     }
     Ok(Ok(Start::Open(Box::new(trial), Place::look_up(replica, tables, device)?)))
 }

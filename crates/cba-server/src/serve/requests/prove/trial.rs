@@ -107,7 +107,9 @@ impl Trial {
             Purpose::Proof { attempt, .. } => device.watch.undecided.ask(attempt, now),
             Purpose::Heartbeat { .. } => {
                 device.watch.sightings.begin_heartbeat(now);
-                device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now).map(|()| now)?
+                let admitted = device.watch.heartbeats.admit(self.replica.config.max_heartbeats.get(), now);
+                // One too many is a miss, and no silence.
+                admitted.inspect_err(|_| device.watch.sightings.end_heartbeat(now)).map(|()| now)?
             }
         });
         Ok(())
