@@ -126,10 +126,12 @@ fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Co
     let mut comparison = Comparison::new(samples);
     let level = sample::typical_level(samples).filter(|_| samples.len() <= MAX_FULL_SEARCH);
     let mut indexes: [Option<Index>; Step::COUNT] = Default::default();
-    for at in 0..history.len() {
+    let mut chunks = history.iter().map(AsRef::as_ref).peekable();
+    #[allow(clippy::while_let_on_iterator, reason = "only x86 looks ahead")]
+    while let Some(chunk) = chunks.next() {
         #[cfg(target_arch = "x86_64")]
-        sieve::prefetch(history.get(at + 1).map_or(&[], AsRef::as_ref));
-        stored::read(history[at].as_ref(), |run| match run {
+        sieve::prefetch(chunks.peek().unwrap_or(&chunk));
+        stored::read(chunk, |run| match run {
             Run::Prints { step, level: old_level, prints } => {
                 let index = indexes[usize::from(step.to_byte())].get_or_insert_with(|| {
                     Index::new(samples.iter().map(|sample| sample.fingerprint(step)).collect())
