@@ -118,6 +118,7 @@ impl Hearing {
 impl Heard {
     /// Takes a frame in, unless it is no measurement or repeats the last one.
     fn add(&mut self, model: &Model, frame: &Frame) -> bool {
+        self.unscored.reserve_exact(FRAMES - self.unscored.len());
         let sample = self.unscored.push_mut(Sample([0; MAX_BINS]));
         if !(model.grid.read(frame, sample) && sample.is_fresh(&mut self.last)) {
             self.unscored.pop();
@@ -137,6 +138,9 @@ impl Heard {
         }
         let mut comparer = Comparer::new(model, Kernel::fastest());
         let nats = comparer.nats(&self.unscored);
+        if self.kept.is_empty() {
+            self.kept.reserve_exact(FRAMES);
+        }
         for ((sample, pattern), nats) in self.unscored.drain(..).zip(comparer.patterns.iter()).zip(nats) {
             self.summary.add(&sample);
             self.tally.add(&model.whitening, &pattern, nats);

@@ -34,12 +34,14 @@ impl Pattern {
 
     /// The inner product with another pattern.
     pub(crate) fn dot(&self, other: &Self) -> Complex32 {
-        let (mut re, mut im) = ([0.0; 4], [0.0; 4]);
-        for at in 0..COMPONENTS {
-            re[at % 4] += self.re[at] * other.re[at] + self.im[at] * other.im[at];
-            im[at % 4] += self.im[at] * other.re[at] - self.re[at] * other.im[at];
-        }
-        Complex32::new(sum(&re), sum(&im))
+        let total = |terms: Diagonal| {
+            let add = |sums: [f32; 4], four: &[f32; 4]| std::array::from_fn(|at| sums[at] + four[at]);
+            sum(&terms.as_chunks().0.iter().fold([0.0; 4], add))
+        };
+        Complex32::new(
+            total(std::array::from_fn(|at| self.re[at] * other.re[at] + self.im[at] * other.im[at])),
+            total(std::array::from_fn(|at| self.im[at] * other.re[at] - self.re[at] * other.im[at])),
+        )
     }
 
     /// The share of one unit pattern's energy that lies along the other: 1 if they are alike, 0 if unrelated.

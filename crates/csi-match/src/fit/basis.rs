@@ -7,7 +7,7 @@ use nalgebra::DMatrix;
 
 use super::echoes::{Echoes, echo};
 use super::filter::Radios;
-use super::{MAX_SWEEPS, SYMBOL_NS, evenly, inverse};
+use super::{MAX_SWEEPS, SYMBOL_NS, evenly};
 use crate::grid::{Grid, Spectrum};
 use crate::pattern::{COMPONENTS, Diagonal};
 use crate::space::{OTHER_SPREADS_NS, Space};
@@ -109,7 +109,9 @@ fn normalised(powers: Vec<f64>) -> Vec<f64> {
 /// frames. A periodogram would not do: the gaps at DC and the pilots leak power into every delay.
 fn refine(guess: &[f64], echoes: &DMatrix<f64>, observed: &DMatrix<f64>) -> Vec<f64> {
     let noise = DMatrix::from_diagonal_element(observed.nrows(), observed.ncols(), f64::from(FLOOR));
-    let filters = inverse(covariance(echoes, guess) + noise).0 * echoes;
+    // With a noise floor there always is a factor.
+    let factor = (covariance(echoes, guess) + noise).cholesky();
+    let filters = factor.map_or_else(|| echoes.clone(), |factor| factor.inverse() * echoes);
     let heard = observed * &filters;
     // The power that a delay's matched filter finds, over what the guess expects it to find.
     let excess =

@@ -2,7 +2,6 @@
 
 use std::f32::consts::TAU;
 
-use nalgebra::DMatrix;
 use num_complex::Complex32;
 
 use super::SYMBOL_NS;
@@ -34,14 +33,10 @@ impl<'a> Echoes<'a> {
                 + if lag == 0 { f64::from(noise) } else { 0.0 }
         };
         let by_lag: Vec<f64> = (0..=subcarriers[count - 1] - subcarriers[0]).map(correlation).collect();
-        let covariance = DMatrix::from_fn(count, count, |row, column| {
+        let (roughness, log_determinant) = mirrored_inverse(count, |row, column| {
             by_lag[usize::from(subcarriers[row].abs_diff(subcarriers[column]))]
         });
-        let (inverse, log_determinant) = super::inverse(covariance);
-        let row =
-            |row| std::array::from_fn(|column| inverse.get((row, column)).map_or(0.0, |&value| value as f32));
-        let roughness = (0..count).map(row).collect();
-        Self { grid, copies, roughness, log_determinant: log_determinant as f32 }
+        Self { grid, copies, roughness, log_determinant }
     }
 
     /// The spectrum times the inverse covariance.
@@ -83,7 +78,60 @@ impl<'a> Echoes<'a> {
     }
 }
 
+/// The inverse and the logarithm of the determinant of a covariance over a grid. A grid's symmetry keeps the even
+/// and the odd parts of a spectrum apart, so two matrices of half the size do, for a quarter of the work.
+fn mirrored_inverse(count: usize, covariance: impl Fn(usize, usize) -> f64) -> (Vec<[f32; MAX_BINS]>, f32) {
+    let (half, mirror) = (count / 2, |at: usize| count - 1 - at);
+    let [(even, of_even), (odd, of_odd)] = [1.0, -1.0].map(|sign| {
+        let mut rows = vec![[0.0; MAX_BINS / 2]; half];
+        for (at, row) in rows.iter_mut().enumerate() {
+            let folded = |column| covariance(at, column) + sign * covariance(at, mirror(column));
+            (0..half).for_each(|column| row[column] = folded(column));
+        }
+        let log_determinant = invert(&mut rows);
+        (rows, log_determinant)
+    });
+    let mut inverse = vec![[0.0; MAX_BINS]; count];
+    for (column, row) in (0..half).flat_map(|column| (0..half).map(move |row| (column, row))) {
+        let (even, odd) = (even[row][column] / 2.0, odd[row][column] / 2.0);
+        for (column, value) in [(column, even + odd), (mirror(column), even - odd)] {
+            (inverse[row][column], inverse[mirror(row)][mirror(column)]) = (value as f32, value as f32);
+        }
+    }
+    (inverse, (of_even + of_odd) as f32)
+}
+
+/// Inverts a covariance with a noise floor, whose pivots are all positive, and gives the logarithm of its determinant.
+/// A proof that learns waits for eight of these, and at this size nalgebra takes several times as long.
+fn invert(rows: &mut [[f64; MAX_BINS / 2]]) -> f64 {
+    let (count, mut log_determinant) = (rows.len(), 0.0);
+    for at in 0..count {
+        let pivot = std::mem::replace(&mut rows[at][at], 1.0);
+        let scaled = rows[at].map(|value| value * pivot.recip());
+        for row in rows.iter_mut() {
+            let factor = row[at];
+            row[..count].iter_mut().zip(scaled).for_each(|(value, scaled)| *value -= factor * scaled);
+            row[at] = -factor * scaled[at];
+        }
+        (rows[at], log_determinant) = (scaled, log_determinant + pivot.ln());
+    }
+    log_determinant
+}
+
 /// The spectrum of a lone echo, with a magnitude of 1 on each subcarrier.
 pub(super) fn echo(offsets: &[f32], delay_ns: f32) -> Spectrum {
     Spectrum::new(offsets.iter().map(|offset| Complex32::cis(TAU * offset * delay_ns / SYMBOL_NS)))
+}
+
+#[test]
+fn the_halves_give_the_inverse_of_the_whole() {
+    use nalgebra::DMatrix;
+    let subcarriers = [-9_i16, -8, -5, -2, 2, 5, 8, 9];
+    let covariance =
+        |row: usize, column: usize| 0.9_f64.powi((subcarriers[row] - subcarriers[column]).abs().into());
+    let factor = DMatrix::from_fn(8, 8, covariance).cholesky().unwrap();
+    let (whole, expected) = (factor.inverse(), factor.ln_determinant());
+    let (rows, log_determinant) = mirrored_inverse(8, covariance);
+    assert!((DMatrix::from_fn(8, 8, |row, column| f64::from(rows[row][column])) - whole).amax() < 1e-5);
+    assert!((f64::from(log_determinant) - expected).abs() < 1e-5);
 }

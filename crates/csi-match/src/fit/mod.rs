@@ -7,7 +7,6 @@ mod quality;
 mod states;
 
 use cba_proto::csi::Link;
-use nalgebra::DMatrix;
 
 use self::filter::Radios;
 pub(crate) use self::states::{Fitter, merge};
@@ -97,14 +96,4 @@ fn evenly<T: Copy>(items: &[T], count: usize) -> Vec<T> {
 fn median(mut values: Vec<f32>) -> f32 {
     values.sort_by(f32::total_cmp);
     values.get(values.len() / 2).copied().unwrap_or(0.0)
-}
-
-/// The inverse of a covariance with a noise floor, which always has one, and the logarithm of its determinant.
-fn inverse(covariance: DMatrix<f64>) -> (DMatrix<f64>, f64) {
-    let count = covariance.nrows();
-    let factor = covariance.cholesky();
-    factor.map_or_else(
-        || (DMatrix::identity(count, count), 0.0),
-        |factor| (factor.inverse(), factor.ln_determinant()),
-    )
 }

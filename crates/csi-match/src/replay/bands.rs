@@ -6,6 +6,8 @@
 pub(super) const BAND_BITS: u32 = 11;
 pub(super) const BAND_STARTS: [u32; 6] = [0, 11, 22, 33, 43, 53];
 pub(super) const BANDS: usize = BAND_STARTS.len();
+/// So many stored fingerprints are looked up at a time.
+pub(super) const BLOCK_LEN: usize = 1024;
 
 #[inline(always)]
 pub(super) fn value_of_band(print: u64, band: usize) -> usize {

@@ -30,7 +30,8 @@ const COPY_DISTANCE: u32 = 2;
 /// Under a quarter of the amplitude, below which rounding hides the noise.
 const SHRUNK_LEVELS: u8 = 17;
 
-#[derive(Clone, Copy)]
+/// Of two that are as near the lower counts, so that the order of the search does not matter.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Nearest {
     distance: u32,
     old: u64,
@@ -41,7 +42,8 @@ pub(super) struct Comparison<'a> {
     samples: &'a [Sample],
     nearest: Vec<Nearest>,
     stored: usize,
-    lowest_level: Option<Level>,
+    /// No [`Level`], whose `None` is 0: Rust 1.95 can optimise the lower of two optional ones to that.
+    lowest_level: Option<u8>,
     /// The recording's excerpts whose original has not been found, with their signs.
     unmatched: Vec<(u64, &'a Excerpt)>,
     /// Each stored excerpt that was copied, and the size of its largest copy.
@@ -78,14 +80,11 @@ impl<'a> Comparison<'a> {
 
     pub(super) fn note_run(&mut self, prints: usize, level: Option<Level>) {
         self.stored += prints;
-        self.lowest_level =
-            self.lowest_level.zip(level).map(|(a, b)| a.min(b)).or(self.lowest_level).or(level);
+        self.lowest_level = self.lowest_level.into_iter().chain(level.map(Level::get)).min();
     }
 
     pub(super) fn note_pair(&mut self, frame: usize, old: u64, distance: u32) {
-        if distance < self.nearest[frame].distance {
-            self.nearest[frame] = Nearest { distance, old };
-        }
+        self.nearest[frame] = self.nearest[frame].min(Nearest { distance, old });
     }
 
     pub(super) fn note_excerpt(&mut self, old: &Excerpt) {
@@ -174,7 +173,7 @@ impl<'a> Comparison<'a> {
 
     fn is_shrunk(&self) -> bool {
         let Some(lowest) = self.lowest_level else { return false };
-        let floor = lowest.get().saturating_sub(SHRUNK_LEVELS);
+        let floor = lowest.saturating_sub(SHRUNK_LEVELS);
         let shrunk =
             self.samples.iter().filter_map(Sample::level).filter(|level| level.get() < floor).count();
         shrunk >= 4 && 4 * shrunk >= self.samples.len()

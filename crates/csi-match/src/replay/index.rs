@@ -1,125 +1,70 @@
 //! Finds the fingerprints of a recording that are near a stored one, without trying each.
 
-use std::cell::OnceCell;
+use std::hint::black_box;
 
-use super::bands::{BAND_BITS, BANDS, value_of_band};
-#[cfg(target_arch = "x86_64")]
+use super::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
 use super::sieve::Sieve;
 
-/// Frame numbers count from 1 here, so that 0 ends a chain.
+/// A place in [`Index::prints`]. The first holds no frame, so that 0 can end a chain.
 type Entry = u16;
-/// Marks the head of a chain that has more than one frame.
-const CROWDED: Entry = 1 << 15;
-const _: () = assert!(super::MAX_FRAMES < CROWDED as usize);
-/// How many stored fingerprints are sifted before those that remain are looked at.
-const BLOCK_LEN: usize = 32;
+const _: () = assert!(super::MAX_FRAMES < Entry::MAX as usize);
 
+/// Its tables are large, and cheaper to refill than to make.
 pub(super) struct Index {
     prints: Vec<u64>,
-    #[cfg(target_arch = "x86_64")]
-    sieve: Option<Sieve>,
-    chains: OnceCell<Chains>,
-}
-
-/// For each value of each band, the frames that have it.
-struct Chains {
+    /// For each value of each band, a chain of the frames that have it.
     heads: Box<[[Entry; 1 << BAND_BITS]; BANDS]>,
     next: Vec<[Entry; BANDS]>,
+    sieve: Sieve,
 }
 
 impl Index {
-    pub(super) fn new(prints: Vec<u64>) -> Self {
-        Self {
-            #[cfg(target_arch = "x86_64")]
-            sieve: Sieve::new(&prints),
-            prints,
-            chains: OnceCell::new(),
+    pub(super) fn new(sieve: Sieve) -> Self {
+        Self { prints: vec![0], heads: Box::new([[0; 1 << BAND_BITS]; BANDS]), next: Vec::new(), sieve }
+    }
+
+    /// Puts these in place of the fingerprints that it had.
+    pub(super) fn refill(&mut self, prints: impl Iterator<Item = u64>) {
+        let values = |print| (0..BANDS).map(move |band| (band, value_of_band(print, band)));
+        self.prints.drain(1..).flat_map(values).for_each(|(band, value)| self.heads[band][value] = 0);
+        self.prints.extend(prints);
+        self.next.resize(self.prints.len(), [0; BANDS]);
+        for ((&print, next), entry) in self.prints.iter().zip(&mut self.next).zip(0..).skip(1) {
+            for (band, value) in values(print) {
+                next[band] = std::mem::replace(&mut self.heads[band][value], entry);
+            }
         }
+        self.sieve.refill(&self.prints[1..]);
     }
 
     /// Gives every pair of a frame and one of `olds`, and in how many bits they differ.
     pub(super) fn all(&self, olds: &[[u8; 8]], mut visit: impl FnMut(usize, u64, u32)) {
         for old in olds.iter().copied().map(u64::from_le_bytes) {
-            self.prints
-                .iter()
-                .enumerate()
-                .for_each(|(frame, print)| visit(frame, old, (print ^ old).count_ones()));
+            let frames = self.prints[1..].iter().enumerate();
+            frames.for_each(|(frame, print)| visit(frame, old, (print ^ old).count_ones()));
         }
     }
 
-    /// As [`Self::all`], for at least those pairs that share a band and differ in up to `farthest` bits. Some
-    /// may wait for [`Self::finish`].
-    #[inline]
-    pub(super) fn near(&mut self, olds: &[[u8; 8]], farthest: u32, visit: impl FnMut(usize, u64, u32)) {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(sieve) = &mut self.sieve {
-            return sieve.add(olds);
-        }
-        self.search(olds, farthest, visit);
-    }
-
-    pub(super) fn finish(self, farthest: u32, visit: impl FnMut(usize, u64, u32)) {
-        #[cfg(target_arch = "x86_64")]
-        let waiting = self.sieve.as_ref().map_or(Vec::new(), |sieve| sieve.within(&self.prints, farthest));
-        #[cfg(not(target_arch = "x86_64"))]
-        let waiting = Vec::new();
-        if !waiting.is_empty() {
-            self.search(&waiting, farthest, visit);
-        }
-    }
-
-    /// A full history has 50,000 fingerprints. So the first loop, which all go through, has no branch.
-    fn search(&self, olds: &[[u8; 8]], farthest: u32, mut visit: impl FnMut(usize, u64, u32)) {
-        let (chains, mut sharing) = (self.chains.get_or_init(|| Chains::new(&self.prints)), [0; BLOCK_LEN]);
+    /// As [`Self::all`], for those pairs that share a band and differ in up to `farthest` bits.
+    pub(super) fn near(&self, olds: &[[u8; 8]], farthest: u32, mut visit: impl FnMut(usize, u64, u32)) {
+        let (prints, heads, next) = (&self.prints[..], &*self.heads, &self.next[..]);
         for block in olds.chunks(BLOCK_LEN) {
-            let mut count = 0;
-            for old in block.iter().copied().map(u64::from_le_bytes) {
-                sharing[count % BLOCK_LEN] = old;
-                count += usize::from(chains.heads_of(old).into_iter().fold(0, |any, head| any | head) != 0);
-            }
-            for &old in sharing[..count].iter().filter(|&&old| self.may_be_near(chains, old, farthest)) {
-                for (band, head) in chains.heads_of(old).into_iter().enumerate() {
-                    let mut entry = head & !CROWDED;
-                    while let Some(frame) = usize::from(entry).checked_sub(1) {
-                        visit(frame, old, (self.prints[frame] ^ old).count_ones());
-                        entry = chains.next[frame][band];
+            let visit = &mut visit;
+            self.sieve.for_each_sharing(block, move |band, old| {
+                // An empty chain takes the path of one with a far frame, so that no branch has to tell them apart.
+                let mut entry = usize::from(heads[band][value_of_band(old, band)]);
+                loop {
+                    let distance = (prints[entry] ^ old).count_ones();
+                    if distance <= farthest && black_box(entry) != 0 {
+                        visit(entry - 1, old, distance);
+                    }
+                    entry = next[entry][band].into();
+                    if entry == 0 {
+                        break;
                     }
                 }
-            }
+            });
         }
-    }
-
-    /// Most share one band with one frame, by chance, and that pair settles it.
-    #[inline(always)]
-    fn may_be_near(&self, chains: &Chains, old: u64, farthest: u32) -> bool {
-        let heads = chains.heads_of(old).map(usize::from);
-        let (sum, highest) = (heads.iter().sum::<usize>(), heads.into_iter().fold(0, usize::max));
-        let only = self.prints.get(highest.wrapping_sub(1)).filter(|_| sum == highest);
-        only.is_none_or(|print| (print ^ old).count_ones() <= farthest)
-    }
-}
-
-impl Chains {
-    fn new(prints: &[u64]) -> Self {
-        let mut heads = Box::new([[0; 1 << BAND_BITS]; BANDS]);
-        let link = |(&print, entry): (&u64, Entry)| {
-            std::array::from_fn(|band| {
-                let head = &mut heads[band][value_of_band(print, band)];
-                let new = if *head == 0 { entry } else { entry | CROWDED };
-                std::mem::replace(head, new) & !CROWDED
-            })
-        };
-        let next = prints.iter().zip(1..).map(link).collect();
-        Self { heads, next }
-    }
-
-    #[inline(always)]
-    fn heads_of(&self, old: u64) -> [Entry; BANDS] {
-        let mut heads = [0; BANDS];
-        for (band, head) in heads.iter_mut().enumerate() {
-            *head = self.heads[band][value_of_band(old, band)];
-        }
-        heads
     }
 }
 
@@ -131,20 +76,23 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
         state = state.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
         state ^ state >> 29
     };
-    // With and without a sieve, on a processor that has one.
-    for frames in [1, 50, 300] {
+    for (frames, sieve) in
+        [1, 50, 300].into_iter().flat_map(|frames| Sieve::available(0).map(move |sieve| (frames, sieve)))
+    {
         let prints: Vec<_> = (0..frames).map(|_| random()).collect();
-        let olds: Vec<_> =
-            (0..6000).map(|at| (prints[at % frames] ^ random() & random()).to_le_bytes()).collect();
-        let (mut index, mut found, mut expected) = (Index::new(prints), BTreeSet::new(), BTreeSet::new());
+        // The last is near the entry that is no frame.
+        let olds = (0..6000).map(|at| prints[at % frames] ^ random() & random()).chain([0]);
+        let (olds, kind) = (Vec::from_iter(olds.map(u64::to_le_bytes)), std::mem::discriminant(&sieve));
+        let (mut index, mut found, mut expected) = (Index::new(sieve), BTreeSet::new(), BTreeSet::new());
+        index.refill(prints.iter().rev().map(|print| print ^ 1));
+        index.refill(prints.iter().copied());
         index.all(&olds, |frame, old, distance| {
             let shares_band =
-                (0..BANDS).any(|band| value_of_band(old, band) == value_of_band(index.prints[frame], band));
+                (0..BANDS).any(|band| value_of_band(old, band) == value_of_band(prints[frame], band));
             expected.extend((distance <= 14 && shares_band).then_some((frame, old)));
         });
-        let mut note = |frame, old, distance| found.extend((distance <= 14).then_some((frame, old)));
-        olds[..3000].chunks(3).chain([&olds[3000..]]).for_each(|run| index.near(run, 14, &mut note));
-        index.finish(14, note);
-        assert!(expected.len() > 500 && found == expected, "{frames}");
+        let mut note = |frame, old, _| _ = found.insert((frame, old));
+        olds[..3000].chunks(33).chain([&olds[3000..]]).for_each(|run| index.near(run, 14, &mut note));
+        assert!(expected.len() > 500 && found == expected, "{frames} {kind:?}");
     }
 }

@@ -13,10 +13,10 @@
 mod bands;
 mod comparison;
 mod excerpt;
+mod history;
 mod index;
 mod rounding;
 mod sample;
-#[cfg(target_arch = "x86_64")]
 mod sieve;
 mod stored;
 #[cfg(test)]
@@ -29,11 +29,13 @@ use cba_proto::csi::Frame;
 
 use comparison::{Comparison, FARTHEST};
 use excerpt::Excerpt;
+pub use history::History;
 use index::Index;
 use rounding::Rounding;
-use sample::{Sample, Step};
+use sample::{Layout, Sample, Step};
+use sieve::Sieve;
 pub use stored::HistoryError;
-use stored::Run;
+use stored::Kind;
 
 /// A store appends fingerprints to a device's newest chunk while that is shorter than this.
 pub const CHUNK_LEN: usize = 3500;
@@ -51,6 +53,7 @@ const MAX_FULL_SEARCH: usize = 128;
 pub struct Recording {
     samples: Vec<Sample>,
     heard: u64,
+    layout: Layout,
     /// The first faint frames again, with the bias of each of [`Rounding::BIASED`] taken out.
     unbiased: [Vec<Sample>; 2],
 }
@@ -63,11 +66,17 @@ impl Recording {
 
     /// Takes frames in. Those that carry no channel are ignored.
     pub fn add(&mut self, frames: &[Frame]) {
+        // A proof has two such rounds, as a rule.
+        if self.samples.is_empty() {
+            self.samples.reserve_exact(MAX_FRAMES.min(2 * frames.len()));
+        }
         for frame in frames {
-            let Some(sample) = Sample::of(frame, self.heard, Rounding::Nearest) else { continue };
+            let Some(sample) = Sample::of(frame, &mut self.layout, self.heard, Rounding::Nearest) else {
+                continue;
+            };
             for (samples, rounding) in self.unbiased.iter_mut().zip(Rounding::BIASED) {
                 if sample.is_faint() && samples.len() < MAX_FULL_SEARCH {
-                    samples.extend(Sample::of(frame, self.heard, rounding));
+                    samples.extend(Sample::of(frame, &mut self.layout, self.heard, rounding));
                 }
             }
             self.heard += 1;
@@ -113,29 +122,32 @@ impl Recording {
         &self,
         history: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) -> Result<bool, HistoryError> {
-        let history: Vec<_> = history.into_iter().collect();
-        let mut is_replay = compare(&self.samples, &history)?.shows_replay();
-        for samples in self.unbiased.iter().filter(|samples| !samples.is_empty()) {
-            is_replay = is_replay || compare(samples, &history)?.is_beyond_chance();
-        }
-        Ok(is_replay)
+        let (chunks, mut history) = (Vec::from_iter(history), History::default());
+        history.add(chunks.iter().map(|chunk| (0, chunk.as_ref())))?;
+        Ok(self.repeats(&[&history]))
+    }
+
+    /// As [`Self::is_replay`], for a history that is these together.
+    pub fn repeats(&self, history: &[&History]) -> bool {
+        let mut unbiased = self.unbiased.iter().filter(|samples| !samples.is_empty());
+        compare(&self.samples, history).shows_replay()
+            || unbiased.any(|samples| compare(samples, history).is_beyond_chance())
     }
 }
 
-fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Comparison<'a>, HistoryError> {
+fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
     let mut comparison = Comparison::new(samples);
     let level = sample::typical_level(samples).filter(|_| samples.len() <= MAX_FULL_SEARCH);
-    let mut indexes: [Option<Index>; Step::COUNT] = Default::default();
-    let mut chunks = history.iter().map(AsRef::as_ref).peekable();
-    #[allow(clippy::while_let_on_iterator, reason = "only x86 looks ahead")]
-    while let Some(chunk) = chunks.next() {
-        #[cfg(target_arch = "x86_64")]
-        sieve::prefetch(chunks.peek().unwrap_or(&chunk));
-        stored::read(chunk, |run| match run {
-            Run::Prints { step, level: old_level, prints } => {
-                let index = indexes[usize::from(step.to_byte())].get_or_insert_with(|| {
-                    Index::new(samples.iter().map(|sample| sample.fingerprint(step)).collect())
-                });
+    let mut columns = Vec::from_iter(history.iter().flat_map(|part| part.columns()));
+    columns.sort_by_key(|&(kind, _)| kind);
+    let (mut index, mut indexed_step) = (Index::new(Sieve::fastest(samples.len())), None);
+    for (kind, items) in columns {
+        match kind {
+            Kind::Prints { step, level: old_level } => {
+                if indexed_step.replace(step) != Some(step) {
+                    index.refill(samples.iter().map(|sample| sample.fingerprint(step)));
+                }
+                let prints = items.as_chunks().0;
                 comparison.note_run(prints.len(), old_level);
                 // At two thirds of the level, rounding can turn more bits than the index bridges.
                 let is_faint =
@@ -143,13 +155,19 @@ fn compare<'a>(samples: &'a [Sample], history: &[impl AsRef<[u8]>]) -> Result<Co
                 let note = |frame, old, distance| comparison.note_pair(frame, old, distance);
                 if is_faint { index.all(prints, note) } else { index.near(prints, FARTHEST, note) }
             }
-            Run::Excerpt(old) => comparison.note_excerpt(&old),
-        })?;
+            Kind::Excerpts => {
+                items.as_chunks().0.iter().for_each(|old| comparison.note_excerpt(&Excerpt::from_bytes(old)))
+            }
+            Kind::WideExcerpts => {
+                items
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .for_each(|old| comparison.note_excerpt(&Excerpt::from_wide_bytes(old)));
+            }
+        }
     }
-    for index in indexes.into_iter().flatten() {
-        index.finish(FARTHEST, |frame, old, distance| comparison.note_pair(frame, old, distance));
-    }
-    Ok(comparison)
+    comparison
 }
 
 /// A number below `heard` that is as good as random.

@@ -17,12 +17,13 @@ impl Rounding {
 
     /// The best guess at the number that became `value`.
     pub(super) fn undo(self, value: i16) -> f32 {
-        f32::from(value)
-            + match self {
-                Self::Nearest => 0.0,
-                Self::Down => 0.5,
-                Self::TowardsZero => 0.5 * f32::from(value.signum()),
-            }
+        // Without a branch, a loop over values is vectorised.
+        let (bias, outwards) = match self {
+            Self::Nearest => (0.0, 0.0),
+            Self::Down => (0.5, 0.0),
+            Self::TowardsZero => (0.0, 0.5),
+        };
+        f32::from(value) + (bias + outwards * f32::from(value.clamp(-1, 1)))
     }
 
     /// The numbers that become `value`.

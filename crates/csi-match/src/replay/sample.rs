@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU8;
 
-use cba_proto::csi::{Chip, Frame, Link};
+use cba_proto::csi::{Band, Chip, Frame, Link, Width};
 
 use super::excerpt::Excerpt;
 use super::rounding::Rounding;
@@ -27,7 +27,6 @@ impl Step {
     /// For a fingerprint that fits only an exact copy.
     pub(super) const NONE: Self = Self(0);
     const LONGEST: u8 = 23;
-    pub(super) const COUNT: usize = Self::LONGEST as usize + 1;
 
     pub(super) fn from_byte(byte: u8) -> Option<Self> {
         (byte <= Self::LONGEST).then_some(Self(byte))
@@ -65,17 +64,35 @@ pub(super) struct Sample {
     pub(super) excerpt: Option<Box<Excerpt>>,
 }
 
+/// Where the values that count lie in a frame. Finding that takes as long as all else, so it is kept for the next.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Layout {
+    of: Option<(Chip, Band, Width)>,
+    positions: Vec<usize>,
+}
+
+impl Layout {
+    fn positions(&mut self, link: &Link) -> &[usize] {
+        let of = (link.chip, link.band, link.width);
+        if self.of.replace(of) != Some(of) {
+            self.positions.clear();
+            self.positions
+                .extend(link.subcarriers().take(BITS).map(|subcarrier| link.width.position(subcarrier)));
+        }
+        &self.positions
+    }
+}
+
 impl Sample {
-    pub(super) fn of(frame: &Frame, number: u64, rounding: Rounding) -> Option<Self> {
-        let link = frame.link;
-        let (mut values, mut count) = ([[0; 2]; BITS], 0);
-        for (value, subcarrier) in values.iter_mut().zip(link.subcarriers()) {
-            *value = *frame.bins.get(link.width.position(subcarrier))?;
-            count += 1;
+    pub(super) fn of(frame: &Frame, layout: &mut Layout, number: u64, rounding: Rounding) -> Option<Self> {
+        let (link, positions) = (frame.link, layout.positions(&frame.link));
+        let (mut values, count) = ([[0; 2]; BITS], positions.len());
+        for (value, &position) in values.iter_mut().zip(positions) {
+            *value = *frame.bins.get(position)?;
         }
         let mut amplitudes = [0.0; BITS];
-        for (amplitude, value) in amplitudes[..count].iter_mut().zip(values) {
-            let [re, im] = value.map(|part| rounding.undo(part));
+        for (amplitude, &[re, im]) in amplitudes[..count].iter_mut().zip(&values) {
+            let (re, im) = (rounding.undo(re), rounding.undo(im));
             *amplitude = (re * re + im * im).sqrt();
         }
         let mean_amplitude = amplitudes.iter().sum::<f32>() / count.max(1) as f32;

@@ -10,6 +10,7 @@ use super::excerpt::Excerpt;
 use super::sample::{Level, Step};
 
 const VERSION: u8 = 1;
+const HEADER_LEN: usize = 4;
 const EXCERPTS: u8 = 0xff;
 const WIDE_EXCERPTS: u8 = 0xfe;
 
@@ -25,10 +26,12 @@ pub enum HistoryError {
     Damaged,
 }
 
-/// Part of one recording.
-pub(super) enum Run<'a> {
-    Prints { step: Step, level: Option<Level>, prints: &'a [[u8; 8]] },
-    Excerpt(Excerpt),
+/// What a run holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Kind {
+    Prints { step: Step, level: Option<Level> },
+    Excerpts,
+    WideExcerpts,
 }
 
 pub(super) fn write(
@@ -53,32 +56,25 @@ pub(super) fn write(
     bytes
 }
 
-fn take<'a, const LEN: usize>(bytes: &mut &'a [u8], count: u8) -> Result<&'a [[u8; LEN]], HistoryError> {
-    let items = bytes.split_off(..LEN * usize::from(count)).ok_or(HistoryError::Damaged)?;
-    Ok(items.as_chunks().0)
-}
-
-pub(super) fn read(mut bytes: &[u8], mut visit: impl FnMut(Run<'_>)) -> Result<(), HistoryError> {
+/// Gives each run's kind and its items' bytes.
+pub(super) fn read<'a>(
+    mut bytes: &'a [u8],
+    mut visit: impl FnMut(Kind, &'a [u8]),
+) -> Result<(), HistoryError> {
     loop {
-        match *bytes {
+        let (kind, item_len, count) = match *bytes {
             [] => return Ok(()),
-            [VERSION, EXCERPTS, _, count, ref rest @ ..] => {
-                bytes = rest;
-                take(&mut bytes, count)?.iter().for_each(|old| visit(Run::Excerpt(Excerpt::from_bytes(old))));
-            }
-            [VERSION, WIDE_EXCERPTS, _, count, ref rest @ ..] => {
-                bytes = rest;
-                take(&mut bytes, count)?
-                    .iter()
-                    .for_each(|old| visit(Run::Excerpt(Excerpt::from_wide_bytes(old))));
-            }
-            [VERSION, step, level, count, ref rest @ ..] => {
-                bytes = rest;
+            [VERSION, EXCERPTS, _, count, ..] => (Kind::Excerpts, 32, count),
+            [VERSION, WIDE_EXCERPTS, _, count, ..] => (Kind::WideExcerpts, 64, count),
+            [VERSION, step, level, count, ..] => {
                 let step = Step::from_byte(step).ok_or(HistoryError::Damaged)?;
-                visit(Run::Prints { step, level: Level::new(level), prints: take(&mut bytes, count)? });
+                (Kind::Prints { step, level: Level::new(level) }, 8, count)
             }
             [version, ..] if version > VERSION => return Err(HistoryError::Newer(version)),
             _ => return Err(HistoryError::Damaged),
-        }
+        };
+        let run =
+            bytes.split_off(..HEADER_LEN + item_len * usize::from(count)).ok_or(HistoryError::Damaged)?;
+        visit(kind, &run[HEADER_LEN..]);
     }
 }

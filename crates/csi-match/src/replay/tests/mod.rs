@@ -5,7 +5,7 @@ mod simulated;
 
 use cba_proto::csi::Frame;
 
-use super::{Recording, compare, comparison::REFUSE_BELOW_CHANCE};
+use super::{History, Recording, compare, comparison::REFUSE_BELOW_CHANCE};
 
 fn recording(frames: &[Frame]) -> Recording {
     let mut recording = Recording::new();
@@ -70,7 +70,9 @@ impl Honest {
 
     fn prove(&mut self, frames: &[Frame]) {
         let recording = recording(frames);
-        let comparison = compare(&recording.samples, &[&self.history]).unwrap();
+        let mut history = History::default();
+        history.add([(0, &self.history[..])]).unwrap();
+        let comparison = compare(&recording.samples, &[&history]);
         assert!(!comparison.shows_replay(), "proof {} is hit, chance {:e}", self.proofs, comparison.chance());
         self.least_chance = self.least_chance.min(comparison.chance());
         self.proofs += 1;

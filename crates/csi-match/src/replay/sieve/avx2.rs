@@ -1,0 +1,162 @@
+//! Looks 32 values up at a time, in tables of 16 bytes.
+//!
+//! Each band holds two whole nibbles and three further bits, which choose one of eight bits in a table's bytes.
+//! A value passes if that bit is set for each of its nibbles, for their sum and for their exclusive or. So do
+//! some values that no fingerprint has: a third as many again, for the usual 48 frames.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::plain::visit_bands;
+use super::x86::{GROUP_LEN, prefetch_beyond};
+use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN};
+
+/// With more, too many values pass.
+pub(super) const MAX_FRAMES: usize = 80;
+const _: () = assert!(BAND_BITS == 2 * 4 + 3);
+
+type Table = [u8; 16];
+type Tables = [[Table; 4]; BANDS];
+
+/// The first whole nibble of a band, and how many of the band's bits lie below it.
+const fn first_nibble(band: usize) -> (usize, usize) {
+    let start = BAND_STARTS[band] as usize;
+    (start.div_ceil(4), start.next_multiple_of(4) - start)
+}
+
+/// For the nibbles below and above a band's whole ones: the choices that their part of the three bits leaves.
+const CHOICES: [[Table; 2]; BANDS] = {
+    let (mut choices, mut at) = ([[[0; 16]; 2]; BANDS], 0);
+    while at < BANDS * 16 * 8 {
+        let (band, nibble, choice) = (at / (16 * 8), at / 8 % 16, at % 8);
+        let below = first_nibble(band).1;
+        choices[band][0][nibble] |= ((choice % (1 << below) == nibble >> (4 - below)) as u8) << choice;
+        choices[band][1][nibble] |= ((choice >> below == nibble % (8 >> below)) as u8) << choice;
+        at += 1;
+    }
+    choices
+};
+
+/// The places of the set bits in each byte.
+static PLACES: [[u16; 8]; 256] = {
+    let (mut places, mut at) = ([[0; 8]; 256], 0_usize);
+    while at < 256 * 8 {
+        let (byte, bit) = (at / 8, at % 8);
+        places[byte][(byte % (1 << bit)).count_ones() as usize] = bit as u16;
+        at += 1;
+    }
+    places
+};
+
+/// One exists only where the processor has the instructions.
+pub(in crate::replay) struct Nibbles(Box<Tables>);
+
+impl Nibbles {
+    pub(super) fn new() -> Option<Self> {
+        let can_run = is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("popcnt");
+        can_run.then(|| Self(Box::default()))
+    }
+
+    pub(super) fn refill(&mut self, prints: &[u64]) {
+        for (band, tables) in self.0.iter_mut().enumerate() {
+            *tables = Default::default();
+            for print in prints {
+                // The lowest band has nothing below it, and the highest nothing above.
+                let nibbles = print.rotate_left(4).rotate_right(4 * first_nibble(band).0 as u32);
+                let [below, low, high, above] = [0, 4, 8, 12].map(|shift| (nibbles >> shift) as usize % 16);
+                let choice = CHOICES[band][0][below] & CHOICES[band][1][above];
+                for (table, key) in tables.iter_mut().zip([low, high, low ^ high, (low + high) % 16]) {
+                    table[key] |= choice;
+                }
+            }
+        }
+    }
+
+    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+        // SAFETY: `new` has found the instructions.
+        unsafe { for_each_sharing(&self.0, block, visit) }
+    }
+}
+
+fn vector(bytes: Table) -> __m128i {
+    // SAFETY: any bits are a vector.
+    unsafe { std::mem::transmute(bytes) }
+}
+
+/// A vector for each of the eight bytes of a group's fingerprints.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn transpose(group: &[[u8; 8]; GROUP_LEN]) -> [__m256i; 8] {
+    let (pairs, mut vectors) = (group.as_flattened().as_chunks().0, [_mm256_setzero_si256(); 8]);
+    for (at, both) in vectors.iter_mut().enumerate() {
+        *both = _mm256_set_m128i(vector(pairs[8 + at]), vector(pairs[at]));
+    }
+    for _ in 0..4 {
+        let before = vectors;
+        for at in 0..4 {
+            vectors[2 * at] = _mm256_unpacklo_epi8(before[at], before[at + 4]);
+            vectors[2 * at + 1] = _mm256_unpackhi_epi8(before[at], before[at + 4]);
+        }
+    }
+    vectors
+}
+
+/// Shifts a bit into each byte of `shared`: whether that fingerprint passes in this band.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn add_band<const BAND: usize>(tables: &Tables, bytes: &[__m256i; 8], shared: __m256i) -> __m256i {
+    let nibble = |at: usize| {
+        let byte = if at.is_multiple_of(2) { bytes[at / 2] } else { _mm256_srli_epi16::<4>(bytes[at / 2]) };
+        _mm256_and_si256(byte, _mm256_set1_epi8(15))
+    };
+    let look_up = |table: Table, keys| _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(vector(table)), keys);
+    let (first, below) = const { first_nibble(BAND) };
+    let (low, high, mut choice) = (nibble(first), nibble(first + 1), _mm256_set1_epi8(-1));
+    let keys = [low, high, _mm256_xor_si256(low, high), _mm256_add_epi8(low, high)];
+    for (table, keys) in tables[BAND].into_iter().zip(keys) {
+        choice = _mm256_and_si256(choice, look_up(table, keys));
+    }
+    if below > 0 {
+        choice = _mm256_and_si256(choice, look_up(CHOICES[BAND][0], nibble(first - 1)));
+    }
+    if below < 3 {
+        choice = _mm256_and_si256(choice, look_up(CHOICES[BAND][1], nibble(first + 2)));
+    }
+    _mm256_add_epi8(_mm256_add_epi8(shared, shared), _mm256_min_epu8(choice, _mm256_set1_epi8(1)))
+}
+
+/// For each of a group, a bit for each band in which it passes.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn which_share(tables: &Tables, group: &[[u8; 8]; GROUP_LEN]) -> __m256i {
+    const { assert!(BANDS == 6) };
+    prefetch_beyond(group);
+    let bytes = transpose(group);
+    let shared = add_band::<5>(tables, &bytes, _mm256_setzero_si256());
+    let shared = add_band::<3>(tables, &bytes, add_band::<4>(tables, &bytes, shared));
+    let shared = add_band::<1>(tables, &bytes, add_band::<2>(tables, &bytes, shared));
+    add_band::<0>(tables, &bytes, shared)
+}
+
+#[target_feature(enable = "avx2,bmi2,popcnt")]
+fn for_each_sharing(tables: &Tables, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+    let ((groups, rest), mut last) = (block.as_chunks(), [[0; 8]; GROUP_LEN]);
+    last[..rest.len()].copy_from_slice(rest);
+    let (mut shared, mut places, mut count) = ([0; BLOCK_LEN], [0; BLOCK_LEN + 8], 0);
+    for (at, shared) in shared.as_chunks_mut().0.iter_mut().take(block.len().div_ceil(GROUP_LEN)).enumerate()
+    {
+        let bands = which_share(tables, groups.get(at).unwrap_or(&last));
+        // SAFETY: any bits are bytes.
+        *shared = unsafe { std::mem::transmute::<__m256i, [u8; GROUP_LEN]>(bands) };
+        let passing = _mm256_movemask_epi8(_mm256_cmpgt_epi8(bands, _mm256_setzero_si256()));
+        for (eighth, byte) in passing.to_le_bytes().into_iter().enumerate() {
+            let first = (at * GROUP_LEN + 8 * eighth) as u16;
+            places[count % BLOCK_LEN..][..8]
+                .copy_from_slice(&PLACES[usize::from(byte)].map(|place| first + place));
+            count += byte.count_ones() as usize;
+        }
+    }
+    visit_bands(block, &shared, &places[..count], visit);
+}

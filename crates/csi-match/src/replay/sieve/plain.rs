@@ -1,0 +1,51 @@
+//! Looks each value up by itself, on any processor.
+
+use crate::replay::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
+
+/// The band's own bit for each value that a fingerprint has.
+pub(in crate::replay) struct Tables(Box<[[u8; 1 << BAND_BITS]; BANDS]>);
+
+impl Tables {
+    pub(super) fn new() -> Self {
+        Self(Box::new([[0; 1 << BAND_BITS]; BANDS]))
+    }
+
+    pub(super) fn refill(&mut self, prints: &[u64]) {
+        for (band, table) in self.0.iter_mut().enumerate() {
+            table.fill(0);
+            prints.iter().for_each(|&print| table[value_of_band(print, band)] = 1 << band);
+        }
+    }
+
+    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+        let mut shared = [0; BLOCK_LEN];
+        for (bands, old) in shared.iter_mut().zip(block.iter().copied().map(u64::from_le_bytes)) {
+            *bands = (0..BANDS).fold(0, |bands, band| bands | self.0[band][value_of_band(old, band)]);
+        }
+        // In the loop above, each of these stores would wait for the lookups before it.
+        let (mut places, mut count) = ([0; BLOCK_LEN], 0);
+        for (&bands, place) in shared[..block.len()].iter().zip(0..) {
+            places[count % BLOCK_LEN] = place;
+            count += usize::from(bands != 0);
+        }
+        visit_bands(block, &shared, &places[..count], visit);
+    }
+}
+
+/// Gives each band whose bit is in `shared`, for these places of a block. Any beyond it are padding.
+#[inline(always)]
+pub(super) fn visit_bands(
+    block: &[[u8; 8]],
+    shared: &[u8; BLOCK_LEN],
+    places: &[u16],
+    mut visit: impl FnMut(usize, u64),
+) {
+    for place in places.iter().copied().map(usize::from) {
+        let Some(old) = block.get(place).copied().map(u64::from_le_bytes) else { return };
+        let mut bands = shared[place % BLOCK_LEN];
+        while bands != 0 {
+            visit(bands.trailing_zeros() as usize, old);
+            bands &= bands - 1;
+        }
+    }
+}
