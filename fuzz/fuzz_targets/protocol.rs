@@ -1,7 +1,7 @@
 //! Every message between the TA, the bridge, the sensor and the server.
 #![no_main]
 
-use cba_proto::{pta, sensor, server, tee, wire};
+use cba_proto::{attestation, pta, sensor, server, tee, wire};
 use serde::{Serialize, de::DeserializeOwned};
 
 fn check<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
@@ -19,6 +19,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     check::<sensor::Reply>(bytes);
     check::<pta::Page>(bytes);
     check::<tee::Status>(bytes);
+    check::<attestation::Key>(bytes);
     if let Some(server::Upload::Frames(frames)) = check(bytes) {
         for frame in frames.iter().filter(|frame| frame.is_consistent()) {
             assert!(frame.link.subcarriers().all(|k| frame.link.width.position(k) < frame.bins.len()));

@@ -7,7 +7,7 @@ use std::{
 };
 
 use cba_proto::{
-    Claims, Nonce, Proof, ProofError,
+    Claims, Nonce, Proof, ProofError, attestation,
     tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status, option},
     text::MAX_TEXT_LEN,
 };
@@ -136,6 +136,10 @@ impl Client {
             let millis = deadline.map_or(0, |deadline| millis_until(deadline).max(1));
             client.call(tee::PROVE_LIVE, &[nonce, &millis.to_le_bytes()], Proof::MAX_LEN)
         })
+    }
+
+    pub(crate) fn attestation_key(&mut self) -> Result<attestation::Key, Error> {
+        self.query(tee::ATTESTATION_KEY, &[])
     }
 
     pub(crate) fn clear_queue(&mut self) -> Result<(), Error> {

@@ -67,8 +67,8 @@ impl Error {
             Code::OUT_OF_MEMORY => "the secure world is out of memory; try again when fewer programs use it",
             // OP-TEE reads secure storage to load a TA, so this can come before the TA can explain.
             Code::CORRUPT_OBJECT => {
-                "OP-TEE's own files in secure storage are damaged, which stops every trusted application; \
-                 restore tee-supplicant's folder from a backup"
+                "OP-TEE's own files in secure storage are damaged or were rolled back, which stops every trusted \
+                 application; put back the newest copy of tee-supplicant's folder, or see docs/board.md"
             }
             Code::BUSY => "another command has the secure world; try again when it has ended",
             Code::BAD_FORMAT => "the trusted application's answer cannot be read; upgrade this program",

@@ -95,7 +95,7 @@ impl Optee {
             Code::SECURITY => failed(
                 code,
                 "OP-TEE refuses the trusted application; sign it with the board's key. If it has loaded \
-                 before, OP-TEE's own files in secure storage are damaged: restore them from a backup",
+                 before, OP-TEE's own files in secure storage are damaged: put back their newest copy",
             ),
             code => Error::unexplained(code),
         })?;

@@ -13,7 +13,7 @@ use crate::Params;
 pub trait Platform: Clone + Send + Sync + 'static {
     /// A TCP connection, carried by the normal world. Dropping it closes it.
     type Socket: Socket;
-    /// A session with the CSI pseudo TA or the bridge. Dropping it closes it.
+    /// A session with a pseudo TA or the bridge. Dropping it closes it.
     type Peer: Peer;
     /// The lock that all instances of this trusted application share. Dropping it frees it, as does a crash.
     type Lock;
@@ -50,6 +50,10 @@ pub trait Platform: Clone + Send + Sync + 'static {
     fn connect(&self, address: &Address) -> Result<Self::Socket, NetError>;
     /// Opens a session with [`cba_proto::pta::UUID`].
     fn open_csi(&self) -> Result<Self::Peer, Code>;
+    /// Opens a session with OP-TEE's attestation pseudo TA. A TEE without one gives ITEM_NOT_FOUND.
+    fn open_attester(&self) -> Result<Self::Peer, Code> {
+        Err(Code::ITEM_NOT_FOUND)
+    }
 
     /// The heap's state, where the TEE tells.
     fn heap(&self) -> Option<HeapUse> {
@@ -85,8 +89,8 @@ pub struct HeapUse {
 pub enum StorageError {
     /// An object fails its integrity check.
     #[error(
-        "secure storage is damaged; restore it from a backup, or run `cba forget --yes` and provision the \
-         device with a new invite"
+        "secure storage is damaged; run `cba forget --yes` and provision the device with a new invite, or \
+         put back the newest copy of it"
     )]
     Corrupt,
     /// The disk is full.

@@ -18,6 +18,8 @@ pub use name::{DeviceName, InvalidName};
 pub use proof::{Assurance, Claims, InvalidAssurance, Nonce, Proof, ProofBytes, ProofError};
 
 #[cfg(feature = "alloc")]
+pub mod attestation;
+#[cfg(feature = "alloc")]
 pub mod csi;
 #[cfg(feature = "alloc")]
 pub mod invite;

@@ -3,8 +3,8 @@
 //! An exchange starts with a [`Hello`]. While the server replies [`Reply::Record`], the TA sends a
 //! round: any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no more. Any reply
 //! may come after one [`Reply::Update`]. A TA that has asked for a [`Request::GuidedEnrol`] also meets
-//! `DescribeRadio`, `Visit` and `Tour`. Every other reply ends the exchange, and the TA may then
-//! start another on the same connection.
+//! `DescribeRadio`, `Visit` and `Tour`, and one that registers may meet `Attest`. Every other reply
+//! ends the exchange, and the TA may then start another on the same connection.
 
 use alloc::string::String;
 
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Nonce, Proof,
+    attestation::{Evidence, Measurement},
     invite::{HandOvers, KeySet, Servers, Signed},
     pairing::Pairing,
     settings::{Channels, Radio, Settings, Visit},
@@ -56,7 +57,8 @@ pub enum Request {
     /// this of a server whose key it does not know, and trusts only the operator's signature.
     Keys,
     /// Redeems an invite: gets the certificate and the configuration in an update, then `Done`.
-    /// It may be repeated with the same key, and never with another.
+    /// It may be repeated with the same key, and never with another. `Attest` comes first if the
+    /// operator demands it for this device.
     Register {
         /// From the invite.
         token: Secret,
@@ -112,6 +114,8 @@ pub enum Upload {
     End,
     /// Answers `DescribeRadio`.
     Radio(Radio),
+    /// Answers `Attest`.
+    Evidence(Evidence),
 }
 
 /// From the server. At most [`MAX_CONTROL_LEN`](crate::wire::MAX_CONTROL_LEN) bytes.
@@ -151,6 +155,8 @@ pub enum Reply {
     Tour(Channels),
     /// The device is in its place, and this place certificate says so for a short time.
     Certificate(Der),
+    /// Send `Evidence`, within a minute.
+    Attest,
 }
 
 /// What has changed since the TA's last contact.
@@ -262,6 +268,25 @@ pub enum Refusal {
          the device is not suspended meanwhile"
     )]
     Late,
+    /// The device must be attested, and sent no evidence.
+    #[error(
+        "this device must be attested, and its TEE gave no evidence; use an OP-TEE that is built with \
+         CFG_ATTESTATION_PTA=y, or ask the operator for an invite with `--no-attestation`"
+    )]
+    AttestationMissing,
+    /// The evidence is not that of the named key for this connection, this new key and this operator.
+    #[error(
+        "the attestation is not signed by this device's key for this connection and this operator; check \
+         that the invite is this device's. A device that has lost its secure storage has a new key: give \
+         the operator the output of `cba attestation-key` for a new invite"
+    )]
+    AttestationInvalid,
+    /// The evidence is genuine, and of a TA that the operator has not allowed.
+    #[error(
+        "the trusted application's measurement {0} is not allowed; install the release that the operator \
+         expects, or ask for `cba-server measurement allow` if this one is genuine"
+    )]
+    MeasurementNotAllowed(Measurement),
 }
 
 impl Refusal {

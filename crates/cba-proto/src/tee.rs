@@ -51,6 +51,9 @@ pub const PROVE_LIVE: u32 = 0x10a;
 /// p0: output memref for the postcard [`Refusal`](crate::server::Refusal) that was the session's last
 /// failure. Empty if that was none. Optional p1: output value, the seconds to wait, or 0.
 pub const LAST_REFUSAL: u32 = 0x10b;
+/// p0: output memref for the postcard [`Key`](crate::attestation::Key). It needs no provisioning. A
+/// device's first call makes the key, which can take 30 s.
+pub const ATTESTATION_KEY: u32 = 0x10c;
 
 /// What a caller may ask for its session. A new session has none of these.
 pub mod option {

@@ -2,6 +2,7 @@
 
 use cba_proto::{
     DeviceName, PublicKey, Signature,
+    attestation::{Binding, Key, Measurement},
     csi::{Band, Chip, Frame, Link, Mac, Width},
     invite::{Invite, KeySet, Signed},
     pairing::{Pairing, Sensor},
@@ -114,6 +115,24 @@ fn messages_from_the_server_keep_their_bytes() {
     pin([Reply::HandOvers(List::default()), Reply::DescribeRadio { with_channels: true }], "0800 0901");
     pin(Reply::Visit(Visit { channel: Some(6), seconds: 2, is_survey: true }), "0a 0106 02 01");
     pin(Reply::Tour(list(vec![6, 36])), "0b 020624");
+}
+
+#[test]
+fn attestation_keeps_its_bytes() {
+    use Refusal::*;
+    pin(Reply::Attest, "0d");
+    pin([Upload::Evidence(List::default()), Upload::Evidence(list(vec![8; 544]))], "0400 04a004 08*544");
+    assert!(wire::decode::<Upload>(&[&[4, 0xa1, 4][..], &[8; 545]].concat()).is_err());
+    pin(
+        [AttestationMissing, AttestationInvalid, MeasurementNotAllowed(Measurement([8; 32]))],
+        "11 12 13 08*32",
+    );
+    let signer = Key { exponent: list(vec![1, 0, 1]), modulus: list(vec![9, 9]) };
+    assert_eq!(hex::encode(signer.fingerprint()), "1467c6dd5b1a86181c9fb325d2be4919");
+    pin(signer, "03010001 020909");
+    let new = PublicKey::from_sec1(&[&[4][..], &[5; 64]].concat()).unwrap();
+    let nonce = Binding { operator: key(), key: new, channel: [6; 32] }.nonce();
+    assert_eq!(hex::encode(nonce), "0573fe31b95d1f5bf7ad555b62fcd385860050c71a8648c9dd3b866dd54c1199");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr, path::PathBuf};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
 use cba_proto::{DeviceName, text::TextError, wire::Address};
 
-use crate::{keys::KeyError, store::StoreError, webhook::Untaken};
+use crate::{device::MAX_MEASUREMENTS, keys::KeyError, store::StoreError, webhook::Untaken};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -54,6 +54,28 @@ pub(crate) enum Error {
          --confirm` if it has not been moved since then, or else `cba-server settle {0} --discard`"
     )]
     Unconfirmed(DeviceName, String),
+    #[error(
+        "the attestation key in {0} has under 2048 bits; the device's OP-TEE must make it with a \
+         CFG_ATTESTATION_PTA_KEY_SIZE of 2048 to 4096"
+    )]
+    ShortAttestationKey(PathBuf),
+    #[error(
+        "{0} has no attestation key; give `cba-server invite {0}` --attestation-key, with what \
+         `cba attestation-key` prints on the device, and --measurement"
+    )]
+    NotAttested(DeviceName),
+    #[error("no measurement is allowed for {0}; give --measurement with that of its TA")]
+    NoMeasurement(DeviceName),
+    #[error(
+        "{0} can have up to {MAX_MEASUREMENTS} measurements; give fewer, or first run \
+         `cba-server measurement withdraw`"
+    )]
+    TooManyMeasurements(DeviceName),
+    #[error(
+        "{0} cannot both be attested and have the assurance software; give --assurance tee or isolated, or \
+         invite it with --no-attestation"
+    )]
+    AttestedSoftware(DeviceName),
     #[error("the template of {0} cannot be read: {1}")]
     Template(DeviceName, csi_match::TemplateError),
     #[error("no webhook has this id or URL; `cba-server webhook list` shows them")]

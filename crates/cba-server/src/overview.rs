@@ -7,7 +7,10 @@ use strum::IntoEnumIterator;
 
 use crate::{
     clock,
-    device::{Decision, Device, FREE_ATTEMPTS, Outcome, Patience, Presence, RefusalDetails, Score},
+    device::{
+        Attestation, Decision, Demand, Device, FREE_ATTEMPTS, Outcome, Patience, Presence, RefusalDetails,
+        Score,
+    },
     store::{StoreError, Transaction},
 };
 
@@ -141,6 +144,7 @@ impl Listing {
 /// One device, with its latest verdicts.
 pub(crate) struct Details {
     pub(crate) device: Device,
+    attestation: Attestation,
     /// Of proofs, newest first.
     pub(crate) decisions: Vec<Decision>,
     /// The latest, of a proof or a heartbeat.
@@ -153,7 +157,7 @@ impl Details {
         let Some(device) = tables.device(name)? else { return Ok(None) };
         let template = device.enrolled.as_ref().map(|_| tables.template(name)).transpose()?;
         let (decisions, refusal) = (tables.decisions(name, CHARTED_VERDICTS)?, tables.refusal(name)?);
-        Ok(Some(Self { device, decisions, refusal, template }))
+        Ok(Some(Self { device, attestation: tables.attestation(name)?, decisions, refusal, template }))
     }
 
     pub(crate) fn recent_decisions(&self) -> &[Decision] {
@@ -177,7 +181,14 @@ impl Details {
         let device = &self.device;
         let transmitters = device.enrolled.iter().flat_map(|enrolled| enrolled.transmitters.iter());
         let invite = device.invite.as_ref().filter(|invite| invite.offer.is_some());
+        let (shown, demand) = (self.attestation.of_identity(device), self.attestation.demand.as_ref());
         let mut fields = vec![
+            ("assurance_basis", json!(if shown.is_some() { "ta_attested" } else { "operator_word" })),
+            ("attested", json!(shown.map(|shown| clock::format(shown.time)))),
+            ("attested_key", json!(shown.map(|shown| hex::encode(shown.fingerprint)))),
+            ("attested_measurement", json!(shown.map(|shown| shown.measurement.to_string()))),
+            ("required_attestation_key", json!(demand.map(Demand::fingerprint))),
+            ("allowed_measurements", json!(demand.map(Demand::listed_measurements).unwrap_or_default())),
             ("key", json!(device.key.map(|key| key.id().to_string()))),
             ("certificate_expires", json!(device.certificate_expires.map(clock::format))),
             (

@@ -1,47 +1,28 @@
-//! The device's certificate request, and what it reads from its certificate.
+//! The device's certificate request.
 
 use alloc::vec::Vec;
 
 use cba_platform::{Platform, StorageError};
 use cba_proto::{PublicKey, server::Der};
-use x509_cert::{
-    Certificate,
-    der::{self, Decode, Encode, asn1::BitString, oid::ObjectIdentifier},
-    request::{CertReq, CertReqInfo, Version},
-    spki::{AlgorithmIdentifierOwned, SubjectPublicKeyInfoOwned},
+use der::{
+    Encode, Tag, TagNumber,
+    asn1::{AnyRef, ObjectIdentifier},
 };
 
 const ECDSA_WITH_SHA256: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.4.3.2");
+const ATTRIBUTES: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber::N0 };
 
 /// A PKCS#10 request for a stored key. It has no subject, since the server chooses the name.
 pub(crate) fn request(platform: &impl Platform, name: &str, key: &PublicKey) -> Result<Der, StorageError> {
-    // Encoding fails only if the stored public key is none.
-    let damaged = |_: der::Error| StorageError::Corrupt;
-    let info = CertReqInfo {
-        version: Version::V1,
-        subject: Default::default(),
-        public_key: SubjectPublicKeyInfoOwned::from_der(&key.to_spki()).map_err(damaged)?,
-        attributes: Default::default(),
-    };
-    let signature = cba_tls::sign_der(platform, name, &info.to_der().map_err(damaged)?)?;
-    let request = CertReq {
-        info,
-        algorithm: AlgorithmIdentifierOwned { oid: ECDSA_WITH_SHA256, parameters: None },
-        signature: BitString::from_bytes(&signature).map_err(damaged)?,
-    };
-    let der: Vec<u8> = request.to_der().map_err(damaged)?;
-    der.try_into().map_err(|_| StorageError::Corrupt)
+    let (version, subject) = (encode(Tag::Integer, &[&[0]])?, encode(Tag::Sequence, &[])?);
+    let info = encode(Tag::Sequence, &[&version, &subject, &key.to_spki(), &encode(ATTRIBUTES, &[])?])?;
+    let algorithm =
+        encode(Tag::Sequence, &[&encode(Tag::ObjectIdentifier, &[ECDSA_WITH_SHA256.as_bytes()])?])?;
+    let unused_bits = [0];
+    let signature = encode(Tag::BitString, &[&unused_bits, &cba_tls::sign_der(platform, name, &info)?])?;
+    encode(Tag::Sequence, &[&info, &algorithm, &signature])?.try_into().map_err(|_| StorageError::Corrupt)
 }
 
-/// Whether a certificate can be read, and is for `key`.
-pub(crate) fn is_for(certificate: &[u8], key: &PublicKey) -> bool {
-    Certificate::from_der(certificate).is_ok_and(|certificate| {
-        certificate.tbs_certificate.subject_public_key_info.subject_public_key.raw_bytes() == key.to_sec1()
-    })
-}
-
-/// When a certificate expires, in Unix seconds.
-pub(crate) fn expiry(certificate: &[u8]) -> Option<u64> {
-    let validity = Certificate::from_der(certificate).ok()?.tbs_certificate.validity;
-    Some(validity.not_after.to_unix_duration().as_secs())
+fn encode(tag: Tag, parts: &[&[u8]]) -> Result<Vec<u8>, StorageError> {
+    AnyRef::new(tag, &parts.concat()).and_then(|value| value.to_der()).map_err(|_| StorageError::Corrupt)
 }

@@ -12,6 +12,7 @@ use cba_proto::{
 use cba_verifier::Verifier;
 
 use crate::{
+    attestation,
     device::{Device, Receipt},
     failure::Failure,
     forget::{clear_queue, forget},
@@ -123,7 +124,10 @@ impl<P: Platform> Ta<P> {
                 session.options = options;
                 Ok(())
             }
-            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::LAST_REFUSAL, _) => {
+            (tee::ATTESTATION_KEY, [Output(output), No, No, No]) => {
+                write(output, wire::try_encode(&attestation::key(&self.platform)?)?)
+            }
+            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::ATTESTATION_KEY, _) => {
                 Err(Failure::BadParameters)
             }
             _ => Err(Failure::UnknownCommand(command)),

@@ -10,10 +10,9 @@ use cba_proto::{
     tee::Code,
     wire::{Address, MAX_CONTROL_LEN},
 };
-use cba_tls::{Connection, Identity, TlsError, Trust};
+use cba_tls::{Connection, Identity, TlsError, Trust, certificate};
 
 use crate::{
-    certificate,
     csi_session::CsiSession,
     device::Device,
     failure::{Failure, Outage, Outages, Report},
@@ -27,6 +26,7 @@ const CONNECTIONS_PER_SERVER: usize = 4;
 const BUSY_PATIENCE_SECONDS: u32 = 20;
 
 /// Why work with one server stopped.
+#[repr(u64)]
 pub(crate) enum Stop {
     /// Another server may do.
     Outage(Outage),
@@ -239,7 +239,7 @@ impl<P: Platform> Device<'_, P> {
         let sensor = self.state.sensor();
         let identity = self.identity()?;
         // With any other the device could never connect again.
-        if let Some(certificate) = certificate.filter(|new| certificate::is_for(new, &identity.key)) {
+        if let Some(certificate) = certificate.filter(|new| certificate::key_in(new) == Some(identity.key)) {
             identity.certificate = certificate;
         }
         if let Some(config) = config.filter(|config| !config.servers.is_empty()) {

@@ -4,6 +4,7 @@ use alloc::{string::String, vec::Vec};
 
 use cba_platform::Platform;
 use cba_proto::{
+    attestation::Binding,
     server::{Hello, Refusal, Reply, Request, Update, Upload, VERSION},
     settings::Channels,
 };
@@ -11,7 +12,7 @@ use cba_tls::Connection;
 
 use crate::{
     attempt::AttemptId,
-    certificate,
+    attestation, certificate,
     contact::{OUT_OF_TURN, Role, Stop, receive, unwanted, wanted_round},
     csi_session::CsiSession,
     device::{Device, Receipt},
@@ -22,7 +23,10 @@ use crate::{
 
 impl<P: Platform> Device<'_, P> {
     pub(crate) fn enrol(&mut self) -> Result<Receipt, Failure> {
-        self.register()?;
+        match self.register() {
+            Err(Failure::HandedOver) => self.register(),
+            registered => registered,
+        }?;
         self.expire_queue()?;
         let attempt = match self.identity()?.enrolling {
             Some(attempt) => attempt,
@@ -96,18 +100,27 @@ impl<P: Platform> Device<'_, P> {
                 key
             }
         };
-        let invite = token.digest();
+        let (invite, operator) = (token.digest(), self.state.operator);
         let request =
             Request::Register { token, csr: certificate::request(self.platform, slot.name(), &key)? };
         let hello =
             Hello { version: VERSION, keys_serial: self.state.keys.serial, config_revision: 0, request };
-        let granted = self.with_server(Role::Invitee, |_, connection| {
+        let granted = self.with_server(Role::Invitee, |device, connection| {
             connection.send(&hello)?;
-            let update = match receive(connection)? {
-                Reply::Update(update) => *update,
-                reply => return Err(unwanted(reply)),
-            };
-            match (update, receive(connection)?) {
+            let mut answer = receive_with_update(connection)?;
+            if let (Update { keys, .. }, Reply::Attest) = answer {
+                if keys.is_some_and(|keys| device.adopt_signed(keys, connection.address())) {
+                    device.save()?;
+                }
+                // Evidence names the operator under whom the key was made, so a new one needs a new key.
+                if device.state.operator != operator {
+                    return Err(Failure::HandedOver.into());
+                }
+                let binding = Binding { operator, key, channel: connection.channel_binding() };
+                connection.send(&Upload::Evidence(attestation::evidence(device.platform, &binding)?))?;
+                answer = receive_with_update(connection)?;
+            }
+            match answer {
                 (Update { certificate: Some(certificate), config: Some(config), keys }, Reply::Done) => {
                     if config.servers.is_empty() {
                         Err(OUT_OF_TURN)
@@ -119,10 +132,12 @@ impl<P: Platform> Device<'_, P> {
             }
         });
         let (certificate, config, keys, source) = match granted {
-            Err(refusal @ Failure::Refused(_)) if self.state.identity.is_some() => {
+            Err(Failure::Refused(refusal))
+                if self.state.identity.is_some() && !leaves_invite_open(&refusal) =>
+            {
                 self.state.invitation = None;
                 self.save()?;
-                return Err(refusal);
+                return Err(Failure::Refused(refusal));
             }
             granted => granted?,
         };
@@ -139,4 +154,20 @@ impl<P: Platform> Device<'_, P> {
         self.save_voiding_queue(&Failure::FormerIdentity)?;
         Ok(former.map_or(Ok(()), |former| self.platform.delete(former.slot.name()))?)
     }
+}
+
+/// The next reply, and the update before it, which is empty if there was none.
+fn receive_with_update<P: Platform>(connection: &mut Connection<P>) -> Result<(Update, Reply), Stop> {
+    match receive(connection)? {
+        Reply::Update(update) => Ok((*update, receive(connection)?)),
+        reply => Ok((Update::default(), reply)),
+    }
+}
+
+/// Whether the same invite may work once the device or the allowed measurements have changed.
+fn leaves_invite_open(refusal: &Refusal) -> bool {
+    matches!(
+        refusal,
+        Refusal::AttestationMissing | Refusal::AttestationInvalid | Refusal::MeasurementNotAllowed(_)
+    )
 }

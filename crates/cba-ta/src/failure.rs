@@ -20,7 +20,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::queue;
 
+// The wide tag aligns what follows it. Moving an unaligned value takes a load and a store for each byte.
 #[derive(Debug, thiserror::Error)]
+#[repr(u64)]
 pub(crate) enum Failure {
     #[error("the command's parameters have the wrong types or sizes; see the table of TEE commands")]
     BadParameters,
@@ -65,6 +67,21 @@ pub(crate) enum Failure {
     OtherDevice { own: DeviceName, invited: DeviceName },
     #[error("these keys are older than those that the device holds; run `cba-server keys` again")]
     StaleKeys,
+    #[error("the operator key changed while the device registered; run `cba enroll` again")]
+    HandedOver,
+
+    #[error("this TEE cannot attest; that takes an OP-TEE that is built with CFG_ATTESTATION_PTA=y")]
+    NoAttester,
+    #[error(
+        "this device's attestation key has under 2048 bits; OP-TEE must make it with a \
+         CFG_ATTESTATION_PTA_KEY_SIZE of 2048 to 4096, and keeps a key that it has made"
+    )]
+    ShortAttestationKey,
+    #[error(
+        "OP-TEE's attestation failed ({0}); check that secure storage works and has room, and see the secure \
+         console's log"
+    )]
+    Attester(Code),
 
     #[error(
         "the secure world has no way to the radio ({0}); check that both trusted applications of the package \
@@ -122,14 +139,18 @@ impl Failure {
         match self {
             Self::BadParameters => Code::BAD_PARAMETERS,
             Self::ShortBuffer => Code::SHORT_BUFFER,
-            Self::UnknownCommand(_) | Self::NarrowOnly | Self::OldServer => Code::NOT_SUPPORTED,
+            Self::UnknownCommand(_)
+            | Self::NarrowOnly
+            | Self::OldServer
+            | Self::NoAttester
+            | Self::ShortAttestationKey => Code::NOT_SUPPORTED,
             Self::Unencodable(_) => Code::GENERIC,
             Self::NoTurn => Code::BUSY,
             Self::NoMemoryForCsi => Code::OUT_OF_MEMORY,
             Self::Storage(StorageError::Corrupt) | Self::MeasurementLost => Code::CORRUPT_OBJECT,
             Self::Storage(StorageError::Full) | Self::QueueFull(_) => Code::STORAGE_NO_SPACE,
             Self::Storage(_) => Code::STORAGE_NOT_AVAILABLE,
-            Self::Unprovisioned | Self::NoInvite | Self::CsiSource(_) => Code::BAD_STATE,
+            Self::Unprovisioned | Self::NoInvite | Self::CsiSource(_) | Self::Attester(_) => Code::BAD_STATE,
             Self::NothingToProvision | Self::Text(_) => Code::BAD_FORMAT,
             Self::Forged => Code::SECURITY,
             Self::Unreachable(outages) if outages.are_all_impostors() => Code::SECURITY,
@@ -137,6 +158,7 @@ impl Failure {
                 Code::ACCESS_DENIED
             }
             Self::Cancelled
+            | Self::HandedOver
             | Self::SensorAway(..)
             | Self::Capture(_)
             | Self::CaptureOverdue
@@ -181,6 +203,7 @@ impl Report {
 
 /// Why one server was of no use, although another may be.
 #[derive(Debug, thiserror::Error)]
+#[repr(u64)]
 pub(crate) enum Outage {
     #[error(transparent)]
     Link(TlsError),

@@ -9,6 +9,7 @@
 extern crate alloc;
 
 mod attempt;
+mod attestation;
 mod certificate;
 mod commands;
 mod contact;

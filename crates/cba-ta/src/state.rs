@@ -173,6 +173,10 @@ impl State {
         if leads_there {
             // Whatever their serial: the thief of a former operator's key may have raised that to its end.
             (self.operator, self.former_operators, self.keys) = (operator, former, keys);
+            // A rollback would give the former operator a key that is attested as the new one's.
+            if let Some(invitation) = &mut self.invitation {
+                invitation.key = None;
+            }
         }
         leads_there
     }

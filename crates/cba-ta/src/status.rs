@@ -5,9 +5,9 @@ use cba_proto::{
     PublicKey,
     tee::{Queued, QueuedState, Stage, Status},
 };
+use cba_tls::certificate;
 
 use crate::{
-    certificate,
     failure::Failure,
     last_failure::LastFailure,
     queue::{Entry, Outcome},

@@ -1,5 +1,7 @@
 //! What the tests of several crates share.
 
+#[cfg(feature = "attestation")]
+pub mod attestation;
 #[cfg(feature = "tls")]
 pub mod tls;
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use cba_platform::{
-    NetError, Platform, Socket, StorageError,
+    NetError, Peer, Platform, Socket, StorageError,
     soft::{Lock, SoftPlatform, SoftSocket},
 };
 use cba_proto::{PublicKey, Signature, tee::Code, wire::Address};
@@ -57,8 +57,11 @@ pub enum Flow {
     In,
 }
 
+type OpenAttester = Box<dyn Fn() -> Box<dyn Peer + Send> + Send>;
+
 #[derive(Default)]
 struct Script {
+    attester: Option<OpenAttester>,
     fault: Option<(usize, Fault)>,
     tamper: Option<(usize, Flow, Tamper)>,
     fired: bool,
@@ -94,6 +97,11 @@ impl Rig {
     /// Lets `transfers` pass in one direction, then tampers with the next.
     pub fn tamper_after(&self, transfers: usize, flow: Flow, tamper: Tamper) {
         self.script().tamper = Some((transfers, flow, tamper));
+    }
+
+    /// Gives the TEE an attestation pseudo TA.
+    pub fn attest_with(&self, attester: impl Peer + Clone + Send + 'static) {
+        self.script().attester = Some(Box::new(move || Box::new(attester.clone())));
     }
 
     /// Whether the fault or the tampering has happened.
@@ -301,6 +309,10 @@ impl Platform for Rigged {
 
     fn open_csi(&self) -> Result<Self::Peer, Code> {
         self.inner.open_csi()
+    }
+
+    fn open_attester(&self) -> Result<Self::Peer, Code> {
+        self.rig.script().attester.as_ref().map_or_else(|| self.inner.open_attester(), |open| Ok(open()))
     }
 }
 

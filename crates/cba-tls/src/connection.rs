@@ -15,6 +15,7 @@ use zeroize::{Zeroize, Zeroizing};
 
 use crate::{
     Identity, TlsError, Trust,
+    exporter::Exporter,
     provider::{Unused, provider},
 };
 
@@ -36,6 +37,7 @@ pub struct Connection<P: Platform> {
     address: Address,
     socket: P::Socket,
     tls: UnbufferedClientConnection,
+    exporter: Arc<Exporter>,
     /// Records are decrypted in place, so this holds secrets too.
     incoming: Zeroizing<Vec<u8>>,
     incoming_len: usize,
@@ -83,12 +85,15 @@ impl<P: Platform> Connection<P> {
             None => builder.with_no_client_auth(),
         };
         config.resumption = Resumption::disabled();
+        let exporter = Arc::new(Exporter::default());
+        config.key_log = exporter.clone();
         // The key names the peer; an IP address here keeps SNI out of the handshake.
         let nameless = ServerName::IpAddress(IpAddr::V4([0; 4].into()));
         Ok(Self {
             platform: platform.clone(),
             address: address.clone(),
             tls: UnbufferedClientConnection::new(Arc::new(config), nameless)?,
+            exporter,
             socket: platform.connect(address)?,
             incoming: Zeroizing::new(vec![0; BUFFER_LEN]),
             incoming_len: 0,
@@ -102,6 +107,11 @@ impl<P: Platform> Connection<P> {
     /// Where it leads.
     pub fn address(&self) -> &Address {
         &self.address
+    }
+
+    /// What both of its ends know and no other connection has, once the handshake is done.
+    pub fn channel_binding(&self) -> [u8; 32] {
+        self.exporter.value()
     }
 
     /// Takes the handshake on for a moment, and says whether it is done. The caller limits the whole.

@@ -5,8 +5,10 @@
 
 extern crate alloc;
 
+pub mod certificate;
 mod connection;
 mod error;
+mod exporter;
 mod identity;
 mod provider;
 mod trust;

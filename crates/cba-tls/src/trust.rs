@@ -8,8 +8,9 @@ use rustls::{
     CertificateError, DigitallySignedStruct, Error, PeerIncompatible, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     pki_types::{CertificateDer, ServerName, UnixTime},
-    server::ParsedCertificate,
 };
+
+use crate::certificate::key_in;
 
 /// Which servers to talk to.
 #[derive(Debug)]
@@ -18,10 +19,6 @@ pub enum Trust {
     Pinned(Vec<PublicKey>),
     /// Any. Only for fetching what carries a signature of its own.
     Anyone,
-}
-
-fn key_in(certificate: &CertificateDer<'_>) -> Result<Option<PublicKey>, Error> {
-    Ok(PublicKey::from_spki(&ParsedCertificate::try_from(certificate)?.subject_public_key_info()))
 }
 
 pub(crate) fn is_signature(key: &PublicKey, message: &[u8], der: &[u8]) -> bool {
@@ -38,7 +35,7 @@ impl ServerCertVerifier for Trust {
         _ocsp: &[u8],
         _now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        match (self, key_in(certificate)?) {
+        match (self, key_in(certificate)) {
             (Self::Pinned(keys), Some(key)) if keys.contains(&key) => Ok(ServerCertVerified::assertion()),
             (Self::Anyone, Some(_)) => Ok(ServerCertVerified::assertion()),
             _ => Err(CertificateError::ApplicationVerificationFailure.into()),
@@ -61,7 +58,7 @@ impl ServerCertVerifier for Trust {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let is_valid = signed.scheme == SignatureScheme::ECDSA_NISTP256_SHA256
-            && key_in(certificate)?.is_some_and(|key| is_signature(&key, message, signed.signature()));
+            && key_in(certificate).is_some_and(|key| is_signature(&key, message, signed.signature()));
         if is_valid {
             Ok(HandshakeSignatureValid::assertion())
         } else {

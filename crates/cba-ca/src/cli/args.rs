@@ -41,6 +41,8 @@ impl Tee {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Prints the key for `cba-server invite --attestation-key`; the first call makes it, in up to 30 s
+    AttestationKey,
     /// Takes an invite, or the server's keys for a device that only verifies
     Provision {
         /// The output of `cba-server invite` or `cba-server keys`; `-` for standard input

@@ -109,6 +109,9 @@ fn kind_of_refusal(refusal: &Refusal) -> &'static str {
         Refusal::TooManyHeartbeats { .. } => "too_many_heartbeats",
         Refusal::StillSettling => "still_settling",
         Refusal::Late => "late",
+        Refusal::AttestationMissing => "attestation_missing",
+        Refusal::AttestationInvalid => "attestation_invalid",
+        Refusal::MeasurementNotAllowed(_) => "measurement_not_allowed",
         _ => "refused",
     }
 }

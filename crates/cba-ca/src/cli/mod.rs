@@ -17,7 +17,7 @@ use std::{process::ExitCode, sync::Arc, time::Instant};
 
 use crate::{Client, Code, Nonce, Policy, Stage, cancel::Cancellation};
 use cba_cli::{read_text, tell};
-use cba_proto::text::{MAX_TEXT_LEN, public_keys_from_pem};
+use cba_proto::text::{Block, MAX_TEXT_LEN, public_keys_from_pem};
 use cba_verifier::Verifier;
 use clap::{CommandFactory, Parser};
 use serde_json::{Value, json};
@@ -83,6 +83,7 @@ fn interruptible<T: Send>(
 
 fn run(tee: &Tee, format: Format, command: Command) -> Result<ExitCode, Error> {
     match command {
+        Command::AttestationKey => format.print(with_client(tee, attestation_key)?)?,
         Command::Provision { file } => {
             let text = read_text(&file, MAX_TEXT_LEN)?;
             format.print_if_json(in_turn(tee, |client| provision(client, &text))?)?;
@@ -125,6 +126,13 @@ fn nonce() -> Result<Report, Error> {
     getrandom::fill(&mut nonce).map_err(Error::NoRandom)?;
     let nonce = hex::encode(nonce);
     Ok(Report { text: format!("{nonce}\n"), json: json!({ "nonce": nonce }) })
+}
+
+fn attestation_key(client: &mut Client) -> Result<Report, Error> {
+    let key = client.attestation_key()?;
+    let (text, fingerprint) = (key.to_text(), hex::encode(key.fingerprint()));
+    tell(format_args!("its fingerprint is {fingerprint}"));
+    Ok(Report { json: json!({ "attestation_key": text, "fingerprint": fingerprint }), text })
 }
 
 fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {

@@ -34,6 +34,11 @@ macro_rules! trusted_app {
 
             use $crate::optee::optee_utee::{RawParams, raw::TEE_SUCCESS};
 
+            /// libutee's own sets up the TEE_BigInt functions, which brings 40 KiB that no TA here calls.
+            /// Were one called, the linker would find this name twice and fail.
+            #[unsafe(no_mangle)]
+            extern "C" fn _TEE_MathAPI_Init() {}
+
             #[unsafe(no_mangle)]
             extern "C" fn TA_CreateEntryPoint() -> u32 {
                 TEE_SUCCESS

@@ -4,23 +4,14 @@ use crate::HeapUse;
 
 #[cfg(heap_statistics)]
 pub(super) fn usage() -> Option<HeapUse> {
-    /// `struct pta_stats_alloc`, with room for fields that a later OP-TEE may add.
-    #[derive(Default)]
-    #[repr(C)]
-    struct Statistics {
-        description: [u8; 32],
-        allocated: u32,
-        max_allocated: u32,
-        rest: [u32; 14],
-    }
-
     unsafe extern "C" {
-        safe fn malloc_get_stats(statistics: &mut Statistics);
+        /// In `heap.c`.
+        safe fn cba_heap_use(used: &mut u32, peak: &mut u32);
     }
 
-    let mut statistics = Statistics::default();
-    malloc_get_stats(&mut statistics);
-    Some(HeapUse { used: statistics.allocated, peak: statistics.max_allocated })
+    let (mut used, mut peak) = (0, 0);
+    cba_heap_use(&mut used, &mut peak);
+    Some(HeapUse { used, peak })
 }
 
 #[cfg(not(heap_statistics))]

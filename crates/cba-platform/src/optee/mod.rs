@@ -92,6 +92,10 @@ impl Platform for Optee {
         peer::Session::open(cba_proto::pta::UUID)
     }
 
+    fn open_attester(&self) -> Result<Self::Peer, Code> {
+        peer::Session::open("39800861-182a-4720-9b67-2bcd622bc0b5")
+    }
+
     fn heap(&self) -> Option<HeapUse> {
         heap::usage()
     }

@@ -13,6 +13,9 @@ use crate::{NetError, Platform, Socket};
 /// The longest time-out that is not "for ever".
 const MAX_TIMEOUT: u32 = raw::TEE_TIMEOUT_INFINITE - 1;
 
+// OP-TEE would read the padding after a shorter enum, which the compiler's own 32-bit targets have.
+const _: () = assert!(size_of::<raw::TEE_ipSocket_ipVersion>() == size_of::<u32>());
+
 /// A TCP connection.
 pub struct Tcp(TcpStream);
 

@@ -4,6 +4,7 @@
 //! result that the standard does not list, and the normal world can cause several with a damaged file.
 
 use alloc::{string::ToString, vec, vec::Vec};
+use core::ffi::c_ulong;
 
 use cba_proto::tee::Code;
 use optee_utee::{GenericObject, ObjectHandle, TransientObject, raw};
@@ -12,7 +13,7 @@ use zeroize::Zeroizing;
 use super::{Optee, check};
 use crate::{Platform, StorageError};
 
-const PRIVATE: u64 = raw::TEE_STORAGE_PRIVATE as u64;
+const PRIVATE: c_ulong = raw::TEE_STORAGE_PRIVATE as c_ulong;
 const READ_ALONE: u32 = raw::TEE_DATA_FLAG_ACCESS_READ;
 pub(super) const READ: u32 = READ_ALONE | raw::TEE_DATA_FLAG_SHARE_READ;
 /// An empty object. OP-TEE lets one handle be open on it, and keeps track of that in its own memory.
@@ -92,14 +93,14 @@ fn open_now(name: &str, access: u32) -> Result<u32, Code> {
     let mut handle = 0;
     // SAFETY: the pointer comes with the length of its slice.
     check(unsafe {
-        raw::_utee_storage_obj_open(PRIVATE, name.as_ptr().cast(), name.len(), access.into(), &mut handle)
+        raw::_utee_storage_obj_open(PRIVATE, name.as_ptr().cast(), name.len(), access as c_ulong, &mut handle)
     })?;
     Ok(handle)
 }
 
-fn create_now(name: &str, flags: u32, key: u64, content: &[u8]) -> Result<u32, Code> {
+fn create_now(name: &str, flags: u32, key: c_ulong, content: &[u8]) -> Result<u32, Code> {
     let data = if content.is_empty() { core::ptr::null() } else { content.as_ptr().cast() };
-    let (flags, mut handle) = (flags.into(), 0);
+    let (flags, mut handle) = (flags as c_ulong, 0);
     // SAFETY: each pointer comes with the length of its slice.
     check(unsafe {
         let (name, name_len) = (name.as_ptr().cast(), name.len());
@@ -114,9 +115,9 @@ fn own(handle: u32) -> Result<ObjectHandle, StorageError> {
 }
 
 /// A handle as system calls take it.
-fn id(object: &impl GenericObject) -> u64 {
+fn id(object: &impl GenericObject) -> c_ulong {
     // SAFETY: the number is only passed to system calls, while `object` lives.
-    unsafe { *object.as_raw_ref() as u64 }
+    unsafe { *object.as_raw_ref() as c_ulong }
 }
 
 pub(super) fn from_library(error: optee_utee::Error) -> StorageError {

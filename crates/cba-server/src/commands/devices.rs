@@ -7,10 +7,12 @@ use csi_match::Template;
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::{audit, fleet::OperatorKeyFile, lock_device, print, save, settle, tell, terms::Changes};
+use super::{
+    attestation, audit, fleet::OperatorKeyFile, lock_device, print, save, settle, tell, terms::Changes,
+};
 use crate::{
     clock,
-    device::{Invitation, SealedPairing, Settling, Terms},
+    device::{Demand, Invitation, SealedPairing, Settling, Terms},
     error::{Error, Result},
     home::Home,
     keys::random,
@@ -31,6 +33,8 @@ pub(super) struct Invite {
     #[command(flatten)]
     changes: Changes,
     #[command(flatten)]
+    attestation: attestation::Options,
+    #[command(flatten)]
     operator: OperatorKeyFile,
 }
 
@@ -43,10 +47,10 @@ fn parse_settle(text: &str) -> Result<Duration, String> {
 impl Invite {
     pub(super) fn run(self, home: &Home) -> Result<()> {
         let (name, operator) = (self.name, self.operator.read(home)?);
-        let pairing = self.changes.read_pairing(home)?;
+        let (pairing, attestation_key) = (self.changes.read_pairing(home)?, self.attestation.read_key()?);
         let (token, expires) = (Secret::new(random()?), clock::now() + self.expires.as_secs());
         let mut store = home.store()?;
-        let (text, device, settling) = store.write(|tables| {
+        let (text, device, settling, demand, had_demand) = store.write(|tables| {
             // The lock keeps two invites from adding namesakes at once.
             let fleet = tables.lock_fleet()?;
             if tables.device(&name)?.is_none()
@@ -58,12 +62,18 @@ impl Invite {
             let mut terms = device.open_offer(clock::now()).unwrap_or(&device.terms).clone();
             self.changes.apply(&mut terms, pairing.as_ref())?;
             let sensor = terms.pairing.as_ref().map(|paired| paired.sensor.clone());
-            audit(
-                tables,
-                Some(&name),
-                "invite",
-                json!({ "expires": clock::format(expires), "terms": terms.to_json() }),
-            )?;
+            let mut attestation = tables.attestation(&name)?;
+            let had_demand = attestation.demand.is_some();
+            attestation.demand =
+                self.attestation.apply(name, attestation.demand, attestation_key.as_ref())?;
+            if attestation.demand.is_some() && terms.assurance == Assurance::Software {
+                return Err(Error::AttestedSoftware(name));
+            }
+            tables.save_attestation(&name, &attestation)?;
+            let demand = attestation.demand.as_ref().map(Demand::to_json);
+            let detail =
+                json!({ "expires": clock::format(expires), "terms": terms.to_json(), "attestation": demand });
+            audit(tables, Some(&name), "invite", detail)?;
             if device.key.is_none() {
                 device.terms = terms.clone();
             }
@@ -81,10 +91,20 @@ impl Invite {
             let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
             let text =
                 Zeroizing::new(fleet.sign_invite(invite, &operator)?.to_text() + &fleet.hand_overs_text());
-            Ok((text, device, settling))
+            Ok((text, device, settling, attestation.demand, had_demand))
         })?;
         print(&text)?;
         tell(format_args!("the invite for {name} works once, until {}", clock::format(expires)));
+        if let Some(demand) = demand {
+            tell(format_args!(
+                "only the device with the attestation key {} can redeem it, with the measurement {}",
+                demand.fingerprint(),
+                demand.listed_measurements().join(" or ")
+            ));
+        } else if had_demand {
+            tell(format_args!("{name} need no longer be attested: whoever holds its invite can redeem it"));
+        }
+        attestation::warn_if_key_is_shared(&mut store, &name, attestation_key.as_ref())?;
         if let Some(settling) = settling {
             tell(settling);
         }
@@ -142,6 +162,10 @@ impl Configure {
             let offer = device.invite.as_mut().and_then(|invite| invite.offer.as_mut());
             for terms in offer.into_iter().chain([&mut device.terms]) {
                 self.changes.apply(terms, pairing.as_ref())?;
+            }
+            let next_terms = device.offer().unwrap_or(&device.terms);
+            if next_terms.assurance == Assurance::Software && tables.attestation(&name)?.demand.is_some() {
+                return Err(Error::AttestedSoftware(name));
             }
             if device != before {
                 tables.save_device(&device)?;

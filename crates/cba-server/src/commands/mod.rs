@@ -1,5 +1,6 @@
 //! The command line.
 
+mod attestation;
 mod audit_log;
 mod backup;
 mod devices;
@@ -88,6 +89,9 @@ enum Command {
     },
     /// Changes a device's radio settings, strictness, assurance or sensor
     Configure(devices::Configure),
+    /// Changes which TAs may register as a device that must be attested
+    #[command(subcommand)]
+    Measurement(attestation::Command),
     /// Gives your word that a device stays put, so that its heartbeats learn the room's other states
     Settle(settle::Settle),
     /// Clears a device's failed and unaccepted attempts, on your word that it is at its place
@@ -202,6 +206,7 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
         Command::Show { name, json } => report::show(&home()?, &name, json),
         Command::Explain { name, output } => report::explain(&home()?, &name, output),
         Command::Configure(configure) => configure.run(&home()?),
+        Command::Measurement(command) => command.run(&home()?),
         Command::Settle(settle) => settle.run(&home()?),
         Command::Unlock { name } => devices::unlock(&home()?, &name),
         Command::Reset { name, keep_place } => devices::reset(&home()?, &name, keep_place),

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use cba_proto::DeviceName;
+use cba_proto::{Assurance, DeviceName};
 use serde_json::Value;
 
 use super::{
@@ -42,10 +42,18 @@ pub(super) fn devices(home: &Home, states: Vec<&'static str>, json: bool) -> Res
 pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     let details = home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?;
     let (device, now) = (&details.device, clock::now());
-    let record = details.to_json(home.config.patience(), now);
+    let mut record = details.to_json(home.config.patience(), now);
     if json {
         return print(&format!("{record:#}\n"));
     }
+    record["assurance_basis"] = match (record["attested"].is_null(), device.terms.assurance) {
+        (true, _) => "only the operator's word",
+        (false, Assurance::Isolated) => {
+            "the TA was attested; the sensor's isolation is only the operator's word"
+        }
+        (false, _) => "the TA was attested",
+    }
+    .into();
     // `channels` says it all.
     let others = details.fields(now).into_iter().map(|(field, _)| field).filter(|field| *field != "channel");
     let fields = LISTED.into_iter().chain(["last_match", "last_heartbeat"]).chain(others);

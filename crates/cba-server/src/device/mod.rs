@@ -2,6 +2,7 @@
 //!
 //! These types are stored as postcard, so a change to their fields needs a schema migration.
 
+mod attestation;
 mod channels;
 mod heartbeats;
 mod ids;
@@ -13,6 +14,7 @@ mod strikes;
 mod terms;
 mod verdict;
 
+pub(crate) use attestation::{Attestation, Demand, MAX_MEASUREMENTS};
 use cba_proto::{
     DeviceName, PublicKey,
     server::Refusal,
@@ -128,7 +130,7 @@ pub(crate) struct Enrolled {
 
 /// A template, ready to store.
 pub(crate) struct NewTemplate {
-    id: TemplateId,
+    pub(crate) id: TemplateId,
     pub(crate) bytes: Vec<u8>,
     pub(crate) transmitters: Transmitters,
     pub(crate) channels: Vec<u8>,

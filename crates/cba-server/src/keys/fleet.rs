@@ -107,6 +107,10 @@ impl Fleet {
         started.last().map_or(0, |(index, _)| index)
     }
 
+    pub(crate) fn operator(&self) -> PublicKey {
+        self.operator
+    }
+
     pub(crate) fn serial(&self) -> u32 {
         self.serial
     }

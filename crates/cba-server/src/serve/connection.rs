@@ -4,6 +4,7 @@ use std::{mem, net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_proto::{
     DeviceName,
+    attestation::Binding,
     server::{Der, Refusal, Reply, Update},
     settings::Channels,
     wire,
@@ -91,6 +92,17 @@ impl Connection {
         if !self.is_device {
             (self.evictable, self.is_device) = (Evictable::admit(&self.replica.devices, device), true);
         }
+    }
+
+    /// Counts it against its invite, so that a stolen one holds few exchanges and evicts no device.
+    pub(super) fn recognise_invitee(&mut self, device: DeviceName) {
+        (self.evictable, self.is_device) = (Evictable::admit(&self.replica.invitees, device), false);
+    }
+
+    /// What both of its ends know, and no other connection has.
+    pub(super) fn channel_binding(&self) -> Result<[u8; 32], End> {
+        let exported = self.stream.get_ref().1.export_keying_material([0; 32], Binding::EXPORTER_LABEL, None);
+        exported.map_err(|error| End::Failed(error.to_string()))
     }
 
     /// The bytes of the next message.

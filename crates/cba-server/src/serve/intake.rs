@@ -110,7 +110,7 @@ impl<M: Matcher> Intake<M> {
                         batch.iter().map(|frame| frame.millis).fold(self.latest_millis, u32::max);
                     self.has_heard_enrolled = self.has_heard_enrolled
                         || batch.iter().any(|frame| is_enrolled(self.enrolled.as_ref(), frame));
-                    self.waiting.extend(Vec::from(batch));
+                    self.waiting.append(&mut batch.into());
                     if self.waiting.len() > MAX_WAITING_FRAMES {
                         self.with(|_| ()).await?;
                     }

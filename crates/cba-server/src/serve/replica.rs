@@ -42,6 +42,8 @@ pub(super) struct Replica {
     pub(super) histories: Cache<HistoryId, Arc<History>>,
     pub(super) metrics: Metrics,
     pub(super) strangers: ConnectionLimit<IpAddr>,
+    /// Those that hold an invite, and were asked for evidence.
+    pub(super) invitees: ConnectionLimit<DeviceName>,
     pub(super) devices: ConnectionLimit<DeviceName>,
     /// Whether the last look at the database succeeded.
     pub(super) can_read: AtomicBool,
@@ -69,6 +71,7 @@ impl Replica {
             histories: Cache::new(cache_bytes),
             metrics: Metrics::new(),
             strangers: ConnectionLimit::new(strangers, strangers),
+            invitees: ConnectionLimit::new(strangers, CONNECTIONS_PER_DEVICE),
             devices: ConnectionLimit::new(config.max_connections.get() as usize, CONNECTIONS_PER_DEVICE),
             can_read: true.into(),
             keyring: Mutex::new(keyring.into()),
@@ -121,6 +124,7 @@ impl Replica {
 
     pub(super) fn evict_all(&self) {
         self.strangers.evict_all();
+        self.invitees.evict_all();
         self.devices.evict_all();
     }
 }

@@ -5,7 +5,7 @@ use cba_proto::DeviceName;
 use super::{
     Result, Store, StoreError, Transaction,
     driver::{
-        Insert, Row,
+        Change, Row,
         Value::{self, Null, Text},
     },
 };
@@ -39,8 +39,13 @@ impl Transaction<'_> {
     ) -> Result<()> {
         let detail = detail.to_string();
         let row = [clock::now_micros().into(), device.map_or(Null, Into::into), Text(event), Text(&detail)];
-        self.driver.insert(
-            &Insert { table: "audit", sql: "INSERT INTO audit VALUES ($1, $2, $3, $4)", key_len: 0 },
+        self.driver.change(
+            &Change {
+                first_argument: 15,
+                table: "audit",
+                sql: "INSERT INTO audit VALUES ($1, $2, $3, $4)",
+                key_len: 0,
+            },
             &row,
         )
     }

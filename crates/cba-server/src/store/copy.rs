@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 
 use super::{
     Result, StoreError, Transaction,
-    driver::{Row, Value::Text, placeholders},
+    driver::{Row, Value::Text},
     schema::TABLES,
 };
 
@@ -27,11 +27,9 @@ impl Transaction<'_> {
     pub(crate) fn copy_to(&mut self, target: &mut Transaction) -> Result<()> {
         for (table, columns) in TABLES {
             let select = format!("SELECT {} FROM {table}", columns.join(", "));
-            let insert = format!(
-                "INSERT INTO {table} ({}) VALUES {}",
-                columns.join(", "),
-                placeholders(0, columns.len())
-            );
+            let values = Vec::from_iter((1..=columns.len()).map(|number| format!("${number}")));
+            let insert =
+                format!("INSERT INTO {table} ({}) VALUES ({})", columns.join(", "), values.join(", "));
             let (mut original, mut copy) = (Tally::default(), Tally::default());
             self.driver
                 .query(&select, &[], &mut |row| target.execute(&insert, row.0).map(|()| original.add(row)))?;

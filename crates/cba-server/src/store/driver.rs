@@ -21,6 +21,8 @@ pub(super) enum Value<'a> {
     Integer(i64),
     Text(&'a str),
     Blob(&'a [u8]),
+    /// An array, which only PostgreSQL takes.
+    List(&'a [Value<'a>]),
 }
 
 impl From<u64> for Value<'_> {
@@ -82,19 +84,15 @@ pub(super) enum Dialect {
     Postgres,
 }
 
-/// An `INSERT` of one row that a driver may join with others of its transaction.
-pub(super) struct Insert {
+/// A frequent change, which a driver may join with others of its transaction. On PostgreSQL the function
+/// `cba_change` makes it, so a new or altered one needs a migration.
+pub(super) struct Change {
+    /// Where its parameters start among that function's, counted from 0.
+    pub(super) first_argument: usize,
     pub(super) table: &'static str,
-    /// Its one list of values is the row's parameters in order.
     pub(super) sql: &'static str,
-    /// How many of the first parameters name the row that it replaces, if it does.
+    /// How many of the first parameters name what it changes, if it outdoes an earlier one with the same.
     pub(super) key_len: usize,
-}
-
-/// `($1, $2)`, for two parameters after none.
-pub(super) fn placeholders(after: usize, count: usize) -> String {
-    let each: Vec<_> = (after + 1..=after + count).map(|number| format!("${number}")).collect();
-    format!("({})", each.join(", "))
 }
 
 /// A connection. Parameters are written `$1`, which both databases understand.
@@ -120,17 +118,12 @@ pub(super) trait Driver: Send {
     fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()>;
 
     /// As `execute`.
-    fn insert(&mut self, insert: &'static Insert, row: &[Value]) -> Result<()> {
-        self.execute(insert.sql, row)
+    fn change(&mut self, change: &'static Change, parameters: &[Value]) -> Result<()> {
+        self.execute(change.sql, parameters)
     }
 
     /// Runs a `SELECT`, and streams its rows.
     fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()>;
-
-    /// Runs several, each after the one before it. A driver may send them together.
-    fn queries(&mut self, queries: &mut [(&str, &[Value], Visitor)]) -> Result<()> {
-        queries.iter_mut().try_for_each(|(sql, parameters, visit)| self.query(sql, parameters, visit))
-    }
 
     fn has_table(&mut self, name: &str) -> Result<bool>;
 

@@ -1,12 +1,14 @@
 //! Fingerprints of the frames that each device has sent, in chunks of about a page.
 
+use std::collections::BTreeMap;
+
 use cba_proto::{DeviceName, Nonce};
-use csi_match::replay::{CHUNK_LEN, MAX_CHUNKS, Recording};
+use csi_match::replay::{self, CHUNK_LEN, HistoryError, MAX_CHUNKS, Recording};
 
 use super::{
     Result, StoreError, Transaction,
     driver::{
-        Insert,
+        Change,
         Value::{Blob, Null},
     },
 };
@@ -15,11 +17,18 @@ use crate::{
     keys::random,
 };
 
-const SAVE_CHUNK: Insert = Insert {
+const SAVE_CHUNK: Change = Change {
+    first_argument: 19,
     table: "history",
     sql: "INSERT INTO history VALUES ($1, $2, $3, $4, $5)
           ON CONFLICT (device, shelf, serial) DO UPDATE SET fingerprints = excluded.fingerprints",
     key_len: 3,
+};
+const DROP_CHUNKS: Change = Change {
+    first_argument: 24,
+    table: "history",
+    sql: "DELETE FROM history WHERE device = $1 AND shelf = $2 AND serial <= $3",
+    key_len: 2,
 };
 
 /// Each kind of recording has a quota of its own, so that junk cannot push out what is worth replaying.
@@ -53,81 +62,98 @@ impl RecordingKind {
 
 #[derive(Clone)]
 struct Chunk {
-    /// The column is called `shelf`.
-    kind: u64,
     serial: u64,
     resumable: Option<Vec<u8>>,
     fingerprints: Vec<u8>,
 }
 
+/// Chunks that follow each other, and that the same attempt may send again, or none.
+#[derive(Clone)]
+struct Series {
+    /// The one that may still grow.
+    newest: Chunk,
+    all: replay::History,
+}
+
 /// All that one locked device has sent.
 #[derive(Clone)]
 pub(crate) struct History {
-    chunks: Vec<Chunk>,
+    /// By the stored number of their kind, oldest first.
+    shelves: BTreeMap<u64, Vec<Series>>,
+}
+
+fn damaged(error: HistoryError) -> StoreError {
+    StoreError::Damaged(error.to_string())
 }
 
 impl History {
     pub(crate) fn memory(&self) -> usize {
-        self.chunks.iter().map(|chunk| size_of::<Chunk>() + chunk.fingerprints.capacity()).sum()
+        let memory = |series: &Series| {
+            size_of::<Series>() + series.newest.fingerprints.capacity() + series.all.memory()
+        };
+        self.shelves.values().flatten().map(memory).sum()
     }
 
     /// Whether a recording repeats any but its own earlier starts, which were kept as `cut_off`.
-    pub(crate) fn contains(&self, recording: &Recording, cut_off: RecordingKind) -> Result<bool> {
-        let own = cut_off.resumable();
-        let others = self.chunks.iter().filter(|chunk| own.is_none() || chunk.resumable != own);
-        let replayed = recording.is_replay(others.map(|chunk| &chunk.fingerprints));
-        replayed.map_err(|error| StoreError::Damaged(error.to_string()))
+    pub(crate) fn contains(&self, recording: &Recording, cut_off: RecordingKind) -> bool {
+        let (own, all) = (cut_off.resumable(), self.shelves.values().flatten());
+        let others = all.filter(|series| own.is_none() || series.newest.resumable != own);
+        recording.repeats(&Vec::from_iter(others.map(|series| &series.all)))
     }
 }
 
 impl Transaction<'_> {
     pub(crate) fn history(&mut self, device: &DeviceName) -> Result<History> {
         let sql = "SELECT shelf, serial, resumable, fingerprints FROM history WHERE device = $1";
-        let chunks = self.all(sql, &[device.into()], |row| {
+        let mut rows = self.all(sql, &[device.into()], |row| {
             let resumable = if row.is_null(2) { None } else { Some(row.blob(2)?.into()) };
-            Ok(Chunk {
-                kind: row.number(0)?,
-                serial: row.number(1)?,
-                resumable,
-                fingerprints: row.blob(3)?.into(),
-            })
+            Ok((
+                row.number(0)?,
+                Chunk { serial: row.number(1)?, resumable, fingerprints: row.blob(3)?.into() },
+            ))
         })?;
-        Ok(History { chunks })
+        rows.sort_unstable_by_key(|(shelf, chunk)| (*shelf, chunk.serial));
+        let mut shelves = BTreeMap::<_, Vec<_>>::new();
+        for rows in rows.chunk_by(|one, next| one.0 == next.0 && one.1.resumable == next.1.resumable) {
+            let Some((shelf, newest)) = rows.last().cloned() else { continue };
+            let mut all = replay::History::default();
+            all.add(rows.iter().map(|(_, chunk)| (chunk.serial, &chunk.fingerprints[..])))
+                .map_err(damaged)?;
+            shelves.entry(shelf).or_default().push(Series { newest, all });
+        }
+        Ok(History { shelves })
     }
 
     /// Gives the history a new id in the device's record, which the caller must save.
     pub(crate) fn extend_history(
         &mut self,
         device: &mut Device,
-        History { chunks }: &mut History,
+        history: &mut History,
         kind: RecordingKind,
         fingerprints: &[u8],
     ) -> Result<()> {
         device.history = Some(HistoryId(random().map_err(|error| StoreError::Other(error.to_string()))?));
         let (name, (number, quota), resumable) = (&device.name, kind.number_and_quota(), kind.resumable());
-        let newest = chunks.iter_mut().filter(|chunk| chunk.kind == number).max_by_key(|chunk| chunk.serial);
-        let serial = match newest {
-            Some(chunk) if chunk.resumable == resumable && chunk.fingerprints.len() < CHUNK_LEN => {
-                chunk.fingerprints = [&chunk.fingerprints, fingerprints].concat();
-                return self.save_chunk(name, chunk);
+        let shelf = history.shelves.entry(number).or_default();
+        let serial = shelf.last().map_or(0, |series| series.newest.serial + 1);
+        let next = Chunk { serial, resumable, fingerprints: Vec::new() };
+        let Series { newest, all } = match shelf.pop_if(|series| series.newest.resumable == next.resumable) {
+            Some(series) if series.newest.fingerprints.len() < CHUNK_LEN => shelf.push_mut(series),
+            full => {
+                shelf.push_mut(Series { newest: next, all: full.map(|full| full.all).unwrap_or_default() })
             }
-            newest => newest.map_or(0, |chunk| chunk.serial + 1),
         };
-        if let Some(oldest) = serial.checked_sub(quota) {
-            chunks.retain(|chunk| chunk.kind != number || chunk.serial > oldest);
-            let sql = "DELETE FROM history WHERE device = $1 AND shelf = $2 AND serial <= $3";
-            self.execute(sql, &[name.into(), number.into(), oldest.into()])?;
-        }
-        self.save_chunk(
-            name,
-            chunks.push_mut(Chunk { kind: number, serial, resumable, fingerprints: fingerprints.into() }),
-        )
-    }
+        all.add([(newest.serial, fingerprints)]).map_err(damaged)?;
+        newest.fingerprints.extend(fingerprints);
+        let resumable = newest.resumable.as_deref().map_or(Null, Blob);
+        let row = [name.into(), number.into(), newest.serial.into(), resumable, Blob(&newest.fingerprints)];
+        self.driver.change(&SAVE_CHUNK, &row)?;
 
-    fn save_chunk(&mut self, device: &DeviceName, chunk: &Chunk) -> Result<()> {
-        let resumable = chunk.resumable.as_deref().map_or(Null, Blob);
-        let row =
-            [device.into(), chunk.kind.into(), chunk.serial.into(), resumable, Blob(&chunk.fingerprints)];
-        self.driver.insert(&SAVE_CHUNK, &row)
+        let Some(oldest) = serial.checked_sub(quota).filter(|_| newest.serial == serial) else {
+            return Ok(());
+        };
+        shelf.retain(|series| series.newest.serial > oldest);
+        shelf.iter_mut().for_each(|series| series.all.drop_up_to(oldest));
+        self.driver.change(&DROP_CHUNKS, &[name.into(), number.into(), oldest.into()])
     }
 }

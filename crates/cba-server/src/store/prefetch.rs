@@ -6,7 +6,10 @@ use cba_proto::DeviceName;
 
 use super::{
     Result, Transaction,
-    driver::{Access, Row, Value, placeholders},
+    driver::{
+        Access,
+        Value::{self, Blob, List, Null},
+    },
     queries::{device, revision_of},
 };
 use crate::device::{AttemptId, Decision, Device};
@@ -16,6 +19,12 @@ use crate::device::{AttemptId, Decision, Device};
 pub(crate) struct Subject {
     pub(crate) device: DeviceName,
     pub(crate) attempt: Option<AttemptId>,
+}
+
+impl Subject {
+    fn key(&self) -> Option<(DeviceName, AttemptId)> {
+        Some((self.device, self.attempt?))
+    }
 }
 
 impl From<DeviceName> for Subject {
@@ -35,43 +44,26 @@ pub(super) struct Fetched {
 
 impl Transaction<'_> {
     /// Fetches what the subjects' work will ask for. It waits for no lock, so it can neither deadlock nor be
-    /// held up by one device.
+    /// held up by one device. It must come first in its transaction, or it would miss changes that are not yet sent.
     pub(super) fn prefetch(&mut self, access: Access, subjects: &[Subject]) -> Result<()> {
         let names: Vec<Value> = subjects.iter().map(|subject| (&subject.device).into()).collect();
-        let lock = if access == Access::Read { "" } else { "FOR UPDATE SKIP LOCKED" };
-        let of_devices = format!(
-            "SELECT record, watch FROM devices WHERE name IN {} {lock}",
-            placeholders(0, names.len())
-        );
-
-        // A statement of its own, which sees all that was committed before the locks were taken.
-        let attempts: Vec<_> =
-            subjects.iter().filter_map(|subject| Some((subject.device, subject.attempt?))).collect();
-        let keys: Vec<_> =
-            attempts.iter().flat_map(|(name, attempt)| [name.into(), Value::Blob(&attempt.0)]).collect();
-        let rows: Vec<_> = (0..attempts.len()).map(|row| placeholders(2 * row, 2)).collect();
-        let mut of_others = String::from("SELECT record, NULL::text, NULL::bytea FROM fleet");
-        if !attempts.is_empty() {
-            of_others += &format!(
-                " UNION ALL SELECT (SELECT record FROM verdicts WHERE device = column1 AND attempt = column2), column1, column2
-                  FROM (VALUES {}) wanted",
-                rows.join(", ")
-            );
-        }
+        let attempts = subjects.iter().map(|subject| subject.attempt.as_ref().map_or(Null, |id| Blob(&id.0)));
+        let attempts: Vec<_> = attempts.collect();
+        let parameters = [List(&names), List(&attempts), u64::from(access != Access::Read).into()];
         let Fetched { devices, decisions, fleet_revision } = &mut self.fetched;
-        let mut keep_device = |row: Row| device(row).map(|device| _ = devices.insert(device.name, device));
-        let mut keep_other = |row: Row| {
-            if row.is_null(1) {
-                *fleet_revision = Some(revision_of(row.blob(0)?));
-                return Ok(());
+        // Each row has a device's columns, or the fleet's record, or a verdict and which subject's it is.
+        self.driver.query("SELECT * FROM cba_fetch($1, $2, $3)", &parameters, &mut |row| {
+            if row.is_null(2) {
+                return device(row).map(|device| _ = devices.insert(device.name, device));
             }
-            let (name, attempt) = (row.text(1)?, row.blob(2)?);
-            let key = attempts.iter().find(|key| key.0.as_str() == name && key.1.0 == attempt).copied();
-            decisions.extend(key.zip(Some(if row.is_null(0) { None } else { Some(row.record(0)?) })));
+            match usize::try_from(row.number(2)?).ok().and_then(|place| subjects.get(place.checked_sub(1)?)) {
+                Some(subject) => decisions.extend(subject.key().zip(Some(Some(row.record(0)?)))),
+                None => *fleet_revision = Some(revision_of(row.blob(0)?)),
+            }
             Ok(())
-        };
-        self.driver
-            .queries(&mut [(&of_devices, &names, &mut keep_device), (&of_others, &keys, &mut keep_other)])
+        })?;
+        subjects.iter().filter_map(Subject::key).for_each(|key| _ = decisions.entry(key).or_default());
+        Ok(())
     }
 
     pub(super) fn has_fetched(&self, subject: Subject) -> bool {

@@ -5,38 +5,45 @@ use cba_proto::DeviceName;
 use super::{
     Result, StoreError, Transaction,
     driver::{
-        Insert, Row,
+        Change, Row,
         Value::{Blob, Null, Text},
         encode,
     },
 };
 use crate::{
-    device::{Additions, AttemptId, Decision, Device, RefusalDetails},
+    device::{Additions, AttemptId, Attestation, Decision, Device, RefusalDetails},
     keys::{Fleet, hash},
 };
 
 /// How far the clocks of a fleet's hosts may be apart.
 const CLOCK_SPREAD_MICROS: u64 = 60_000_000;
 
-const SAVE_DEVICE: Insert = Insert {
+const SAVE_DEVICE: Change = Change {
+    first_argument: 0,
     table: "devices",
     sql: "INSERT INTO devices (name, record, watch) VALUES ($1, $2, $3)
           ON CONFLICT (name) DO UPDATE SET record = excluded.record, watch = excluded.watch",
     key_len: 1,
 };
-const SAVE_TEMPLATE: Insert = Insert {
+const SAVE_TEMPLATE: Change = Change {
+    first_argument: 3,
     table: "templates",
     sql: "INSERT INTO templates VALUES ($1, $2) ON CONFLICT (device) DO UPDATE SET template = excluded.template",
     key_len: 1,
 };
-const SAVE_REFUSAL: Insert = Insert {
+const SAVE_REFUSAL: Change = Change {
+    first_argument: 5,
     table: "refusals",
     sql: "INSERT INTO refusals VALUES ($1, $2, $3)
           ON CONFLICT (device) DO UPDATE SET record = excluded.record, grounds = excluded.grounds",
     key_len: 1,
 };
-const ADD_DECISION: Insert =
-    Insert { table: "verdicts", sql: "INSERT INTO verdicts VALUES ($1, $2, $3, $4)", key_len: 0 };
+const ADD_DECISION: Change = Change {
+    first_argument: 8,
+    table: "verdicts",
+    sql: "INSERT INTO verdicts VALUES ($1, $2, $3, $4)",
+    key_len: 0,
+};
 
 /// From the columns `record` and `watch`. A row that has not been saved since schema 1 lacks the second.
 pub(super) fn device(row: Row) -> Result<Device> {
@@ -56,6 +63,12 @@ fn fleet(row: Row) -> Result<Fleet> {
 /// A hash, and never 0: the stored count comes round again after an old dump is loaded.
 pub(super) fn revision_of(fleet_record: &[u8]) -> u64 {
     u64::from_le_bytes(hash(fleet_record)).max(1)
+}
+
+/// What finds an invite that needs evidence. A replica of schema 2 that still runs would ask for none, so it
+/// must not find the invite. Hashing no token gives this, since a token is shorter than what is hashed here.
+fn attested_index(digest: &[u8; 32]) -> [u8; 32] {
+    hash(&[b"attested", &digest[..]].concat())
 }
 
 impl Transaction<'_> {
@@ -146,7 +159,7 @@ impl Transaction<'_> {
     /// Deletes all of a locked device but its audit entries and the alerts that are on their way.
     pub(crate) fn delete_device(&mut self, name: &DeviceName) -> Result<()> {
         self.fetched = Default::default();
-        for table in ["templates", "verdicts", "refusals", "history", "scores"] {
+        for table in ["templates", "verdicts", "refusals", "history", "scores", "attestations"] {
             self.execute(&format!("DELETE FROM {table} WHERE device = $1"), &[name.into()])?;
         }
         self.execute("DELETE FROM devices WHERE name = $1", &[name.into()])
@@ -154,7 +167,8 @@ impl Transaction<'_> {
 
     /// The device whose latest invite has this digest.
     pub(crate) fn invited(&mut self, digest: &[u8; 32]) -> Result<Option<Device>> {
-        self.one("SELECT record, watch FROM devices WHERE invite = $1", &[Blob(digest)], device)
+        let sql = "SELECT record, watch FROM devices WHERE invite IN ($1, $2)";
+        self.one(sql, &[Blob(digest), Blob(&attested_index(digest))], device)
     }
 
     /// Saves a locked device.
@@ -163,13 +177,38 @@ impl Transaction<'_> {
             fetched.clone_from(device);
         }
         let (record, watch) = (encode(device)?, encode(&device.additions())?);
-        self.driver.insert(&SAVE_DEVICE, &[(&device.name).into(), Blob(&record), Blob(&watch)])
+        self.driver.change(&SAVE_DEVICE, &[(&device.name).into(), Blob(&record), Blob(&watch)])
     }
 
-    /// Makes a locked device's invite the one that [`Self::invited`] finds it by.
+    /// Makes a locked device's invite the one that [`Self::invited`] finds it by. Save its attestation first.
     pub(crate) fn index_invite(&mut self, device: &Device) -> Result<()> {
-        let digest = device.invite.as_ref().map_or(Null, |invite| Blob(&invite.digest));
+        let is_attested = self.attestation(&device.name)?.demand.is_some();
+        let digest = device.invite.as_ref().map(|invite| invite.digest);
+        let index = digest.map(|digest| if is_attested { attested_index(&digest) } else { digest });
+        let digest = index.as_ref().map_or(Null, |index| Blob(index));
         self.execute("UPDATE devices SET invite = $2 WHERE name = $1", &[(&device.name).into(), digest])
+    }
+
+    pub(crate) fn attestation(&mut self, name: &DeviceName) -> Result<Attestation> {
+        let sql = "SELECT record FROM attestations WHERE device = $1";
+        Ok(self.one(sql, &[name.into()], |row| row.record(0))?.unwrap_or_default())
+    }
+
+    /// Each with its device's name.
+    pub(crate) fn attestations(&mut self) -> Result<Vec<(String, Attestation)>> {
+        self.all("SELECT device, record FROM attestations", &[], |row| {
+            Ok((row.text(0)?.into(), row.record(1)?))
+        })
+    }
+
+    /// Saves that of a locked device.
+    pub(crate) fn save_attestation(&mut self, name: &DeviceName, attestation: &Attestation) -> Result<()> {
+        if *attestation == Attestation::default() {
+            return self.execute("DELETE FROM attestations WHERE device = $1", &[name.into()]);
+        }
+        let sql = "INSERT INTO attestations VALUES ($1, $2)
+                   ON CONFLICT (device) DO UPDATE SET record = excluded.record";
+        self.execute(sql, &[name.into(), Blob(&encode(attestation)?)])
     }
 
     pub(crate) fn template(&mut self, name: &DeviceName) -> Result<Vec<u8>> {
@@ -180,7 +219,7 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn save_template(&mut self, name: &DeviceName, template: &[u8]) -> Result<()> {
-        self.driver.insert(&SAVE_TEMPLATE, &[name.into(), Blob(template)])
+        self.driver.change(&SAVE_TEMPLATE, &[name.into(), Blob(template)])
     }
 
     pub(crate) fn delete_template(&mut self, name: &DeviceName) -> Result<()> {
@@ -212,7 +251,7 @@ impl Transaction<'_> {
         let record = encode(decision)?;
         let row = [name.into(), Blob(&attempt.0), crate::clock::now_micros().into(), Blob(&record)];
         self.fetched.decisions.remove(&(*name, attempt));
-        self.driver.insert(&ADD_DECISION, &row)
+        self.driver.change(&ADD_DECISION, &row)
     }
 
     /// The device's latest refused proof or heartbeat.
@@ -230,7 +269,7 @@ impl Transaction<'_> {
         why: &RefusalDetails,
     ) -> Result<()> {
         let why = serde_json::to_string(why).map_err(|error| StoreError::Other(error.to_string()))?;
-        self.driver.insert(&SAVE_REFUSAL, &[name.into(), Blob(&encode(decision)?), Text(&why)])
+        self.driver.change(&SAVE_REFUSAL, &[name.into(), Blob(&encode(decision)?), Text(&why)])
     }
 
     /// Writes bytes that nobody reads, in place of the last ones.

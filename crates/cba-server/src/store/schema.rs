@@ -19,6 +19,11 @@ const MIGRATIONS: &[Migration] = &[
         sqlite: include_str!("migrations/2-sqlite.sql"),
         postgres: include_str!("migrations/2-postgres.sql"),
     },
+    Migration {
+        sqlite: include_str!("migrations/3-sqlite.sql"),
+        postgres: include_str!("migrations/3-postgres.sql"),
+    },
+    Migration { sqlite: "", postgres: include_str!("migrations/4-postgres.sql") },
 ];
 
 /// Every table that holds a fleet's state, with its columns.
@@ -34,6 +39,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("scores", &["device", "time", "record"]),
     ("webhooks", &["id", "sealed", "last_failure"]),
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
+    ("attestations", &["device", "record"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {
@@ -108,8 +114,8 @@ mod tests {
     #[test]
     fn both_databases_get_the_same_tables() {
         for Migration { sqlite, postgres } in MIGRATIONS {
-            let shared = postgres.split("\n-- PostgreSQL only").next().unwrap();
-            assert_eq!(sqlite.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", ""), shared);
+            let shared = postgres.split("-- PostgreSQL only").next().unwrap().trim_end();
+            assert_eq!(sqlite.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", "").trim_end(), shared);
         }
     }
 

@@ -4,13 +4,14 @@ use cba_proto::DeviceName;
 
 use super::{
     Result, Transaction,
-    driver::{Insert, Value::Blob, encode},
+    driver::{Change, Value::Blob, encode},
 };
 use crate::{clock, device::Score};
 
 const KEPT_MICROS: u64 = 7 * 24 * 3600 * 1_000_000;
 
-const ADD: Insert = Insert {
+const ADD: Change = Change {
+    first_argument: 12,
     table: "scores",
     sql: "INSERT INTO scores VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
     key_len: 0,
@@ -18,7 +19,7 @@ const ADD: Insert = Insert {
 
 impl Transaction<'_> {
     pub(crate) fn add_score(&mut self, name: &DeviceName, score: &Score) -> Result<()> {
-        self.driver.insert(&ADD, &[name.into(), clock::now_micros().into(), Blob(&encode(score)?)])
+        self.driver.change(&ADD, &[name.into(), clock::now_micros().into(), Blob(&encode(score)?)])
     }
 
     /// Those from a clock that was far ahead go too.

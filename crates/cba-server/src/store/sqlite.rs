@@ -204,6 +204,7 @@ impl rusqlite::ToSql for Value<'_> {
             Value::Integer(number) => ValueRef::Integer(number),
             Value::Text(text) => ValueRef::Text(text.as_bytes()),
             Value::Blob(blob) => ValueRef::Blob(blob),
+            Value::List(_) => return Err(rusqlite::Error::InvalidQuery),
         }))
     }
 }

@@ -3,11 +3,14 @@
 use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf, sync::Arc};
 
 use cba_proto::{
+    attestation::Measurement,
     csi::Frame,
     invite::Invite,
     server::{Der, Refusal, Request},
+    text::Block,
     wire,
 };
+use cba_testkit::attestation::{Attester, register};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -17,7 +20,8 @@ use crate::{
 };
 
 /// The folders of `tests/fixtures`, oldest first. The first has schema 1.
-const VERSIONS: [&str; 2] = ["0.1", "schema-2"];
+const VERSIONS: [&str; 4] = ["0.1", "schema-2", "schema-3", "schema-4"];
+const MEASUREMENT: Measurement = Measurement([7; 32]);
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 
 /// The device's side of the fixture.
@@ -48,6 +52,13 @@ fn check(fleet: &Fleet, version: &str) {
     assert_eq!(list[0]["unaccepted_attempts"], u8::from(has_watch));
     assert_eq!(list[0]["last_heartbeat_outcome"].as_str(), has_watch.then_some("accepted"));
     assert_eq!(list[2]["settling"].as_str(), has_watch.then_some("for 3h from enrolment"));
+    let (gone, measurement) = (fleet.json("show gone"), MEASUREMENT.to_string());
+    let attested = (!VERSIONS[..2].contains(&version)).then_some(measurement.as_str());
+    assert_eq!(
+        [gone["attested_measurement"].as_str(), gone["allowed_measurements"][0].as_str()],
+        [attested; 2]
+    );
+    assert_eq!(gone["attested_key"], gone["required_attestation_key"]);
 
     let (server, place_ca) = (fleet.serve(), fleet.run("keys --place-ca"));
     assert_eq!(
@@ -110,11 +121,11 @@ fn postgres_migrates_the_first_schema_in_place() {
     // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
     cluster.query(
         &url,
-        "DROP TABLE retention, probe, scores, webhooks, alerts; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
+        "DROP TABLE retention, probe, scores, webhooks, alerts, attestations; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
     );
     cluster.query(&url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
     check(&fleet, VERSIONS[0]);
-    assert_eq!(cluster.query(&url, "SELECT version FROM cba_schema"), "2");
+    assert_eq!(cluster.query(&url, "SELECT version FROM cba_schema"), VERSIONS.len().to_string());
 }
 
 #[test]
@@ -126,7 +137,13 @@ fn write_fixture() {
     let mut server = fleet.set("audit_retention = '100y'\nverdict_retention = '100y'").serve();
     pairing(&fleet, "pairing");
     let mut door = Device::enrolled(&fleet, &server, "door --sensor pairing --enrol-seconds 60");
-    Device::registered(&fleet, &server, "gone");
+    let attester = Attester::new(2048);
+    fs::write(fleet.path("key"), attester.key.to_text()).unwrap();
+    let invite =
+        fleet.run(&format!("invite gone --assurance tee --attestation-key key --measurement {MEASUREMENT}"));
+    register(&invite, server.address, None, |binding| attester.evidence(&binding.nonce(), MEASUREMENT))
+        .unwrap()
+        .unwrap();
     fleet.run("revoke gone");
     fleet.run("rotate signing");
     let (attempt, seen) = (fresh(), recording(0, 6));

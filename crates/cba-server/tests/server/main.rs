@@ -18,6 +18,7 @@ macro_rules! on_both_stores {
 }
 
 mod alert_rates;
+mod attestation;
 mod audit_log;
 mod backups;
 mod certificates;

@@ -1,6 +1,7 @@
 //! The whole system on the software TEE. What runs in the secure world is also tested in QEMU, by xtask.
 
 mod attacks;
+mod attestation;
 mod certificates;
 mod channels;
 mod commands;

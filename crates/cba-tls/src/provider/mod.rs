@@ -21,7 +21,7 @@ use rustls::{
     time_provider::TimeProvider,
 };
 
-static SUITE: Tls13CipherSuite = Tls13CipherSuite {
+pub(crate) static SUITE: Tls13CipherSuite = Tls13CipherSuite {
     common: CipherSuiteCommon {
         suite: CipherSuite::TLS13_AES_128_GCM_SHA256,
         hash_provider: &hash::Sha256Provider,

@@ -18,7 +18,8 @@ pub(super) fn obstacle(replica: &Replica) -> Option<&'static str> {
 
 pub(super) fn metrics(replica: &Replica) -> String {
     let metrics = &replica.metrics;
-    for (kind, count) in [("device", replica.devices.count()), ("stranger", replica.strangers.count())] {
+    let strangers = replica.strangers.count() + replica.invitees.count();
+    for (kind, count) in [("device", replica.devices.count()), ("stranger", strangers)] {
         metrics.connections.get_or_create(&[("kind", kind)]).set(count as i64);
     }
     metrics.exchanges.set(replica.admission.exchanges() as i64);

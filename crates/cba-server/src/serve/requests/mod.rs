@@ -75,7 +75,10 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
         Ok(reply) => reply,
         Err(End::Refused(refusal)) => {
             if replica.should_audit(subject, &refusal, kind == RequestKind::Heartbeat) {
-                let detail = json!({ "request": request, "reason": outcome, "peer": peer });
+                let mut detail = json!({ "request": request, "reason": outcome, "peer": peer });
+                if let Refusal::MeasurementNotAllowed(found) = &refusal {
+                    detail["measurement"] = found.to_string().into();
+                }
                 let audit = replica
                     .store
                     .fleet()
@@ -141,6 +144,9 @@ fn ending(kind: RequestKind, result: &Result<Reply, End>) -> Ending {
             Refusal::InviteUnknown => Ending::InviteUnknown,
             Refusal::InviteUsed => Ending::InviteUsed,
             Refusal::InviteExpired => Ending::InviteExpired,
+            Refusal::AttestationMissing => Ending::AttestationMissing,
+            Refusal::AttestationInvalid => Ending::AttestationInvalid,
+            Refusal::MeasurementNotAllowed(_) => Ending::MeasurementNotAllowed,
             Refusal::UnknownDevice => Ending::UnknownDevice,
             Refusal::Revoked => Ending::Revoked,
             Refusal::AlreadyEnrolled => Ending::AlreadyEnrolled,

@@ -9,12 +9,13 @@ use std::{
 use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
 use tokio::{
     runtime::Builder,
-    time::{Instant, timeout_at},
+    sync::Notify,
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{
     MAX_WAIT, stopped, too_slow,
-    work::{MAX_BATCH, Work},
+    work::{GATHERING, GOOD_BATCH, MAX_BATCH, Work},
 };
 use crate::{
     store::{
@@ -52,8 +53,39 @@ struct Job {
     has_run: bool,
 }
 
-/// Jobs that wait for the next shared transaction. There is no list while none is under way.
-type Lane = Mutex<Option<Vec<Job>>>;
+/// Jobs that wait for the next shared transaction.
+#[derive(Default)]
+struct Lane {
+    /// There is no list while the lane is idle.
+    waiting: Mutex<Option<Vec<Job>>>,
+    filled: Notify,
+}
+
+impl Lane {
+    /// Says whether the lane was idle.
+    fn push(&self, job: Job) -> bool {
+        let mut waiting = lock(&self.waiting);
+        let (was_idle, jobs) = (waiting.is_none(), waiting.get_or_insert_default());
+        jobs.push(job);
+        if jobs.len() == GOOD_BATCH {
+            self.filled.notify_one();
+        }
+        was_idle
+    }
+
+    async fn until_filled(&self) {
+        while lock(&self.waiting).as_ref().is_none_or(|jobs| jobs.len() < GOOD_BATCH) {
+            self.filled.notified().await;
+        }
+    }
+
+    /// The lane is idle once this gives nothing.
+    fn next_batch(&self) -> Option<Vec<Job>> {
+        let mut waiting = lock(&self.waiting);
+        waiting.take_if(|jobs| jobs.is_empty());
+        waiting.as_mut().map(|jobs| jobs.drain(..jobs.len().min(MAX_BATCH)).collect())
+    }
+}
 
 /// How a transaction failed.
 struct Failed {
@@ -90,11 +122,9 @@ impl Connections {
     pub(super) fn submit(self: &Arc<Self>, access: Access, subject: Option<Subject>, work: Box<dyn Work>) {
         let deadline = Instant::now() + MAX_WAIT;
         let Some(subject) = subject else { return self.run_alone(access, deadline, work) };
-        let mut lane = lock(self.lane(access));
-        if lane.is_none() {
+        if self.lane(access).push(Job { access, subject, deadline, work, has_run: false }) {
             tokio::spawn(self.clone().drain(access));
         }
-        lane.get_or_insert_default().push(Job { access, subject, deadline, work, has_run: false });
     }
 
     fn lane(&self, access: Access) -> &Lane {
@@ -102,11 +132,15 @@ impl Connections {
     }
 
     async fn drain(self: Arc<Self>, access: Access) {
-        while let Some(batch) = next_batch(self.lane(access)) {
+        while let Some(batch) = self.lane(access).next_batch() {
             let (fresh, stale): (Vec<_>, Vec<_>) =
                 batch.into_iter().partition(|job| Instant::now() < job.deadline);
             stale.into_iter().for_each(|job| job.work.finish(Err(too_slow())));
+            let is_shared = fresh.len() > 1;
             self.run_together(fresh).await;
+            if is_shared {
+                let _ = timeout(GATHERING, self.lane(access).until_filled()).await;
+            }
         }
     }
 
@@ -172,13 +206,6 @@ impl Connections {
         });
         running.await.ok()
     }
-}
-
-/// The lane is idle once this gives nothing.
-fn next_batch(lane: &Lane) -> Option<Vec<Job>> {
-    let mut lane = lock(lane);
-    lane.take_if(|waiting| waiting.is_empty());
-    lane.as_mut().map(|waiting| waiting.drain(..waiting.len().min(MAX_BATCH)).collect())
 }
 
 fn attempt(

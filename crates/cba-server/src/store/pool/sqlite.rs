@@ -2,21 +2,18 @@
 //! flush to disk.
 
 use std::{
-    io,
+    io, iter,
     path::Path,
     sync::mpsc,
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use super::{
     MAX_WAIT, stopped, too_slow,
-    work::{MAX_BATCH, Work},
+    work::{GATHERING, GOOD_BATCH, MAX_BATCH, Work},
 };
 use crate::store::{Location, Result, Store, StoreError, driver::Access, sqlite::checkpoint_until};
-
-/// While jobs come several at a time, transactions start this far apart: one costs far more than a job in it.
-const BUSY_INTERVAL: Duration = Duration::from_millis(3);
 
 struct Job {
     access: Access,
@@ -64,18 +61,21 @@ struct Worker {
 
 impl Worker {
     fn serve(mut self, jobs: &mpsc::Receiver<Job>) {
+        let mut gathers_until = Instant::now();
         while let Ok(first) = jobs.recv() {
-            let batch = std::iter::once(first).chain(jobs.try_iter()).take(MAX_BATCH);
+            let next = || jobs.recv_timeout(gathers_until.saturating_duration_since(Instant::now())).ok();
+            let gathered = iter::once(first).chain(iter::from_fn(next)).take(GOOD_BATCH);
+            let batch = gathered.chain(jobs.try_iter()).take(MAX_BATCH);
             let (fresh, stale): (Vec<_>, Vec<_>) = batch.partition(|job| job.queued.elapsed() < MAX_WAIT);
             for job in stale {
                 job.work.finish(Err(too_slow()));
             }
-            let (count, started) = (fresh.len(), Instant::now());
+            let count = fresh.len();
             if count > 0 {
                 self.complete(fresh);
             }
             if count > 1 {
-                thread::sleep(BUSY_INTERVAL.saturating_sub(started.elapsed()));
+                gathers_until = Instant::now() + GATHERING;
             }
         }
     }

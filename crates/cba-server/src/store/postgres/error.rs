@@ -68,7 +68,9 @@ impl From<&tokio_postgres::Error> for StoreError {
             (&SqlState::DISK_FULL, _) => Self::Full,
             (&SqlState::READ_ONLY_SQL_TRANSACTION, _) => Self::Standby(text),
             (&SqlState::INSUFFICIENT_PRIVILEGE, _) => Self::Forbidden(text),
-            (&SqlState::DATA_CORRUPTED | &SqlState::INDEX_CORRUPTED, _) => Self::Damaged(text),
+            (&SqlState::DATA_CORRUPTED | &SqlState::INDEX_CORRUPTED | &SqlState::UNDEFINED_FUNCTION, _) => {
+                Self::Damaged(text)
+            }
             (_, Some("28" | "3D")) => Self::Denied(text),
             (_, Some("58")) => Self::Disk(text),
             // Connections, time-outs, deadlocks, resources, locks and shutdowns.

@@ -1,106 +1,68 @@
-//! Rows that wait to go out as one statement, with an array for each column. That costs PostgreSQL the same
-//! to parse and plan for any number of rows.
+//! Changes that wait to go out as one call of `cba_change`, with an array for each of their parameters.
+//! PostgreSQL keeps a function's plans, and planning a statement costs it more than several rows do.
 
-use tokio_postgres::types::{ToSql, Type};
+use std::borrow::Cow;
 
-use super::Parameter;
-use crate::store::driver::{Insert, Value, placeholders};
+use super::parameters::Parameter;
+use crate::store::driver::{Change, Value};
 
 const MAX_ROWS: usize = 1024;
+/// A call gives them all, since PostgreSQL would parse the defaults anew each time.
+const ARGUMENTS: usize = 27;
 
-#[derive(Debug, Default, PartialEq)]
-enum Cell {
-    #[default]
-    Null,
-    Integer(i64),
-    Text(String),
-    Blob(Vec<u8>),
-}
-
-pub(super) struct Joined {
-    insert: &'static Insert,
-    rows: Vec<Vec<Cell>>,
-}
+#[derive(Default)]
+pub(super) struct Joined(Vec<(&'static Change, Vec<Vec<Parameter>>)>);
 
 impl Joined {
-    pub(super) fn new(insert: &'static Insert) -> Self {
-        Self { insert, rows: Vec::new() }
-    }
-
-    pub(super) fn is_for(&self, insert: &Insert) -> bool {
-        self.insert.sql == insert.sql
-    }
-
-    /// Whether the rows must go out before this statement.
+    /// Whether they must go out before this statement.
     pub(super) fn must_precede(&self, sql: &str) -> bool {
-        sql.contains(self.insert.table)
+        self.0.iter().any(|(change, _)| sql.contains(change.table))
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.rows.len() >= MAX_ROWS
+        self.0.iter().any(|(_, rows)| rows.len() >= MAX_ROWS)
     }
 
-    /// One statement may not change a row twice, so a later row takes the place of an earlier with its key.
-    pub(super) fn push(&mut self, row: &[Value]) {
-        let cell = |value: &Value| match *value {
-            Value::Null => Cell::Null,
-            Value::Integer(number) => Cell::Integer(number),
-            Value::Text(text) => Cell::Text(text.into()),
-            Value::Blob(blob) => Cell::Blob(blob.into()),
+    /// One statement may not change a row twice, so a later change takes the place of an earlier with its key.
+    pub(super) fn push(&mut self, change: &'static Change, parameters: &[Value]) {
+        let rows = match self.0.iter().position(|(known, _)| known.first_argument == change.first_argument) {
+            Some(at) => &mut self.0[at].1,
+            None => &mut self.0.push_mut((change, Vec::new())).1,
         };
-        let (row, key_len) = (row.iter().map(cell).collect::<Vec<_>>(), self.insert.key_len);
+        let (row, key_len) = (Vec::from_iter(parameters.iter().map(Parameter::from)), change.key_len);
         if key_len > 0 {
-            self.rows.retain(|earlier| earlier[..key_len] != row[..key_len]);
+            rows.retain(|earlier| earlier[..key_len] != row[..key_len]);
         }
-        self.rows.push(row);
+        rows.push(row);
     }
 
-    pub(super) fn into_statement(mut self) -> (String, Vec<Parameter>) {
-        let (width, mut arrays) = (self.rows.first().map_or(0, Vec::len), Vec::new());
-        let mut column =
-            |at: usize| match array(self.rows.iter_mut().map(|row| std::mem::take(&mut row[at])).collect()) {
-                Some(array) => {
-                    arrays.push(array);
-                    format!("unnest(${})", arrays.len())
-                }
-                None => "NULL".into(),
-            };
-        let select = format!("SELECT {}", (0..width).map(&mut column).collect::<Vec<_>>().join(", "));
-        (self.insert.sql.replacen(&format!("VALUES {}", placeholders(0, width)), &select, 1), arrays)
-    }
-}
-
-/// There is none for a column of NULLs, which have no type.
-fn array(cells: Vec<Cell>) -> Option<Parameter> {
-    fn of<T: ToSql + Send + Sync + 'static>(
-        cells: Vec<Cell>,
-        value: impl Fn(Cell) -> Option<T>,
-    ) -> Box<dyn ToSql + Send + Sync> {
-        Box::new(Vec::from_iter(cells.into_iter().map(value)))
-    }
-    Some(match cells.iter().find(|cell| **cell != Cell::Null)? {
-        Cell::Integer(_) => (
-            of(cells, |cell| if let Cell::Integer(number) = cell { Some(number) } else { None }),
-            Type::INT8_ARRAY,
-        ),
-        Cell::Text(_) => {
-            (of(cells, |cell| if let Cell::Text(text) = cell { Some(text) } else { None }), Type::TEXT_ARRAY)
+    /// The call, unless nothing waits.
+    pub(super) fn take(&mut self) -> Option<(String, Vec<Parameter>)> {
+        let (mut arguments, mut arrays) = (vec![Cow::from("NULL"); ARGUMENTS], Vec::new());
+        for (change, rows) in self.0.drain(..) {
+            let mut rows = Vec::from_iter(rows.into_iter().map(Vec::into_iter));
+            let count = rows.first().map_or(0, ExactSizeIterator::len);
+            for argument in arguments.iter_mut().skip(change.first_argument).take(count) {
+                arrays.push(Parameter::List(rows.iter_mut().filter_map(Iterator::next).collect()));
+                *argument = format!("${}", arrays.len()).into();
+            }
         }
-        _ => {
-            (of(cells, |cell| if let Cell::Blob(blob) = cell { Some(blob) } else { None }), Type::BYTEA_ARRAY)
-        }
-    })
+        (!arrays.is_empty()).then(|| (format!("SELECT cba_change({})", arguments.join(", ")), arrays))
+    }
 }
 
 #[test]
-fn the_last_row_with_a_key_wins() {
-    let mut joined =
-        Joined::new(&Insert { table: "t", sql: "INSERT INTO t VALUES ($1, $2, $3) ON CONFLICT", key_len: 1 });
-    for (key, value) in [("a", Value::Integer(1)), ("b", Value::Null), ("a", Value::Integer(3))] {
-        joined.push(&[Value::Text(key), Value::Null, value]);
+fn the_last_change_with_a_key_wins() {
+    use Value::{Integer, List, Null, Text};
+    let mut joined = Joined::default();
+    for (key, value) in [("a", Integer(1)), ("b", Null), ("a", Integer(3))] {
+        joined.push(&Change { first_argument: 1, table: "rows", sql: "", key_len: 1 }, &[Text(key), value]);
     }
-    let (sql, parameters) = joined.into_statement();
-    let values: Vec<_> = parameters.iter().map(|(value, _)| format!("{value:?}")).collect();
-    assert_eq!(sql, "INSERT INTO t SELECT unnest($1), NULL, unnest($2) ON CONFLICT");
-    assert_eq!(values, [r#"[Some("b"), Some("a")]"#, "[None, Some(3)]"]);
+    let (sql, parameters) = joined.take().unwrap();
+    assert_eq!(sql, format!("SELECT cba_change(NULL, $1, $2{})", ", NULL".repeat(24)));
+    assert_eq!(
+        parameters,
+        [List(&[Text("b"), Text("a")]), List(&[Null, Integer(3)])].each_ref().map(Parameter::from)
+    );
+    assert_eq!(joined.take(), None);
 }

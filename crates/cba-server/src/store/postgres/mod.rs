@@ -2,19 +2,19 @@
 //!
 //! Nothing outlasts a transaction, neither a setting nor a prepared statement, so a pooler may give each
 //! to another session. Only what returns rows costs a round trip: `BEGIN` and the changes are sent at
-//! once, and their answers are read with the next query's or the commit's. Inserts into one table are joined.
+//! once, and their answers are read with the next query's or the commit's. The frequent changes are joined.
 
 mod connect;
 mod error;
 mod files;
 mod joined;
 mod options;
+mod parameters;
 mod tls;
 mod url;
 mod verifier;
 
 use std::{
-    error::Error,
     mem,
     pin::{Pin, pin},
     sync::Arc,
@@ -23,16 +23,14 @@ use std::{
 
 use futures_util::{FutureExt, TryStreamExt};
 use joined::Joined;
+use parameters::{Parameter, typed};
 use tokio::{runtime::Builder, time::timeout};
-use tokio_postgres::{
-    Client, RowStream,
-    types::{ToSql, Type},
-};
+use tokio_postgres::{Client, RowStream, types::Type};
 pub(crate) use url::PostgresUrl;
 
 use super::{
     Result,
-    driver::{Access, Dialect, Driver, Insert, Row, Value, Visitor},
+    driver::{Access, Change, Dialect, Driver, Row, Value, Visitor},
     runtime::PrivateRuntime,
 };
 
@@ -53,31 +51,18 @@ const BEGIN_NOTE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_t
 
 type Answer<T> = Result<T, tokio_postgres::Error>;
 type Statement = Pin<Box<dyn Future<Output = Answer<()>> + Send>>;
-type Parameter = (Box<dyn ToSql + Send + Sync>, Type);
 
 pub(super) struct Postgres {
     client: Arc<Client>,
     /// Statements that have been sent, oldest first.
     unanswered: Vec<Statement>,
-    unsent: Vec<Joined>,
+    unsent: Joined,
     /// Whether `BEGIN` is among them.
     is_beginning: bool,
     is_in_transaction: bool,
     is_lost: bool,
     /// Runs the connection on the caller's thread, while that waits for an answer.
     runtime: PrivateRuntime,
-}
-
-fn typed(parameters: &[Value]) -> Vec<Parameter> {
-    let one = |value: &Value| -> Parameter {
-        match *value {
-            Value::Null => (Box::new(Null), Type::UNKNOWN),
-            Value::Integer(number) => (Box::new(number), Type::INT8),
-            Value::Text(text) => (Box::new(text.to_owned()), Type::TEXT),
-            Value::Blob(blob) => (Box::new(blob.to_owned()), Type::BYTEA),
-        }
-    };
-    parameters.iter().map(one).collect()
 }
 
 impl Postgres {
@@ -87,7 +72,7 @@ impl Postgres {
         Ok(Self {
             client,
             unanswered: Vec::new(),
-            unsent: Vec::new(),
+            unsent: Joined::default(),
             is_beginning: false,
             is_in_transaction: false,
             is_lost: false,
@@ -98,6 +83,11 @@ impl Postgres {
     fn wait<T>(&mut self, limit: Duration, answer: impl Future<Output = Answer<T>>) -> Result<T> {
         if self.is_lost {
             return Err(error::silence(limit));
+        }
+        // Most rows have arrived with an earlier one, and need no timer.
+        let mut answer = pin!(answer);
+        if let Some(answer) = (&mut answer).now_or_never() {
+            return Ok(answer?);
         }
         let answer = self.runtime.block_on(async { timeout(limit, answer).await });
         self.is_lost = answer.is_err();
@@ -122,17 +112,12 @@ impl Postgres {
     fn send_change(&mut self, sql: String, parameters: Vec<Parameter>) -> Result<()> {
         self.prepare_for_change()?;
         let client = self.client.clone();
-        self.send(async move {
-            let parameters: Vec<_> =
-                parameters.iter().map(|(value, kind)| (&**value as _, kind.clone())).collect();
-            client.execute_typed(&sql, &parameters).await.map(drop)
-        })
+        self.send(async move { client.execute_typed(&sql, &typed(&parameters)).await.map(drop) })
     }
 
-    fn send_inserts(&mut self, is_due: impl Fn(&Joined) -> bool) -> Result<()> {
-        let due: Vec<_> =
-            self.unsent.extract_if(.., |joined| is_due(joined)).map(Joined::into_statement).collect();
-        due.into_iter().try_for_each(|(sql, parameters)| self.send_change(sql, parameters))
+    fn send_joined_if(&mut self, is_due: bool) -> Result<()> {
+        let due = is_due.then(|| self.unsent.take()).flatten();
+        due.map_or(Ok(()), |(sql, parameters)| self.send_change(sql, parameters))
     }
 
     /// Reads every answer that is due. The first error is the cause of those after it.
@@ -183,7 +168,7 @@ impl Driver for Postgres {
 
     /// After a change that failed, PostgreSQL takes `COMMIT` for `ROLLBACK`.
     fn commit(&mut self) -> Result<()> {
-        self.send_inserts(|_| true)?;
+        self.send_joined_if(true)?;
         self.is_in_transaction = false;
         self.send_script("COMMIT".into())?;
         self.catch_up(ANSWER_TIMEOUT)
@@ -191,7 +176,7 @@ impl Driver for Postgres {
 
     fn roll_back(&mut self) {
         self.is_in_transaction = false;
-        self.unsent.clear();
+        self.unsent = Joined::default();
         let _ = self.catch_up(ANSWER_TIMEOUT);
         self.is_lost =
             self.send_script("ROLLBACK".into()).and_then(|()| self.catch_up(ANSWER_TIMEOUT)).is_err();
@@ -203,46 +188,34 @@ impl Driver for Postgres {
     }
 
     fn script(&mut self, sql: &str) -> Result<()> {
-        self.send_inserts(|_| true)?;
+        self.send_joined_if(true)?;
         self.prepare_for_change()?;
         self.send_script(sql.into())?;
         self.catch_up(SCRIPT_TIMEOUT)
     }
 
     fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
-        self.send_inserts(|joined| joined.must_precede(sql))?;
-        self.send_change(sql.into(), typed(parameters))
+        self.send_joined_if(self.unsent.must_precede(sql))?;
+        self.send_change(sql.into(), parameters.iter().map(Parameter::from).collect())
     }
 
-    fn insert(&mut self, insert: &'static Insert, row: &[Value]) -> Result<()> {
-        match self.unsent.iter_mut().find(|joined| joined.is_for(insert)) {
-            Some(joined) => joined.push(row),
-            None => self.unsent.push_mut(Joined::new(insert)).push(row),
-        }
-        self.send_inserts(Joined::is_full)
+    fn change(&mut self, change: &'static Change, parameters: &[Value]) -> Result<()> {
+        self.unsent.push(change, parameters);
+        self.send_joined_if(self.unsent.is_full())
     }
 
     fn query(&mut self, sql: &str, parameters: &[Value], visit: Visitor) -> Result<()> {
-        self.queries(&mut [(sql, parameters, visit)])
-    }
-
-    fn queries(&mut self, queries: &mut [(&str, &[Value], Visitor)]) -> Result<()> {
-        self.send_inserts(|joined| queries.iter().any(|(sql, ..)| joined.must_precede(sql)))?;
-        let client = self.client.clone();
-        let send = |&(sql, parameters, _): &(_, _, _)| {
-            let mut query = Box::pin(client.query_typed_raw(sql, typed(parameters)));
-            ((&mut query).now_or_never(), query)
-        };
-        let sent: Vec<_> = queries.iter().map(send).collect();
+        self.send_joined_if(self.unsent.must_precede(sql))?;
+        let (client, parameters) =
+            (self.client.clone(), Vec::from_iter(parameters.iter().map(Parameter::from)));
+        let mut query = pin!(client.query_typed_raw(sql, typed(&parameters)));
+        let at_once = (&mut query).now_or_never();
         self.catch_up(ANSWER_TIMEOUT)?;
-        for ((at_once, query), (.., visit)) in sent.into_iter().zip(queries) {
-            let rows = match at_once {
-                Some(answer) => answer?,
-                None => self.wait(ANSWER_TIMEOUT, query)?,
-            };
-            self.visit_rows(rows, visit)?;
-        }
-        Ok(())
+        let rows = match at_once {
+            Some(answer) => answer?,
+            None => self.wait(ANSWER_TIMEOUT, query)?,
+        };
+        self.visit_rows(rows, visit)
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {
@@ -253,24 +226,4 @@ impl Driver for Postgres {
         })?;
         Ok(found)
     }
-}
-
-/// The NULL of whatever type the statement needs.
-#[derive(Debug)]
-struct Null;
-
-impl ToSql for Null {
-    fn to_sql(
-        &self,
-        _: &Type,
-        _: &mut bytes::BytesMut,
-    ) -> Result<tokio_postgres::types::IsNull, Box<dyn Error + Sync + Send>> {
-        Ok(tokio_postgres::types::IsNull::Yes)
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
-    }
-
-    tokio_postgres::types::to_sql_checked!();
 }

@@ -119,7 +119,8 @@ fn judge(heard: &mut Heard<Session>, trial: &Trial, is_last: bool) -> Option<Jud
     session.set_refusals(earlier_guesses);
     let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
     let learnt = purpose.is_live().then(|| session.learn()).flatten();
-    let learnt = learnt.and_then(|template| Some(NewTemplate::of(&template, TemplateId(random().ok()?))));
+    let learnt = learnt
+        .and_then(|template| Some((NewTemplate::of(&template, TemplateId(random().ok()?)), template.into())));
     let details = RefusalDetails {
         verdict,
         explanation: session.explanation(),

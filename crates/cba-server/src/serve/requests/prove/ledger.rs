@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use cba_proto::{Nonce, csi::Mac, server::Refusal};
-use csi_match::replay::Recording;
+use csi_match::{Template, replay::Recording};
 use serde_json::json;
 
 use super::trial::{Purpose, Trial};
@@ -37,7 +37,7 @@ pub(super) struct SentFrames {
 /// What the matcher made of an attempt.
 pub(super) struct Judged {
     pub(super) details: RefusalDetails,
-    pub(super) learnt: Option<NewTemplate>,
+    pub(super) learnt: Option<(NewTemplate, Arc<Template>)>,
     pub(super) frames: SentFrames,
 }
 
@@ -241,7 +241,7 @@ impl Trial {
     /// Does the replay check before the verdict's transaction, which others wait for, if the history is at hand.
     pub(super) fn check_ahead(&self, recording: &Recording) -> Option<(HistoryId, bool)> {
         let history = self.replica.histories.get(&self.caller.name, self.history?)?;
-        Some((self.history?, !history.contains(recording, self.cut_off_kind()).ok()?))
+        Some((self.history?, !history.contains(recording, self.cut_off_kind())))
     }
 
     /// Adds the frames to the history, unless they are in it already. Says whether they were new.
@@ -257,7 +257,7 @@ impl Trial {
         let mut history = cached.map_or_else(|| tables.history(&name).map(Arc::new), Ok)?;
         let is_new = match frames.checked {
             Some((id, is_new)) if device.history == Some(id) => is_new,
-            _ => !history.contains(&frames.recording, self.cut_off_kind())?,
+            _ => !history.contains(&frames.recording, self.cut_off_kind()),
         };
         if is_new {
             tables.extend_history(device, Arc::make_mut(&mut history), kind, &frames.fingerprints)?;
@@ -278,7 +278,9 @@ impl Trial {
         judged: &Judged,
     ) -> Result<bool, StoreError> {
         let unchanged = device.enrolled.as_ref().filter(|current| current.template == self.enrolled.template);
-        let Some((enrolled, learnt)) = unchanged.zip(judged.learnt.as_ref()) else { return Ok(false) };
+        let Some((enrolled, (learnt, decoded))) = unchanged.zip(judged.learnt.as_ref()) else {
+            return Ok(false);
+        };
         let (before, after) = (&enrolled.transmitters, &learnt.transmitters);
         let has_moved = !device.watch.channels.is_empty() && device.watch.channels != learnt.channels;
         if before != after || has_moved {
@@ -286,6 +288,8 @@ impl Trial {
             tables.audit(Some(&self.caller.name), "transmitters", &detail)?;
         }
         device.revise(learnt);
+        // Only a record that was saved with it has this id.
+        self.replica.templates.put(self.caller.name, learnt.id, decoded.clone(), decoded.memory());
         tables.save_template(&self.caller.name, &learnt.bytes).map(|()| true)
     }
 }

@@ -1,0 +1,183 @@
+//! Choosing what a device must show in order to register.
+
+use std::path::PathBuf;
+
+use cba_proto::{
+    DeviceName,
+    attestation::{Key, Measurement},
+};
+use serde_json::json;
+
+use super::{audit, tell};
+use crate::{
+    device::{Attestation, Demand, MAX_MEASUREMENTS},
+    error::{Error, Result},
+    home::{self, Home},
+    store::Store,
+};
+
+fn parse_measurement(text: &str) -> Result<Measurement, &'static str> {
+    let digest = hex::FromHex::from_hex(text.trim());
+    digest.map(Measurement).map_err(|_| "a measurement is 64 hex digits, as `cargo xtask dist` prints")
+}
+
+/// The options of `invite`. One that is left out keeps the device's value.
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// Only this device may redeem it and its later invites: what `cba attestation-key` printed there
+    #[arg(long, value_name = "FILE")]
+    attestation_key: Option<PathBuf>,
+    /// Only a TA with this measurement may; give up to 8, which replace the device's
+    #[arg(long = "measurement", value_name = "HEX", value_parser = parse_measurement)]
+    measurements: Vec<Measurement>,
+    /// Let whoever holds the invite redeem it [as at first]
+    #[arg(long, conflicts_with_all = ["attestation_key", "measurements"])]
+    no_attestation: bool,
+}
+
+impl Options {
+    pub(super) fn read_key(&self) -> Result<Option<Key>> {
+        let Some(path) = &self.attestation_key else { return Ok(None) };
+        let key: Key = home::read_block(path)?;
+        if key.is_long_enough() { Ok(Some(key)) } else { Err(Error::ShortAttestationKey(path.clone())) }
+    }
+
+    /// What these make of the device's demand. `key` is what [`Self::read_key`] gave.
+    pub(super) fn apply(
+        &self,
+        name: DeviceName,
+        former: Option<Demand>,
+        key: Option<&Key>,
+    ) -> Result<Option<Demand>> {
+        let former = former.filter(|_| !self.no_attestation);
+        let (former_key, mut measurements) =
+            former.map_or_else(Default::default, |former| (Some(former.key), former.measurements));
+        if !self.measurements.is_empty() {
+            measurements.clear();
+        }
+        self.measurements.iter().try_for_each(|&one| allow(name, &mut measurements, one))?;
+        match (key.cloned().or(former_key), measurements.is_empty()) {
+            (Some(key), false) => Ok(Some(Demand { key, measurements })),
+            (Some(_), true) => Err(Error::NoMeasurement(name)),
+            (None, false) => Err(Error::NotAttested(name)),
+            (None, true) => Ok(None),
+        }
+    }
+}
+
+/// A key belongs to one device, so a second name for it is likely a mix-up of files.
+pub(super) fn warn_if_key_is_shared(store: &mut Store, name: &DeviceName, key: Option<&Key>) -> Result<()> {
+    let Some(key) = key else { return Ok(()) };
+    let all = store.read(|tables| tables.attestations())?;
+    let has_it =
+        |attestation: &Attestation| attestation.demand.as_ref().is_some_and(|demand| demand.key == *key);
+    if let Some((other, _)) =
+        all.iter().find(|(other, attestation)| other != name.as_str() && has_it(attestation))
+    {
+        tell(format_args!(
+            "warning: {other} has the same attestation key; check that the file came from {name}"
+        ));
+    }
+    Ok(())
+}
+
+fn allow(name: DeviceName, allowed: &mut Vec<Measurement>, measurement: Measurement) -> Result<()> {
+    if !allowed.contains(&measurement) {
+        if allowed.len() >= MAX_MEASUREMENTS {
+            return Err(Error::TooManyMeasurements(name));
+        }
+        allowed.push(measurement);
+    }
+    Ok(())
+}
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Lets a TA with this measurement register too, also with an invite that is out
+    Allow(Change),
+    /// Lets it register no more; devices that have registered stay
+    Withdraw(Change),
+}
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("devices").required(true)))]
+pub(super) struct Change {
+    /// The TA's measurement: 64 hex digits
+    #[arg(value_name = "HEX", value_parser = parse_measurement)]
+    measurement: Measurement,
+    /// For this device
+    #[arg(long, value_name = "NAME", group = "devices")]
+    device: Option<DeviceName>,
+    /// For every device that has an attestation key now
+    #[arg(long, group = "devices")]
+    all: bool,
+}
+
+impl Command {
+    /// Changes all of the devices, or none.
+    pub(super) fn run(self, home: &Home) -> Result<()> {
+        let (Self::Allow(change) | Self::Withdraw(change)) = &self;
+        let (measurement, allows) = (change.measurement, matches!(self, Self::Allow(_)));
+        let action = if allows { "allowed" } else { "withdrawn" };
+        let (attested, changed, emptied, registered) = home.store()?.write(|tables| {
+            // The lock keeps an invite from adding a device that this would miss.
+            tables.lock_fleet()?;
+            let names = match change.device {
+                Some(name) => vec![name],
+                None => tables.devices()?.iter().map(|device| device.name).collect(),
+            };
+            let (mut attested, mut changed, mut emptied) = (0, 0, 0);
+            let mut registered = Vec::new();
+            for name in names {
+                let device = tables.lock_device(&name)?;
+                if device.is_none() && !change.all {
+                    return Err(Error::NoDevice(name));
+                }
+                let mut attestation = tables.attestation(&name)?;
+                let shown = device
+                    .filter(|device| !device.revoked)
+                    .and_then(|device| attestation.of_identity(&device));
+                if shown.is_some_and(|shown| shown.measurement == measurement) {
+                    registered.push(name.to_string());
+                }
+                let Some(Demand { measurements, .. }) = &mut attestation.demand else {
+                    if change.all {
+                        continue;
+                    }
+                    return Err(Error::NotAttested(name));
+                };
+                attested += 1;
+                if measurements.contains(&measurement) == allows {
+                    continue;
+                }
+                if allows {
+                    allow(name, measurements, measurement)?;
+                } else {
+                    measurements.retain(|one| *one != measurement);
+                }
+                (changed, emptied) = (changed + 1, emptied + usize::from(measurements.is_empty()));
+                tables.save_attestation(&name, &attestation)?;
+                audit(tables, Some(&name), "measurement", json!({ action: measurement.to_string() }))?;
+            }
+            Ok((attested, changed, emptied, registered))
+        })?;
+        tell(format_args!("newly {action} for {changed} of {attested} with an attestation key"));
+        if !allows && changed == 0 {
+            tell(
+                "warning: that measurement was not allowed; compare it with what `cba-server show NAME` lists",
+            );
+        }
+        if !allows && !registered.is_empty() {
+            tell(format_args!(
+                "these have registered with it, and stay unless you revoke them: {}",
+                registered.join(" ")
+            ));
+        }
+        if emptied > 0 {
+            tell(format_args!(
+                "warning: that leaves {emptied} unable to register, until `cba-server measurement allow`"
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,1 @@
+CREATE TABLE attestations (device TEXT PRIMARY KEY, record BYTEA NOT NULL);

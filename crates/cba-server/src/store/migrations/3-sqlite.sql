@@ -1,0 +1,1 @@
+CREATE TABLE attestations (device TEXT PRIMARY KEY, record BLOB NOT NULL);

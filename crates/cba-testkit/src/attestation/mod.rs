@@ -1,0 +1,52 @@
+//! Stand-ins for each party to an attested registration. They work on loopback only.
+
+mod attester;
+mod impostor;
+mod recorder;
+
+use std::{
+    io::{self, Read, Write},
+    net::TcpStream,
+    time::Duration,
+};
+
+pub use attester::Attester;
+use cba_proto::{
+    PublicKey,
+    invite::{Invite, Signed},
+    text::Block,
+    wire,
+};
+pub use impostor::register;
+pub use recorder::{Recorded, Recorder};
+use serde::{Serialize, de::DeserializeOwned};
+
+/// Enough for a TA in an emulator on a loaded host.
+const PATIENCE: Duration = Duration::from_mins(5);
+
+/// The operator key that signed it, and its content.
+fn open_invite(text: &str) -> io::Result<(PublicKey, Invite)> {
+    Signed::<Invite>::from_text(text).map_err(io::Error::other)?.open().map_err(io::Error::other)
+}
+
+fn patient(socket: TcpStream) -> io::Result<TcpStream> {
+    socket.set_nodelay(true)?;
+    socket.set_read_timeout(Some(PATIENCE)).map(|()| socket)
+}
+
+fn send(stream: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&wire::frame(message))?;
+    stream.flush()
+}
+
+fn receive<T: DeserializeOwned>(stream: &mut impl Read) -> io::Result<T> {
+    let mut prefix = [0; 4];
+    stream.read_exact(&mut prefix)?;
+    let mut message = vec![0; wire::announced_len(prefix, wire::MAX_CONTROL_LEN).map_err(io::Error::other)?];
+    stream.read_exact(&mut message)?;
+    wire::decode(&message).map_err(io::Error::other)
+}
+
+fn unexpected(message: impl std::fmt::Debug) -> io::Error {
+    io::Error::other(format!("{message:?} came out of turn"))
+}
