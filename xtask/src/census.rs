@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::cross::{Toolchain, World};
+use crate::cross::{ARM64, World};
 use crate::process::Run;
 use crate::{files, paths};
 
 /// Counts the files that the compiler reads for both TAs, so what features and targets leave out is left out.
 pub(crate) fn run() -> Result<()> {
-    let mut check = Toolchain::prepare()?.cargo("check", World::Secure);
+    let mut check = ARM64.cargo("check", World::Secure)?;
     check.args(["--package", "cba-ta", "--package", "csi-pta-bridge", "--features", "optee"]);
     let messages = check.args(["--message-format", "json"]).text()?;
     let [mut own, mut others] = [(); 2].map(|()| (BTreeSet::new(), BTreeSet::new()));
@@ -20,7 +20,7 @@ pub(crate) fn run() -> Result<()> {
         let message = message?;
         // Macros and build scripts are built for the host, and stay there.
         let Some(output) =
-            message["filenames"][0].as_str().filter(|path| path.contains(World::Secure.triple()))
+            message["filenames"][0].as_str().filter(|path| path.contains(ARM64.triple(World::Secure)))
         else {
             continue;
         };

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::cross::{Profile, Toolchain};
-use crate::host::Programs;
-use crate::machine::{Guest, Machine};
+use crate::cross::Profile;
+use crate::cross::ta::Signing;
+use crate::machine::{Design, Guest, Machine};
 use crate::process::{Outcome, Run};
+use crate::programs::Programs;
 use crate::{dist, files};
 
 /// `cba`'s exit statuses, other than 0.
@@ -85,20 +86,30 @@ impl Device for SoftDevice {
     }
 }
 
-/// The emulated machine, and what a device has installed on it.
+/// An emulated machine, and what a device has installed on it.
 pub(crate) struct DeviceImage {
-    machine: Machine,
+    pub(crate) machine: Machine,
+    pub(crate) signing: Signing,
     /// The signed images of `cba-ta` and the bridge, out of their Debian package.
     pub(crate) tas: Vec<PathBuf>,
     client: PathBuf,
+    /// The program for the sensor's VM.
+    sensor: Option<PathBuf>,
 }
 
 impl DeviceImage {
-    pub(crate) fn build(toolchain: &Toolchain) -> Result<Self> {
+    pub(crate) fn build(design: Design) -> Result<Self> {
+        let machine = Machine::prepare(design)?;
+        let (signing, linux) = (Signing::of(design.optee, design.ta_arch)?, design.linux_arch);
         Ok(Self {
-            machine: Machine::prepare(toolchain)?,
-            tas: dist::packaged_tas(toolchain)?,
-            client: toolchain.client(Profile::Dev)?,
+            tas: dist::packaged_tas(linux, &signing)?,
+            client: linux.program("cba-ca", "cba", &["optee"], Profile::Dev)?,
+            sensor: design
+                .has_xen
+                .then(|| linux.program("csi-sensor", "cba-sensor", &[], Profile::Dev))
+                .transpose()?,
+            machine,
+            signing,
         })
     }
 
@@ -106,6 +117,7 @@ impl DeviceImage {
     pub(crate) fn guest(&self, dir: &Path) -> Result<Guest> {
         let guest = Guest::new(&self.machine, dir)?;
         self.tas.iter().chain([&self.client]).try_for_each(|file| guest.install(file))?;
+        guest.sensor_vm.iter().zip(&self.sensor).try_for_each(|(vm, sensor)| vm.install(sensor))?;
         Ok(guest)
     }
 }

@@ -35,6 +35,10 @@ pub(crate) fn copy_all(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<(
     list(from)?.iter().try_for_each(|file| copy(file, to.as_ref().join(name(file))))
 }
 
+pub(crate) fn rename(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
+    fs::rename(&from, to).with_context(|| format!("cannot move {}", from.as_ref().display()))
+}
+
 pub(crate) fn set_mode(path: impl AsRef<Path>, mode: u32) -> Result<()> {
     let path = path.as_ref();
     fs::set_permissions(path, fs::Permissions::from_mode(mode))

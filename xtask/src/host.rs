@@ -1,22 +1,41 @@
-//! Installs what this machine lacks, and builds the programs that run on it.
+//! Provides the Debian or Ubuntu packages that this machine lacks, and never removes one that it has.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use crate::paths;
-use crate::process::{Run, cargo};
+use crate::process::Run;
+use crate::{cache, files, paths};
 
-/// Installs those of Debian's or Ubuntu's `packages` that are missing, after naming them.
+/// Holds the packages that cannot be installed: their files in `root`, and a link to each program in `bin`.
+fn unpacked() -> PathBuf {
+    paths::target().join("host-packages")
+}
+
+fn marker(package: &str) -> PathBuf {
+    unpacked().join("names").join(package)
+}
+
+/// The user's `PATH`, and after it the programs of unpacked packages.
+pub(crate) fn search_path() -> Result<OsString> {
+    let own = env::var_os("PATH").unwrap_or_default();
+    Ok(env::join_paths(env::split_paths(&own).chain([unpacked().join("bin")]))?)
+}
+
+/// Installs those of `packages` that are missing, after naming them. One that conflicts with an installed package is unpacked instead.
 pub(crate) fn install(packages: &[&str]) -> Result<()> {
+    let _one_at_a_time = cache::lock(&unpacked().join("lock"))?;
     let known = Command::new("dpkg-query")
         .args(["--show", "--showformat", "${Package} ${db:Status-Status}\n"])
         .text()
         .context("this command needs Debian or Ubuntu; `cargo xtask demo` runs on any host")?;
-    let installed =
-        |package: &str| known.lines().any(|line| line.strip_suffix(" installed") == Some(package));
-    let missing: Vec<_> = packages.iter().copied().filter(|package| !installed(package)).collect();
+    let is_there = |package: &str| {
+        marker(package).exists() || known.lines().any(|line| line.strip_suffix(" installed") == Some(package))
+    };
+    let missing: Vec<_> = packages.iter().copied().filter(|package| !is_there(package)).collect();
     if missing.is_empty() {
         return Ok(());
     }
@@ -31,27 +50,94 @@ pub(crate) fn install(packages: &[&str]) -> Result<()> {
     if let Err(error) = apt_get().arg("update").run() {
         eprintln!("warning: {error}");
     }
-    apt_get().args(["install", "--yes", "--no-install-recommends"]).args(&missing).run()
+    let plan = Plan::of(&missing)?;
+    let (mut harmless, mut conflicting) = (missing, Vec::new());
+    if !plan.removed.is_empty() {
+        harmless.clear();
+        for package in plan.added.iter().map(String::as_str) {
+            let conflicts = !Plan::of(&[package])?.removed.is_empty();
+            if conflicts { &mut conflicting } else { &mut harmless }.push(package);
+        }
+    }
+    // Named, the libraries of an unpacked package count as the user's own, so `apt autoremove` leaves them.
+    // Without --allow-downgrades, --yes refuses those too.
+    apt_get().args(["install", "--yes", "--no-remove", "--no-install-recommends"]).args(harmless).run()?;
+    if conflicting.is_empty() { Ok(()) } else { unpack(&conflicting, &plan.removed) }
 }
 
-/// The folder that holds `cba`, `cba-server`, `cba-sensor` and `cba-csi` for this machine.
-#[derive(Clone)]
-pub(crate) struct Programs(PathBuf);
+/// What an installation would change.
+#[derive(Debug, PartialEq)]
+struct Plan {
+    added: Vec<String>,
+    removed: Vec<String>,
+}
 
-impl Programs {
-    /// Builds them in the development profile.
-    pub(crate) fn build() -> Result<Self> {
-        let packages = ["cba-ca", "cba-server", "csi-sensor", "csi-tool"];
-        cargo().arg("build").args(packages.iter().flat_map(|package| ["--package", package])).run()?;
-        Ok(Self::built())
+impl Plan {
+    fn of(packages: &[&str]) -> Result<Self> {
+        let mut apt_get = Command::new("apt-get");
+        apt_get.env("LC_ALL", "C").args(["install", "--simulate", "--no-install-recommends"]);
+        // A container's apt keeps no cache, and would take seconds to read its lists each time.
+        apt_get.arg(format!("-oDir::Cache::pkgcache={}", unpacked().join("pkgcache.bin").display()));
+        Ok(Self::read(&apt_get.args(packages).text()?))
     }
 
-    /// The programs as `cargo test` leaves them.
-    pub(crate) fn built() -> Self {
-        Self(paths::target().join("debug"))
+    fn read(simulation: &str) -> Self {
+        let packages = |action| {
+            let lines = simulation.lines().filter_map(|line| line.strip_prefix(action));
+            lines.filter_map(|rest| rest.split(' ').next()).map(str::to_owned).collect()
+        };
+        Self { added: packages("Inst "), removed: packages("Remv ") }
     }
+}
 
-    pub(crate) fn command(&self, program: &str) -> Command {
-        Command::new(self.0.join(program))
+fn unpack(packages: &[&str], spared: &[String]) -> Result<()> {
+    let (dir, spared) = (unpacked(), spared.join(" "));
+    eprintln!(
+        "Unpacking into {}, since apt would remove {spared} for them: {}",
+        dir.display(),
+        packages.join(" ")
+    );
+    let (downloads, root, bin) = (dir.join("downloads"), dir.join("root"), dir.join("bin"));
+    files::fresh_dir(&downloads)?;
+    Command::new("apt-get").current_dir(&downloads).arg("download").args(packages).text()?;
+    unpack_all(&downloads, &root)?;
+    let programs = files::list(root.join("usr/bin")).unwrap_or_default();
+    ensure!(
+        !programs.is_empty(),
+        "{0} is of no use unpacked. If {spared} may go, run `sudo apt-get install {0}`",
+        packages.join(" ")
+    );
+    files::fresh_dir(&bin)?;
+    for program in programs {
+        // Ours are relative, so that the checkout can move. A package's own may lead to a program that was installed.
+        let target = if program.exists() {
+            Path::new("..").join(program.strip_prefix(&dir)?)
+        } else {
+            Path::new("/usr/bin").join(fs::read_link(&program)?)
+        };
+        std::os::unix::fs::symlink(target, bin.join(files::name(&program)))?;
+    }
+    packages.iter().try_for_each(|package| files::write(marker(package), ""))
+}
+
+/// Unpacks each `.deb` in `downloads` into `root`, and deletes it.
+pub(crate) fn unpack_all(downloads: &Path, root: &Path) -> Result<()> {
+    for deb in files::list(downloads)?.iter().filter(|path| files::name(path).ends_with(".deb")) {
+        Command::new("dpkg-deb").arg("--extract").arg(deb).arg(root).text()?;
+        fs::remove_file(deb)?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_simulation_shows_what_would_be_removed() {
+        let simulation = "The following packages will be REMOVED:\n  qemu-utils\nRemv qemu-utils [1:10.0.2]\n\
+                          Inst libfdt1 (1.6.1-4 Debian:12 [amd64])\nInst qemu-system-arm (1:7.2)\nConf libfdt1 (1.6.1-4)";
+        let (added, removed) = (vec!["libfdt1".into(), "qemu-system-arm".into()], vec!["qemu-utils".into()]);
+        assert_eq!(Plan::read(simulation), Plan { added, removed });
     }
 }

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::cross::{Toolchain, World};
+use crate::cross::{ARM64, World};
 use crate::process::{Run, cargo};
 use crate::{cache, host, paths};
 
@@ -18,12 +18,11 @@ const PYTHON_SOURCES: &str = "benches/peers";
 
 /// Runs every check, so that one run shows all that there is to mend.
 pub(crate) fn run() -> Result<()> {
-    let toolchain = Toolchain::prepare()?;
     let results = [
         cargo().args(["fmt", "--all", "--check"]).run(),
         cargo().args(["clippy", "--workspace", "--all-targets"]).args(CLIPPY_OPTIONS).run(),
-        arm64(&toolchain, World::Secure, &SECURE_PACKAGES, &["--features", "optee"]),
-        arm64(&toolchain, World::Normal, &NORMAL_PACKAGES, &["--features", "cba-ca/optee", "--all-targets"]),
+        arm64(World::Secure, &SECURE_PACKAGES, &["--features", "optee"]),
+        arm64(World::Normal, &NORMAL_PACKAGES, &["--features", "cba-ca/optee", "--all-targets"]),
         fuzz_targets(),
         python(),
     ];
@@ -33,9 +32,9 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-fn arm64(toolchain: &Toolchain, world: World, packages: &[&str], options: &[&str]) -> Result<()> {
+fn arm64(world: World, packages: &[&str], options: &[&str]) -> Result<()> {
     let selection = packages.iter().flat_map(|name| ["--package", name]);
-    toolchain.cargo("clippy", world).args(selection).args(options).args(CLIPPY_OPTIONS).run()
+    ARM64.cargo("clippy", world)?.args(selection).args(options).args(CLIPPY_OPTIONS).run()
 }
 
 /// They are a workspace of their own.

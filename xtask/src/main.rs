@@ -4,16 +4,20 @@ mod bench;
 mod cache;
 mod census;
 mod cross;
+mod debian;
 mod device;
 mod dist;
 mod files;
 mod fit;
 mod host;
+mod lab;
 mod lint;
 mod machine;
 mod manual;
 mod paths;
+mod platform;
 mod process;
+mod programs;
 mod semver;
 mod show;
 mod site;
@@ -27,6 +31,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
+/// The status by which test harnesses know a skip.
+const SKIPPED: u8 = 77;
+
 /// Builds, boots, tests and packages CBA.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -35,6 +42,9 @@ enum Task {
     Qemu {
         #[command(flatten)]
         captures: story::Captures,
+        /// The kind of machine.
+        #[arg(long, value_name = "NAME", default_value = "plain", value_parser = platform::parser())]
+        platform: &'static platform::Platform,
         /// Enrol, then stay at the guest's prompt with everything running.
         #[arg(long)]
         shell: bool,
@@ -47,7 +57,7 @@ enum Task {
     Lint,
     /// Check that the stable crates still offer all that release 0.1 made public.
     Semver,
-    /// Write Debian packages for this machine and for an arm64 device into target/dist.
+    /// Write Debian packages for this machine and for an Arm device into target/dist.
     Dist(dist::Options),
     /// Measure speeds side by side with their peers, and write target/bench/ratios.json.
     Bench(bench::Options),
@@ -62,14 +72,19 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<show::Skipped>() { ExitCode::from(SKIPPED) } else { ExitCode::FAILURE }
         }
     }
 }
 
 fn run(task: Task) -> Result<()> {
+    #[allow(unsafe_code)]
+    // SAFETY: there is no other thread yet.
+    unsafe {
+        std::env::set_var("PATH", host::search_path()?);
+    }
     match task {
-        Task::Qemu { captures, shell } => show::qemu(&captures, shell),
+        Task::Qemu { captures, platform, shell } => show::qemu(platform, &captures, shell),
         Task::Demo(captures) => show::demo(&captures),
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),

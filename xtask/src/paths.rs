@@ -19,3 +19,8 @@ pub(crate) fn target() -> PathBuf {
 pub(crate) fn qemu() -> PathBuf {
     target().join("qemu")
 }
+
+/// This program. `current_exe` loses it when a build of the workspace replaces its file.
+pub(crate) fn xtask() -> PathBuf {
+    "/proc/self/exe".into()
+}

@@ -92,6 +92,12 @@ impl Background {
         poll(limit, || Ok(self.0.try_wait()?))
     }
 
+    /// Asks it to end, and waits for that.
+    pub(crate) fn terminate(&mut self, limit: Duration) -> Result<()> {
+        Command::new("sh").args(["-c", &format!("kill -TERM {}", self.0.id())]).run()?;
+        self.wait(limit)?.map(drop).context("SIGTERM did not stop it")
+    }
+
     pub(crate) fn kill(&mut self) {
         // Both fail only if the process has ended already.
         let _ = self.0.kill();

@@ -5,35 +5,41 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::cross::Toolchain;
-use crate::device::{Device, DeviceImage, SoftDevice};
-use crate::host::Programs;
-use crate::machine::{Guest, HOST_ADDRESS};
+use crate::debian::Unserved;
+use crate::device::{Device, SoftDevice};
+use crate::lab::{Kit, Lab};
+use crate::platform::{PLAIN, Platform};
+use crate::programs::Programs;
 use crate::site::{SERVER_DIR, Site};
 use crate::story::{self, Captures, DEVICE, Narrator};
 use crate::{cache, files, paths};
 
+/// Marks the error of a platform that Debian no longer has the parts for.
+#[derive(Debug, thiserror::Error)]
+#[error("the platform {0} is skipped")]
+pub(crate) struct Skipped(&'static str);
+
 /// Tells the story on OP-TEE, or with `shell` leaves it to the user.
-pub(crate) fn qemu(captures: &Captures, shell: bool) -> Result<()> {
+pub(crate) fn qemu(platform: &Platform, captures: &Captures, shell: bool) -> Result<()> {
     captures.check()?;
-    let image = DeviceImage::build(&Toolchain::prepare()?)?;
-    let programs = Programs::build()?;
+    let kit = Kit::build(platform.design, &Programs::build()?).map_err(|error| {
+        // Nothing excuses the plain machine.
+        let is_excused = error.is::<Unserved>() && platform.design.name != PLAIN.design.name;
+        if is_excused { error.context(Skipped(platform.design.name)) } else { error }
+    })?;
     let dir = paths::qemu();
     let _one_at_a_time = cache::lock(&dir.join("lock"))?;
-    let mut site = Site::create(&programs, &dir.join("site"), HOST_ADDRESS)?;
-    let mut guest = image.guest(&dir)?;
+    let mut lab = Lab::new(&kit, &dir)?;
     eprintln!(
         "OP-TEE in QEMU, with {}. Its console goes to {}",
         captures.kind(),
         dir.join("secure.log").display()
     );
     if shell {
-        return open_shell(&mut guest, &mut site, captures);
+        open_shell(&mut lab, captures)
+    } else {
+        platform.show(&mut Narrator(io::stdout()), &mut lab, captures)
     }
-    let mut narrator = Narrator(io::stdout());
-    narrator.step("boot", || guest.boot().map(|()| "Trusted Firmware-A, OP-TEE and Linux".into()))?;
-    story::tell(&mut narrator, &mut guest, &mut site, captures, "tee")?;
-    guest.power_off()
 }
 
 /// Tells the story on the software TEE.
@@ -58,26 +64,26 @@ pub(crate) fn on_software_tee(
 }
 
 /// Enrols the device, and hands over the console with the sensor in the enrolled place.
-fn open_shell(guest: &mut Guest, site: &mut Site, captures: &Captures) -> Result<()> {
+fn open_shell(Lab { guest, site, .. }: &mut Lab<'_>, captures: &Captures) -> Result<()> {
+    let assurance = site.assurance();
     let [enrol, mut here, _] = captures.resolve(site)?;
     if captures.here.is_none() {
         here = site.simulate("--place 0 --seconds 1800 --rate 5")?;
     }
     eprintln!("Enrolling {DEVICE}");
     guest.boot()?;
-    guest.provision(&site.invite(DEVICE, "--assurance tee")?)?.succeeded()?;
+    guest.provision(&site.invite(DEVICE, &format!("--assurance {assurance}"))?)?.succeeded()?;
     site.replay(&enrol)?;
     guest.ok("enroll")?;
     guest.power_off()?;
-    site.replay(&here)?;
     files::write(guest.share().join("keys.pem"), site.operate("keys")?)?;
     eprintln!(
         "The server and the sensor are running, and the server's folder is {}. Try:\n\n    \
          cba status\n    \
          NONCE=$(cba nonce); PROOF=$(cba prove $NONCE)\n    \
-         cba verify $NONCE $PROOF --device {DEVICE} --assurance tee\n    \
+         cba verify $NONCE $PROOF --device {DEVICE} --assurance {assurance}\n    \
          exit\n",
         site.dir().join(SERVER_DIR).display()
     );
-    guest.shell()
+    guest.shell(|| site.replay(&here).map(drop))
 }

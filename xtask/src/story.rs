@@ -91,11 +91,13 @@ pub(crate) fn tell(
         device.ok("enroll")?;
         Ok(format!("from {}", captures.kind()))
     })?;
+    // A sensor in a VM restarts too, so this comes before it has a position in a capture to lose.
+    narrator.step("reboot", || device.restart().map(|()| String::new()))?;
     narrator.step("prove in place", || {
         site.replay(&here)?;
         nonce = device.ok("nonce")?;
         proof = device.ok(&format!("prove {nonce}"))?;
-        Ok(format!("a proof of {} bytes", proof.len() / 2))
+        Ok(format!("a proof of {} bytes, with the stored identity", proof.len() / 2))
     })?;
     narrator.step("verify in the TA", || device.ok(&verify(&nonce, &proof)).map(|_| String::new()))?;
     narrator.step("verify on the host", || {
@@ -106,7 +108,7 @@ pub(crate) fn tell(
         let home = site.replay(&elsewhere)?.context("no sensor was running")?;
         let nonce = device.ok("nonce")?;
         let outcome = device.cba(&format!("prove {nonce}"))?.exited(REFUSED)?;
-        site.resume(home);
+        site.resume(home)?;
         match () {
             () if refused_as(&outcome, &Refusal::Mismatch) => Ok("the channel does not match".into()),
             () if refused_as(&outcome, &Refusal::TooLittleEvidence) => {
@@ -115,20 +117,14 @@ pub(crate) fn tell(
             () => bail!("it was refused, but not for its place: {}", outcome.stderr.trim_end()),
         }
     })?;
-    narrator.step("reboot", || device.restart().map(|()| String::new()))?;
     narrator.step("prove again", || {
         let fresh_nonce = device.ok("nonce")?;
         let outcome = device.cba(&format!("prove {fresh_nonce}"))?;
         if captures.here.is_some() && refused_as(&outcome, &Refusal::TooLittleEvidence) {
-            // The server takes a flush only from the holder of the device's key.
-            device.ok("queue flush")?;
-            device.ok(&verify(&nonce, &proof))?;
-            return Ok(
-                "no proof: the capture is too short for a second; the server knows the stored key".into()
-            );
+            return Ok("no proof: the capture is too short for a second".into());
         }
         device.ok(&verify(&fresh_nonce, &outcome.succeeded()?))?;
-        Ok("with the stored identity".into())
+        Ok(format!("back in its place, with the assurance {assurance}"))
     })
 }
 

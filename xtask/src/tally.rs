@@ -1,5 +1,6 @@
 //! Counts test results across runners.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use crate::paths;
@@ -9,6 +10,8 @@ pub(crate) struct Tally {
     pub(crate) passed: usize,
     pub(crate) skipped: usize,
     pub(crate) failures: Vec<String>,
+    /// Each platform that was skipped, with the cause.
+    pub(crate) unserved: BTreeSet<String>,
 }
 
 impl Tally {
@@ -22,6 +25,7 @@ impl Tally {
         self.passed += other.passed;
         self.skipped += other.skipped;
         self.failures.extend(other.failures);
+        self.unserved.extend(other.unserved);
     }
 
     /// Counts the output of `cargo test`. A test that `is_skipped` has passed without doing anything.
@@ -53,6 +57,7 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.unserved.iter().try_for_each(|platform| writeln!(out, "skipped: {platform}"))?;
         self.failures.iter().try_for_each(|name| writeln!(out, "failed: {name}"))?;
         write!(out, "{} passed, {} failed, {} skipped", self.passed, self.failures.len(), self.skipped)
     }

@@ -5,8 +5,9 @@ use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::host::{self, Programs};
+use crate::host;
 use crate::process::{Run, cargo};
+use crate::programs::Programs;
 use crate::site::Site;
 use crate::story::{Captures, Narrator};
 use crate::tally::Tally;
@@ -49,28 +50,44 @@ pub(crate) struct Options {
     /// Run only the tests in QEMU.
     #[arg(long)]
     qemu: bool,
+    /// Run the tests on the other platforms instead. They build OP-TEE from Debian's unstable suite, and Xen.
+    #[arg(long, conflicts_with = "host")]
+    platforms: bool,
+    /// Leave out the tests whose names contain this.
+    #[arg(long, value_name = "NAME")]
+    skip: Vec<String>,
     /// Name the tests in QEMU, and run nothing.
     #[arg(long)]
     list: bool,
+    /// Build the machines that the tests in QEMU need, and run nothing.
+    #[arg(long, conflicts_with_all = ["host", "list"])]
+    prepare: bool,
 }
 
 impl Options {
     fn selects(&self, test: &str) -> bool {
-        self.names.is_empty() || self.names.iter().any(|name| test.contains(name))
+        let is_among = |names: &[String]| names.iter().any(|name| test.contains(name));
+        (self.names.is_empty() || is_among(&self.names)) && !is_among(&self.skip)
     }
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let in_qemu: Vec<_> =
-        suite::TESTS.iter().filter(|test| !options.host && options.selects(test.name)).collect();
+    let tests = if options.platforms { suite::PLATFORM_TESTS } else { suite::TESTS };
+    let in_qemu: Vec<_> = tests.iter().filter(|test| !options.host && options.selects(test.name)).collect();
     if options.list {
         in_qemu.iter().for_each(|test| println!("{}", test.name));
         return Ok(());
     }
-    let (programs, mut tally) =
-        if options.qemu { (Programs::build()?, Tally::default()) } else { on_host(options)? };
+    if options.prepare {
+        return suite::prepare(&in_qemu);
+    }
+    let (programs, mut tally) = if options.qemu || options.platforms {
+        (Programs::build()?, Tally::default())
+    } else {
+        on_host(options)?
+    };
     if !in_qemu.is_empty() {
-        tally.add(suite::run(&in_qemu, programs)?);
+        tally.add(suite::run(&in_qemu, &programs)?);
     }
     println!("\n{tally}");
     ensure!(tally.failures.is_empty(), "some tests failed");
@@ -85,6 +102,7 @@ fn on_host(options: &Options) -> Result<(Programs, Tally)> {
 
     let mut command = cargo();
     command.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.names);
+    command.args(options.skip.iter().flat_map(|name| ["--skip", name]));
     let mut running = command.stdout(Stdio::piped()).background()?;
     let mut output = String::new();
     for line in BufReader::new(running.0.stdout.take().context("Cargo has no output")?).split(b'\n') {
@@ -117,7 +135,7 @@ fn the_demo_passes() -> Result<()> {
     show::on_software_tee(&mut Narrator(io::sink()), &Programs::built(), &dir, &Captures::default())
 }
 
-/// The shortest capture that gives a first proof has nothing left for the one after the reboot.
+/// The shortest capture that gives a first proof has nothing left for the last.
 fn the_demo_copes_with_a_capture_for_one_proof() -> Result<()> {
     let (programs, dir) = (Programs::built(), paths::target().join("tmp/short-demo"));
     let mut source = Site::create(&programs, &dir.join("captures"), "127.0.0.1")?;

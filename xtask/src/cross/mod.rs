@@ -1,62 +1,61 @@
-//! Cross-compiles for the two worlds of an arm64 machine.
+//! Cross-compiles for the two worlds of an Arm machine.
 
-mod debian;
+mod measurement;
+pub(crate) mod optee;
 mod sysroot;
 pub(crate) mod ta;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::thread;
 
 use anyhow::Result;
 
 use crate::cache::{self, Cached};
 use crate::process::{Run, cargo};
-use crate::{files, host, paths};
+use crate::{debian, files, host, paths};
 
-const HOST_PACKAGES: [&str; 7] = [
-    "debian-archive-keyring",
-    "gcc",
-    "gcc-aarch64-linux-gnu",
-    "libc6-dev",
-    "libc6-dev-arm64-cross",
-    "python3-cryptography",
-    "xz-utils",
-];
+const HOST_PACKAGES: [&str; 4] = ["gcc", "libc6-dev", "make", "python3-cryptography"];
+const GUEST_PACKAGES: [&str; 6] =
+    ["busybox-static", "libc6", "libgcc-s1", "libteec2", "optee-client-dev", "tee-supplicant"];
 
-/// The prefix of the C compiler's and binutils' names.
-pub(crate) const GNU_PREFIX: &str = "aarch64-linux-gnu-";
-/// OP-TEE's name for the emulated machine.
-pub(crate) const OPTEE_PLATFORM: &str = "vexpress-qemu_armv8a";
-/// Where Debian's arm64 packages keep their libraries.
-pub(crate) const LIBRARY_DIR: &str = "usr/lib/aarch64-linux-gnu";
-
-/// A GNU tool for arm64, such as `gcc` or `readelf`.
-pub(crate) fn gnu(tool: &str) -> Command {
-    Command::new(format!("{GNU_PREFIX}{tool}"))
+/// An instruction set, under the name that each tool has for it.
+#[derive(Clone, Copy, Hash, PartialEq)]
+pub(crate) struct Arch {
+    pub(crate) debian: &'static str,
+    /// Starts the names of the C compiler and binutils, and names the folder of libraries.
+    pub(crate) gnu: &'static str,
+    /// OP-TEE's name for TAs of this kind.
+    pub(crate) ta_target: &'static str,
+    pub(crate) loader: &'static str,
+    secure_triple: &'static str,
+    normal_triple: &'static str,
 }
 
-#[derive(Clone, Copy, Hash)]
+pub(crate) const ARM64: Arch = Arch {
+    debian: "arm64",
+    gnu: "aarch64-linux-gnu",
+    ta_target: "ta_arm64",
+    loader: "ld-linux-aarch64.so.1",
+    secure_triple: "aarch64-unknown-none",
+    normal_triple: "aarch64-unknown-linux-gnu",
+};
+
+pub(crate) const ARMHF: Arch = Arch {
+    debian: "armhf",
+    gnu: "arm-linux-gnueabihf",
+    ta_target: "ta_arm32",
+    loader: "ld-linux-armhf.so.3",
+    secure_triple: "thumbv7a-optee-none-eabihf",
+    normal_triple: "armv7-unknown-linux-gnueabihf",
+};
+
+#[derive(Clone, Copy, Hash, PartialEq)]
 pub(crate) enum World {
     /// Trusted applications.
     Secure,
     /// Linux programs.
     Normal,
-}
-
-impl World {
-    pub(crate) fn triple(self) -> &'static str {
-        match self {
-            Self::Secure => "aarch64-unknown-none",
-            Self::Normal => "aarch64-unknown-linux-gnu",
-        }
-    }
-
-    fn linker(self) -> String {
-        match self {
-            Self::Secure => format!("{GNU_PREFIX}ld.bfd"),
-            Self::Normal => format!("{GNU_PREFIX}gcc"),
-        }
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -65,84 +64,116 @@ pub(crate) enum Profile {
     Release,
 }
 
-/// The cross compilers, with Debian's arm64 files and a standard library for each world.
-pub(crate) struct Toolchain {
-    pub(crate) debian: Cached,
-    sysroot: Cached,
-    teec: Cached,
+impl Profile {
+    /// Cargo's name for it, and for its folder.
+    pub(crate) fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Dev => ("dev", "debug"),
+            Self::Release => ("release", "release"),
+        }
+    }
 }
 
-impl Toolchain {
-    /// Installs, downloads and builds whatever is missing.
-    pub(crate) fn prepare() -> Result<Self> {
-        host::install(&HOST_PACKAGES)?;
-        let debian = debian::guest_packages()?;
-        // optee-teec looks in usr/lib alone, and the guest's libc must stay off the linker's path.
-        let teec = cache::step("teec", &debian, |dir| {
-            let library = debian.dir.join("root").join(LIBRARY_DIR).join("libteec.so");
+/// Each method installs, downloads or builds what it lacks.
+impl Arch {
+    pub(crate) const ALL: [Self; 2] = [ARM64, ARMHF];
+
+    pub(crate) fn triple(self, world: World) -> &'static str {
+        match world {
+            World::Secure => self.secure_triple,
+            World::Normal => self.normal_triple,
+        }
+    }
+
+    /// The same, or the one that it is derived from, for a Cargo that is not told of our standard library.
+    pub(crate) fn stock_triple(self, world: World) -> String {
+        sysroot::stock_triple(self.triple(world))
+    }
+
+    pub(crate) fn install_compiler(self) -> Result<()> {
+        let (compiler, libc) = (format!("gcc-{}", self.gnu), format!("libc6-dev-{}-cross", self.debian));
+        host::install(&[&HOST_PACKAGES[..], &[&compiler, &libc]].concat())
+    }
+
+    /// A GNU tool, such as `gcc` or `readelf`.
+    pub(crate) fn tool(self, name: &str) -> Command {
+        Command::new(format!("{}-{name}", self.gnu))
+    }
+
+    /// `make` in a C project's `source`, on every core.
+    pub(crate) fn make(self, source: &Path) -> Result<Command> {
+        self.install_compiler()?;
+        let mut make = Command::new("make");
+        make.current_dir(source).arg(format!("-j{}", thread::available_parallelism()?));
+        // Or the project would take its version from the repository around it.
+        make.env("GIT_CEILING_DIRECTORIES", paths::target());
+        make.arg(format!("CROSS_COMPILE={}-", self.gnu));
+        Ok(make)
+    }
+
+    /// Debian's libraries and programs for a guest.
+    pub(crate) fn guest_root(self) -> Result<Cached> {
+        debian::packages(&format!("guest-{}", self.debian), self.debian, &GUEST_PACKAGES)
+    }
+
+    /// optee-teec looks in usr/lib alone, and the guest's libc must stay off the linker's path.
+    fn teec(self) -> Result<Cached> {
+        let root = self.guest_root()?;
+        cache::step(&format!("teec-{}", self.debian), &root, |dir| {
+            let library = root.dir.join("usr/lib").join(self.gnu).join("libteec.so");
             files::copy(library, dir.join("usr/lib/libteec.so"))
-        })?;
-        Ok(Self { debian, sysroot: sysroot::build()?, teec })
-    }
-
-    /// The root of Debian's unpacked arm64 packages.
-    pub(crate) fn guest_root(&self) -> PathBuf {
-        self.debian.dir.join("root")
-    }
-
-    /// Debian's TA development kit for the emulated machine.
-    pub(crate) fn dev_kit(&self) -> PathBuf {
-        self.guest_root().join("usr/lib/optee-os-dev").join(OPTEE_PLATFORM)
+        })
     }
 
     /// `cargo SUBCOMMAND --target ...` for one world.
-    pub(crate) fn cargo(&self, subcommand: &str, world: World) -> Command {
-        let sysroot = self.sysroot.dir.display();
-        let variable = world.triple().to_uppercase().replace('-', "_");
+    pub(crate) fn cargo(self, subcommand: &str, world: World) -> Result<Command> {
+        self.install_compiler()?;
+        let triple = self.triple(world);
+        let linker = if world == World::Secure { "ld.bfd" } else { "gcc" };
+        let variable = triple.replace('-', "_");
         let mut cargo = cargo();
         cargo
-            .args([subcommand, "--target", world.triple()])
-            .env(format!("CARGO_TARGET_{variable}_LINKER"), world.linker())
-            // This form outranks the user's RUSTFLAGS, and allows spaces in the path.
-            .env("CARGO_ENCODED_RUSTFLAGS", format!("--sysroot={sysroot}\x1f-Crelocation-model=pic"))
-            .env("OPTEE_CLIENT_EXPORT", &self.teec.dir)
-            .env("TA_DEV_KIT_DIR", self.dev_kit());
-        cargo
+            .args([subcommand, "--target", triple])
+            .env(format!("CARGO_TARGET_{}_LINKER", variable.to_uppercase()), format!("{}-{linker}", self.gnu))
+            .env(format!("CC_{variable}"), format!("{}-gcc", self.gnu))
+            // This form outranks the user's RUSTFLAGS, and allows spaces in a path.
+            .env("CARGO_ENCODED_RUSTFLAGS", sysroot::flags(self, world)?.join("\x1f"));
+        match world {
+            // Some of its flags are unstable.
+            World::Secure => {
+                cargo.env("TA_DEV_KIT_DIR", optee::DEBIAN.dev_kit(ARM64)?).env("RUSTC_BOOTSTRAP", "1")
+            }
+            World::Normal => cargo.env("OPTEE_CLIENT_EXPORT", self.teec()?.dir),
+        };
+        Ok(cargo)
     }
 
-    /// Builds `cba` with OP-TEE support for arm64 Linux.
-    pub(crate) fn client(&self, profile: Profile) -> Result<PathBuf> {
-        self.program("cba-ca", "cba", &["optee"], profile)
-    }
-
-    /// Builds one program of the workspace for arm64 Linux.
+    /// Builds one program of the workspace for Linux.
     pub(crate) fn program(
-        &self,
+        self,
         package: &str,
         binary: &str,
         features: &[&str],
         profile: Profile,
     ) -> Result<PathBuf> {
-        let (profile, folder) = match profile {
-            Profile::Dev => ("dev", "debug"),
-            Profile::Release => ("release", "release"),
-        };
-        self.cargo("build", World::Normal)
+        let (profile, folder) = profile.names();
+        self.cargo("build", World::Normal)?
             .args(["--profile", profile, "--package", package, "--bin", binary])
             .args(["--features", &features.join(",")])
             .run()?;
-        Ok(paths::target().join(World::Normal.triple()).join(folder).join(binary))
+        Ok(paths::target().join(self.normal_triple).join(folder).join(binary))
     }
 
-    /// Compiles a C program that uses libteec for arm64 Linux.
-    pub(crate) fn c_program(&self, source: &Path) -> Result<PathBuf> {
-        let name = files::name(source).trim_end_matches(".c");
-        let built = cache::step(name, (files::read(source)?, &self.teec), |dir| {
-            let mut gcc = gnu("gcc");
+    /// Compiles a C program that uses libteec.
+    pub(crate) fn c_program(self, source: &Path) -> Result<PathBuf> {
+        let (name, teec) = (files::name(source).trim_end_matches(".c"), self.teec()?);
+        let built = cache::step(&format!("{name}-{}", self.debian), (files::read(source)?, &teec), |dir| {
+            self.install_compiler()?;
+            let mut gcc = self.tool("gcc");
             gcc.args(["-std=c11", "-O1", "-Wall", "-Wextra", "-Werror"]).arg(source);
-            gcc.arg("-idirafter").arg(self.guest_root().join("usr/include"));
+            gcc.arg("-idirafter").arg(self.guest_root()?.dir.join("usr/include"));
             // libteec wants a newer libc than the compiler's, and finds it in the guest.
-            gcc.arg("-L").arg(self.teec.dir.join("usr/lib")).args(["-lteec", "-Wl,--allow-shlib-undefined"]);
+            gcc.arg("-L").arg(teec.dir.join("usr/lib")).args(["-lteec", "-Wl,--allow-shlib-undefined"]);
             gcc.arg("-o").arg(dir.join(name)).run()
         })?;
         Ok(built.dir.join(name))

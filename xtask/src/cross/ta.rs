@@ -4,13 +4,18 @@ use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use cba_proto::attestation::Measurement;
 
-use super::{Toolchain, World, gnu};
+use super::optee::Optee;
+use super::{Arch, World, measurement};
 use crate::process::Run;
 use crate::{cache, files, paths};
 
-/// The largest signed image, in bytes.
-pub(crate) const MAX_IMAGE: u64 = 1 << 20;
+/// The largest signed image, in bytes. Xen's mediator passes no buffer over 512 KiB, and an image is loaded through one.
+pub(crate) const MAX_IMAGE: u64 = 480 << 10;
+/// Where a kit has OP-TEE's public development key.
+pub(crate) const DEVELOPMENT_KEY: &str = "keys/default_ta.pem";
+const LIBRARY: &str = "lib/libutee.a";
 
 /// A trusted application of the workspace.
 #[derive(Clone, Copy)]
@@ -24,58 +29,79 @@ pub(crate) struct Ta {
 pub(crate) const CBA: Ta = Ta { package: "cba-ta", uuid: "cf06c1aa-d7e5-48c5-8781-b4718faff7a3" };
 pub(crate) const BRIDGE: Ta = Ta { package: "csi-pta-bridge", uuid: "e4c3dd7c-377d-450a-bb24-8c8b22e79047" };
 
-/// What a board's OP-TEE asks of its TAs. The default suits the emulated machine.
-#[derive(Default)]
+/// What an OP-TEE asks of its TAs.
+#[derive(Clone)]
 pub(crate) struct Signing {
-    /// The development kit to link against, in place of Debian's.
-    pub(crate) dev_kit: Option<PathBuf>,
-    /// The signing key, in place of the kit's public development key.
-    pub(crate) key: Option<PathBuf>,
+    pub(crate) arch: Arch,
+    pub(crate) dev_kit: PathBuf,
+    pub(crate) key: PathBuf,
 }
 
-/// Builds `tas`, and returns their signed images, each named `UUID.ta`, with `UUID.elf` beside it.
-///
-/// An image is signed again only when it changes, so every caller gets the same bytes.
-pub(crate) fn build(toolchain: &Toolchain, tas: &[Ta], signing: &Signing) -> Result<Vec<PathBuf>> {
-    let dev_kit = signing.dev_kit.as_ref().map_or_else(|| Ok(toolchain.dev_kit()), path::absolute)?;
-    ensure!(
-        dev_kit.join("lib/libutee.a").is_file(),
-        "{} is no TA development kit: name the export-ta_arm64 folder of an OP-TEE build",
-        dev_kit.display()
-    );
-    // optee-utee-sys copies the kit's libraries without telling Cargo, so each kit gets its own build.
-    let target = match signing.dev_kit {
-        Some(_) => {
-            let kit = cache::fingerprint((&dev_kit, files::read(dev_kit.join("lib/libutee.a"))?));
-            paths::target().join("dev-kits").join(kit)
-        }
-        None => paths::target(),
-    };
-    let key = signing.key.clone().unwrap_or_else(|| dev_kit.join("keys/default_ta.pem"));
-    let variant = cache::fingerprint((&dev_kit, &key));
-    let build_one = |ta: &Ta| {
-        let mut cargo = toolchain.cargo("build", World::Secure);
+impl Signing {
+    /// Without a `key`, the kit's development key signs.
+    pub(crate) fn new(dev_kit: &Path, key: Option<PathBuf>) -> Result<Self> {
+        let dev_kit = path::absolute(dev_kit)?;
+        let settings = files::read_text(dev_kit.join("mk/conf.mk")).unwrap_or_default();
+        let is_for = |arch: &Arch| settings.lines().any(|line| line == format!("sm := {}", arch.ta_target));
+        let arch = Arch::ALL.into_iter().find(is_for).filter(|_| dev_kit.join(LIBRARY).is_file());
+        let arch = arch.with_context(|| {
+            format!(
+                "{} is no TA development kit: name the export-ta_arm64 or export-ta_arm32 folder of an OP-TEE build",
+                dev_kit.display()
+            )
+        })?;
+        let key = key.unwrap_or_else(|| dev_kit.join(DEVELOPMENT_KEY));
+        ensure!(
+            key.is_file(),
+            "{} has no development key: pass its OP-TEE's with --ta-key",
+            dev_kit.display()
+        );
+        Ok(Self { arch, dev_kit, key })
+    }
+
+    /// For an OP-TEE of the emulated machine.
+    pub(crate) fn of(optee: Optee, arch: Arch) -> Result<Self> {
+        Self::new(&optee.dev_kit(arch)?, optee.own_key()?)
+    }
+
+    /// Builds a TA, and returns its signed image, named `UUID.ta`, with `UUID.elf` beside it.
+    ///
+    /// An image is signed again only when it changes, so every caller gets the same bytes.
+    pub(crate) fn build(&self, ta: Ta) -> Result<PathBuf> {
+        let Self { arch, dev_kit, key } = self;
+        // optee-utee-sys copies the kit's libraries without telling Cargo, so each kit gets its own build.
+        let kit = cache::fingerprint((dev_kit, files::read(dev_kit.join(LIBRARY))?));
+        let target = paths::target().join("dev-kits").join(kit);
+        let mut cargo = arch.cargo("build", World::Secure)?;
         cargo.args(["--profile", "ta", "--features", "optee", "--package", ta.package]);
-        cargo.arg("--target-dir").arg(&target).env("TA_DEV_KIT_DIR", &dev_kit).run()?;
-        let elf = target.join(World::Secure.triple()).join("ta").join(ta.package);
-        let name = format!("ta/{}-{}-{variant}", ta.package, ta.uuid);
-        let inputs = (files::read(&elf)?, files::read(&key)?);
-        let signed = cache::step(&name, inputs, |dir| sign(&elf, ta.uuid, &dev_kit, &key, dir))?;
+        cargo.arg("--target-dir").arg(&target).env("TA_DEV_KIT_DIR", dev_kit).run()?;
+        let elf = target.join(arch.triple(World::Secure)).join("ta").join(ta.package);
+        let name = format!("ta/{}-{}-{}", ta.package, ta.uuid, cache::fingerprint((dev_kit, key)));
+        let inputs = (files::read(&elf)?, files::read(key)?, MAX_IMAGE);
+        let signed = cache::step(&name, inputs, |dir| self.sign(&elf, ta.uuid, dir).map(drop))?;
         Ok(signed.dir.join(format!("{}.ta", ta.uuid)))
-    };
-    tas.iter().map(build_one).collect()
+    }
+
+    /// Writes the image of the program `elf` into `dir`, and returns its path.
+    pub(crate) fn sign(&self, elf: &Path, uuid: &str, dir: &Path) -> Result<PathBuf> {
+        let [symbols, stripped, image] =
+            ["elf", "stripped", "ta"].map(|kind| dir.join(format!("{uuid}.{kind}")));
+        files::copy(elf, symbols)?;
+        self.arch.tool("objcopy").arg("--strip-unneeded").arg(elf).arg(&stripped).run()?;
+        // Debian's cryptography package serves only Debian's interpreter.
+        let mut python = Command::new("/usr/bin/python3");
+        python.arg(self.dev_kit.join("scripts/sign_encrypt.py")).args(["sign-enc", "--uuid", uuid]);
+        python.arg("--key").arg(&self.key).arg("--in").arg(&stripped).arg("--out").arg(&image).text()?;
+        let dynamic_section = self.arch.tool("readelf").arg("--dynamic").arg(&stripped).text()?;
+        check(image.metadata()?.len(), &dynamic_section)
+            .with_context(|| format!("{} is unfit", elf.display()))?;
+        Ok(image)
+    }
 }
 
-fn sign(elf: &Path, uuid: &str, dev_kit: &Path, key: &Path, dir: &Path) -> Result<()> {
-    let [symbols, stripped, image] = ["elf", "stripped", "ta"].map(|kind| dir.join(format!("{uuid}.{kind}")));
-    files::copy(elf, symbols)?;
-    gnu("objcopy").arg("--strip-unneeded").arg(elf).arg(&stripped).run()?;
-    // Debian's cryptography package serves only Debian's interpreter.
-    let mut python = Command::new("/usr/bin/python3");
-    python.arg(dev_kit.join("scripts/sign_encrypt.py")).args(["sign-enc", "--uuid", uuid]);
-    python.arg("--key").arg(key).arg("--in").arg(&stripped).arg("--out").arg(&image).text()?;
-    let dynamic_section = gnu("readelf").arg("--dynamic").arg(&stripped).text()?;
-    check(image.metadata()?.len(), &dynamic_section).with_context(|| format!("{} is unfit", elf.display()))
+/// What OP-TEE's attestation says of an image of [`Signing`]'s while it runs.
+pub(crate) fn measurement(image: &Path) -> Result<Measurement> {
+    measurement::of_elf(&files::read(image.with_extension("stripped"))?)
 }
 
 /// Rejects an image that is too large, or that OP-TEE's loader would fail on without saying why.

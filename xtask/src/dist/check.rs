@@ -1,4 +1,4 @@
-//! Tries the host's packages without installing them.
+//! Tries the packages without installing them.
 
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,8 @@ use anyhow::{Result, ensure};
 
 use super::catalogue::{self, Package};
 use super::{HOST_PACKAGES, deb, device_package, host_packages, ta_package};
-use crate::cross::{Profile, Toolchain};
+use crate::cross::ta::Signing;
+use crate::cross::{Arch, Profile};
 use crate::process::Run;
 use crate::{files, host, paths};
 
@@ -39,13 +40,32 @@ pub(crate) fn packages_follow_debians_rules() -> Result<()> {
     follow_debians_rules("host", &catalogue::HOST, |work| host_packages(&paths::target().join("debug"), work))
 }
 
-/// The same for the two packages that only a device has, with these images of the TAs.
-pub(crate) fn device_packages_follow_debians_rules(toolchain: &Toolchain, tas: &[PathBuf]) -> Result<()> {
+/// The same for the two packages that only a device has.
+pub(crate) fn device_packages_follow_debians_rules(linux: Arch, signing: &Signing) -> Result<()> {
     let [client, _] = catalogue::DEVICE;
     follow_debians_rules("device", &[client, &catalogue::TAS], |work| {
         let programs = paths::target().join("debug");
-        Ok(vec![device_package(client, toolchain, Profile::Dev, &programs, work)?, ta_package(tas, work)?])
+        Ok(vec![
+            device_package(client, linux, Profile::Dev, &programs, work)?,
+            ta_package(linux, signing, work)?,
+        ])
     })
+}
+
+/// Builds a device's three packages in `work`, checks that each is for `linux`, and unpacks them. Returns their root.
+pub(crate) fn unpacked_device_packages(linux: Arch, signing: &Signing, work: &Path) -> Result<PathBuf> {
+    let (programs, root) = (paths::target().join("debug"), work.join("root"));
+    files::fresh_dir(work)?;
+    let of_programs =
+        catalogue::DEVICE.map(|package| device_package(package, linux, Profile::Dev, &programs, work));
+    for package in of_programs.into_iter().chain([ta_package(linux, signing, work)]) {
+        let package = package?;
+        let architecture =
+            Command::new("dpkg-deb").arg("--field").arg(&package).arg("Architecture").text()?;
+        ensure!(architecture == linux.debian, "{} is for {architecture}", package.display());
+        deb::unpack(&package, &root)?;
+    }
+    Ok(root)
 }
 
 fn follow_debians_rules(

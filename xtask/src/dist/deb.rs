@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::catalogue::{LIBRARY_SOURCE, LibraryPart, Package};
 use super::licences;
-use crate::cross::{self, World};
+use crate::cross::{Arch, World};
 use crate::process::Run;
 use crate::{files, paths};
 
@@ -23,30 +23,31 @@ pub(super) const TA_DIR: &str = "usr/lib/optee_armtz";
 #[derive(Clone, Copy)]
 pub(super) enum Machine {
     Host,
-    Device,
-    SecureWorld,
+    Device(Arch),
+    /// Under a Linux of the first architecture, with TAs of the second.
+    SecureWorld(Arch, Arch),
 }
 
 impl Machine {
     fn architecture(self) -> Result<String> {
         match self {
             Self::Host => Command::new("dpkg").arg("--print-architecture").text(),
-            Self::Device | Self::SecureWorld => Ok("arm64".into()),
+            Self::Device(linux) | Self::SecureWorld(linux, _) => Ok(linux.debian.into()),
         }
     }
 
     fn triple(self) -> Result<String> {
         match self {
             Self::Host => Command::new("rustc").args(["--print", "host-tuple"]).text(),
-            Self::Device => Ok(World::Normal.triple().into()),
-            Self::SecureWorld => Ok(World::Secure.triple().into()),
+            Self::Device(linux) => Ok(linux.stock_triple(World::Normal)),
+            Self::SecureWorld(_, tas) => Ok(tas.stock_triple(World::Secure)),
         }
     }
 
     fn binutil(self, tool: &str) -> Command {
         match self {
             Self::Host => Command::new(tool),
-            Self::Device | Self::SecureWorld => cross::gnu(tool),
+            Self::Device(arch) | Self::SecureWorld(_, arch) => arch.tool(tool),
         }
     }
 }

@@ -1,93 +1,93 @@
-//! Drives one guest: boots it, runs commands in it, and cuts its power.
+//! One run of a machine: boots it, and cuts its power.
 
 use std::fs::File;
-use std::io::Write;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
-use super::Machine;
+use super::vm::{PATIENCE, Power, QEMU_LOG};
+use super::{Machine, Slot, Vm};
 use crate::files;
-use crate::process::{Background, Outcome, Run, poll};
+use crate::process::Run;
 
-/// How long a boot or a command may take before it counts as hung. A loaded host is many times slower.
-const PATIENCE: Duration = Duration::from_secs(600);
+const LONGEST_SHELL: Duration = Duration::from_secs(365 * 86_400);
 
-/// A guest and its shared folder, which outlasts every boot.
+/// It stands for the device's VM, unless its sensor's is asked for.
 pub(crate) struct Guest {
     machine: Machine,
-    share: PathBuf,
-    console_log: PathBuf,
-    secure_log: PathBuf,
-    qemu: Option<Background>,
-    jobs: u32,
+    dir: PathBuf,
+    power: Power,
+    device: Vm,
+    pub(crate) sensor_vm: Option<Vm>,
 }
 
-/// A command that has been started in the guest.
-#[must_use]
-pub(crate) struct Job {
-    number: u32,
-    command: String,
+impl Deref for Guest {
+    type Target = Vm;
+
+    fn deref(&self) -> &Vm {
+        &self.device
+    }
 }
 
 impl Guest {
     /// A guest that is switched off, with empty storage. Its files and logs are in `dir`.
     pub(crate) fn new(machine: &Machine, dir: &Path) -> Result<Self> {
-        let guest = Self {
-            machine: machine.clone(),
-            share: dir.join("share"),
-            console_log: dir.join("console.log"),
-            secure_log: dir.join("secure.log"),
-            qemu: None,
-            jobs: 0,
-        };
-        files::fresh_dir(&guest.share)?;
+        let power = Power::default();
+        let device = Vm::new(Slot::DEVICE, &power, dir, "")?;
+        let sensor_vm =
+            machine.design.has_xen.then(|| Vm::new(Slot::SENSOR, &power, dir, "sensor-")).transpose()?;
+        let guest = Self { machine: machine.clone(), dir: dir.into(), power, device, sensor_vm };
         files::create_dir(guest.storage())?;
-        files::write(&guest.secure_log, "")?;
+        files::write(dir.join("secure.log"), "")?;
         Ok(guest)
-    }
-
-    /// The guest's working directory, `/host`.
-    pub(crate) fn share(&self) -> &Path {
-        &self.share
     }
 
     /// The folder in which tee-supplicant keeps secure storage.
     pub(crate) fn storage(&self) -> PathBuf {
-        self.share.join("tee")
+        self.share().join("tee")
     }
 
     /// What the secure world has printed, over all boots.
     pub(crate) fn secure_log(&self) -> Result<String> {
-        files::read_text(&self.secure_log)
+        files::read_text(self.dir.join("secure.log"))
     }
 
-    /// Puts a signed TA where OP-TEE looks for it, or a program where the next boot does.
-    pub(crate) fn install(&self, file: &Path) -> Result<()> {
-        let name = files::name(file);
-        files::copy(file, self.share.join(if name.ends_with(".ta") { "ta" } else { "bin" }).join(name))
+    fn vms(&self) -> Vec<&Vm> {
+        [&self.device].into_iter().chain(&self.sensor_vm).collect()
     }
 
     pub(crate) fn boot(&mut self) -> Result<()> {
-        let console = File::create(&self.console_log)?;
-        let mut qemu = self.machine.command(&self.share, &self.secure_log);
-        self.qemu =
-            Some(qemu.stdin(Stdio::piped()).stderr(console.try_clone()?).stdout(console).background()?);
-        self.await_console("the boot", |line| (line == "guest: ready").then_some(()))
+        let vms = self.vms();
+        vms.iter().try_for_each(|vm| files::write(vm.console_log(), ""))?;
+        let mut qemu = self.machine.command(&vms, &self.dir);
+        qemu.stdin(if self.is_users() { Stdio::inherit() } else { Stdio::null() });
+        *self.power.qemu() = Some(qemu.stderr(File::create(self.dir.join(QEMU_LOG))?).background()?);
+        vms.iter().try_for_each(|vm| vm.await_state("ready", PATIENCE))
     }
 
     /// Boots with the user's terminal as the console, and returns when the user leaves the shell.
-    pub(crate) fn shell(&mut self) -> Result<()> {
-        files::write(self.share.join("interactive"), "")?;
-        self.machine.command(&self.share, &self.secure_log).run()
+    pub(crate) fn shell(&mut self, once_booted: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.hand_to_user()?;
+        let ended =
+            self.boot().and_then(|()| once_booted()).and_then(|()| self.await_state("off", LONGEST_SHELL));
+        // Killed, QEMU would leave the terminal in raw mode.
+        let stopped = self
+            .power
+            .qemu()
+            .take()
+            .context("the guest is off")
+            .and_then(|mut qemu| qemu.terminate(PATIENCE));
+        ended.and(stopped)
     }
 
     pub(crate) fn power_off(&mut self) -> Result<()> {
         self.type_line("off")?;
-        let mut qemu = self.qemu.take().context("the guest is off")?;
-        qemu.wait(PATIENCE)?.map(drop).context("the guest did not power off")
+        self.await_state("off", PATIENCE)?;
+        self.cut_power();
+        Ok(())
     }
 
     pub(crate) fn reboot(&mut self) -> Result<()> {
@@ -97,54 +97,6 @@ impl Guest {
 
     /// Stops the machine at once, in the middle of whatever it does.
     pub(crate) fn cut_power(&mut self) {
-        self.qemu = None;
-    }
-
-    /// Runs a shell command to its end.
-    pub(crate) fn run(&mut self, command: &str) -> Result<Outcome> {
-        let job = self.start(command)?;
-        self.finish(job)
-    }
-
-    pub(crate) fn start(&mut self, command: &str) -> Result<Job> {
-        self.jobs += 1;
-        let job = Job { number: self.jobs, command: command.to_owned() };
-        files::write(self.job_file(&job, "sh"), command)?;
-        self.type_line(&job.number.to_string())?;
-        Ok(job)
-    }
-
-    pub(crate) fn finish(&mut self, job: Job) -> Result<Outcome> {
-        let report = format!("guest: job {} ended with ", job.number);
-        let status = self.await_console(&format!("`{}`", job.command), |line| {
-            line.split_once(&report)?.1.split_once('.')?.0.parse().ok()
-        })?;
-        let stdout = files::read_text(self.job_file(&job, "out"))?;
-        let stderr = files::read_text(self.job_file(&job, "err"))?;
-        Ok(Outcome { command: job.command, status, stdout, stderr })
-    }
-
-    fn job_file(&self, job: &Job, extension: &str) -> PathBuf {
-        self.share.join(format!("jobs/{}.{extension}", job.number))
-    }
-
-    fn type_line(&mut self, line: &str) -> Result<()> {
-        let console =
-            self.qemu.as_mut().and_then(|qemu| qemu.0.stdin.as_mut()).context("the guest is off")?;
-        writeln!(console, "{line}").context("QEMU has ended")
-    }
-
-    /// Waits for the line on the console that `parse` accepts.
-    fn await_console<T>(&mut self, what: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T> {
-        let qemu = self.qemu.as_mut().context("the guest is off")?;
-        let logs = format!("see {} and {}", self.console_log.display(), self.secure_log.display());
-        let found = poll(PATIENCE, || {
-            let found = files::read_text(&self.console_log)?.lines().find_map(|line| parse(line.trim()));
-            if found.is_none() && qemu.0.try_wait()?.is_some() {
-                bail!("QEMU ended during {what}; {logs}");
-            }
-            Ok(found)
-        })?;
-        found.with_context(|| format!("{what} did not end within {PATIENCE:?}; {logs}"))
+        *self.power.qemu() = None;
     }
 }

@@ -1,16 +1,23 @@
 #!/bin/busybox sh
-# The guest's first process. /host is a folder of the host, with the TAs, the programs and secure storage.
+# A VM's first process. /host is a folder of the host, with the TAs, the programs and secure storage.
 /bin/busybox --install -s /bin
 export PATH=/bin
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
-for module in /modules/*.ko; do insmod "$module"; done
+for module in $(ls /modules); do insmod "/modules/$module"; done
+# Xen keeps the serial port, so each of its VMs has a console of its own.
+console=/dev/ttyAMA0
+[ -e /proc/device-tree/hypervisor ] && console=/dev/hvc0
+until [ -e $console ]; do sleep 0.1; done
+exec <>$console >&0 2>&0
 
-# There is no default route. QEMU shows the host's loopback as 10.0.2.2.
+# Each card's MAC address ends in its IP address. There is no default route.
 ip link set lo up
-ip addr add 10.0.2.15/24 dev eth0
-ip link set eth0 up
+for card in /sys/class/net/eth*; do
+    ip addr add "$(printf '%d.%d.%d.%d/24' $(sed 's/^..:..//; s/:/ 0x/g' "$card/address"))" dev "${card##*/}"
+    ip link set "${card##*/}" up
+done
 # A TA cannot limit the time of a connect. This ends an unanswered one after 7 s.
 echo 2 >/proc/sys/net/ipv4/tcp_syn_retries
 echo 0 >/proc/sys/net/ipv4/tcp_syn_linear_timeouts
@@ -22,10 +29,13 @@ cp bin/* /bin
 echo 0 >/proc/sys/kernel/randomize_va_space
 # As the cba-ta package has systemd do: without the trap, a TA that sends on a closed connection kills
 # the supplicant, and without a restart so does a program that is killed inside a call.
-(trap '' PIPE; until setsid tee-supplicant -f /host/tee; do echo "guest: tee-supplicant ended with $?"; sh /free-supplicant-device; sleep 0.5; done) </dev/null &
+if [ -e /dev/teepriv0 ]; then
+    (trap '' PIPE; until setsid tee-supplicant -f /host/tee; do echo "guest: tee-supplicant ended with $?"; sh /free-supplicant-device; sleep 0.5; done) </dev/null &
+fi
 
 if [ -e /host/interactive ]; then
-    setsid cttyhack sh
+    echo "guest: ready"
+    setsid sh -c "exec sh <>$console >&0 2>&0"
 else
     # Each line on the console names a script to run. Several may run at once.
     stty -echo
@@ -34,5 +44,8 @@ else
         (sh "jobs/$job.sh" >"jobs/$job.out" 2>"jobs/$job.err"; echo "guest: job $job ended with $?.") &
     done
 fi
+# On most platforms QEMU outlives a power-off, so the host ends it.
 sync
-poweroff -f
+# The end of a user's shell has hung up on the console as it was open.
+printf '\nguest: off\n' >$console
+exec sleep 1d

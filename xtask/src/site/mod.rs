@@ -1,4 +1,4 @@
-//! What surrounds a device: its server and its sensor, on the host's loopback.
+//! What surrounds a device: its server on the host's loopback, and its sensor there or in a VM.
 
 mod link;
 mod service;
@@ -11,13 +11,15 @@ use anyhow::{Context, Result};
 pub(crate) use self::link::{Fault, Link};
 pub(crate) use self::service::Service;
 use crate::files;
-use crate::host::Programs;
+use crate::machine::{SENSOR_ADDRESS, Vm};
 use crate::process::Run;
+use crate::programs::Programs;
 
 /// The folders of the server's and the sensor's state, and the sensor's pairing, within a site's folder.
 pub(crate) const SERVER_DIR: &str = "server";
 pub(crate) const SENSOR_DIR: &str = "sensor";
 pub(crate) const PAIRING: &str = "pairing.txt";
+const SENSOR_VM_PORT: u16 = 7444;
 
 pub(crate) struct Site {
     programs: Programs,
@@ -26,6 +28,7 @@ pub(crate) struct Site {
     pub(crate) sensor_link: Link,
     server: Option<Service>,
     sensor: Option<Service>,
+    sensor_vm: Option<Vm>,
     /// Numbers the logs and the simulated captures, and seeds those.
     serial: u32,
 }
@@ -34,25 +37,47 @@ impl Site {
     /// Sets up a server and a sensor in a new `dir`, for a device that finds the host at `host`.
     /// The server runs; the sensor starts with its first capture.
     pub(crate) fn create(programs: &Programs, dir: &Path, host: &str) -> Result<Self> {
+        Self::with_sensor_in(None, programs, dir, host)
+    }
+
+    /// The same, with the sensor in a VM if there is one. Only that VM then has the sensor's folder.
+    pub(crate) fn with_sensor_in(
+        vm: Option<Vm>,
+        programs: &Programs,
+        dir: &Path,
+        host: &str,
+    ) -> Result<Self> {
         files::fresh_dir(dir)?;
-        let mut site = Self::open(programs, dir, Link::new()?, Link::new()?);
-        site.initialise(host)?;
+        let mut site = Self { sensor_vm: vm, ..Self::open(programs, dir, Link::new()?, Link::new()?) };
+        let (home, address) = match &site.sensor_vm {
+            Some(vm) => (vm.share(), format!("{SENSOR_ADDRESS}:{SENSOR_VM_PORT}")),
+            None => (dir, format!("{host}:{}", site.sensor_link.port())),
+        };
+        let mut init = site.command("cba-sensor", &format!("init --dir {SENSOR_DIR} --address {address}"));
+        files::write(dir.join(PAIRING), init.current_dir(home).text()?)?;
+        site.operate(&format!("init --address {host}:{}", site.server_link.port()))?;
+        site.start_server()?;
         Ok(site)
     }
 
     /// The site in `dir`, with nothing running.
     pub(crate) fn open(programs: &Programs, dir: &Path, server_link: Link, sensor_link: Link) -> Self {
         let (programs, dir) = (programs.clone(), dir.to_owned());
-        Self { programs, dir, server_link, sensor_link, server: None, sensor: None, serial: 0 }
+        Self {
+            programs,
+            dir,
+            server_link,
+            sensor_link,
+            server: None,
+            sensor: None,
+            sensor_vm: None,
+            serial: 0,
+        }
     }
 
-    /// Gives the server and the sensor their keys, and starts the server.
-    pub(crate) fn initialise(&mut self, host: &str) -> Result<()> {
-        let pairing =
-            self.sensor_command(&format!("init --address {host}:{}", self.sensor_link.port())).text()?;
-        files::write(self.dir.join(PAIRING), pairing)?;
-        self.operate(&format!("init --address {host}:{}", self.server_link.port()))?;
-        self.start_server()
+    /// The most that a proof of this site's device can claim.
+    pub(crate) fn assurance(&self) -> &'static str {
+        if self.sensor_vm.is_some() { "isolated" } else { "tee" }
     }
 
     pub(crate) fn dir(&self) -> &Path {
@@ -103,15 +128,35 @@ impl Site {
 
     /// Has a new sensor process replay `capture`, and returns the one that served before.
     pub(crate) fn replay(&mut self, capture: &Path) -> Result<Option<Service>> {
-        let log = self.new_file("sensor", "log");
-        let sensor = Service::start(self.sensor_command("serve --replay").arg(capture), &log)?;
-        Ok(self.resume(sensor))
+        let (log, serve) = (self.new_file("sensor", "log"), format!("serve --dir {SENSOR_DIR} --replay"));
+        let sensor = match &self.sensor_vm {
+            Some(vm) => {
+                let copy = format!("capture-{}", self.serial);
+                files::copy(capture, vm.share().join(&copy))?;
+                Service::start_in(vm, &format!("cba-sensor {serve} {copy}"), &log)?
+            }
+            None => Service::start(self.command("cba-sensor", &serve).arg(capture), &log)?,
+        };
+        self.resume(sensor)
     }
 
     /// Lets an earlier sensor process go on from where it stopped.
-    pub(crate) fn resume(&mut self, sensor: Service) -> Option<Service> {
-        self.sensor_link.route(sensor.address);
-        self.sensor.replace(sensor)
+    pub(crate) fn resume(&mut self, sensor: Service) -> Result<Option<Service>> {
+        match &self.sensor_vm {
+            // In a VM, nc does what the link does on the host.
+            Some(vm) => drop(
+                vm.run(&format!(
+                    "echo exec nc 127.0.0.1 {} >/tmp/route
+                     listens() {{ netstat -ltn | grep -q ':{SENSOR_VM_PORT} '; }}
+                     listens || nc -ll -p {SENSOR_VM_PORT} -e sh /tmp/route &
+                     until listens; do sleep 0.1; done",
+                    sensor.address.port()
+                ))?
+                .succeeded()?,
+            ),
+            None => self.sensor_link.route(sensor.address),
+        }
+        Ok(self.sensor.replace(sensor))
     }
 
     /// Leads the device to the server of one site and the sensor of another. Either may be this one.
@@ -144,11 +189,6 @@ impl Site {
 
     fn server_command(&self, arguments: &str) -> Command {
         self.command("cba-server", &format!("{arguments} --dir {SERVER_DIR}"))
-    }
-
-    fn sensor_command(&self, arguments: &str) -> Command {
-        let (subcommand, options) = arguments.split_once(' ').unwrap_or((arguments, ""));
-        self.command("cba-sensor", &format!("{subcommand} --dir {SENSOR_DIR} {options}"))
     }
 
     fn command(&self, program: &str, arguments: &str) -> Command {

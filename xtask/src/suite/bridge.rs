@@ -8,9 +8,9 @@ use cba_proto::tee::Code;
 use cba_proto::text::Block;
 use cba_proto::{pta, wire};
 
-use super::lab::Lab;
-use crate::cross::ta::{self, Signing, Ta};
+use crate::cross::ta::{self, Ta};
 use crate::files;
+use crate::lab::Lab;
 use crate::process::poll;
 
 // The original's numbers, spelt out so that a change to ours cannot go unnoticed.
@@ -34,10 +34,7 @@ const THREE_VALUES: &str = "value-out value-out value-out";
 const STRANGER: &str = "7e57ca11-0000-4000-8000-000000000001";
 
 fn install_relay(lab: &Lab<'_>, uuid: &'static str) -> Result<()> {
-    let relay = Ta { package: "relay-ta", uuid };
-    ta::build(&lab.kit.toolchain, &[relay], &Signing::default())?
-        .iter()
-        .try_for_each(|image| lab.guest.install(image))
+    lab.guest.install(&lab.kit.image.signing.build(Ta { package: "relay-ta", uuid })?)
 }
 
 pub(super) fn only_cba_ta_can_open_it(lab: &mut Lab<'_>) -> Result<()> {

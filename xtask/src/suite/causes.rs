@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use cba_proto::server::Refusal;
 use cba_proto::{tee, wire};
 
-use super::lab::{BRIEF, HOME, Lab, expect_failure};
 use crate::cross::ta;
 use crate::device::{BAD_INPUT, Device, REFUSED, UNREACHABLE};
 use crate::files;
+use crate::lab::{BRIEF, HOME, Lab, expect_failure};
 use crate::story::DEVICE;
 
 pub(super) fn an_enrolment_gives_a_radio_that_stops_up_within_twenty_seconds(

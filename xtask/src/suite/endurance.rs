@@ -3,9 +3,9 @@
 use anyhow::Result;
 use cba_proto::tee;
 
-use super::lab::{HOME, Lab, status_call};
 use crate::cross::ta;
 use crate::device::Device;
+use crate::lab::{HOME, Lab, status_call};
 use crate::story::{self, DEVICE};
 
 pub(super) fn two_hundred_proofs_do_not_grow_the_heap(lab: &mut Lab<'_>) -> Result<()> {

@@ -10,8 +10,8 @@ use cba_proto::invite::{Invite, Signed};
 use cba_proto::server::Refusal;
 use cba_proto::text::Block;
 
-use super::lab::{BRIEF, HOME, Lab, expect_failure, expect_refusal};
 use crate::device::{Device, REFUSED};
+use crate::lab::{BRIEF, HOME, Lab, expect_failure, expect_refusal};
 use crate::machine::HOST_ADDRESS;
 use crate::story::DEVICE;
 

@@ -3,11 +3,10 @@
 use anyhow::{Context, Result};
 use cba_proto::tee::{self, Code};
 
-use super::lab::{BRIEF, HOME, Lab};
-use crate::cross::gnu;
-use crate::cross::ta::{self, Signing};
+use crate::cross::{ARM64, ta};
 use crate::device::{Device, SoftDevice};
 use crate::files;
+use crate::lab::{BRIEF, HOME, Lab};
 use crate::process::Run;
 use crate::story::DEVICE;
 
@@ -142,21 +141,21 @@ pub(super) fn wrong_parameters_are_refused_and_the_ta_keeps_serving(lab: &mut La
 }
 
 pub(super) fn the_devices_packages_follow_debians_rules(lab: &mut Lab<'_>) -> Result<()> {
-    crate::dist::device_packages_follow_debians_rules(&lab.kit.toolchain, &lab.kit.image.tas)
+    crate::dist::device_packages_follow_debians_rules(ARM64, &lab.kit.image.signing)
 }
 
 /// A TA's heap is a static array, so it cannot use more than that array's size.
-pub(super) fn each_ta_fits_in_a_mebibyte_of_image_and_of_heap(lab: &mut Lab<'_>) -> Result<()> {
-    let tas = [ta::CBA, ta::BRIDGE];
-    let images = ta::build(&lab.kit.toolchain, &tas, &Signing::default())?;
-    for ((ta, image), packaged) in tas.iter().zip(images).zip(&lab.kit.image.tas) {
+pub(super) fn each_ta_fits_in_480_kib_of_image_and_1_mib_of_heap(lab: &mut Lab<'_>) -> Result<()> {
+    let signing = &lab.kit.image.signing;
+    for (ta, packaged) in [ta::CBA, ta::BRIDGE].into_iter().zip(&lab.kit.image.tas) {
+        let image = signing.build(ta)?;
         assert!(files::read(&image)? == files::read(packaged)?, "the package holds another {}", ta.package);
-        let symbols = gnu("nm").arg("--print-size").arg(image.with_extension("elf")).text()?;
+        let symbols = signing.arch.tool("nm").arg("--print-size").arg(image.with_extension("elf")).text()?;
         let heap =
             symbols.lines().find(|line| line.ends_with(" ta_heap")).and_then(|line| line.split(' ').nth(1));
         let heap = u64::from_str_radix(heap.context("no symbol ta_heap")?, 16)?;
         let size = image.metadata()?.len();
-        assert!(size <= 1 << 20 && heap <= 1 << 20, "{}: image {size}, heap {heap}", ta.package);
+        assert!(size <= 480 << 10 && heap <= 1 << 20, "{}: image {size}, heap {heap}", ta.package);
         lab.remark += &format!("{}: {} KiB. ", ta.package, size.div_ceil(1024));
     }
     Ok(())

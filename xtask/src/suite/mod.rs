@@ -1,20 +1,23 @@
 //! The tests that run on OP-TEE in QEMU. Each has a guest, a server and a sensor of its own.
 
+mod attestation;
 mod bridge;
 mod causes;
 mod endurance;
 mod identity;
 mod interface;
-mod lab;
 mod neon;
 mod network;
+mod platforms;
 mod pseudo_ta;
 mod queue;
 mod sharing;
+mod shell;
 mod storage;
 mod stories;
 mod watch;
 
+use std::collections::BTreeMap;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -23,22 +26,31 @@ use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
 
-use self::lab::{Kit, Lab};
-use crate::host::Programs;
+use crate::debian::Unserved;
+use crate::device::DeviceImage;
+use crate::lab::{Kit, Lab};
+use crate::machine::Design;
+use crate::platform::{self, Platform, rollback};
+use crate::programs::Programs;
 use crate::tally::Tally;
-use crate::{cache, paths};
+use crate::{cache, files, paths};
 
-/// Two guests at once hide each other's time-outs, and more would only slow each other down.
-const GUESTS_AT_ONCE: usize = 2;
+/// Each takes one core while it does not wait for a time-out or a recording, so three keep two cores busy.
+const GUESTS_AT_ONCE: usize = 3;
 
 pub(crate) struct Test {
     pub(crate) name: &'static str,
+    platform: &'static Platform,
     body: fn(&mut Lab<'_>) -> Result<()>,
 }
 
 macro_rules! tests {
-    ($($module:ident::$name:ident,)*) => {
-        &[$(Test { name: concat!(stringify!($module), "::", stringify!($name)), body: $module::$name },)*]
+    ($($module:ident::$name:ident $(on $platform:ident)?,)*) => {
+        &[$(Test {
+            name: concat!(stringify!($module), "::", stringify!($name)),
+            platform: [$(&platform::$platform,)? &platform::PLAIN][0],
+            body: $module::$name,
+        },)*]
     };
 }
 
@@ -74,13 +86,14 @@ pub(crate) const TESTS: &[Test] = tests![
     endurance::a_long_recording_streams_through,
     endurance::two_clients_prove_at_once,
     stories::the_story_passes_on_simulated_csi,
+    shell::it_proves_and_ends_with_exit,
     stories::corpus_places_are_told_apart,
     stories::several_channels_are_surveyed_and_visited,
     stories::corpus_story_fails_with_the_places_swapped,
     interface::a_c_client_of_the_original_works,
     interface::wrong_parameters_are_refused_and_the_ta_keeps_serving,
     interface::the_devices_packages_follow_debians_rules,
-    interface::each_ta_fits_in_a_mebibyte_of_image_and_of_heap,
+    interface::each_ta_fits_in_480_kib_of_image_and_1_mib_of_heap,
     identity::a_server_or_sensor_with_the_wrong_key_is_refused,
     identity::a_used_expired_or_forged_invite_enrols_nothing,
     identity::a_device_follows_a_hand_over_and_outlives_a_wrong_address,
@@ -90,14 +103,44 @@ pub(crate) const TESTS: &[Test] = tests![
     causes::an_enrolment_gives_a_radio_that_stops_up_within_twenty_seconds,
     causes::the_sensors_reason_is_told_and_dated_until_it_is_over,
     identity::a_certificate_renews_itself_until_the_device_is_revoked,
+    attestation::an_optee_without_the_pseudo_ta_says_what_it_lacks,
     bridge::the_original_commands_work_at_every_bandwidth,
     bridge::only_cba_ta_can_open_it,
     neon::the_matchers_kernel_passes_its_tests_on_arm64,
 ];
 
+/// The tests that need more than Debian's stable release.
+pub(crate) const PLATFORM_TESTS: &[Test] = tests![
+    attestation::evidence_that_is_replayed_or_that_linux_obtained_is_refused on FFA,
+    attestation::another_device_and_a_software_tee_are_refused on FFA,
+    attestation::another_ta_is_refused_until_the_operator_allows_it on TA32,
+    platforms::xen on XEN,
+    platforms::ffa on FFA,
+    platforms::rpmb on RPMB,
+    platforms::ta32 on TA32,
+    rollback::without_the_newest_copy_a_reset_mends_it on TA32,
+    platforms::arm32 on ARM32,
+];
+
+fn designs(tests: &[&Test]) -> BTreeMap<&'static str, Design> {
+    tests.iter().map(|test| (test.platform.design.name, test.platform.design)).collect()
+}
+
+/// Builds the machines of `tests`, but for those that Debian no longer serves.
+pub(crate) fn prepare(tests: &[&Test]) -> Result<()> {
+    let mut failures = designs(tests).into_values().filter_map(|design| DeviceImage::build(design).err());
+    failures.find(|error| error.downcast_ref::<Unserved>().is_none()).map_or(Ok(()), Err)
+}
+
 /// Runs `tests`, and prints a line for each. What a test leaves stays in `target/qemu/tests`.
-pub(crate) fn run(tests: &[&Test], programs: Programs) -> Result<Tally> {
-    let kit = Kit::build(programs)?;
+pub(crate) fn run(tests: &[&Test], programs: &Programs) -> Result<Tally> {
+    let mut kits: BTreeMap<_, _> =
+        designs(tests).into_iter().map(|(name, design)| (name, Kit::build(design, programs))).collect();
+    // Nothing excuses the plain machine.
+    let plain = platform::PLAIN.design.name;
+    if let Some(kit) = kits.remove(plain) {
+        kits.insert(plain, Ok(kit?));
+    }
     let _one_at_a_time = cache::lock(&paths::qemu().join("tests/lock"))?;
     println!("\nrunning {} tests on OP-TEE in QEMU", tests.len());
     let (next, tally) = (AtomicUsize::new(0), Mutex::new(Tally::default()));
@@ -105,7 +148,7 @@ pub(crate) fn run(tests: &[&Test], programs: Programs) -> Result<Tally> {
         for _ in 0..GUESTS_AT_ONCE {
             scope.spawn(|| {
                 while let Some(test) = tests.get(next.fetch_add(1, Ordering::Relaxed)) {
-                    let result = report(test, &kit);
+                    let result = report(test, &kits[test.platform.design.name]);
                     tally.lock().expect("nothing panics under this lock").add(result);
                 }
             });
@@ -114,16 +157,22 @@ pub(crate) fn run(tests: &[&Test], programs: Programs) -> Result<Tally> {
     Ok(tally.into_inner()?)
 }
 
-fn report(test: &Test, kit: &Kit) -> Tally {
+fn report(test: &Test, kit: &Result<Kit>) -> Tally {
     let name = test.name;
     if Tally::is_skipped(name) {
         println!("test {name} ... skipped: no corpus at {}", paths::corpus().display());
         return Tally { skipped: 1, ..Tally::default() };
     }
+    if let Some(cause) = kit.as_ref().err().and_then(|error| error.downcast_ref::<Unserved>()) {
+        println!("test {name} ... skipped: {cause}");
+        let unserved = [format!("the platform {}: {cause}", test.platform.design.name)].into();
+        return Tally { skipped: 1, unserved, ..Tally::default() };
+    }
     let dir = paths::qemu().join("tests").join(name.replace("::", "-"));
     let start = Instant::now();
     let attempt = || {
-        let mut lab = Lab::new(kit, &dir)?;
+        files::fresh_dir(&dir)?;
+        let mut lab = Lab::new(kit.as_ref().map_err(|error| anyhow!("{error:#}"))?, &dir)?;
         (test.body)(&mut lab)?;
         ensure!(!lab.guest.secure_log()?.contains("TA panicked"), "a TA panicked");
         Ok(lab.remark)

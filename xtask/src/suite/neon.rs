@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use super::lab::Lab;
-use crate::cross::World;
+use crate::cross::{ARM64, World};
 use crate::files;
+use crate::lab::Lab;
 use crate::process::Run;
 
 pub(super) fn the_matchers_kernel_passes_its_tests_on_arm64(lab: &mut Lab<'_>) -> Result<()> {
-    let mut cargo = lab.kit.toolchain.cargo("test", World::Normal);
+    let mut cargo = ARM64.cargo("test", World::Normal)?;
     let messages =
         cargo.args(["--package", "csi-match", "--lib", "--no-run", "--message-format=json"]).text()?;
     let executable = messages.lines().find_map(|line| {

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::lab::{HOME, Lab, expect_failure};
 use crate::device::{Device, REFUSED};
+use crate::lab::{HOME, Lab, expect_failure};
 use crate::machine::HOST_ADDRESS;
 use crate::process::poll;
 use crate::site::{Fault, Link, Site};

@@ -5,9 +5,9 @@ use cba_proto::server::Refusal;
 use cba_proto::wire::{self, Batch, MAX_BATCH_FRAMES};
 use csi_capture::sim::Simulation;
 
-use super::lab::{Lab, expect_refusal};
-use crate::cross::ta::{self, Signing, Ta};
+use crate::cross::ta::{self, Ta};
 use crate::device::Device;
+use crate::lab::{Lab, expect_refusal};
 use crate::story::DEVICE;
 
 const MODEL: Ta = Ta { package: "pseudo-ta-model", uuid: ta::BRIDGE.uuid };
@@ -31,7 +31,7 @@ fn load(lab: &mut Lab<'_>, place: u32, seed: u64) -> Result<()> {
 }
 
 pub(super) fn a_slow_sensor_is_surveyed_and_tells_places_apart(lab: &mut Lab<'_>) -> Result<()> {
-    lab.guest.install(&ta::build(&lab.kit.toolchain, &[MODEL], &Signing::default())?[0])?;
+    lab.guest.install(&lab.kit.image.signing.build(MODEL)?)?;
     lab.guest.boot()?;
     let options = "--assurance tee --channel auto --enrol-seconds 80 --prove-seconds 24";
     lab.guest.provision(&lab.site.operate(&format!("invite {DEVICE} {options}"))?)?.succeeded()?;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use cba_proto::server::Refusal;
 
-use super::lab::{HOME, Lab, expect_failure, expect_refusal};
 use crate::device::{BAD_INPUT, Device, REFUSED, UNREACHABLE};
+use crate::lab::{HOME, Lab, expect_failure, expect_refusal};
 use crate::site::PAIRING;
 use crate::story::DEVICE;
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure};
 use crate::device::Device;
+use crate::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure};
 use crate::machine::Job;
 use crate::process::poll;
 use crate::site::Fault;

@@ -6,9 +6,9 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 
-use super::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure};
 use super::queue::{queue_one, redeem};
 use crate::device::{BAD_INPUT, Device, UNREACHABLE};
+use crate::lab::{BRIEF, HOME, Lab, PKCS11, PKCS11_PING, expect_failure};
 use crate::machine::HOST_ADDRESS;
 use crate::process::poll;
 use crate::site::{Fault, Link, SENSOR_DIR, SERVER_DIR, Site};

@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use cba_proto::tee::Code;
 
-use super::lab::{Lab, expect_refusal};
 use crate::device::Device;
+use crate::lab::{Lab, expect_refusal};
 use crate::paths;
 use crate::story::{self, Captures, DEVICE, Narrator};
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::lab::{HOME, Lab};
 use crate::device::{Device, REFUSED, UNREACHABLE};
 use crate::files;
+use crate::lab::{HOME, Lab};
 use crate::process::{Run, poll};
 use crate::story::DEVICE;
 

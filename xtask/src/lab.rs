@@ -1,4 +1,4 @@
-//! What a QEMU test works with: a guest, its site, and ways to call the TAs.
+//! What a run in QEMU works with: a guest, its site, and ways to call the TAs.
 
 use std::path::{Path, PathBuf};
 
@@ -7,161 +7,160 @@ use cba_proto::server::Refusal;
 use cba_proto::tee::{self, Code, MAX_OUTPUT_LEN, Status};
 use cba_proto::wire;
 
-use crate::cross::{Toolchain, ta};
+use crate::cross::ta;
 use crate::device::{Device, DeviceImage, REFUSED};
-use crate::host::Programs;
-use crate::machine::{Guest, HOST_ADDRESS};
+use crate::machine::{Design, Guest, HOST_ADDRESS};
 use crate::process::Outcome;
+use crate::programs::Programs;
 use crate::site::Site;
 use crate::story::{DEVICE, refused_as};
 use crate::{files, paths};
 
 /// Simulated CSI of the enrolled place.
-pub(super) const HOME: &str = "--place 0";
+pub(crate) const HOME: &str = "--place 0";
 /// Keeps recordings short where their length is not the point.
-pub(super) const BRIEF: &str = "--enrol-seconds 100 --prove-seconds 20";
+pub(crate) const BRIEF: &str = "--enrol-seconds 100 --prove-seconds 20";
 
 /// OP-TEE's own PKCS#11 TA, which has a single instance, and the parameters of its command 0.
-pub(super) const PKCS11: &str = "fd02c9da-306c-48c7-a49c-bbd827ae86ee";
-pub(super) const PKCS11_PING: &str = "inout=4 none out=12";
+pub(crate) const PKCS11: &str = "fd02c9da-306c-48c7-a49c-bbd827ae86ee";
+pub(crate) const PKCS11_PING: &str = "inout=4 none out=12";
 
-/// All that is built once for every test.
-pub(super) struct Kit {
-    pub(super) toolchain: Toolchain,
-    pub(super) image: DeviceImage,
-    pub(super) programs: Programs,
+/// All that is built once for every test on one platform.
+pub(crate) struct Kit {
+    pub(crate) image: DeviceImage,
+    pub(crate) programs: Programs,
     c_programs: Vec<PathBuf>,
 }
 
 impl Kit {
-    pub(super) fn build(programs: Programs) -> Result<Self> {
-        let toolchain = Toolchain::prepare()?;
-        let image = DeviceImage::build(&toolchain)?;
+    pub(crate) fn build(design: Design, programs: &Programs) -> Result<Self> {
+        let image = DeviceImage::build(design)?;
         let sources = files::list(paths::workspace().join("xtask/guest"))?;
-        let c_programs = sources.iter().map(|source| toolchain.c_program(source)).collect::<Result<_>>()?;
-        Ok(Self { toolchain, image, programs, c_programs })
+        let c_programs =
+            sources.iter().map(|source| design.linux_arch.c_program(source)).collect::<Result<_>>()?;
+        Ok(Self { image, programs: programs.clone(), c_programs })
     }
 }
 
-pub(super) struct Lab<'a> {
-    pub(super) kit: &'a Kit,
-    pub(super) dir: PathBuf,
-    pub(super) guest: Guest,
-    pub(super) site: Site,
+pub(crate) struct Lab<'a> {
+    pub(crate) kit: &'a Kit,
+    pub(crate) dir: PathBuf,
+    pub(crate) guest: Guest,
+    pub(crate) site: Site,
     /// Figures to print beside the test's result.
-    pub(super) remark: String,
+    pub(crate) remark: String,
 }
 
 /// What one call to a TA gave.
 #[derive(Debug)]
-pub(super) struct Answer {
+pub(crate) struct Answer {
     /// Whether the session opened.
-    pub(super) opened: bool,
-    pub(super) result: Result<(), Code>,
+    pub(crate) opened: bool,
+    pub(crate) result: Result<(), Code>,
     /// For each output in order, the value or the memref's size, and the memref's bytes.
-    pub(super) outputs: Vec<(usize, Vec<u8>)>,
+    pub(crate) outputs: Vec<(usize, Vec<u8>)>,
 }
 
 impl Answer {
     /// The instance's heap in use and its peak, in bytes, from the answer to [`status_call`].
-    pub(super) fn heap(&self) -> Result<(u32, u32)> {
+    pub(crate) fn heap(&self) -> Result<(u32, u32)> {
         let status: Status = wire::decode(&self.outputs[0].1)?;
         status.heap_used.zip(status.heap_peak).context("STATUS says nothing of the heap")
     }
 }
 
 /// STATUS, for [`Lab::session`].
-pub(super) fn status_call() -> String {
+pub(crate) fn status_call() -> String {
     format!("{} out={MAX_OUTPUT_LEN}", tee::STATUS)
 }
 
 impl<'a> Lab<'a> {
     /// A new device, switched off, and a running server.
-    pub(super) fn new(kit: &'a Kit, dir: &Path) -> Result<Self> {
-        files::fresh_dir(dir)?;
+    pub(crate) fn new(kit: &'a Kit, dir: &Path) -> Result<Self> {
         let guest = kit.image.guest(dir)?;
         kit.c_programs.iter().try_for_each(|program| guest.install(program))?;
-        let site = Site::create(&kit.programs, &dir.join("site"), HOST_ADDRESS)?;
+        let site =
+            Site::with_sensor_in(guest.sensor_vm.clone(), &kit.programs, &dir.join("site"), HOST_ADDRESS)?;
         Ok(Self { kit, dir: dir.to_owned(), guest, site, remark: String::new() })
     }
 
     /// A second server and sensor, with keys of their own, for a device that finds the host at `host`.
-    pub(super) fn other_site(&self, host: &str) -> Result<Site> {
+    pub(crate) fn other_site(&self, host: &str) -> Result<Site> {
         Site::create(&self.kit.programs, &self.dir.join("other-site"), host)
     }
 
-    pub(super) fn install_pkcs11(&self) -> Result<()> {
-        self.guest.install(&self.kit.toolchain.dev_kit().join(format!("ta/{PKCS11}.ta")))
+    pub(crate) fn install_pkcs11(&self) -> Result<()> {
+        self.guest.install(&self.kit.image.signing.dev_kit.join(format!("ta/{PKCS11}.ta")))
     }
 
     /// Gives the running guest an invite as `device`.
-    pub(super) fn invite(&mut self, device: &str, options: &str) -> Result<()> {
-        let invite = self.site.invite(device, &format!("--assurance tee {options}"))?;
+    pub(crate) fn invite(&mut self, device: &str, options: &str) -> Result<()> {
+        let invite = self.site.invite(device, &format!("--assurance {} {options}", self.site.assurance()))?;
         self.guest.provision(&invite)?.succeeded().map(drop)
     }
 
     /// Boots and enrols on simulated CSI, and leaves the sensor with more of it.
-    pub(super) fn boot_enrolled(&mut self) -> Result<()> {
+    pub(crate) fn boot_enrolled(&mut self) -> Result<()> {
         self.guest.boot()?;
         self.invite(DEVICE, BRIEF)?;
         self.enrol()
     }
 
-    pub(super) fn enrol(&mut self) -> Result<()> {
+    pub(crate) fn enrol(&mut self) -> Result<()> {
         self.site.replay_simulated(&format!("{HOME} --seconds 400"))?;
         self.guest.ok("enroll").map(drop)
     }
 
     /// Runs `cba prove` on a new nonce, which it returns too.
-    pub(super) fn try_prove(&mut self) -> Result<(String, Outcome)> {
+    pub(crate) fn try_prove(&mut self) -> Result<(String, Outcome)> {
         let nonce = self.guest.ok("nonce")?;
         let outcome = self.guest.cba(&format!("prove {nonce}"))?;
         Ok((nonce, outcome))
     }
 
     /// Gets a proof and verifies it in the TA. Returns the nonce and the proof.
-    pub(super) fn prove(&mut self) -> Result<(String, String)> {
+    pub(crate) fn prove(&mut self) -> Result<(String, String)> {
         let (nonce, outcome) = self.try_prove()?;
         let proof = outcome.succeeded()?;
         self.verify(&nonce, &proof, "")?.succeeded()?;
         Ok((nonce, proof))
     }
 
-    pub(super) fn verify(&mut self, nonce: &str, proof: &str, options: &str) -> Result<Outcome> {
+    pub(crate) fn verify(&mut self, nonce: &str, proof: &str, options: &str) -> Result<Outcome> {
         self.guest.cba(&format!("verify {nonce} {proof} --device {DEVICE} --assurance tee {options}"))
     }
 
     /// The type that `--json` gives for a command that must fail with `status`.
-    pub(super) fn failure_type(&mut self, arguments: &str, status: i32) -> Result<serde_json::Value> {
+    pub(crate) fn failure_type(&mut self, arguments: &str, status: i32) -> Result<serde_json::Value> {
         let printed = self.guest.cba(&format!("--json {arguments}"))?.exited(status)?.stdout;
         Ok(serde_json::from_str::<serde_json::Value>(&printed)?["error"].take())
     }
 
     /// Switches the guest off, and boots it with empty secure storage.
-    pub(super) fn factory_reset(&mut self) -> Result<()> {
+    pub(crate) fn factory_reset(&mut self) -> Result<()> {
         self.guest.power_off()?;
         files::fresh_dir(self.guest.storage())?;
         self.guest.boot()
     }
 
     /// Puts `bytes` in the guest, and returns them as a parameter of [`Self::call`].
-    pub(super) fn input(&self, bytes: &[u8]) -> Result<String> {
+    pub(crate) fn input(&self, bytes: &[u8]) -> Result<String> {
         let name = format!("inputs/{}", crate::cache::fingerprint(bytes));
         files::write(self.guest.share().join(&name), bytes)?;
         Ok(format!("in={name}"))
     }
 
     /// Calls the TA that has `cba-ta`'s UUID. `xtask/guest/tee-call.c` describes the parameters.
-    pub(super) fn call(&mut self, command: u32, parameters: &str) -> Result<Answer> {
+    pub(crate) fn call(&mut self, command: u32, parameters: &str) -> Result<Answer> {
         self.call_ta(ta::CBA.uuid, command, parameters)
     }
 
-    pub(super) fn call_ta(&mut self, uuid: &str, command: u32, parameters: &str) -> Result<Answer> {
+    pub(crate) fn call_ta(&mut self, uuid: &str, command: u32, parameters: &str) -> Result<Answer> {
         self.session(uuid, &[format!("{command} {parameters}")])?.pop().context("tee-call printed nothing")
     }
 
     /// Makes calls in one session, and so to one instance. Each is a command's number and its parameters.
-    pub(super) fn session(&mut self, uuid: &str, calls: &[String]) -> Result<Vec<Answer>> {
+    pub(crate) fn session(&mut self, uuid: &str, calls: &[String]) -> Result<Vec<Answer>> {
         let printed = self.guest.run(&format!("tee-call {uuid} {}", calls.join(" then ")))?.succeeded()?;
         let mut answers = Vec::new();
         for (first, rest) in printed.lines().map(|line| line.split_once(' ').unwrap_or((line, ""))) {
@@ -178,7 +177,7 @@ impl<'a> Lab<'a> {
     }
 
     /// Runs the C client of the original interface, and returns what it prints or the TEE's code.
-    pub(super) fn original(&mut self, arguments: &str) -> Result<Result<String, Code>> {
+    pub(crate) fn original(&mut self, arguments: &str) -> Result<Result<String, Code>> {
         let outcome = self.guest.run(&format!("crosscon-client {arguments}"))?;
         match outcome.status {
             1 => Ok(Err(Code(u32::from_str_radix(outcome.stdout.trim(), 16)?))),
@@ -187,20 +186,20 @@ impl<'a> Lab<'a> {
     }
 
     /// As [`Self::original`], for a command that must succeed.
-    pub(super) fn original_ok(&mut self, arguments: &str) -> Result<String> {
+    pub(crate) fn original_ok(&mut self, arguments: &str) -> Result<String> {
         self.original(arguments)?.map_err(|code| anyhow::anyhow!("`crosscon-client {arguments}` got {code}"))
     }
 }
 
 /// Requires that the server refused a command for this reason.
-pub(super) fn expect_refusal(outcome: Outcome, refusal: &Refusal) -> Result<()> {
+pub(crate) fn expect_refusal(outcome: Outcome, refusal: &Refusal) -> Result<()> {
     let outcome = outcome.exited(REFUSED)?;
     ensure!(refused_as(&outcome, refusal), "expected {refusal:?}, but {outcome:?}");
     Ok(())
 }
 
 /// Requires that a command failed, printed no result, and said each of `phrases`.
-pub(super) fn expect_failure(outcome: &Outcome, phrases: &[&str]) -> Result<()> {
+pub(crate) fn expect_failure(outcome: &Outcome, phrases: &[&str]) -> Result<()> {
     let explained = phrases.iter().all(|phrase| outcome.stderr.contains(phrase));
     let failed = outcome.status != 0 && outcome.stdout.is_empty();
     ensure!(failed && explained, "expected a failure that says {phrases:?}, but {outcome:?}");
