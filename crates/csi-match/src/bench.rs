@@ -45,7 +45,7 @@ fn densities(model: &Model) -> [Vec<Density>; 2] {
 impl Scorer {
     /// One scorer of the template's first link for each kernel that this processor runs, the fastest first.
     pub fn all(template: &Template) -> Vec<Self> {
-        let model = &template.transmitters[0].models[0];
+        let model = &*template.transmitters[0].models[0];
         let multiply_adds =
             densities(model).iter().flatten().map(|density| (1 + 4 * density.axes.len()) * COMPONENTS).sum();
         Kernel::available()

@@ -112,7 +112,7 @@ impl Enrolment {
         let mut fitted: Vec<Transmitter> =
             by_transmitter(&lasting).filter_map(|tracks| Transmitter::fit(tracks, MAX_LASTING)).collect();
         let promise = |model: &&Model| model.parameters.quality.still;
-        let models = fitted.iter().flat_map(|transmitter| &transmitter.models);
+        let models = fitted.iter().flat_map(Transmitter::models);
         let nearest_miss = models.max_by(|a, b| promise(a).total_cmp(&promise(b))).map(Limit::of);
 
         // A device that settles is judged by what the room could give, and any other by what it gave.
@@ -132,13 +132,13 @@ impl Enrolment {
         let staying_millis = self.staying_millis();
         for mut transmitter in fitted {
             let is_short = |model: &Model| self.tracks[model.link()].span_millis() < staying_millis;
-            transmitter.tenure.is_fleeting = transmitter.models.iter().all(is_short);
+            transmitter.tenure.is_fleeting = transmitter.models.iter().all(|model| is_short(model));
             let is_twin = |model: &Model| {
                 chosen.iter().any(|other| other.is_twin(model.link(), &self.tracks[model.link()]))
             };
             // An access point is one witness, on however many channels it was heard.
             let is_known = chosen.iter().any(|other| other.address() == transmitter.address());
-            if chosen.len() < MAX_TRANSMITTERS && !is_known && !transmitter.models.iter().any(is_twin) {
+            if chosen.len() < MAX_TRANSMITTERS && !is_known && !transmitter.models().any(is_twin) {
                 chosen.push(transmitter);
             }
         }

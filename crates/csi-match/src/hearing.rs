@@ -44,7 +44,7 @@ pub(crate) struct Heard {
 
 impl Hearing {
     pub(crate) fn new(template: &Template) -> Self {
-        let links = |transmitter: &Transmitter| transmitter.models.iter().map(|_| Heard::default()).collect();
+        let links = |transmitter: &Transmitter| transmitter.models().map(|_| Heard::default()).collect();
         let links = template.transmitters.iter().map(links).collect();
         Self { links, strangers: BTreeMap::new(), span: None, latest_millis: 0 }
     }
@@ -57,9 +57,9 @@ impl Hearing {
             let known = template.transmitters[first..].iter().zip(&mut self.links[first..]);
             let mut namesakes = known.take_while(|(one, _)| one.address() == frame.link.transmitter);
             let is_on_channel = |model: &Model| model.link().channel == frame.link.channel;
-            match namesakes.find(|(one, _)| one.models.iter().any(is_on_channel)) {
+            match namesakes.find(|(one, _)| one.models().any(is_on_channel)) {
                 Some((transmitter, heard)) => {
-                    let mut links = transmitter.models.iter().zip(heard);
+                    let mut links = transmitter.models().zip(heard);
                     if let Some((model, heard)) = links.find(|(model, _)| *model.link() == frame.link)
                         && heard.add(model, frame)
                         && transmitter.is_seated()
@@ -72,7 +72,7 @@ impl Hearing {
                 None => {}
             }
         }
-        let models = template.transmitters.iter().flat_map(|transmitter| &transmitter.models);
+        let models = template.transmitters.iter().flat_map(Transmitter::models);
         self.links.iter_mut().flatten().zip(models).for_each(|(heard, model)| heard.score(model));
     }
 
@@ -162,6 +162,6 @@ fn is_candidate(template: &Template, link: &Link) -> bool {
 /// What one transmitter says by itself.
 pub(crate) fn evidence(transmitter: &Transmitter, heard: &[Heard]) -> Evidence {
     Evidence::of_transmitter(
-        transmitter.models.iter().zip(heard).map(|(model, heard)| (model.link(), &heard.tally)),
+        transmitter.models().zip(heard).map(|(model, heard)| (model.link(), &heard.tally)),
     )
 }

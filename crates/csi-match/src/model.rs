@@ -99,7 +99,9 @@ impl Model {
     }
 
     pub(crate) fn with_states(&self, states: Vec<State>) -> Option<Self> {
-        Self::new(Parameters { states, ..self.parameters.clone() })
+        let Parameters { equaliser, space, profile_db, .. } = &self.parameters;
+        let (equaliser, space, profile_db) = (equaliser.clone(), space.clone(), profile_db.clone());
+        Self::new(Parameters { states, equaliser, space, profile_db, ..self.parameters })
     }
 
     /// Roughly how many bytes it holds.

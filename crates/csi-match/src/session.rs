@@ -149,7 +149,7 @@ impl Session {
     pub fn explanation(&self) -> Explanation {
         let profile = |((transmitter, heard), part): ((&Transmitter, &[Heard]), Evidence)| {
             let (model, most) =
-                transmitter.models.iter().zip(heard).rev().max_by_key(|(_, heard)| heard.summary.frames)?;
+                transmitter.models().zip(heard).rev().max_by_key(|(_, heard)| heard.summary.frames)?;
             Some(Profile {
                 transmitter: model.link().transmitter,
                 subcarriers: model.grid.subcarriers().to_vec(),

@@ -1,5 +1,7 @@
 //! One transmitter of a template.
 
+use std::sync::Arc;
+
 use cba_proto::csi::{Link, MAX_ANTENNAS, Mac, Width};
 use serde::{Deserialize, Serialize};
 
@@ -18,8 +20,8 @@ pub(crate) const GOOD_SCORE: f32 = 8.0;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Transmitter {
-    /// At least one, in rising order of link.
-    pub(crate) models: Vec<Model>,
+    /// At least one, in rising order of link. A template that has learnt shares the unchanged ones with its original.
+    pub(crate) models: Vec<Arc<Model>>,
     pub(crate) tenure: Tenure,
 }
 
@@ -42,8 +44,12 @@ impl Transmitter {
         tracks.sort_by_key(|(link, track)| (link.antenna, std::cmp::Reverse(track.heard)));
         tracks.truncate(MAX_LINKS);
         tracks.sort_by_key(|&(link, _)| link);
-        let models = fit::links(&tracks, max_states);
+        let models = Vec::from_iter(fit::links(&tracks, max_states).into_iter().map(Arc::new));
         (!models.is_empty()).then_some(Self { models, tenure: Tenure::default() })
+    }
+
+    pub(crate) fn models(&self) -> impl DoubleEndedIterator<Item = &Model> + ExactSizeIterator + Clone {
+        self.models.iter().map(Arc::as_ref)
     }
 
     pub(crate) fn address(&self) -> Mac {
@@ -67,20 +73,18 @@ impl Transmitter {
     pub(crate) fn quality(&self, figure: fn(&Quality) -> f32) -> f32 {
         let width = |model: &Model| model.link().band.width;
         let mean_up_to = |widest: Width| {
-            let models = self.models.iter().filter(|model| width(model) <= widest);
+            let models = self.models().filter(|model| width(model) <= widest);
             models.clone().map(|model| figure(&model.parameters.quality)).sum::<f32>() / models.count() as f32
         };
-        let narrowest = self.models.iter().map(width).min().unwrap_or(Width::Mhz80);
+        let narrowest = self.models().map(width).min().unwrap_or(Width::Mhz80);
         mean_up_to(narrowest).max(mean_up_to(Width::Mhz80))
     }
 
     /// Whether a track is of the same radio. An access point often has several addresses, and they must not
     /// count as independent witnesses.
     pub(crate) fn is_twin(&self, link: &Link, track: &Track) -> bool {
-        let mut comparable = self
-            .models
-            .iter()
-            .filter(|model| Link { transmitter: link.transmitter, ..*model.link() } == *link);
+        let mut comparable =
+            self.models().filter(|model| Link { transmitter: link.transmitter, ..*model.link() } == *link);
         comparable.any(|model| {
             let samples = track.samples.iter().step_by(track.samples.len().div_ceil(FRAMES).max(1));
             let samples: Vec<Sample> = samples.map(|&(_, sample)| sample).collect();

@@ -68,12 +68,12 @@ impl Lesson<'_> {
         for (at, (transmitter, heard)) in
             self.template.transmitters.iter().zip(&self.hearing.links).enumerate()
         {
-            for (link, (model, heard)) in transmitter.models.iter().zip(heard).enumerate() {
+            for (link, (model, heard)) in transmitter.models().zip(heard).enumerate() {
                 if transmitter.is_seated()
                     && let Some(states) = self.states(model, heard, is_credible, &is_vouched)
                     && let Some(model) = model.with_states(states)
                 {
-                    learnt.to_mut().transmitters[at].models[link] = model;
+                    learnt.to_mut().transmitters[at].models[link] = model.into();
                 }
             }
         }
@@ -130,8 +130,8 @@ impl Lesson<'_> {
             tally
         };
         let evidence = self.hearing.seated(self.template).map(|(transmitter, heard)| {
-            let tallies: Vec<Tally> = transmitter.models.iter().zip(heard).map(tally).collect();
-            Evidence::of_transmitter(transmitter.models.iter().map(Model::link).zip(&tallies))
+            let tallies: Vec<Tally> = transmitter.models().zip(heard).map(tally).collect();
+            Evidence::of_transmitter(transmitter.models().map(Model::link).zip(&tallies))
         });
         evidence.collect()
     }

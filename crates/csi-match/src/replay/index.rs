@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use super::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
+use super::bands::{BAND_BITS, BANDS, value_of_band};
 use super::sieve::Sieve;
 
 /// A place in [`Index::prints`]. The first holds no frame, so that 0 can end a chain.
@@ -37,34 +37,42 @@ impl Index {
         self.sieve.refill(&self.prints[1..]);
     }
 
-    /// Gives every pair of a frame and one of `olds`, and in how many bits they differ.
-    pub(super) fn all(&self, olds: &[[u8; 8]], mut visit: impl FnMut(usize, u64, u32)) {
+    /// Gives every pair of a frame and one of `olds` that differ in up to `farthest` bits, and in how many.
+    pub(super) fn all(&self, olds: &[[u8; 8]], farthest: u32, mut visit: impl FnMut(usize, u64, u32)) {
         for old in olds.iter().copied().map(u64::from_le_bytes) {
-            let frames = self.prints[1..].iter().enumerate();
-            frames.for_each(|(frame, print)| visit(frame, old, (print ^ old).count_ones()));
+            let distances = self.prints[1..].iter().map(|print| (print ^ old).count_ones());
+            // Few have any, and without a branch several are tried at a time.
+            if distances.clone().fold(false, |is_near, distance| is_near | (distance <= farthest)) {
+                let near = distances.enumerate().filter(|&(_, distance)| distance <= farthest);
+                near.for_each(|(frame, distance)| visit(frame, old, distance));
+            }
         }
     }
 
-    /// As [`Self::all`], for those pairs that share a band and differ in up to `farthest` bits.
-    pub(super) fn near(&self, olds: &[[u8; 8]], farthest: u32, mut visit: impl FnMut(usize, u64, u32)) {
+    /// As [`Self::all`], for those pairs that share a band. The block has at
+    /// most [`super::bands::BLOCK_LEN`]. The bytes that will be read next are loaded meanwhile.
+    pub(super) fn near(
+        &self,
+        block: &[[u8; 8]],
+        upcoming: &[u8],
+        farthest: u32,
+        mut visit: impl FnMut(usize, u64, u32),
+    ) {
         let (prints, heads, next) = (&self.prints[..], &*self.heads, &self.next[..]);
-        for block in olds.chunks(BLOCK_LEN) {
-            let visit = &mut visit;
-            self.sieve.for_each_sharing(block, move |band, old| {
-                // An empty chain takes the path of one with a far frame, so that no branch has to tell them apart.
-                let mut entry = usize::from(heads[band][value_of_band(old, band)]);
-                loop {
-                    let distance = (prints[entry] ^ old).count_ones();
-                    if distance <= farthest && black_box(entry) != 0 {
-                        visit(entry - 1, old, distance);
-                    }
-                    entry = next[entry][band].into();
-                    if entry == 0 {
-                        break;
-                    }
+        self.sieve.for_each_sharing(block, upcoming, move |band, old| {
+            // An empty chain takes the path of one with a far frame, so that no branch has to tell them apart.
+            let mut entry = usize::from(heads[band][value_of_band(old, band)]);
+            loop {
+                let distance = (prints[entry] ^ old).count_ones();
+                if distance <= farthest && black_box(entry) != 0 {
+                    visit(entry - 1, old, distance);
                 }
-            });
-        }
+                entry = next[entry][band].into();
+                if entry == 0 {
+                    break;
+                }
+            }
+        });
     }
 }
 
@@ -86,13 +94,14 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
         let (mut index, mut found, mut expected) = (Index::new(sieve), BTreeSet::new(), BTreeSet::new());
         index.refill(prints.iter().rev().map(|print| print ^ 1));
         index.refill(prints.iter().copied());
-        index.all(&olds, |frame, old, distance| {
+        index.all(&olds, 14, |frame, old, _| {
             let shares_band =
                 (0..BANDS).any(|band| value_of_band(old, band) == value_of_band(prints[frame], band));
-            expected.extend((distance <= 14 && shares_band).then_some((frame, old)));
+            expected.extend(shares_band.then_some((frame, old)));
         });
         let mut note = |frame, old, _| _ = found.insert((frame, old));
-        olds[..3000].chunks(33).chain([&olds[3000..]]).for_each(|run| index.near(run, 14, &mut note));
+        let blocks = olds[..3000].chunks(33).chain(olds[3000..].chunks(super::bands::BLOCK_LEN));
+        blocks.for_each(|block| index.near(block, olds.as_flattened(), 14, &mut note));
         assert!(expected.len() > 500 && found == expected, "{frames} {kind:?}");
     }
 }

@@ -27,6 +27,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use cba_proto::csi::Frame;
 
+use bands::BLOCK_LEN;
 use comparison::{Comparison, FARTHEST};
 use excerpt::Excerpt;
 pub use history::History;
@@ -141,7 +142,11 @@ fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
     let mut columns = Vec::from_iter(history.iter().flat_map(|part| part.columns()));
     columns.sort_by_key(|&(kind, _)| kind);
     let (mut index, mut indexed_step) = (Index::new(Sieve::fastest(samples.len())), None);
-    for (kind, items) in columns {
+    // Excerpts divide a block too.
+    let blocks =
+        columns.iter().flat_map(|&(kind, items)| items.chunks(8 * BLOCK_LEN).map(move |block| (kind, block)));
+    let upcoming = blocks.clone().skip(1).map(|(_, block)| block).chain([&[][..]]);
+    for ((kind, items), upcoming) in blocks.zip(upcoming) {
         match kind {
             Kind::Prints { step, level: old_level } => {
                 if indexed_step.replace(step) != Some(step) {
@@ -153,7 +158,11 @@ fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
                 let is_faint =
                     level.zip(old_level).is_some_and(|(new, old)| old.get().saturating_sub(new.get()) >= 5);
                 let note = |frame, old, distance| comparison.note_pair(frame, old, distance);
-                if is_faint { index.all(prints, note) } else { index.near(prints, FARTHEST, note) }
+                if is_faint {
+                    index.all(prints, FARTHEST, note)
+                } else {
+                    index.near(prints, upcoming, FARTHEST, note)
+                }
             }
             Kind::Excerpts => {
                 items.as_chunks().0.iter().for_each(|old| comparison.note_excerpt(&Excerpt::from_bytes(old)))

@@ -15,15 +15,16 @@ impl Rounding {
     /// Those whose errors do not average out.
     pub(super) const BIASED: [Self; 2] = [Self::Down, Self::TowardsZero];
 
-    /// The best guess at the number that became `value`.
-    pub(super) fn undo(self, value: i16) -> f32 {
+    /// The best guess at the number that became the integer `value`.
+    #[inline]
+    pub(super) fn undo(self, value: f32) -> f32 {
         // Without a branch, a loop over values is vectorised.
         let (bias, outwards) = match self {
             Self::Nearest => (0.0, 0.0),
             Self::Down => (0.5, 0.0),
             Self::TowardsZero => (0.0, 0.5),
         };
-        f32::from(value) + (bias + outwards * f32::from(value.clamp(-1, 1)))
+        value + (bias + outwards * value.clamp(-1.0, 1.0))
     }
 
     /// The numbers that become `value`.

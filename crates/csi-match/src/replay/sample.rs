@@ -6,6 +6,7 @@ use cba_proto::csi::{Band, Chip, Frame, Link, Width};
 
 use super::excerpt::Excerpt;
 use super::rounding::Rounding;
+use crate::grid;
 
 const BITS: usize = 64;
 /// A frame's mean amplitude in the unit of [`Sample::differences`].
@@ -41,8 +42,9 @@ impl Step {
     }
 
     /// 2¹⁶ over the length, in integers so that every machine gets the same bits.
-    fn reciprocal(self) -> i32 {
-        [32768, 23170][usize::from(self.0 % 2)] >> (self.0 / 2)
+    /// Any step but [`Self::NONE`] gives 16 bits, which every processor multiplies several at a time.
+    fn reciprocal(self) -> i16 {
+        ([32768, 23170][usize::from(self.0 % 2)] >> (self.0 / 2)) as i16
     }
 }
 
@@ -86,16 +88,18 @@ impl Layout {
 impl Sample {
     pub(super) fn of(frame: &Frame, layout: &mut Layout, number: u64, rounding: Rounding) -> Option<Self> {
         let (link, positions) = (frame.link, layout.positions(&frame.link));
-        let (mut values, count) = ([[0; 2]; BITS], positions.len());
-        for (value, &position) in values.iter_mut().zip(positions) {
-            *value = *frame.bins.get(position)?;
+        // Packed in words, they are worked on several at a time. Those beyond the count mean nothing.
+        let (mut words, count) = ([0; BITS], positions.len());
+        for (word, &position) in words.iter_mut().zip(positions) {
+            *word = grid::Sample::pack(*frame.bins.get(position)?);
         }
         let mut amplitudes = [0.0; BITS];
-        for (amplitude, &[re, im]) in amplitudes[..count].iter_mut().zip(&values) {
-            let (re, im) = (rounding.undo(re), rounding.undo(im));
+        for (amplitude, &word) in amplitudes.iter_mut().zip(&words) {
+            let value = grid::Sample::unpack(word);
+            let (re, im) = (rounding.undo(value.re), rounding.undo(value.im));
             *amplitude = (re * re + im * im).sqrt();
         }
-        let mean_amplitude = amplitudes.iter().sum::<f32>() / count.max(1) as f32;
+        let mean_amplitude = amplitudes[..count].iter().sum::<f32>() / count.max(1) as f32;
         // Under one count, even honest frames are often equal.
         if mean_amplitude == 0.0 || (link.chip == Chip::Esp32 && mean_amplitude < 1.0) {
             return None;
@@ -126,7 +130,7 @@ impl Sample {
         // Equal amplitudes are common on the 8-bit chips, so zero must not lie on a step's edge.
         const OFFSET: i32 = 24_000;
         let reciprocal = step.reciprocal();
-        let is_odd = |difference: i16| ((i32::from(difference) * reciprocal + OFFSET) >> 16) & 1;
+        let is_odd = |difference: i16| ((i32::from(difference) * i32::from(reciprocal) + OFFSET) >> 16) & 1;
         let mut odd = [0; BITS];
         for (odd, &difference) in odd.iter_mut().zip(&self.differences) {
             *odd = is_odd(difference) as u8;

@@ -74,7 +74,7 @@ fn keep_proving(mut template: Template) -> Option<Template> {
             .max(short_of(Strictness::Standard.recovery_score()));
         if waived > 0.0 {
             parameters.space.toll -= waived;
-            (*model, template.upkeep.has_waiver) = (Model::new(parameters)?, true);
+            (*model, template.upkeep.has_waiver) = (Model::new(parameters)?.into(), true);
         }
     }
     Some(template)

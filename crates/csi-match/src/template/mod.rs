@@ -68,7 +68,7 @@ impl Template {
     /// The stored form: at most 128 KiB for each transmitter, however much it has learnt.
     pub fn to_bytes(&self) -> Vec<u8> {
         fn stored(one: &Transmitter) -> (Tenure, Vec<&Parameters>) {
-            (one.tenure, one.models.iter().map(|model| &model.parameters).collect())
+            (one.tenure, one.models().map(|model| &model.parameters).collect())
         }
         let body = (self.upkeep, Vec::from_iter(self.transmitters.iter().map(stored)));
         let header = [&MAGIC[..], &[VERSION]].concat();
@@ -117,7 +117,7 @@ impl Template {
 
     /// Roughly how many bytes it holds in memory, for callers that cache templates.
     pub fn memory(&self) -> usize {
-        self.transmitters.iter().flat_map(|transmitter| &transmitter.models).map(Model::memory).sum()
+        self.transmitters.iter().flat_map(Transmitter::models).map(Model::memory).sum()
     }
 
     pub(crate) fn seated(&self) -> impl Iterator<Item = &Transmitter> {
@@ -135,7 +135,7 @@ impl Template {
     }
 
     pub(crate) fn states(&self) -> impl Iterator<Item = &State> {
-        let models = self.transmitters.iter().flat_map(|transmitter| &transmitter.models);
+        let models = self.transmitters.iter().flat_map(Transmitter::models);
         models.flat_map(|model| &model.parameters.states)
     }
 
@@ -144,7 +144,7 @@ impl Template {
         let mut template = self.clone();
         for model in template.transmitters.iter_mut().flat_map(|transmitter| &mut transmitter.models) {
             if let Some(changed) = model.with_states(states(model)) {
-                *model = changed;
+                *model = changed.into();
             }
         }
         template
@@ -159,7 +159,8 @@ impl Template {
     fn decode(body: &[u8]) -> Option<Self> {
         let ((upkeep, stored), rest): (Stored, _) = postcard::take_from_bytes(body).ok()?;
         let transmitter = |(tenure, links): (_, Vec<_>)| {
-            let models: Vec<_> = links.into_iter().map(Model::new).collect::<Option<_>>()?;
+            let models: Vec<_> =
+                links.into_iter().map(|link| Model::new(link).map(Into::into)).collect::<Option<_>>()?;
             (1..=MAX_LINKS).contains(&models.len()).then_some(Transmitter { models, tenure })
         };
         let transmitters = stored.into_iter().map(transmitter).collect::<Option<_>>()?;
@@ -169,7 +170,7 @@ impl Template {
     fn is_whole(&self) -> bool {
         let is_one = |one: &Transmitter| {
             one.models.is_sorted_by(|a, b| a.link() < b.link())
-                && one.models.iter().all(|model| model.link().transmitter == one.address())
+                && one.models().all(|model| model.link().transmitter == one.address())
         };
         self.transmitters.iter().all(is_one)
             && self.transmitters.is_sorted_by(|a, b| a.key() < b.key())
@@ -215,7 +216,8 @@ mod tests {
                 assert_eq!(full.axes.len(), AXES);
                 *model = model
                     .with_states(origins.iter().map(|&origin| State { origin, ..full.clone() }).collect())
-                    .unwrap();
+                    .unwrap()
+                    .into();
             }
         }
         template.transmitters[1].tenure.spare_since = Some(since);

@@ -7,9 +7,8 @@
 
 use std::arch::x86_64::*;
 
-use super::plain::visit_bands;
-use super::x86::{GROUP_LEN, prefetch_beyond};
-use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN};
+use super::x86::{GROUP_LEN, prefetch};
+use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN, visit_bands};
 
 /// With more, too many values pass.
 pub(super) const MAX_FRAMES: usize = 80;
@@ -74,9 +73,9 @@ impl Nibbles {
         }
     }
 
-    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], upcoming: &[u8], visit: impl FnMut(usize, u64)) {
         // SAFETY: `new` has found the instructions.
-        unsafe { for_each_sharing(&self.0, block, visit) }
+        unsafe { for_each_sharing(&self.0, block, upcoming, visit) }
     }
 }
 
@@ -132,7 +131,6 @@ fn add_band<const BAND: usize>(tables: &Tables, bytes: &[__m256i; 8], shared: __
 #[inline]
 fn which_share(tables: &Tables, group: &[[u8; 8]; GROUP_LEN]) -> __m256i {
     const { assert!(BANDS == 6) };
-    prefetch_beyond(group);
     let bytes = transpose(group);
     let shared = add_band::<5>(tables, &bytes, _mm256_setzero_si256());
     let shared = add_band::<3>(tables, &bytes, add_band::<4>(tables, &bytes, shared));
@@ -141,12 +139,13 @@ fn which_share(tables: &Tables, group: &[[u8; 8]; GROUP_LEN]) -> __m256i {
 }
 
 #[target_feature(enable = "avx2,bmi2,popcnt")]
-fn for_each_sharing(tables: &Tables, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+fn for_each_sharing(tables: &Tables, block: &[[u8; 8]], mut upcoming: &[u8], visit: impl FnMut(usize, u64)) {
     let ((groups, rest), mut last) = (block.as_chunks(), [[0; 8]; GROUP_LEN]);
     last[..rest.len()].copy_from_slice(rest);
     let (mut shared, mut places, mut count) = ([0; BLOCK_LEN], [0; BLOCK_LEN + 8], 0);
     for (at, shared) in shared.as_chunks_mut().0.iter_mut().take(block.len().div_ceil(GROUP_LEN)).enumerate()
     {
+        prefetch(&mut upcoming, GROUP_LEN / 8);
         let bands = which_share(tables, groups.get(at).unwrap_or(&last));
         // SAFETY: any bits are bytes.
         *shared = unsafe { std::mem::transmute::<__m256i, [u8; GROUP_LEN]>(bands) };

@@ -3,7 +3,7 @@
 
 use std::arch::x86_64::*;
 
-use super::x86::{GROUP_LEN, prefetch_beyond};
+use super::x86::{GROUP_LEN, prefetch};
 use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN, value_of_band};
 
 /// A bit for each value of a band. Its lowest seven bits choose the word.
@@ -15,7 +15,9 @@ pub(in crate::replay) struct Bitmaps(Box<[Bitmap; BANDS]>);
 
 impl Bitmaps {
     pub(super) fn new() -> Option<Self> {
-        let can_run = is_x86_feature_detected!("avx512vbmi2") && is_x86_feature_detected!("popcnt");
+        let can_run = is_x86_feature_detected!("avx512vbmi2")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("popcnt");
         can_run.then(|| Self(Box::default()))
     }
 
@@ -28,9 +30,9 @@ impl Bitmaps {
         }
     }
 
-    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], upcoming: &[u8], visit: impl FnMut(usize, u64)) {
         // SAFETY: `new` has found the instructions.
-        unsafe { for_each_sharing(&self.0, block, visit) }
+        unsafe { for_each_sharing(&self.0, block, upcoming, visit) }
     }
 }
 
@@ -63,7 +65,6 @@ fn unzip(low: __m512i, high: __m512i) -> [__m512i; 2] {
 #[target_feature(enable = "avx512vbmi2")]
 #[inline]
 fn which_share(bands: &[Bitmap; BANDS], group: &[[u8; 8]; GROUP_LEN]) -> [u32; BANDS] {
-    prefetch_beyond(group);
     // SAFETY: any bits are vectors.
     let [a, b, c, d]: [__m512i; 4] = unsafe { std::mem::transmute(*group) };
     let ([low_even, low_odd], [high_even, high_odd]) = (unzip(a, b), unzip(c, d));
@@ -82,19 +83,28 @@ fn which_share(bands: &[Bitmap; BANDS], group: &[[u8; 8]; GROUP_LEN]) -> [u32; B
     found
 }
 
-#[target_feature(enable = "avx512vbmi2,popcnt")]
-fn for_each_sharing(bands: &[Bitmap; BANDS], block: &[[u8; 8]], mut visit: impl FnMut(usize, u64)) {
+#[target_feature(enable = "avx512vbmi2,bmi2,popcnt")]
+fn for_each_sharing(
+    bands: &[Bitmap; BANDS],
+    block: &[[u8; 8]],
+    mut upcoming: &[u8],
+    mut visit: impl FnMut(usize, u64),
+) {
     let ((groups, rest), mut last) = (block.as_chunks(), [[0; 8]; GROUP_LEN]);
     last[..rest.len()].copy_from_slice(rest);
-    let mut shares = [[0; BANDS]; BLOCK_LEN / GROUP_LEN + 1];
-    for (at, shares) in shares[..=groups.len()].iter_mut().enumerate() {
+    let mut shares = [[0; BANDS]; BLOCK_LEN / GROUP_LEN];
+    let shares = &mut shares[..block.len().div_ceil(GROUP_LEN)];
+    for (at, shares) in shares.iter_mut().enumerate() {
+        // Half of the next block, and the other half between the bands.
+        prefetch(&mut upcoming, GROUP_LEN / 16);
         *shares = which_share(bands, groups.get(at).unwrap_or(&last));
     }
-    let mut places = [0; BLOCK_LEN + 2 * GROUP_LEN];
+    let mut places = [0; BLOCK_LEN + GROUP_LEN];
     for band in 0..BANDS {
+        prefetch(&mut upcoming, (BLOCK_LEN / 16).div_ceil(BANDS));
         let (mut count, mut own) = (0, PLACES);
-        for shares in &shares[..=groups.len()] {
-            places[count..][..GROUP_LEN].copy_from_slice(&words(_mm512_mask_compress_epi16(
+        for shares in &*shares {
+            places[count % BLOCK_LEN..][..GROUP_LEN].copy_from_slice(&words(_mm512_mask_compress_epi16(
                 own,
                 shares[band],
                 own,

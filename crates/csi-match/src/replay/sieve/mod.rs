@@ -20,16 +20,15 @@ pub(super) enum Sieve {
 
 impl Sieve {
     /// Those that this processor runs and that suit a recording of so many frames, the fastest first.
-    #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
     pub(super) fn available(frames: usize) -> impl Iterator<Item = Self> {
-        let with_vectors = [
+        let makers: [fn(usize) -> Option<Self>; _] = [
             #[cfg(target_arch = "x86_64")]
-            avx512::Bitmaps::new().map(Self::Avx512),
+            |_| avx512::Bitmaps::new().map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
-            avx2::Nibbles::new().filter(|_| frames <= avx2::MAX_FRAMES).map(Self::Avx2),
-            None,
+            |frames| (frames <= avx2::MAX_FRAMES).then(avx2::Nibbles::new)?.map(Self::Avx2),
+            |_| Some(Self::plain()),
         ];
-        with_vectors.into_iter().flatten().chain(std::iter::once_with(Self::plain))
+        makers.into_iter().filter_map(move |make| make(frames))
     }
 
     pub(super) fn fastest(frames: usize) -> Self {
@@ -50,14 +49,16 @@ impl Sieve {
         }
     }
 
-    /// Gives each band with each of a block that has one of its values, and maybe with a few others.
-    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+    /// Gives each band with each of a block that has one of its values, and maybe with a few others. Those with
+    /// vectors are faster than the memory, so they start to load the `upcoming` bytes.
+    #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
+    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], upcoming: &[u8], visit: impl FnMut(usize, u64)) {
         match self {
             Self::Plain(sieve) => sieve.for_each_sharing(block, visit),
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2(sieve) => sieve.for_each_sharing(block, visit),
+            Self::Avx2(sieve) => sieve.for_each_sharing(block, upcoming, visit),
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512(sieve) => sieve.for_each_sharing(block, visit),
+            Self::Avx512(sieve) => sieve.for_each_sharing(block, upcoming, visit),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Looks each value up by itself, on any processor.
 
-use crate::replay::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
+use crate::replay::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band, visit_bands};
 
 /// The band's own bit for each value that a fingerprint has.
 pub(in crate::replay) struct Tables(Box<[[u8; 1 << BAND_BITS]; BANDS]>);
@@ -29,23 +29,5 @@ impl Tables {
             count += usize::from(bands != 0);
         }
         visit_bands(block, &shared, &places[..count], visit);
-    }
-}
-
-/// Gives each band whose bit is in `shared`, for these places of a block. Any beyond it are padding.
-#[inline(always)]
-pub(super) fn visit_bands(
-    block: &[[u8; 8]],
-    shared: &[u8; BLOCK_LEN],
-    places: &[u16],
-    mut visit: impl FnMut(usize, u64),
-) {
-    for place in places.iter().copied().map(usize::from) {
-        let Some(old) = block.get(place).copied().map(u64::from_le_bytes) else { return };
-        let mut bands = shared[place % BLOCK_LEN];
-        while bands != 0 {
-            visit(bands.trailing_zeros() as usize, old);
-            bands &= bands - 1;
-        }
     }
 }
