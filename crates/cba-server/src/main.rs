@@ -1,9 +1,8 @@
 //! The `cba-server` command.
 
-/// Frames are allocated on one thread and freed on another, which the system's allocator does slowly.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+mod allocator;
 
 fn main() -> std::process::ExitCode {
+    allocator::hold_freed_memory();
     cba_server::main()
 }

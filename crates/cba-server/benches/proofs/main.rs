@@ -3,6 +3,9 @@
 //! The server is the real binary with its default configuration; all CSI is simulated. The
 //! measurements take turns, so that other load on the machine falls on all of them alike.
 
+/// The server's, so that the yardstick has it too.
+#[path = "../../src/allocator.rs"]
+mod allocator;
 mod bare;
 #[path = "../../tests/kit/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -38,13 +41,10 @@ struct Options {
     bench: bool,
 }
 
-/// The server's, so that the yardstick has it too.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const TURN: usize = 2000;
 
 fn main() {
+    allocator::hold_freed_memory();
     let options = Options::parse();
     if !options.bench {
         return;

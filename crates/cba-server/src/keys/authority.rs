@@ -74,11 +74,18 @@ pub(crate) fn requested_key(der: &[u8]) -> Option<PublicKey> {
 
 /// A client's certificate. The handshake showed that the client holds its key, and nothing more.
 pub(crate) struct Presented {
+    pub(crate) contents: Contents,
+    pub(super) hash: [u8; 32],
+    pub(super) der: CertificateDer<'static>,
+}
+
+/// What a certificate says.
+#[derive(Clone, Copy)]
+pub(crate) struct Contents {
     pub(crate) name: DeviceName,
     pub(crate) key: PublicKey,
     not_before: u64,
     pub(super) not_after: u64,
-    der: CertificateDer<'static>,
 }
 
 /// What a certificate for a device's recorded key is good for.
@@ -91,8 +98,8 @@ pub(crate) enum CertificateStatus {
     Lapsed,
 }
 
-impl Presented {
-    pub(crate) fn parse(der: &CertificateDer<'_>) -> Option<Self> {
+impl Contents {
+    pub(super) fn parse(der: &CertificateDer<'_>) -> Option<Self> {
         let fields = Certificate::from_der(der).ok()?.tbs_certificate;
         let mut attributes = fields.subject.0.iter().flat_map(|set| set.0.iter());
         let name = attributes.find(|attribute| attribute.oid == COMMON_NAME)?.value.value();
@@ -101,12 +108,7 @@ impl Presented {
             key: PublicKey::from_sec1(fields.subject_public_key_info.subject_public_key.as_bytes()?)?,
             not_before: fields.validity.not_before.to_unix_duration().as_secs(),
             not_after: fields.validity.not_after.to_unix_duration().as_secs(),
-            der: der.clone().into_owned(),
         })
-    }
-
-    pub(super) fn hash(&self) -> [u8; 32] {
-        super::hash(&self.der)
     }
 
     /// Whether half of its life is over, or half of the life that certificates get now. One from a clock that
@@ -156,7 +158,7 @@ impl Authority {
     /// Whether this CA signed the certificate, and it has not expired.
     pub(super) fn vouches_for(&self, presented: &Presented, now: u64) -> bool {
         // The replica that issued it may have a clock ahead of ours.
-        let time = UnixTime::since_unix_epoch(Duration::from_secs(now.max(presented.not_before)));
+        let time = UnixTime::since_unix_epoch(Duration::from_secs(now.max(presented.contents.not_before)));
         let (algorithms, anchors) = ([webpki::ring::ECDSA_P256_SHA256], std::slice::from_ref(&self.anchor));
         webpki::EndEntityCert::try_from(&presented.der).is_ok_and(|leaf| {
             let usage = webpki::KeyUsage::client_auth();

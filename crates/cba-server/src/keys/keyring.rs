@@ -8,16 +8,16 @@ use std::{
 
 use cba_proto::{Assurance, Claims, DeviceName, KeyId, Nonce, Proof, PublicKey, server::Der};
 use lru::LruCache;
-use rustls::sign::CertifiedKey;
+use rustls::{pki_types::CertificateDer, sign::CertifiedKey};
 
 use super::{
     CertificateStatus, Fleet, KeyError, Kind, Presented, Sealer,
-    authority::{Authority, Realm, Subject},
+    authority::{Authority, Contents, Realm, Subject},
     private::{PrivateKey, Signer},
 };
 use crate::sync::lock;
 
-/// About 6 MiB.
+/// About 16 MiB.
 const REMEMBERED_CERTIFICATES: NonZero<usize> = NonZero::new(65_536).unwrap();
 const MAX_BACKDATING_SECONDS: u64 = 60;
 
@@ -30,8 +30,9 @@ pub(crate) struct Keyring {
     identities: Vec<Arc<CertifiedKey>>,
     authorities: Vec<Authority>,
     place_authorities: Vec<Authority>,
-    /// Which authority signed the certificate with this hash. A rotation makes a new keyring, and so forgets.
-    issuers: Mutex<LruCache<[u8; 32], usize>>,
+    /// What the certificate with this hash says, and which authority signed it. A rotation makes a new keyring, and
+    /// so forgets.
+    verified: Mutex<LruCache<[u8; 32], (Contents, usize)>>,
 }
 
 impl Keyring {
@@ -53,12 +54,23 @@ impl Keyring {
             identities,
             authorities,
             place_authorities,
-            issuers: Mutex::new(LruCache::new(REMEMBERED_CERTIFICATES)),
+            verified: Mutex::new(LruCache::new(REMEMBERED_CERTIFICATES)),
         })
     }
 
     pub(crate) fn tls_identity(&self, now: u64) -> Arc<CertifiedKey> {
         self.identities[self.fleet.in_use(Kind::Tls, now)].clone()
+    }
+
+    /// A client's certificate, if it has the form of a device's. This does not judge it.
+    pub(crate) fn read_certificate(&self, der: &CertificateDer<'_>) -> Option<Presented> {
+        let hash = super::hash(der);
+        let known = lock(&self.verified).get(&hash).map(|&(contents, _)| contents);
+        Some(Presented {
+            contents: known.or_else(|| Contents::parse(der))?,
+            hash,
+            der: der.clone().into_owned(),
+        })
     }
 
     /// `claims` is given the id of the key that is in use.
@@ -104,12 +116,11 @@ impl Keyring {
 
     /// The valid authority that signed an unexpired certificate.
     fn issuer(&self, presented: &Presented, now: u64) -> Option<usize> {
-        let hash = presented.hash();
-        if let Some(&issuer) = lock(&self.issuers).get(&hash) {
-            return (now <= presented.not_after).then_some(issuer);
+        if let Some(&(contents, issuer)) = lock(&self.verified).get(&presented.hash) {
+            return (now <= contents.not_after).then_some(issuer);
         }
         let issuer = self.authorities.iter().rposition(|authority| authority.vouches_for(presented, now))?;
-        lock(&self.issuers).put(hash, issuer);
+        lock(&self.verified).put(presented.hash, (presented.contents, issuer));
         Some(issuer)
     }
 
@@ -117,7 +128,7 @@ impl Keyring {
         match self.issuer(presented, now) {
             None => CertificateStatus::Lapsed,
             Some(issuer) if issuer < self.fleet.in_use(Kind::Ca, now) => CertificateStatus::Ageing,
-            Some(_) if presented.is_ageing(lifetime, now) => CertificateStatus::Ageing,
+            Some(_) if presented.contents.is_ageing(lifetime, now) => CertificateStatus::Ageing,
             Some(_) => CertificateStatus::Current,
         }
     }

@@ -60,7 +60,7 @@ impl Connection {
         };
         let stream = handshake.inspect_err(failed).ok()?;
         let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let presented = leaf.and_then(Presented::parse).map(Arc::new);
+        let presented = leaf.and_then(|leaf| replica.keyring().read_certificate(leaf)).map(Arc::new);
         Some(Self {
             replica,
             peer,

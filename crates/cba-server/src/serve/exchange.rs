@@ -93,7 +93,8 @@ impl<'a> Exchange<'a> {
         also: impl Fn(&mut Transaction, Caller, &mut Device) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<(Caller, Device, T), End> {
         let presented = self.connection.presented.clone().ok_or(Refusal::UnknownDevice)?;
-        let caller = Caller { name: presented.name, key: presented.key, attempt: self.attempt };
+        let caller =
+            Caller { name: presented.contents.name, key: presented.contents.key, attempt: self.attempt };
         // What `also` does must not be left half done by a reconnect. Strangers, too, get no further than a read.
         if self.status(&presented) == CertificateStatus::Lapsed {
             self.find(Access::Read, caller, &presented, |_, _, _| Ok(())).await?;

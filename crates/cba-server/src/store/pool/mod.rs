@@ -1,6 +1,7 @@
 //! The store as the network threads use it.
 
 mod postgres;
+mod queue;
 mod sqlite;
 mod work;
 

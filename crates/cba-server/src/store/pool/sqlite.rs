@@ -2,16 +2,18 @@
 //! flush to disk.
 
 use std::{
-    io, iter,
+    io,
     path::Path,
-    sync::mpsc,
+    sync::{Arc, mpsc},
     thread::{self, JoinHandle},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use super::{
-    MAX_WAIT, stopped, too_slow,
-    work::{GATHERING, GOOD_BATCH, MAX_BATCH, Work},
+    MAX_WAIT,
+    queue::Queue,
+    stopped, too_slow,
+    work::{GATHERING, GOOD_BATCH, Work},
 };
 use crate::store::{Location, Result, Store, StoreError, driver::Access, sqlite::checkpoint_until};
 
@@ -21,9 +23,18 @@ struct Job {
     work: Box<dyn Work>,
 }
 
+/// Either end of a queue, which is closed when one of them goes.
+struct End(Arc<Queue<Job>>);
+
+impl Drop for End {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
 pub(super) struct Queues {
-    reads: mpsc::Sender<Job>,
-    writes: mpsc::Sender<Job>,
+    reads: End,
+    writes: End,
     _checkpoints: mpsc::Sender<()>,
 }
 
@@ -31,11 +42,12 @@ impl Queues {
     /// The queues and their threads, which end once those are dropped.
     pub(super) fn start(path: &Path) -> io::Result<(Self, Vec<JoinHandle<()>>)> {
         let queue = |name: &str| {
-            let (sender, jobs) = mpsc::channel();
+            let queue = Arc::new(Queue::new());
+            let (sender, jobs) = (End(queue.clone()), End(queue));
             let worker = Worker { location: Location::Sqlite(path.into()), store: None };
             io::Result::Ok((
                 sender,
-                thread::Builder::new().name(name.into()).spawn(move || worker.serve(&jobs))?,
+                thread::Builder::new().name(name.into()).spawn(move || worker.serve(jobs))?,
             ))
         };
         let ((reads, reader), (writes, writer)) = (queue("store-read")?, queue("store-write")?);
@@ -48,8 +60,8 @@ impl Queues {
 
     pub(super) fn submit(&self, access: Access, work: Box<dyn Work>) {
         let queue = if access == Access::Read { &self.reads } else { &self.writes };
-        if let Err(unsent) = queue.send(Job { access, queued: Instant::now(), work }) {
-            unsent.0.work.finish(Err(stopped()));
+        if let Err(unsent) = queue.0.push(Job { access, queued: Instant::now(), work }) {
+            unsent.work.finish(Err(stopped()));
         }
     }
 }
@@ -60,22 +72,17 @@ struct Worker {
 }
 
 impl Worker {
-    fn serve(mut self, jobs: &mpsc::Receiver<Job>) {
-        let mut gathers_until = Instant::now();
-        while let Ok(first) = jobs.recv() {
-            let next = || jobs.recv_timeout(gathers_until.saturating_duration_since(Instant::now())).ok();
-            let gathered = iter::once(first).chain(iter::from_fn(next)).take(GOOD_BATCH);
-            let batch = gathered.chain(jobs.try_iter()).take(MAX_BATCH);
-            let (fresh, stale): (Vec<_>, Vec<_>) = batch.partition(|job| job.queued.elapsed() < MAX_WAIT);
+    fn serve(mut self, jobs: End) {
+        let mut patience = Duration::ZERO;
+        while let Some(batch) = jobs.0.next_batch(GOOD_BATCH, patience) {
+            let (fresh, stale): (Vec<_>, Vec<_>) =
+                batch.into_iter().partition(|job| job.queued.elapsed() < MAX_WAIT);
             for job in stale {
                 job.work.finish(Err(too_slow()));
             }
-            let count = fresh.len();
-            if count > 0 {
+            patience = if fresh.len() > 1 { GATHERING } else { Duration::ZERO };
+            if !fresh.is_empty() {
                 self.complete(fresh);
-            }
-            if count > 1 {
-                gathers_until = Instant::now() + GATHERING;
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Takes a recording through the matcher, round by round, to its verdict.
 
-use std::{mem, sync::Arc};
+use std::{mem, sync::Arc, time::Duration};
 
 use cba_proto::{
     csi::Frame,
@@ -26,6 +26,8 @@ use crate::{
     },
     store::{Access, StoreError},
 };
+
+const _: () = assert!(PROVE_ROUND_SECONDS < Session::LEAST_SECONDS);
 
 impl Matcher for Session {
     fn add(&mut self, frames: &[Frame]) {
@@ -98,14 +100,19 @@ async fn record(
             trial.earlier_guesses =
                 Some(store.about(caller.subject()).note(move |tables| so_far.hold(tables)).await??);
         }
-        let (purpose, so_far) = (trial.purpose, trial.clone());
-        let step =
-            move |heard: &mut Heard<Session>| (judge(heard, &so_far, is_last), heard.matcher.next_channel());
-        let stepped =
-            if purpose.is_settling() { intake.with(step).await } else { intake.briefly_with(step).await };
-        match stepped? {
-            (Some(judged), _) => return Ok(judged),
-            (None, channel) => chosen = visit_to(channel),
+        // One usual round is too short for any verdict, and two are judged for the price of one.
+        if is_last || chosen.is_some() || intake.recorded() > Duration::from_secs(PROVE_ROUND_SECONDS.into())
+        {
+            let (purpose, so_far) = (trial.purpose, trial.clone());
+            let step = move |heard: &mut Heard<Session>| {
+                (judge(heard, &so_far, is_last), heard.matcher.next_channel())
+            };
+            let stepped =
+                if purpose.is_settling() { intake.with(step).await } else { intake.briefly_with(step).await };
+            match stepped? {
+                (Some(judged), _) => return Ok(judged),
+                (None, channel) => chosen = visit_to(channel),
+            }
         }
         if !is_new_guess {
             store.about(caller.name.into()).read(move |tables| caller.read(tables)).await??;
