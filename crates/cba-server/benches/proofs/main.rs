@@ -64,6 +64,8 @@ fn main() {
     for turn in 1..=options.turns {
         eprintln!("turn {turn} of {}", options.turns);
         for (_, population, proofs) in &mut fleets {
+            // What a database does after its last proof must not slow the yardstick.
+            std::thread::sleep(Duration::from_millis(1500));
             handshakes.add(TURN, |_| bare.handshake());
             population.prove(TURN, proofs);
         }

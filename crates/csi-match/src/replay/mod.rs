@@ -67,9 +67,8 @@ impl Recording {
 
     /// Takes frames in. Those that carry no channel are ignored.
     pub fn add(&mut self, frames: &[Frame]) {
-        // A proof has two such rounds, as a rule.
         if self.samples.is_empty() {
-            self.samples.reserve_exact(MAX_FRAMES.min(2 * frames.len()));
+            self.samples.reserve_exact(MAX_FRAMES.min(frames.len()));
         }
         for frame in frames {
             let Some(sample) = Sample::of(frame, &mut self.layout, self.heard, Rounding::Nearest) else {

@@ -48,6 +48,14 @@ impl<T> Queue<T> {
         self.filled.notify_one();
     }
 
+    /// Closes it, and drops the jobs that wait.
+    pub(super) fn abandon(&self) {
+        self.close();
+        // Outside the lock: a job may hold the last reference to whatever closes this queue.
+        let jobs = std::mem::take(&mut lock(&self.waiting).jobs);
+        drop(jobs);
+    }
+
     /// Waits for `count` jobs, and after `patience` for any. There are none once it is closed and empty.
     pub(super) fn next_batch(&self, count: usize, patience: Duration) -> Option<Vec<T>> {
         let is_short = |waiting: &mut Waiting<T>| waiting.jobs.len() < waiting.wanted && !waiting.is_closed;

@@ -23,19 +23,17 @@ struct Job {
     work: Box<dyn Work>,
 }
 
-/// Either end of a queue, which is closed when one of them goes.
-struct End(Arc<Queue<Job>>);
-
-impl Drop for End {
-    fn drop(&mut self) {
-        self.0.close();
-    }
+pub(super) struct Queues {
+    reads: Arc<Queue<Job>>,
+    writes: Arc<Queue<Job>>,
+    _checkpoints: mpsc::Sender<()>,
 }
 
-pub(super) struct Queues {
-    reads: End,
-    writes: End,
-    _checkpoints: mpsc::Sender<()>,
+impl Drop for Queues {
+    fn drop(&mut self) {
+        self.reads.close();
+        self.writes.close();
+    }
 }
 
 impl Queues {
@@ -43,12 +41,8 @@ impl Queues {
     pub(super) fn start(path: &Path) -> io::Result<(Self, Vec<JoinHandle<()>>)> {
         let queue = |name: &str| {
             let queue = Arc::new(Queue::new());
-            let (sender, jobs) = (End(queue.clone()), End(queue));
-            let worker = Worker { location: Location::Sqlite(path.into()), store: None };
-            io::Result::Ok((
-                sender,
-                thread::Builder::new().name(name.into()).spawn(move || worker.serve(jobs))?,
-            ))
+            let worker = Worker { location: Location::Sqlite(path.into()), store: None, jobs: queue.clone() };
+            io::Result::Ok((queue, thread::Builder::new().name(name.into()).spawn(move || worker.serve())?))
         };
         let ((reads, reader), (writes, writer)) = (queue("store-read")?, queue("store-write")?);
         let ((_checkpoints, stop), path) = (mpsc::channel(), path.to_owned());
@@ -60,7 +54,7 @@ impl Queues {
 
     pub(super) fn submit(&self, access: Access, work: Box<dyn Work>) {
         let queue = if access == Access::Read { &self.reads } else { &self.writes };
-        if let Err(unsent) = queue.0.push(Job { access, queued: Instant::now(), work }) {
+        if let Err(unsent) = queue.push(Job { access, queued: Instant::now(), work }) {
             unsent.work.finish(Err(stopped()));
         }
     }
@@ -69,12 +63,20 @@ impl Queues {
 struct Worker {
     location: Location,
     store: Option<Store>,
+    jobs: Arc<Queue<Job>>,
+}
+
+/// After a panic, nobody must be left waiting for it.
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.jobs.abandon();
+    }
 }
 
 impl Worker {
-    fn serve(mut self, jobs: End) {
+    fn serve(mut self) {
         let mut patience = Duration::ZERO;
-        while let Some(batch) = jobs.0.next_batch(GOOD_BATCH, patience) {
+        while let Some(batch) = self.jobs.next_batch(GOOD_BATCH, patience) {
             let (fresh, stale): (Vec<_>, Vec<_>) =
                 batch.into_iter().partition(|job| job.queued.elapsed() < MAX_WAIT);
             for job in stale {
@@ -105,4 +107,23 @@ impl Worker {
         let access = batch.iter().map(|job| job.access).max().unwrap_or(Access::Read);
         store.transact(access, |all| batch.iter_mut().try_for_each(|job| job.work.run(all)))
     }
+}
+
+#[test]
+fn work_behind_a_panic_fails_and_does_not_wait() {
+    use futures_util::FutureExt;
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    Store::create(&Location::Sqlite(path.clone()), |_| Ok::<_, StoreError>(())).unwrap();
+    let (queues, mut threads) = Queues::start(&path).unwrap();
+    let turns = Arc::new(std::sync::Barrier::new(2));
+    let own = turns.clone();
+    let (faulty, _) = super::work::call::<()>(move |_| panic!("{:?}", [own.wait(), own.wait()]));
+    let (behind, result) = super::work::call(|_| Ok(()));
+    queues.submit(Access::Write, faulty);
+    turns.wait();
+    queues.submit(Access::Write, behind);
+    turns.wait();
+    threads.remove(1).join().unwrap_err();
+    assert_eq!(result.now_or_never(), Some(Err(stopped())));
 }
