@@ -133,8 +133,13 @@ impl<'a> Apt<'a> {
             "#
         );
         files::write(root.join("apt.conf"), configuration)?;
-        // Every suite exists, so a lack of its index is the mirror's fault.
-        apt.command("apt-get", &["update", "--error-on=any"]).text().with_context(|| {
+        let update = apt.command("apt-get", &["update", "--error-on=any"]).outcome()?;
+        if update.status != 0 && suites != [STABLE] && lacks_release(&update.stdout) {
+            // A mirror that lacks the stable release too is a wrong one.
+            Self::new(dir, "the index", architecture, kind, &[STABLE])?;
+            return Err(Unserved { wanted: apt.wanted, cause: "the mirror has no such suite".into() }.into());
+        }
+        update.succeeded().with_context(|| {
             format!("cannot read Debian's index at {mirror}; try again, or name another mirror in {MIRROR_VARIABLE}")
         })?;
         Ok(apt)
@@ -171,6 +176,15 @@ fn cause_if_gone(errors: &str) -> Option<&str> {
     errors.find(|error| SIGNS_OF_ABSENCE.iter().any(|sign| error.contains(sign)))
 }
 
+/// Whether `apt-get update` was told that a suite does not exist.
+fn lacks_release(progress: &str) -> bool {
+    progress.lines().zip(progress.lines().skip(1)).any(|(file, cause)| {
+        file.starts_with("Err:")
+            && file.ends_with(" Release")
+            && matches!(cause.split_whitespace().next(), Some("404" | "410"))
+    })
+}
+
 /// The user's choice, else the mirror that the host's apt uses, else (on Ubuntu) Debian's default.
 fn mirror() -> Result<String> {
     if let Ok(mirror) = env::var(MIRROR_VARIABLE) {
@@ -199,6 +213,17 @@ mod tests {
         let offers = " rust-src | 1.95.10+dfsg1-1 | main\n rust-src | 1.95.1+dfsg1-2~bpo13+1 | backports";
         assert_eq!(matching_version(offers, "1.95.1"), Some("1.95.1+dfsg1-2~bpo13+1"));
         assert_eq!(matching_version(offers, "1.95.0"), None);
+    }
+
+    #[test]
+    fn a_retired_suite_is_told_from_an_outage() {
+        assert!(lacks_release("Ign:1 mirror sid InRelease\nErr:2 mirror sid Release\n  404  Not Found"));
+        assert!(!lacks_release(
+            "Ign:1 mirror sid InRelease\nErr:2 mirror sid Release\n  503  Service Unavailable"
+        ));
+        assert!(!lacks_release(
+            "Get:1 mirror sid InRelease\nErr:2 mirror sid/main Sources\n  404  Not Found"
+        ));
     }
 
     #[test]

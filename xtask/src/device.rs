@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::cross::Profile;
 use crate::cross::ta::Signing;
+use crate::cross::{Profile, supplicant};
 use crate::machine::{Design, Guest, Machine};
 use crate::process::{Outcome, Run};
 use crate::programs::Programs;
@@ -93,6 +93,8 @@ pub(crate) struct DeviceImage {
     /// The signed images of `cba-ta` and the bridge, out of their Debian package.
     pub(crate) tas: Vec<PathBuf>,
     client: PathBuf,
+    /// It takes the place of Debian's.
+    supplicant: Option<PathBuf>,
     /// The program for the sensor's VM.
     sensor: Option<PathBuf>,
 }
@@ -104,6 +106,7 @@ impl DeviceImage {
         Ok(Self {
             tas: dist::packaged_tas(linux, &signing)?,
             client: linux.program("cba-ca", "cba", &["optee"], Profile::Dev)?,
+            supplicant: design.has_lasting_rpmb.then(|| supplicant::with_lasting_rpmb(linux)).transpose()?,
             sensor: design
                 .has_xen
                 .then(|| linux.program("csi-sensor", "cba-sensor", &[], Profile::Dev))
@@ -116,7 +119,11 @@ impl DeviceImage {
     /// A new device, switched off, whose files and logs are in `dir`.
     pub(crate) fn guest(&self, dir: &Path) -> Result<Guest> {
         let guest = Guest::new(&self.machine, dir)?;
-        self.tas.iter().chain([&self.client]).try_for_each(|file| guest.install(file))?;
+        self.tas
+            .iter()
+            .chain([&self.client])
+            .chain(&self.supplicant)
+            .try_for_each(|file| guest.install(file))?;
         guest.sensor_vm.iter().zip(&self.sensor).try_for_each(|(vm, sensor)| vm.install(sensor))?;
         Ok(guest)
     }

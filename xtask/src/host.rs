@@ -50,19 +50,20 @@ pub(crate) fn install(packages: &[&str]) -> Result<()> {
     if let Err(error) = apt_get().arg("update").run() {
         eprintln!("warning: {error}");
     }
-    let plan = Plan::of(&missing)?;
-    let (mut harmless, mut conflicting) = (missing, Vec::new());
-    if !plan.removed.is_empty() {
-        harmless.clear();
-        for package in plan.added.iter().map(String::as_str) {
-            let conflicts = !Plan::of(&[package])?.removed.is_empty();
-            if conflicts { &mut conflicting } else { &mut harmless }.push(package);
-        }
-    }
+    let needed = match Plan::of(&missing) {
+        Ok(plan) if plan.removed.is_empty() => None,
+        Ok(plan) => Some(plan.added),
+        // apt has no plan if it would have to downgrade, so it is asked what an empty machine would need.
+        Err(_) => Some(Plan::with("-oDir::State::status=/dev/null", &missing)?.added),
+    };
+    let (harmless, conflicting) = needed.as_ref().map_or((missing, Vec::new()), |needed| {
+        let lacking = needed.iter().map(String::as_str).filter(|package| !is_there(package));
+        lacking.partition(|package| Plan::of(&[package]).is_ok_and(|plan| plan.removed.is_empty()))
+    });
     // Named, the libraries of an unpacked package count as the user's own, so `apt autoremove` leaves them.
     // Without --allow-downgrades, --yes refuses those too.
     apt_get().args(["install", "--yes", "--no-remove", "--no-install-recommends"]).args(harmless).run()?;
-    if conflicting.is_empty() { Ok(()) } else { unpack(&conflicting, &plan.removed) }
+    if conflicting.is_empty() { Ok(()) } else { unpack(&conflicting) }
 }
 
 /// What an installation would change.
@@ -74,10 +75,13 @@ struct Plan {
 
 impl Plan {
     fn of(packages: &[&str]) -> Result<Self> {
-        let mut apt_get = Command::new("apt-get");
-        apt_get.env("LC_ALL", "C").args(["install", "--simulate", "--no-install-recommends"]);
         // A container's apt keeps no cache, and would take seconds to read its lists each time.
-        apt_get.arg(format!("-oDir::Cache::pkgcache={}", unpacked().join("pkgcache.bin").display()));
+        Self::with(&format!("-oDir::Cache::pkgcache={}", unpacked().join("pkgcache.bin").display()), packages)
+    }
+
+    fn with(option: &str, packages: &[&str]) -> Result<Self> {
+        let mut apt_get = Command::new("apt-get");
+        apt_get.env("LC_ALL", "C").args(["install", "--simulate", "--no-install-recommends", option]);
         Ok(Self::read(&apt_get.args(packages).text()?))
     }
 
@@ -90,10 +94,10 @@ impl Plan {
     }
 }
 
-fn unpack(packages: &[&str], spared: &[String]) -> Result<()> {
-    let (dir, spared) = (unpacked(), spared.join(" "));
+fn unpack(packages: &[&str]) -> Result<()> {
+    let dir = unpacked();
     eprintln!(
-        "Unpacking into {}, since apt would remove {spared} for them: {}",
+        "Unpacking into {}, since apt would remove or downgrade other packages for them: {}",
         dir.display(),
         packages.join(" ")
     );
@@ -104,7 +108,7 @@ fn unpack(packages: &[&str], spared: &[String]) -> Result<()> {
     let programs = files::list(root.join("usr/bin")).unwrap_or_default();
     ensure!(
         !programs.is_empty(),
-        "{0} is of no use unpacked. If {spared} may go, run `sudo apt-get install {0}`",
+        "{0} is of no use unpacked. `sudo apt-get install {0}` shows what is in the way, and asks before it changes that",
         packages.join(" ")
     );
     files::fresh_dir(&bin)?;

@@ -48,6 +48,9 @@ enum Task {
         /// Enrol, then stay at the guest's prompt with everything running.
         #[arg(long)]
         shell: bool,
+        /// The folder for this run's files and logs, which the tests set.
+        #[arg(long, hide = true, default_value_os_t = paths::qemu())]
+        dir: std::path::PathBuf,
     },
     /// Show the same on the software TEE, on any host.
     Demo(story::Captures),
@@ -84,7 +87,7 @@ fn run(task: Task) -> Result<()> {
         std::env::set_var("PATH", host::search_path()?);
     }
     match task {
-        Task::Qemu { captures, platform, shell } => show::qemu(platform, &captures, shell),
+        Task::Qemu { captures, platform, shell, dir } => show::qemu(platform, &captures, shell, &dir),
         Task::Demo(captures) => show::demo(&captures),
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),

@@ -5,10 +5,9 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::debian::Unserved;
 use crate::device::{Device, SoftDevice};
 use crate::lab::{Kit, Lab};
-use crate::platform::{PLAIN, Platform};
+use crate::platform::Platform;
 use crate::programs::Programs;
 use crate::site::{SERVER_DIR, Site};
 use crate::story::{self, Captures, DEVICE, Narrator};
@@ -20,16 +19,17 @@ use crate::{cache, files, paths};
 pub(crate) struct Skipped(&'static str);
 
 /// Tells the story on OP-TEE, or with `shell` leaves it to the user.
-pub(crate) fn qemu(platform: &Platform, captures: &Captures, shell: bool) -> Result<()> {
+pub(crate) fn qemu(platform: &Platform, captures: &Captures, shell: bool, dir: &Path) -> Result<()> {
     captures.check()?;
     let kit = Kit::build(platform.design, &Programs::build()?).map_err(|error| {
-        // Nothing excuses the plain machine.
-        let is_excused = error.is::<Unserved>() && platform.design.name != PLAIN.design.name;
-        if is_excused { error.context(Skipped(platform.design.name)) } else { error }
+        if platform.design.is_excused_by(&error) {
+            error.context(Skipped(platform.design.name))
+        } else {
+            error
+        }
     })?;
-    let dir = paths::qemu();
     let _one_at_a_time = cache::lock(&dir.join("lock"))?;
-    let mut lab = Lab::new(&kit, &dir)?;
+    let mut lab = Lab::new(&kit, dir)?;
     eprintln!(
         "OP-TEE in QEMU, with {}. Its console goes to {}",
         captures.kind(),

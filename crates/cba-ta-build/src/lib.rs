@@ -31,7 +31,8 @@ pub fn configure(uuid: &str, instances: Instances) {
         Instances::Single => SINGLE_INSTANCE | MULTI_SESSION | INSTANCE_KEEP_ALIVE,
     };
     // Before the kit's script, which keeps what this one drops.
-    println!("cargo::rustc-link-arg=-T{}/src/discard.lds", env!("CARGO_MANIFEST_DIR"));
+    let discard = concat!(env!("CARGO_MANIFEST_DIR"), "/src/discard.lds");
+    println!("cargo::rustc-link-arg=-T{discard}\ncargo::rerun-if-changed={discard}");
     let built = TaConfig::new_default_with_cargo_env(uuid).and_then(|config| {
         optee_utee_build::build(config.ta_flags(flags).ta_data_size(HEAP_BYTES).ta_stack_size(STACK_BYTES))
     });

@@ -2,6 +2,7 @@
 
 mod measurement;
 pub(crate) mod optee;
+pub(crate) mod supplicant;
 mod sysroot;
 pub(crate) mod ta;
 

@@ -22,6 +22,8 @@ pub(crate) struct Design {
     pub(crate) tee_modules: &'static [&'static str],
     /// Whether Xen runs the device in one VM, and the sensor in another.
     pub(crate) has_xen: bool,
+    /// Whether the emulated RPMB keeps its content from one boot to the next.
+    pub(crate) has_lasting_rpmb: bool,
 }
 
 impl Design {
@@ -37,5 +39,11 @@ impl Design {
         kernel: Kernel::Packaged(debian::STABLE),
         tee_modules: &["optee"],
         has_xen: false,
+        has_lasting_rpmb: false,
     };
+
+    /// Whether it failed to build because Debian no longer serves a part. Nothing excuses the plain machine.
+    pub(crate) fn is_excused_by(&self, error: &anyhow::Error) -> bool {
+        error.is::<debian::Unserved>() && self.name != Self::PLAIN.name
+    }
 }

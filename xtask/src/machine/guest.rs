@@ -95,6 +95,13 @@ impl Guest {
         self.boot()
     }
 
+    /// Reboots with another build of the secure world, and with all that the device has stored.
+    pub(crate) fn reboot_into(&mut self, machine: &Machine) -> Result<()> {
+        self.power_off()?;
+        self.machine = machine.clone();
+        self.boot()
+    }
+
     /// Stops the machine at once, in the middle of whatever it does.
     pub(crate) fn cut_power(&mut self) {
         *self.power.qemu() = None;

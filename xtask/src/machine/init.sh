@@ -26,6 +26,8 @@ mount -t 9p -o trans=virtio,version=9p2000.L,msize=262144 host /host
 cd /host
 # QEMU reuses the code that it has translated only while a program stays at one place in memory.
 cp bin/* /bin
+# An emulated RPMB that lasts is a mapped file, which the host's folder cannot hold.
+[ -e rpmb ] && cp rpmb /
 echo 0 >/proc/sys/kernel/randomize_va_space
 # As the cba-ta package has systemd do: without the trap, a TA that sends on a closed connection kills
 # the supplicant, and without a restart so does a program that is killed inside a call.
@@ -44,6 +46,7 @@ else
         (sh "jobs/$job.sh" >"jobs/$job.out" 2>"jobs/$job.err"; echo "guest: job $job ended with $?.") &
     done
 fi
+[ -e /rpmb ] && cp /rpmb /host
 # On most platforms QEMU outlives a power-off, so the host ends it.
 sync
 # The end of a user's shell has hung up on the console as it was open.

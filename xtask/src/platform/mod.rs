@@ -7,13 +7,13 @@ mod thirty_two_bits;
 
 use std::io::Write;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use crate::cross::optee::{self, Optee, Recipe};
-use crate::cross::{ARM64, ARMHF};
+use crate::cross::{ARM64, ARMHF, ta};
 use crate::debian;
-use crate::lab::Lab;
+use crate::lab::{Lab, status_call};
 use crate::machine::{Design, Kernel};
 use crate::story::{self, Captures, Narrator};
 
@@ -79,7 +79,7 @@ pub(crate) const FFA: Platform = Platform {
     sign:
         "test ! -e /proc/device-tree/firmware/optee; ls -d /sys/bus/arm_ffa/drivers/optee/arm-ffa-* >/dev/null
            dmesg | grep -o 'FF-A: Firmware version [0-9.]*'",
-    steps: &[("only our key loads", own_key::no_development_key_loads)],
+    steps: &[("only our key loads", own_key::no_development_key_loads), ("heap", the_heap_is_counted)],
 };
 
 pub(crate) const RPMB: Platform = Platform {
@@ -91,6 +91,7 @@ pub(crate) const RPMB: Platform = Platform {
             options: &[ARMV8, EMULATED_RPMB],
             has_own_key: false,
         }),
+        has_lasting_rpmb: true,
         ..Design::PLAIN
     },
     summary: "Secure storage under an emulated RPMB",
@@ -116,7 +117,10 @@ pub(crate) const TA32: Platform = Platform {
     },
     summary: "32-bit TAs on the 64-bit OP-TEE",
     sign: thirty_two_bits::ONLY_THE_TAS,
-    steps: &[("original's C client", thirty_two_bits::the_originals_client_passes)],
+    steps: &[
+        ("original's C client", thirty_two_bits::the_originals_client_passes),
+        ("heap", the_heap_is_counted),
+    ],
 };
 
 pub(crate) const ARM32: Platform = Platform {
@@ -137,6 +141,17 @@ pub(crate) const ARM32: Platform = Platform {
         ("armhf packages", thirty_two_bits::the_packages_work),
     ],
 };
+
+/// The structure that OP-TEE gives these figures in depends on its version, and on the width of a word.
+fn the_heap_is_counted(lab: &mut Lab<'_>) -> Result<String> {
+    let answers = lab.session(ta::CBA.uuid, &[status_call()])?;
+    let (used, peak) = answers[0].heap()?;
+    ensure!(
+        0 < used && used <= peak && (1 << 10..1 << 20).contains(&peak),
+        "{used} B in use, and {peak} B at most"
+    );
+    Ok(format!("{used} B in use, and {peak} B at most"))
+}
 
 /// Reads a platform's name on the command line.
 pub(crate) fn parser() -> impl TypedValueParser<Value = &'static Platform> {

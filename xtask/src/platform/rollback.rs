@@ -1,6 +1,4 @@
 //! Secure storage under RPMB, and the recoveries of docs/board.md.
-//!
-//! tee-supplicant emulates the RPMB in its own memory, so nothing here may reboot.
 
 use std::path::{Path, PathBuf};
 
@@ -9,6 +7,7 @@ use anyhow::{Result, ensure};
 use crate::device::Device;
 use crate::files;
 use crate::lab::{BRIEF, Lab, expect_failure};
+use crate::machine::Machine;
 use crate::story::DEVICE;
 
 /// Without RPMB, OP-TEE takes a missing directory for empty storage.
@@ -65,11 +64,20 @@ pub(super) fn of_the_tas_objects(lab: &mut Lab<'_>) -> Result<String> {
     Ok("caught; `cba forget --yes` and a new invite bring the device back".into())
 }
 
-/// On an OP-TEE that is built with `CFG_REE_FS_ALLOW_RESET=y`.
-pub(crate) fn without_the_newest_copy_a_reset_mends_it(lab: &mut Lab<'_>) -> Result<()> {
+/// The OP-TEE of `ta32` is built with `CFG_REE_FS_ALLOW_RESET=y`, and loads the same TAs.
+pub(crate) fn without_the_newest_copy_a_build_that_resets_mends_it(lab: &mut Lab<'_>) -> Result<()> {
+    let resetting = Machine::prepare(super::TA32.design)?;
     lab.boot_enrolled()?;
     roll_back(lab)?;
+    lab.guest.reboot()?;
+    expect_failure(&lab.guest.cba("status")?, &["rolled back"])?;
     lab.guest.run("rm tee/*")?.succeeded()?;
+    expect_failure(&lab.guest.cba("status")?, &["rolled back"])?;
+
+    lab.guest.reboot_into(&resetting)?;
+    lab.guest.run("rm -f tee/*")?.succeeded()?;
     ensure!(lab.guest.status("stage")? == "unprovisioned", "the reset has left something");
-    enrol_anew(lab)
+    lab.guest.reboot_into(&lab.kit.image.machine)?;
+    enrol_anew(lab)?;
+    roll_back(lab).map(drop)
 }

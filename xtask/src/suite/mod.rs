@@ -118,7 +118,7 @@ pub(crate) const PLATFORM_TESTS: &[Test] = tests![
     platforms::ffa on FFA,
     platforms::rpmb on RPMB,
     platforms::ta32 on TA32,
-    rollback::without_the_newest_copy_a_reset_mends_it on TA32,
+    rollback::without_the_newest_copy_a_build_that_resets_mends_it on RPMB,
     platforms::arm32 on ARM32,
 ];
 
@@ -128,8 +128,14 @@ fn designs(tests: &[&Test]) -> BTreeMap<&'static str, Design> {
 
 /// Builds the machines of `tests`, but for those that Debian no longer serves.
 pub(crate) fn prepare(tests: &[&Test]) -> Result<()> {
-    let mut failures = designs(tests).into_values().filter_map(|design| DeviceImage::build(design).err());
-    failures.find(|error| error.downcast_ref::<Unserved>().is_none()).map_or(Ok(()), Err)
+    ensure!(!tests.is_empty(), "no test has such a name");
+    for (name, design) in designs(tests) {
+        match DeviceImage::build(design) {
+            Err(error) if design.is_excused_by(&error) => println!("skipped: the platform {name}: {error:#}"),
+            built => drop(built?),
+        }
+    }
+    Ok(())
 }
 
 /// Runs `tests`, and prints a line for each. What a test leaves stays in `target/qemu/tests`.

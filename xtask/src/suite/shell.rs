@@ -15,7 +15,11 @@ use crate::{files, paths};
 pub(super) fn it_proves_and_ends_with_exit(lab: &mut Lab<'_>) -> Result<()> {
     let mut xtask = Command::new(paths::xtask());
     let output = lab.dir.join("shell.out");
-    xtask.args(["qemu", "--shell"]).stdin(Stdio::piped()).stdout(File::create(&output)?);
+    xtask
+        .args(["qemu", "--shell", "--dir"])
+        .arg(lab.dir.join("shell"))
+        .stdin(Stdio::piped())
+        .stdout(File::create(&output)?);
     xtask.stderr(File::create(lab.dir.join("shell.err"))?);
     let mut shell = xtask.background()?;
     let mut keyboard = shell.0.stdin.take().context("it has no input")?;
