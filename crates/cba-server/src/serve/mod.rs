@@ -73,7 +73,8 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     drop(store);
 
     let connections = config.database_connections.get().into();
-    let (pool, threads) = Pool::start(&home.location(), connections).map_err(Error::Start)?;
+    let (pool, threads) =
+        Pool::start(&home.location(), connections, runtime.handle()).map_err(Error::Start)?;
     let replica = Arc::new(Replica::new(config.clone(), address, random()?, pool, sealer, keyring));
     runtime.block_on(serve(replica, listener, address, &mut monitor)).map_err(Error::Start)?;
     monitor.stop();

@@ -1,16 +1,19 @@
 //! The store as the network threads use it.
 
+mod lane;
 mod postgres;
-mod queue;
 mod sqlite;
 mod work;
 
 use std::{
     io,
-    sync::{Arc, Mutex},
+    sync::Mutex,
     thread::JoinHandle,
-    time::Duration,
+    time::{Duration, Instant},
 };
+
+use lane::Job;
+use tokio::runtime::Handle;
 
 use super::{Location, Result, StoreError, Subject, Transaction, driver::Access};
 use crate::{keys::random, sync::lock};
@@ -29,8 +32,8 @@ fn too_slow() -> StoreError {
 }
 
 enum Backend {
-    Sqlite(sqlite::Queues),
-    Postgres(Arc<postgres::Connections>),
+    Sqlite(sqlite::Lanes),
+    Postgres(postgres::Lanes),
 }
 
 /// Work may be run again after a failed transaction, so it must have no effect outside the store.
@@ -41,14 +44,18 @@ pub(crate) struct Pool {
 
 impl Pool {
     /// The pool, and the threads to wait for once it is dropped.
-    pub(crate) fn start(location: &Location, connections: usize) -> io::Result<(Self, Vec<JoinHandle<()>>)> {
+    pub(crate) fn start(
+        location: &Location,
+        connections: usize,
+        runtime: &Handle,
+    ) -> io::Result<(Self, Vec<JoinHandle<()>>)> {
         let (backend, threads) = match location {
             Location::Sqlite(path) => {
-                let (queues, threads) = sqlite::Queues::start(path)?;
-                (Backend::Sqlite(queues), threads)
+                let (lanes, threads) = sqlite::Lanes::start(path)?;
+                (Backend::Sqlite(lanes), threads)
             }
             Location::Postgres(_) => {
-                (Backend::Postgres(postgres::Connections::new(location, connections)?), Vec::new())
+                (Backend::Postgres(postgres::Lanes::start(location, connections, runtime)?), Vec::new())
             }
         };
         Ok((Self { backend, write_fault: Mutex::default() }, threads))
@@ -119,9 +126,10 @@ impl Scope<'_> {
         work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (work, result) = work::call(work);
+        let job = Job { access, about: (), deadline: Instant::now() + MAX_WAIT, work };
         match &self.pool.backend {
-            Backend::Sqlite(queues) => queues.submit(access, work),
-            Backend::Postgres(connections) => connections.submit(access, self.subject, work),
+            Backend::Sqlite(lanes) => lanes.submit(job),
+            Backend::Postgres(lanes) => lanes.submit(job, self.subject),
         }
         let result = result.await;
         // Other errors may concern one device alone, and are left to the probe.
@@ -138,4 +146,17 @@ impl Scope<'_> {
         }
         result
     }
+}
+
+#[test]
+fn work_that_panics_fails_alone_and_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let (location, name) = (Location::Sqlite(dir.path().join("db")), "door".parse().unwrap());
+    super::Store::create(&location, |_| Ok::<_, StoreError>(())).unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let (pool, _) = Pool::start(&location, 1, runtime.handle()).unwrap();
+    let faulty =
+        pool.fleet().write::<()>(move |tables| panic!("{:?}", tables.lock_or_add_device(&name).unwrap()));
+    assert_eq!(runtime.block_on(faulty), Err(stopped()));
+    assert_eq!(runtime.block_on(pool.fleet().write(move |tables| tables.device(&name))), Ok(None));
 }

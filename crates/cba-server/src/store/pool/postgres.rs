@@ -1,27 +1,20 @@
 //! A pool of connections. Work on single devices shares transactions: whatever has waited while one ran goes
 //! into the next. Other work, and any whose device is locked elsewhere, has a transaction to itself.
 
-use std::{
-    io,
-    sync::{Arc, Mutex},
-};
+use std::{io, time::Instant};
 
 use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
 use tokio::{
-    runtime::Builder,
-    sync::Notify,
-    time::{Instant, timeout, timeout_at},
+    runtime::{Builder, Handle, Runtime},
+    time::timeout_at,
 };
 
 use super::{
-    MAX_WAIT, stopped, too_slow,
-    work::{GATHERING, GOOD_BATCH, MAX_BATCH, Work},
+    lane::{Job, Lane},
+    stopped, too_slow,
 };
-use crate::{
-    store::{
-        Location, Result, Store, StoreError, Subject, Transaction, driver::Access, runtime::PrivateRuntime,
-    },
-    sync::lock,
+use crate::store::{
+    Location, Result, Store, StoreError, Subject, Transaction, driver::Access, runtime::PrivateRuntime,
 };
 
 struct Connector {
@@ -45,48 +38,6 @@ impl Manager for Connector {
     }
 }
 
-struct Job {
-    access: Access,
-    subject: Subject,
-    deadline: Instant,
-    work: Box<dyn Work>,
-    has_run: bool,
-}
-
-/// Jobs that wait for the next shared transaction.
-#[derive(Default)]
-struct Lane {
-    /// There is no list while the lane is idle.
-    waiting: Mutex<Option<Vec<Job>>>,
-    filled: Notify,
-}
-
-impl Lane {
-    /// Says whether the lane was idle.
-    fn push(&self, job: Job) -> bool {
-        let mut waiting = lock(&self.waiting);
-        let (was_idle, jobs) = (waiting.is_none(), waiting.get_or_insert_default());
-        jobs.push(job);
-        if jobs.len() == GOOD_BATCH {
-            self.filled.notify_one();
-        }
-        was_idle
-    }
-
-    async fn until_filled(&self) {
-        while lock(&self.waiting).as_ref().is_none_or(|jobs| jobs.len() < GOOD_BATCH) {
-            self.filled.notified().await;
-        }
-    }
-
-    /// The lane is idle once this gives nothing.
-    fn next_batch(&self) -> Option<Vec<Job>> {
-        let mut waiting = lock(&self.waiting);
-        waiting.take_if(|jobs| jobs.is_empty());
-        waiting.as_mut().map(|jobs| jobs.drain(..jobs.len().min(MAX_BATCH)).collect())
-    }
-}
-
 /// How a transaction failed.
 struct Failed {
     error: StoreError,
@@ -102,107 +53,112 @@ impl From<StoreError> for Failed {
     }
 }
 
-pub(super) struct Connections {
-    pool: Pool<Connector>,
-    reads: Lane,
-    writes: Lane,
+pub(super) struct Lanes {
+    connections: Connections,
+    reads: Lane<Subject>,
+    writes: Lane<Subject>,
 }
 
-impl Connections {
-    pub(super) fn new(location: &Location, count: usize) -> io::Result<Arc<Self>> {
+impl Lanes {
+    /// Work that has a transaction to itself waits on `runtime`.
+    pub(super) fn start(location: &Location, count: usize, runtime: &Handle) -> io::Result<Self> {
         // An attempt to connect keeps its thread for a while after its caller has given up.
         let threads = PrivateRuntime::build(
             Builder::new_current_thread().thread_name("store").max_blocking_threads(2 * count),
         );
         let connector = Connector { location: location.clone(), threads: threads.map_err(io::Error::other)? };
         let pool = Pool::builder(connector).max_size(count).build().map_err(io::Error::other)?;
-        Ok(Arc::new(Self { pool, reads: Lane::default(), writes: Lane::default() }))
+        let connections = Connections { pool, runtime: runtime.clone() };
+        let lane = |name| {
+            let timers = PrivateRuntime::build(Builder::new_current_thread().enable_time())
+                .map_err(io::Error::other)?;
+            let connections = connections.clone();
+            Lane::start(name, move |batch| connections.run_together(&timers, batch)).map(|(lane, _)| lane)
+        };
+        Ok(Self { reads: lane("store-read")?, writes: lane("store-write")?, connections })
     }
 
-    pub(super) fn submit(self: &Arc<Self>, access: Access, subject: Option<Subject>, work: Box<dyn Work>) {
-        let deadline = Instant::now() + MAX_WAIT;
-        let Some(subject) = subject else { return self.run_alone(access, deadline, work) };
-        if self.lane(access).push(Job { access, subject, deadline, work, has_run: false }) {
-            tokio::spawn(self.clone().drain(access));
-        }
+    pub(super) fn submit(&self, job: Job<()>, subject: Option<Subject>) {
+        let Some(about) = subject else { return self.connections.run_alone(job) };
+        let Job { access, deadline, work, .. } = job;
+        if access == Access::Read { &self.reads } else { &self.writes }.push(Job {
+            access,
+            about,
+            deadline,
+            work,
+        });
     }
+}
 
-    fn lane(&self, access: Access) -> &Lane {
-        if access == Access::Read { &self.reads } else { &self.writes }
-    }
+#[derive(Clone)]
+struct Connections {
+    pool: Pool<Connector>,
+    runtime: Handle,
+}
 
-    async fn drain(self: Arc<Self>, access: Access) {
-        while let Some(batch) = self.lane(access).next_batch() {
-            let (fresh, stale): (Vec<_>, Vec<_>) =
-                batch.into_iter().partition(|job| Instant::now() < job.deadline);
-            stale.into_iter().for_each(|job| job.work.finish(Err(too_slow())));
-            let is_shared = fresh.len() > 1;
-            self.run_together(fresh).await;
-            if is_shared {
-                let _ = timeout(GATHERING, self.lane(access).until_filled()).await;
+impl Connections {
+    async fn take(&self, deadline: Instant) -> Result<Object<Connector>> {
+        timeout_at(deadline.into(), self.pool.get()).await.map_err(|_| too_slow())?.map_err(|error| {
+            match error {
+                PoolError::Backend(error) => error,
+                _ => stopped(),
             }
-        }
+        })
     }
 
-    async fn run_together(self: &Arc<Self>, batch: Vec<Job>) {
+    fn run_together(&self, timers: &Runtime, mut batch: Vec<Job<Subject>>) {
         let Some(deadline) = batch.first().map(|job| job.deadline) else { return };
         let access = batch.iter().map(|job| job.access).fold(Access::Read, Access::max);
-        let run = move |batch: &mut Vec<Job>, tables: &mut Transaction| {
-            tables.prefetch(access, &batch.iter().map(|job| job.subject).collect::<Vec<_>>())?;
-            batch.iter_mut().for_each(|job| job.has_run = tables.has_fetched(job.subject));
-            batch.iter_mut().filter(|job| job.has_run).try_for_each(|job| job.work.run(tables))
+        let mut has_run = vec![false; batch.len()];
+        let run = |tables: &mut Transaction| {
+            tables.prefetch(access, &Vec::from_iter(batch.iter().map(|job| job.about)))?;
+            has_run = Vec::from_iter(batch.iter().map(|job| tables.has_fetched(job.about)));
+            batch
+                .iter_mut()
+                .zip(&has_run)
+                .filter(|&(_, &runs)| runs)
+                .try_for_each(|(job, _)| job.work.run(tables))
         };
-        let Some((batch, outcome)) = self.transact(access, deadline, batch, run).await else { return };
-        for job in batch {
+        let store = timers.block_on(self.take(deadline));
+        let outcome = store.map_err(Failed::from).and_then(|store| attempt(store, access, run));
+        for (job, has_run) in batch.into_iter().zip(has_run) {
             match &outcome {
-                Ok(()) if job.has_run => job.work.finish(Ok(())),
-                Err(failed) if job.has_run && failed.is_in_doubt => {
-                    job.work.finish(Err(failed.error.clone()))
-                }
+                Ok(()) if has_run => job.work.finish(Ok(())),
+                Err(failed) if has_run && failed.is_in_doubt => job.work.finish(Err(failed.error.clone())),
                 // One device's lock or damaged record must not fail the others.
-                _ => self.run_alone(job.access, job.deadline, job.work),
+                _ => self.run_alone(job),
             }
         }
     }
 
-    fn run_alone(self: &Arc<Self>, access: Access, deadline: Instant, work: Box<dyn Work>) {
+    fn run_alone<About: Send + 'static>(&self, job: Job<About>) {
         let connections = self.clone();
-        let attempt = async move |work| {
-            connections
-                .transact(access, deadline, work, |work: &mut Box<dyn Work>, tables| work.run(tables))
-                .await
-        };
-        tokio::spawn(async move {
-            let (work, outcome) = match attempt(work).await? {
-                (work, Err(Failed { is_in_doubt: false, is_connections_fault: true, .. }))
-                    if Instant::now() < deadline =>
+        self.runtime.spawn(async move {
+            let (job, outcome) = match connections.transact(job).await? {
+                (job, Err(Failed { is_in_doubt: false, is_connections_fault: true, .. }))
+                    if Instant::now() < job.deadline =>
                 {
-                    attempt(work).await?
+                    connections.transact(job).await?
                 }
                 first => first,
             };
-            work.finish(outcome.map_err(|failed| failed.error));
+            job.work.finish(outcome.map_err(|failed| failed.error));
             Some(())
         });
     }
 
-    /// Gives `work` back, unless the server is stopping.
-    async fn transact<W: Send + 'static>(
+    /// Gives the job back, unless the server is stopping.
+    async fn transact<About: Send + 'static>(
         &self,
-        access: Access,
-        deadline: Instant,
-        mut work: W,
-        run: impl FnOnce(&mut W, &mut Transaction) -> Result<()> + Send + 'static,
-    ) -> Option<(W, Result<(), Failed>)> {
-        let store = match timeout_at(deadline, self.pool.get()).await {
-            Ok(Ok(store)) => store,
-            Ok(Err(PoolError::Backend(error))) => return Some((work, Err(error.into()))),
-            Ok(Err(_)) => return None,
-            Err(_) => return Some((work, Err(too_slow().into()))),
+        mut job: Job<About>,
+    ) -> Option<(Job<About>, Result<(), Failed>)> {
+        let store = match self.take(job.deadline).await {
+            Ok(store) => store,
+            Err(error) => return Some((job, Err(error.into()))),
         };
         let running = self.pool.manager().threads.spawn_blocking(move || {
-            let outcome = attempt(store, access, |tables| run(&mut work, tables));
-            (work, outcome)
+            let outcome = attempt(store, job.access, |tables| job.work.run(tables));
+            (job, outcome)
         });
         running.await.ok()
     }

@@ -1,17 +1,9 @@
 //! Work that shares a transaction with other work, and whose caller waits for its result.
 
-use std::time::Duration;
-
 use tokio::sync::oneshot;
 
 use super::stopped;
 use crate::store::{Result, Transaction};
-
-/// The most that share one.
-pub(super) const MAX_BATCH: usize = 256;
-/// A transaction costs far more than the work in it. So after one that was shared, the next waits this long for so many.
-pub(super) const GATHERING: Duration = Duration::from_millis(4);
-pub(super) const GOOD_BATCH: usize = 10;
 
 pub(super) trait Work: Send {
     fn run(&mut self, transaction: &mut Transaction) -> Result<()>;
