@@ -180,7 +180,7 @@ fn cause_if_gone(errors: &str) -> Option<&str> {
 fn lacks_release(progress: &str) -> bool {
     progress.lines().zip(progress.lines().skip(1)).any(|(file, cause)| {
         file.starts_with("Err:")
-            && file.ends_with(" Release")
+            && file.ends_with("Release")
             && matches!(cause.split_whitespace().next(), Some("404" | "410"))
     })
 }
@@ -217,6 +217,7 @@ mod tests {
 
     #[test]
     fn a_retired_suite_is_told_from_an_outage() {
+        assert!(lacks_release("Err:1 mirror sid InRelease\n  410  Gone"));
         assert!(lacks_release("Ign:1 mirror sid InRelease\nErr:2 mirror sid Release\n  404  Not Found"));
         assert!(!lacks_release(
             "Ign:1 mirror sid InRelease\nErr:2 mirror sid Release\n  503  Service Unavailable"

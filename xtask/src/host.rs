@@ -50,16 +50,23 @@ pub(crate) fn install(packages: &[&str]) -> Result<()> {
     if let Err(error) = apt_get().arg("update").run() {
         eprintln!("warning: {error}");
     }
-    let needed = match Plan::of(&missing) {
-        Ok(plan) if plan.removed.is_empty() => None,
-        Ok(plan) => Some(plan.added),
+    let is_harmless = |packages: &[&str]| Plan::of(packages).is_ok_and(|plan| plan.removed.is_empty());
+    let needed;
+    let (mut harmless, mut conflicting) = (missing, Vec::new());
+    if !is_harmless(&harmless) {
+        (harmless, conflicting) = harmless.into_iter().partition(|package| is_harmless(&[package]));
         // apt has no plan if it would have to downgrade, so it is asked what an empty machine would need.
-        Err(_) => Some(Plan::with("-oDir::State::status=/dev/null", &missing)?.added),
-    };
-    let (harmless, conflicting) = needed.as_ref().map_or((missing, Vec::new()), |needed| {
+        needed = Plan::of(&conflicting)
+            .or_else(|_| Plan::with("-oDir::State::status=/dev/null", &conflicting))?
+            .added;
         let lacking = needed.iter().map(String::as_str).filter(|package| !is_there(package));
-        lacking.partition(|package| Plan::of(&[package]).is_ok_and(|plan| plan.removed.is_empty()))
-    });
+        let dependencies: Vec<_>;
+        (dependencies, conflicting) = lacking.partition(|package| is_harmless(&[package]));
+        if !dependencies.is_empty() {
+            eprintln!("Installing what they need: {}", dependencies.join(" "));
+        }
+        harmless.extend(dependencies);
+    }
     // Named, the libraries of an unpacked package count as the user's own, so `apt autoremove` leaves them.
     // Without --allow-downgrades, --yes refuses those too.
     apt_get().args(["install", "--yes", "--no-remove", "--no-install-recommends"]).args(harmless).run()?;
@@ -104,15 +111,16 @@ fn unpack(packages: &[&str]) -> Result<()> {
     let (downloads, root, bin) = (dir.join("downloads"), dir.join("root"), dir.join("bin"));
     files::fresh_dir(&downloads)?;
     Command::new("apt-get").current_dir(&downloads).arg("download").args(packages).text()?;
-    unpack_all(&downloads, &root)?;
-    let programs = files::list(root.join("usr/bin")).unwrap_or_default();
+    let contents = |deb| Command::new("dpkg-deb").arg("--contents").arg(deb).text();
+    let listings = files::list(&downloads)?.into_iter().map(contents).collect::<Result<Vec<_>>>()?;
     ensure!(
-        !programs.is_empty(),
+        listings.iter().any(|listing| listing.contains(" ./usr/bin/")),
         "{0} is of no use unpacked. `sudo apt-get install {0}` shows what is in the way, and asks before it changes that",
         packages.join(" ")
     );
+    unpack_all(&downloads, &root)?;
     files::fresh_dir(&bin)?;
-    for program in programs {
+    for program in files::list(root.join("usr/bin"))? {
         // Ours are relative, so that the checkout can move. A package's own may lead to a program that was installed.
         let target = if program.exists() {
             Path::new("..").join(program.strip_prefix(&dir)?)

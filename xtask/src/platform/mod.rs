@@ -8,6 +8,7 @@ mod thirty_two_bits;
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
+use cba_proto::tee;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use crate::cross::optee::{self, Optee, Recipe};
@@ -144,13 +145,12 @@ pub(crate) const ARM32: Platform = Platform {
 
 /// The structure that OP-TEE gives these figures in depends on its version, and on the width of a word.
 fn the_heap_is_counted(lab: &mut Lab<'_>) -> Result<String> {
-    let answers = lab.session(ta::CBA.uuid, &[status_call()])?;
-    let (used, peak) = answers[0].heap()?;
-    ensure!(
-        0 < used && used <= peak && (1 << 10..1 << 20).contains(&peak),
-        "{used} B in use, and {peak} B at most"
-    );
-    Ok(format!("{used} B in use, and {peak} B at most"))
+    // Whatever its verdict, a proof needs the 40 KiB of a TLS connection's buffers, and frees them.
+    let proof = format!("{} {} out=512", tee::PROVE, lab.input(&[7; 16])?);
+    let (used, peak) = lab.session(ta::CBA.uuid, &[proof, status_call()])?[1].heap()?;
+    let figures = format!("{used} B in use, and {peak} B at most");
+    ensure!((1..40 << 10).contains(&used) && (40 << 10..1 << 20).contains(&peak), "{figures}");
+    Ok(figures)
 }
 
 /// Reads a platform's name on the command line.

@@ -72,7 +72,7 @@ pub(crate) fn without_the_newest_copy_a_build_that_resets_mends_it(lab: &mut Lab
     lab.guest.reboot()?;
     expect_failure(&lab.guest.cba("status")?, &["rolled back"])?;
     lab.guest.run("rm tee/*")?.succeeded()?;
-    expect_failure(&lab.guest.cba("status")?, &["rolled back"])?;
+    expect_failure(&lab.guest.cba("status")?, &["If it has loaded before", "newest copy"])?;
 
     lab.guest.reboot_into(&resetting)?;
     lab.guest.run("rm -f tee/*")?.succeeded()?;
