@@ -94,10 +94,10 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
         let (mut index, mut found, mut expected) = (Index::new(sieve), BTreeSet::new(), BTreeSet::new());
         index.refill(prints.iter().rev().map(|print| print ^ 1));
         index.refill(prints.iter().copied());
-        index.all(&olds, 14, |frame, old, _| {
+        index.all(&olds, u64::BITS, |frame, old, distance| {
             let shares_band =
                 (0..BANDS).any(|band| value_of_band(old, band) == value_of_band(prints[frame], band));
-            expected.extend(shares_band.then_some((frame, old)));
+            expected.extend((distance <= 14 && shares_band).then_some((frame, old)));
         });
         let mut note = |frame, old, _| _ = found.insert((frame, old));
         let blocks = olds[..3000].chunks(33).chain(olds[3000..].chunks(super::bands::BLOCK_LEN));
