@@ -12,6 +12,9 @@ use super::sample::{Level, Sample};
 /// Each is above the share on real captures, and far above that of independent bits.
 const NEAR_BY_CHANCE: [(u32, f64); 6] =
     [(0, 1e-14), (2, 2e-11), (5, 5e-9), (8, 3e-7), (11, 6e-6), (14, 8e-5)];
+/// A step that came out a little long makes a still room's frames more alike than those bounds allow. Among few
+/// pairs that hardly shows, but many would make it look certain. So this many hits are free for each expected one.
+const FREE_FOR_EACH_EXPECTED: f64 = 6.0;
 /// An ESP32's frames come near more often by up to this factor, on a quiet link that someone crosses.
 const ESP32_LIKENESS: f64 = 10.0;
 pub(super) const FARTHEST: u32 = NEAR_BY_CHANCE[NEAR_BY_CHANCE.len() - 1].0;
@@ -138,8 +141,9 @@ impl<'a> Comparison<'a> {
             let hits = near.map(|nearest| nearest.old).collect::<HashSet<_>>().len();
             let share = share * if is_esp32 { ESP32_LIKENESS } else { 1.0 };
             let expected = self.samples.len() as f64 * self.stored as f64 * share;
+            let unexplained = counted(hits).saturating_sub((FREE_FOR_EACH_EXPECTED * expected) as usize);
             // The Poisson tail is below λᵏ/k!.
-            (1..=counted(hits)).map(|k| (expected / k as f64).ln()).sum::<f64>().exp()
+            (1..=unexplained).map(|k| (expected / k as f64).ln()).sum::<f64>().exp()
         });
         let sizes_from = |least: f64| {
             let excerpts = self.samples.iter().filter_map(|sample| sample.excerpt.as_deref());

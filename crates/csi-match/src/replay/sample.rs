@@ -173,9 +173,17 @@ fn has_8_bits(chip: Chip) -> bool {
 /// The step for each of one link's samples, which are in their order of arrival.
 pub(super) fn steps<'a>(link: &'a [&Sample]) -> impl Iterator<Item = Step> + 'a {
     let stretch = link.len().div_ceil((link.len() / FRAMES_PER_ESTIMATE).max(1)).max(1);
-    link.chunks(stretch).flat_map(|samples| {
+    let steps = Vec::from_iter(link.chunks(stretch).map(|samples| {
         let fine = Vec::from_iter(samples.iter().copied().filter(|sample| !sample.is_coarse()));
-        let step = if fine.is_empty() { Step::NONE } else { step_of(&fine) };
+        if fine.is_empty() { Step::NONE } else { step_of(&fine) }
+    }));
+    // Some come out long by chance, so the median is their limit. Not on an 8-bit chip, whose noise varies tenfold.
+    let mut sorted = steps.clone();
+    sorted.sort_unstable();
+    let is_steady = link.iter().all(|sample| !has_8_bits(sample.link.chip));
+    let longest = sorted.get(sorted.len() / 2).copied().filter(|_| is_steady).unwrap_or(Step(Step::LONGEST));
+    link.chunks(stretch).zip(steps).flat_map(move |(samples, step)| {
+        let step = step.min(longest);
         samples.iter().map(move |sample| if sample.is_coarse() { Step::NONE } else { step })
     })
 }

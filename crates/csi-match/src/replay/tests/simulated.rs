@@ -44,6 +44,19 @@ fn honest_proofs_are_not_hit_at_any_noise_level() {
     }
 }
 
+/// Steps come 3 dB apart. Of 50 rooms, these are among those whose honest frames a long step makes most alike.
+#[test]
+fn long_honest_proofs_are_not_hit_wherever_the_noise_falls_between_two_steps() {
+    for (room, snr) in [8, 9, 24, 35].into_iter().flat_map(|room| [27.0, 28.0, 29.0].map(|snr| (room, snr))) {
+        let mut honest = Honest::new();
+        let still = Simulation::default().room(room).people(0).transmitters(1).rate(4.0).snr_db(snr);
+        let heard = frames(still, 700 + 15 * 340);
+        honest.enrol(&heard[..700]);
+        heard[700..].chunks(340).for_each(|proof| honest.prove(proof));
+        honest.assert_margin(&format!("simulated room {room} at {snr} dB"));
+    }
+}
+
 #[test]
 fn disguised_replays_are_recognised_at_every_width() {
     for width in [Width::Mhz20, Width::Mhz40, Width::Mhz80] {
