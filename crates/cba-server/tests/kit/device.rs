@@ -72,6 +72,19 @@ pub(crate) fn radio(simulation: Simulation) -> Radio {
     ))
 }
 
+/// The bytes of `schedule[number]`, from the radio's next frames.
+pub(crate) fn record_round(radio: &mut Radio, schedule: &[Round], number: usize) -> Vec<u8> {
+    let Round { start, seconds, samples } = schedule[number];
+    let mut frames = radio.round(&csi_capture::Request::spread(seconds, samples)).unwrap().frames;
+    frames.iter_mut().for_each(|frame| frame.millis += 1000 * u32::from(start));
+    let is_last = radio.is_used_up() || number + 1 == schedule.len();
+    round(&frames, if is_last { &Upload::End } else { &Upload::RoundEnd })
+}
+
+/// The bytes of each round of an exchange.
+pub(crate) trait Rounds: IntoIterator<Item: AsRef<[u8]>> {}
+impl<T: IntoIterator<Item: AsRef<[u8]>>> Rounds for T {}
+
 /// A request for a certificate, which tries to choose its own name.
 pub(crate) fn csr(key: &rcgen::KeyPair) -> Der {
     let mut params = rcgen::CertificateParams::default();
@@ -136,16 +149,20 @@ impl Device {
         client.receive()
     }
 
+    pub(crate) fn connect(&self) -> io::Result<Client> {
+        self.identity.connect(self.address)
+    }
+
     pub(crate) fn open(&mut self, request: Request) -> io::Result<(Client, Reply)> {
-        let mut client = self.identity.connect(self.address)?;
+        let mut client = self.connect()?;
         client.send(&self.hello(request))?;
         self.reply(&mut client).map(|reply| (client, reply))
     }
 
-    /// Sends rounds for as long as the server asks.
-    pub(crate) fn upload(&mut self, client: &mut Client, rounds: &[Vec<u8>]) -> io::Result<Reply> {
+    /// Takes and sends rounds for as long as the server asks.
+    pub(crate) fn upload(&mut self, client: &mut Client, rounds: impl Rounds) -> io::Result<Reply> {
         for round in rounds {
-            client.send_bytes(round)?;
+            client.send_bytes(round.as_ref())?;
             match self.reply(client)? {
                 Reply::Record => {}
                 reply => return Ok(reply),
@@ -155,9 +172,19 @@ impl Device {
     }
 
     pub(crate) fn exchange(&mut self, request: Request, rounds: &[Vec<u8>]) -> io::Result<Reply> {
-        match self.open(request)? {
-            (mut client, Reply::Record) => self.upload(&mut client, rounds),
-            (_, reply) => Ok(reply),
+        self.exchange_over(&mut self.connect()?, request, rounds)
+    }
+
+    pub(crate) fn exchange_over(
+        &mut self,
+        client: &mut Client,
+        request: Request,
+        rounds: impl Rounds,
+    ) -> io::Result<Reply> {
+        client.send(&self.hello(request))?;
+        match self.reply(client)? {
+            Reply::Record => self.upload(client, rounds),
+            reply => Ok(reply),
         }
     }
 
@@ -167,18 +194,8 @@ impl Device {
             Request::Enrol { .. } => Settings::default().enrol_rounds().collect(),
             _ => Settings::default().prove_rounds().collect(),
         };
-        let (mut client, mut reply) = self.open(request.clone()).unwrap();
-        for (number, Round { start, seconds, samples }) in (1..).zip(schedule.iter().copied()) {
-            if !matches!(reply, Reply::Record) {
-                break;
-            }
-            let mut frames = radio.round(&csi_capture::Request::spread(seconds, samples)).unwrap().frames;
-            frames.iter_mut().for_each(|frame| frame.millis += 1000 * u32::from(start));
-            let is_last = radio.is_used_up() || number == schedule.len();
-            let end = if is_last { Upload::End } else { Upload::RoundEnd };
-            reply = self.upload(&mut client, &[round(&frames, &end)]).unwrap();
-        }
-        reply
+        let rounds = (0..schedule.len()).map(|number| record_round(radio, &schedule, number));
+        self.exchange_over(&mut self.connect().unwrap(), request.clone(), rounds).unwrap()
     }
 
     #[track_caller]

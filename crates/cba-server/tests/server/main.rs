@@ -99,12 +99,12 @@ fn midway(device: &mut Device, attempt: [u8; 16], frames: &[Frame]) -> Client {
 }
 
 fn finish(device: &mut Device, client: &mut Client, frames: &[Frame]) -> Reply {
-    device.upload(client, &kit::rounds(frames, PROVE_ROUND_SECONDS)).unwrap()
+    device.upload(client, kit::rounds(frames, PROVE_ROUND_SECONDS)).unwrap()
 }
 
 /// Sends the whole recording as the last round, so that the server sees all of it and must decide.
 fn finish_at_once(device: &mut Device, client: &mut Client, frames: &[Frame]) -> Reply {
-    device.upload(client, &kit::rounds(frames, u16::MAX)).unwrap()
+    device.upload(client, kit::rounds(frames, u16::MAX)).unwrap()
 }
 
 /// Writes a new sensor's pairing to a file.

@@ -153,7 +153,7 @@ fn a_recording_keeps_the_assurance_that_it_began_with_unless_that_is_lowered() {
         let (mut client, _) =
             device.open(Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false }).unwrap();
         fleet.run(&format!("configure door --assurance {assurance}"));
-        let Ok(Reply::Proof(proof)) = device.upload(&mut client, &rounds(&here(), 2)) else {
+        let Ok(Reply::Proof(proof)) = device.upload(&mut client, rounds(&here(), 2)) else {
             panic!("it is in its place")
         };
         assert_eq!(Proof::decode(&proof).unwrap().claims.assurance, Assurance::Software);

@@ -94,7 +94,7 @@ fn an_enrolment_that_counted_on_settling_fails_without_it() {
     fleet.tells(0, "settle door --for 7d", "settles for 7days from enrolment");
     let mut client = begin_request(&mut device, Request::Enrol { attempt });
     fleet.run("settle door --end");
-    let reply = device.upload(&mut client, &rounds(&recording(0, 120), 10)).unwrap();
+    let reply = device.upload(&mut client, rounds(&recording(0, 120), 10)).unwrap();
     assert!(
         matches!(reply, Reply::Refused(Refusal::Unfit(cause)) if cause.contains("called off the settling"))
     );
