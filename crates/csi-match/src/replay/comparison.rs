@@ -14,7 +14,7 @@ const NEAR_BY_CHANCE: [(u32, f64); 6] =
     [(0, 1e-14), (2, 2e-11), (5, 5e-9), (8, 3e-7), (11, 6e-6), (14, 8e-5)];
 /// A step that came out a little long makes a still room's frames more alike than those bounds allow. Among few
 /// pairs that hardly shows, but many would make it look certain. So this many hits are free for each expected one.
-const FREE_FOR_EACH_EXPECTED: f64 = 6.0;
+const FREE_FOR_EACH_EXPECTED: f64 = 3.0;
 /// An ESP32's frames come near more often by up to this factor, on a quiet link that someone crosses.
 const ESP32_LIKENESS: f64 = 10.0;
 pub(super) const FARTHEST: u32 = NEAR_BY_CHANCE[NEAR_BY_CHANCE.len() - 1].0;
