@@ -6,6 +6,7 @@ use num_complex::Complex32;
 
 use super::SYMBOL_NS;
 use crate::grid::{Grid, MAX_BINS, Spectrum};
+use crate::kernel::vectorised;
 use crate::space::Copies;
 
 /// The delay spreads that are tried, from a small room to a hall.
@@ -70,9 +71,14 @@ impl<'a> Echoes<'a> {
             shifts.iter().map(|shift| Complex32::cis(TAU * shift / SYMBOL_NS)).collect();
         // Horner's rule, for all shifts side by side.
         let mut sums = vec![Complex32::ZERO; shifts.len()];
-        for term in by_lag[1..].iter().rev() {
-            sums.iter_mut().zip(&turns).for_each(|(sum, turn)| *sum = (*sum + term) * turn);
-        }
+        vectorised(
+            #[inline(always)]
+            || {
+                for term in by_lag[1..].iter().rev() {
+                    sums.iter_mut().zip(&turns).for_each(|(sum, turn)| *sum = (*sum + term) * turn);
+                }
+            },
+        );
         let costs = shifts.into_iter().zip(sums).map(|(shift, sum)| (shift, by_lag[0].re + 2.0 * sum.re));
         costs.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
     }
@@ -88,7 +94,10 @@ fn mirrored_inverse(count: usize, covariance: impl Fn(usize, usize) -> f64) -> (
             let folded = |column| covariance(at, column) + sign * covariance(at, mirror(column));
             (0..half).for_each(|column| row[column] = folded(column));
         }
-        let log_determinant = invert(&mut rows);
+        let log_determinant = vectorised(
+            #[inline(always)]
+            || invert(&mut rows),
+        );
         (rows, log_determinant)
     });
     let mut inverse = vec![[0.0; MAX_BINS]; count];
@@ -103,6 +112,7 @@ fn mirrored_inverse(count: usize, covariance: impl Fn(usize, usize) -> f64) -> (
 
 /// Inverts a covariance with a noise floor, whose pivots are all positive, and gives the logarithm of its determinant.
 /// A proof that learns waits for eight of these, and at this size nalgebra takes several times as long.
+#[inline(always)]
 fn invert(rows: &mut [[f64; MAX_BINS / 2]]) -> f64 {
     let (count, mut log_determinant) = (rows.len(), 0.0);
     for at in 0..count {
@@ -110,7 +120,7 @@ fn invert(rows: &mut [[f64; MAX_BINS / 2]]) -> f64 {
         let scaled = rows[at].map(|value| value * pivot.recip());
         for row in rows.iter_mut() {
             let factor = row[at];
-            row[..count].iter_mut().zip(scaled).for_each(|(value, scaled)| *value -= factor * scaled);
+            row.iter_mut().zip(&scaled).for_each(|(value, scaled)| *value -= factor * scaled);
             row[at] = -factor * scaled[at];
         }
         (rows[at], log_determinant) = (scaled, log_determinant + pivot.ln());

@@ -50,8 +50,8 @@ pub(super) trait Lanes: Copy {
 }
 
 /// A loop for any instruction set. `run` and all that it calls must be inlined, or they lose the instructions.
-pub(super) trait Work {
-    fn run<L: Lanes>(self, lanes: L);
+pub(super) trait Work<T = ()> {
+    fn run<L: Lanes>(self, lanes: L) -> T;
 }
 
 /// Implements [`Lanes`] with a function for each operation.
@@ -108,10 +108,10 @@ macro_rules! define_proof {
             }
 
             #[allow(unsafe_code, reason = "SIMD intrinsics")]
-            pub(super) fn run(self, work: impl $crate::kernel::lanes::Work) {
+            pub(super) fn run<T>(self, work: impl $crate::kernel::lanes::Work<T>) -> T {
                 $(#[target_feature(enable = $feature)])+
-                fn run(proof: $name, work: impl $crate::kernel::lanes::Work) {
-                    work.run(proof);
+                fn run<T>(proof: $name, work: impl $crate::kernel::lanes::Work<T>) -> T {
+                    work.run(proof)
                 }
                 // SAFETY: only `detect` makes a `self`.
                 unsafe { run(self, work) }

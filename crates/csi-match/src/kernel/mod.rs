@@ -17,8 +17,21 @@ mod x86;
 
 pub(crate) use self::batch::{Batch, FRAMES};
 pub(crate) use self::density::{AXES, Density, Mixture};
-use self::lanes::Work;
+use self::lanes::{Lanes, Work};
 pub(crate) use self::patterns::Patterns;
+
+/// Lets the compiler use the fastest instructions for ordinary loops, whose results stay the same to the bit.
+/// The closure, and all that it calls, must be inlined.
+pub(crate) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
+    struct Ordinary<F>(F);
+    impl<T, F: FnOnce() -> T> Work<T> for Ordinary<F> {
+        #[inline(always)]
+        fn run<L: Lanes>(self, _: L) -> T {
+            self.0()
+        }
+    }
+    Kernel::fastest().run(Ordinary(work))
+}
 
 /// An instruction set. A value exists only where the processor can run it.
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +64,7 @@ impl Kernel {
         Self::available().next().unwrap_or(Self::Plain)
     }
 
-    fn run(self, work: impl Work) {
+    fn run<T>(self, work: impl Work<T>) -> T {
         match self {
             Self::Plain => work.run(plain::Plain),
             #[cfg(target_arch = "x86_64")]

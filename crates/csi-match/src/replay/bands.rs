@@ -13,21 +13,3 @@ pub(super) const BLOCK_LEN: usize = 1024;
 pub(super) fn value_of_band(print: u64, band: usize) -> usize {
     (print >> BAND_STARTS[band]) as usize % (1 << BAND_BITS)
 }
-
-/// Gives each band whose bit is in `shared`, for these places of a block. Any beyond it are padding.
-#[inline(always)]
-pub(super) fn visit_bands(
-    block: &[[u8; 8]],
-    shared: &[u8; BLOCK_LEN],
-    places: &[u16],
-    mut visit: impl FnMut(usize, u64),
-) {
-    for place in places.iter().copied().map(usize::from) {
-        let Some(old) = block.get(place).copied().map(u64::from_le_bytes) else { return };
-        let mut bands = shared[place % BLOCK_LEN];
-        while bands != 0 {
-            visit(bands.trailing_zeros() as usize, old);
-            bands &= bands - 1;
-        }
-    }
-}

@@ -24,6 +24,7 @@ impl Index {
     }
 
     /// Puts these in place of the fingerprints that it had.
+    #[inline(always)]
     pub(super) fn refill(&mut self, prints: impl Iterator<Item = u64>) {
         let values = |print| (0..BANDS).map(move |band| (band, value_of_band(print, band)));
         self.prints.drain(1..).flat_map(values).for_each(|(band, value)| self.heads[band][value] = 0);
@@ -38,6 +39,7 @@ impl Index {
     }
 
     /// Gives every pair of a frame and one of `olds` that differ in up to `farthest` bits, and in how many.
+    #[inline(always)]
     pub(super) fn all(&self, olds: &[[u8; 8]], farthest: u32, mut visit: impl FnMut(usize, u64, u32)) {
         for old in olds.iter().copied().map(u64::from_le_bytes) {
             let distances = self.prints[1..].iter().map(|print| (print ^ old).count_ones());

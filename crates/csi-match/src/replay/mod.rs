@@ -27,6 +27,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use cba_proto::csi::Frame;
 
+use crate::kernel::vectorised;
 use bands::BLOCK_LEN;
 use comparison::{Comparison, FARTHEST};
 use excerpt::Excerpt;
@@ -71,12 +72,16 @@ impl Recording {
             self.samples.reserve_exact(MAX_FRAMES.min(frames.len()));
         }
         for frame in frames {
-            let Some(sample) = Sample::of(frame, &mut self.layout, self.heard, Rounding::Nearest) else {
-                continue;
+            let mut sample_of = |rounding| {
+                vectorised(
+                    #[inline(always)]
+                    || Sample::of(frame, &mut self.layout, self.heard, rounding),
+                )
             };
+            let Some(sample) = sample_of(Rounding::Nearest) else { continue };
             for (samples, rounding) in self.unbiased.iter_mut().zip(Rounding::BIASED) {
                 if sample.is_faint() && samples.len() < MAX_FULL_SEARCH {
-                    samples.extend(Sample::of(frame, &mut self.layout, self.heard, rounding));
+                    samples.extend(sample_of(rounding));
                 }
             }
             self.heard += 1;
@@ -149,7 +154,11 @@ fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
         match kind {
             Kind::Prints { step, level: old_level } => {
                 if indexed_step.replace(step) != Some(step) {
-                    index.refill(samples.iter().map(|sample| sample.fingerprint(step)));
+                    let prints = samples.iter().map(|sample| sample.fingerprint(step));
+                    vectorised(
+                        #[inline(always)]
+                        || index.refill(prints),
+                    );
                 }
                 let prints = items.as_chunks().0;
                 comparison.note_run(prints.len(), old_level);
@@ -158,7 +167,10 @@ fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
                     level.zip(old_level).is_some_and(|(new, old)| old.get().saturating_sub(new.get()) >= 5);
                 let note = |frame, old, distance| comparison.note_pair(frame, old, distance);
                 if is_faint {
-                    index.all(prints, FARTHEST, note)
+                    vectorised(
+                        #[inline(always)]
+                        || index.all(prints, FARTHEST, note),
+                    )
                 } else {
                     index.near(prints, upcoming, FARTHEST, note)
                 }

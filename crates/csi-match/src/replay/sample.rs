@@ -86,6 +86,7 @@ impl Layout {
 }
 
 impl Sample {
+    #[inline(always)]
     pub(super) fn of(frame: &Frame, layout: &mut Layout, number: u64, rounding: Rounding) -> Option<Self> {
         let (link, positions) = (frame.link, layout.positions(&frame.link));
         // Packed in words, they are worked on several at a time. Those beyond the count mean nothing.
@@ -93,12 +94,16 @@ impl Sample {
         for (word, &position) in words.iter_mut().zip(positions) {
             *word = grid::Sample::pack(*frame.bins.get(position)?);
         }
-        let mut amplitudes = [0.0; BITS];
-        for (amplitude, &word) in amplitudes.iter_mut().zip(&words) {
-            let value = grid::Sample::unpack(word);
-            let (re, im) = (rounding.undo(value.re), rounding.undo(value.im));
-            *amplitude = (re * re + im * im).sqrt();
+        let mut powers = [0.0_f32; BITS];
+        // With both parts in one loop, the compiler works on one value at a time.
+        for shift in [0, 16] {
+            for (power, &word) in powers.iter_mut().zip(&words) {
+                let part = rounding.undo(grid::Sample::unpack(word >> shift).re);
+                *power += part * part;
+            }
         }
+        let mut amplitudes = powers;
+        amplitudes.iter_mut().for_each(|amplitude| *amplitude = amplitude.sqrt());
         let mean_amplitude = amplitudes[..count].iter().sum::<f32>() / count.max(1) as f32;
         // Under one count, even honest frames are often equal.
         if mean_amplitude == 0.0 || (link.chip == Chip::Esp32 && mean_amplitude < 1.0) {
@@ -120,6 +125,7 @@ impl Sample {
         Some(Self { link, number, excerpt, differences, smooth: (count - count / 3) as u8, mean_amplitude })
     }
 
+    #[inline(always)]
     pub(super) fn fingerprint(&self, step: Step) -> u64 {
         if step == Step::NONE {
             let mix = |hash: u64, &value: &i16| {

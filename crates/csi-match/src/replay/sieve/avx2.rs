@@ -5,10 +5,10 @@
 //! some values that no fingerprint has: a third as many again, for the usual 48 frames.
 #![allow(unsafe_code)]
 
-use std::arch::x86_64::*;
+use std::{arch::x86_64::*, mem::transmute};
 
 use super::x86::{GROUP_LEN, prefetch};
-use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN, visit_bands};
+use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN};
 
 /// With more, too many values pass.
 pub(super) const MAX_FRAMES: usize = 80;
@@ -81,7 +81,7 @@ impl Nibbles {
 
 fn vector(bytes: Table) -> __m128i {
     // SAFETY: any bits are a vector.
-    unsafe { std::mem::transmute(bytes) }
+    unsafe { transmute(bytes) }
 }
 
 /// A vector for each of the eight bytes of a group's fingerprints.
@@ -102,10 +102,10 @@ fn transpose(group: &[[u8; 8]; GROUP_LEN]) -> [__m256i; 8] {
     vectors
 }
 
-/// Shifts a bit into each byte of `shared`: whether that fingerprint passes in this band.
+/// A bit for each of a group that passes in this band.
 #[target_feature(enable = "avx2")]
 #[inline]
-fn add_band<const BAND: usize>(tables: &Tables, bytes: &[__m256i; 8], shared: __m256i) -> __m256i {
+fn passing<const BAND: usize>(tables: &Tables, bytes: &[__m256i; 8]) -> u32 {
     let nibble = |at: usize| {
         let byte = if at.is_multiple_of(2) { bytes[at / 2] } else { _mm256_srli_epi16::<4>(bytes[at / 2]) };
         _mm256_and_si256(byte, _mm256_set1_epi8(15))
@@ -123,39 +123,60 @@ fn add_band<const BAND: usize>(tables: &Tables, bytes: &[__m256i; 8], shared: __
     if below < 3 {
         choice = _mm256_and_si256(choice, look_up(CHOICES[BAND][1], nibble(first + 2)));
     }
-    _mm256_add_epi8(_mm256_add_epi8(shared, shared), _mm256_min_epu8(choice, _mm256_set1_epi8(1)))
+    !_mm256_movemask_epi8(_mm256_cmpeq_epi8(choice, _mm256_setzero_si256())) as u32
 }
 
-/// For each of a group, a bit for each band in which it passes.
+/// For each band, a bit for each of a group that passes in it.
 #[target_feature(enable = "avx2")]
 #[inline]
-fn which_share(tables: &Tables, group: &[[u8; 8]; GROUP_LEN]) -> __m256i {
-    const { assert!(BANDS == 6) };
-    let bytes = transpose(group);
-    let shared = add_band::<5>(tables, &bytes, _mm256_setzero_si256());
-    let shared = add_band::<3>(tables, &bytes, add_band::<4>(tables, &bytes, shared));
-    let shared = add_band::<1>(tables, &bytes, add_band::<2>(tables, &bytes, shared));
-    add_band::<0>(tables, &bytes, shared)
+fn which_share(tables: &Tables, group: &[[u8; 8]; GROUP_LEN]) -> [u32; BANDS] {
+    let bytes = &transpose(group);
+    [
+        passing::<0>(tables, bytes),
+        passing::<1>(tables, bytes),
+        passing::<2>(tables, bytes),
+        passing::<3>(tables, bytes),
+        passing::<4>(tables, bytes),
+        passing::<5>(tables, bytes),
+    ]
 }
 
 #[target_feature(enable = "avx2,bmi2,popcnt")]
-fn for_each_sharing(tables: &Tables, block: &[[u8; 8]], mut upcoming: &[u8], visit: impl FnMut(usize, u64)) {
+fn for_each_sharing(
+    tables: &Tables,
+    block: &[[u8; 8]],
+    mut upcoming: &[u8],
+    mut visit: impl FnMut(usize, u64),
+) {
     let ((groups, rest), mut last) = (block.as_chunks(), [[0; 8]; GROUP_LEN]);
     last[..rest.len()].copy_from_slice(rest);
-    let (mut shared, mut places, mut count) = ([0; BLOCK_LEN], [0; BLOCK_LEN + 8], 0);
-    for (at, shared) in shared.as_chunks_mut().0.iter_mut().take(block.len().div_ceil(GROUP_LEN)).enumerate()
-    {
-        prefetch(&mut upcoming, GROUP_LEN / 8);
-        let bands = which_share(tables, groups.get(at).unwrap_or(&last));
-        // SAFETY: any bits are bytes.
-        *shared = unsafe { std::mem::transmute::<__m256i, [u8; GROUP_LEN]>(bands) };
-        let passing = _mm256_movemask_epi8(_mm256_cmpgt_epi8(bands, _mm256_setzero_si256()));
-        for (eighth, byte) in passing.to_le_bytes().into_iter().enumerate() {
-            let first = (at * GROUP_LEN + 8 * eighth) as u16;
-            places[count % BLOCK_LEN..][..8]
-                .copy_from_slice(&PLACES[usize::from(byte)].map(|place| first + place));
-            count += byte.count_ones() as usize;
+    let (mut shares, len) = ([[[0; 4]; BLOCK_LEN / GROUP_LEN]; BANDS], block.len().div_ceil(GROUP_LEN));
+    for at in 0..len {
+        // Half of the next block, and the other half between the bands.
+        prefetch(&mut upcoming, GROUP_LEN / 16);
+        for (shares, bits) in shares.iter_mut().zip(which_share(tables, groups.get(at).unwrap_or(&last))) {
+            shares[at] = bits.to_le_bytes();
         }
     }
-    visit_bands(block, &shared, &places[..count], visit);
+    let mut places = [0; BLOCK_LEN + 8];
+    for (band, shares) in shares.iter().enumerate() {
+        prefetch(&mut upcoming, (BLOCK_LEN / 16).div_ceil(BANDS));
+        let (mut count, mut first) = (0, _mm_setzero_si128());
+        for &byte in shares[..len].as_flattened() {
+            // SAFETY: any bits are a vector, and words.
+            let own = unsafe {
+                transmute::<__m128i, [u16; 8]>(_mm_add_epi16(
+                    transmute::<[u16; 8], __m128i>(PLACES[usize::from(byte)]),
+                    first,
+                ))
+            };
+            places[count % BLOCK_LEN..][..8].copy_from_slice(&own);
+            count += byte.count_ones() as usize;
+            first = _mm_add_epi16(first, _mm_set1_epi16(8));
+        }
+        // The last group's padding is beyond the block.
+        for &old in places[..count].iter().filter_map(|&place| block.get(usize::from(place))) {
+            visit(band, u64::from_le_bytes(old));
+        }
+    }
 }

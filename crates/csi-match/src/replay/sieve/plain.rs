@@ -1,6 +1,6 @@
 //! Looks each value up by itself, on any processor.
 
-use crate::replay::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band, visit_bands};
+use crate::replay::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
 
 /// The band's own bit for each value that a fingerprint has.
 pub(in crate::replay) struct Tables(Box<[[u8; 1 << BAND_BITS]; BANDS]>);
@@ -17,7 +17,7 @@ impl Tables {
         }
     }
 
-    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], visit: impl FnMut(usize, u64)) {
+    pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], mut visit: impl FnMut(usize, u64)) {
         let mut shared = [0; BLOCK_LEN];
         for (bands, old) in shared.iter_mut().zip(block.iter().copied().map(u64::from_le_bytes)) {
             *bands = (0..BANDS).fold(0, |bands, band| bands | self.0[band][value_of_band(old, band)]);
@@ -28,6 +28,12 @@ impl Tables {
             places[count % BLOCK_LEN] = place;
             count += usize::from(bands != 0);
         }
-        visit_bands(block, &shared, &places[..count], visit);
+        for &place in &places[..count] {
+            let (old, mut bands) = (u64::from_le_bytes(block[place]), shared[place]);
+            while bands != 0 {
+                visit(bands.trailing_zeros() as usize, old);
+                bands &= bands - 1;
+            }
+        }
     }
 }
