@@ -14,6 +14,7 @@ mod pages;
 mod serve;
 mod store;
 mod sync;
+mod threads;
 mod webhook;
 
 #[doc(hidden)]

@@ -54,7 +54,8 @@ impl Server {
             .unwrap();
         (config.send_tls13_tickets, config.session_storage) = (0, Arc::new(NoServerSessionStorage {}));
 
-        let (runtime, acceptor) = (Runtime::new().unwrap(), TlsAcceptor::from(Arc::new(config)));
+        let (runtime, acceptor) =
+            (crate::threads::network_runtime().unwrap(), TlsAcceptor::from(Arc::new(config)));
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
         runtime.spawn(async move {

@@ -13,6 +13,9 @@ mod kit;
 mod load;
 mod population;
 mod roster;
+/// The server's too.
+#[path = "../../src/threads.rs"]
+mod threads;
 
 use std::time::Duration;
 

@@ -19,7 +19,7 @@ mod requests;
 mod tls;
 mod upkeep;
 
-use std::{io, net::SocketAddr, num::NonZero, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_cli::tell;
 use connection::Connection;
@@ -41,6 +41,7 @@ use crate::{
     home::Home,
     keys::{Keyring, random},
     store::{Pool, StoreError},
+    threads,
 };
 
 /// How long exchanges under way get to finish after a signal, and then how long to say goodbye.
@@ -58,11 +59,7 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     start_logging(config);
     allow_many_files();
 
-    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    // Matching is all that runs on the runtime's blocking threads.
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(cores).enable_all().build();
-    let runtime = runtime.map_err(Error::Start)?;
+    let runtime = threads::network_runtime().map_err(Error::Start)?;
     let (listen, setting) =
         listen.map_or((config.listen, "`listen` in server.toml"), |given| (given, "--listen"));
     let (listener, address) =

@@ -9,7 +9,8 @@ pub(super) struct PrivateRuntime(Option<Runtime>);
 
 impl PrivateRuntime {
     pub(super) fn build(builder: &mut Builder) -> Result<Self> {
-        Ok(Self(Some(builder.build().map_err(|error| StoreError::Unavailable(error.to_string()))?)))
+        let runtime = builder.on_thread_start(crate::threads::use_any_core).build();
+        Ok(Self(Some(runtime.map_err(|error| StoreError::Unavailable(error.to_string()))?)))
     }
 }
 

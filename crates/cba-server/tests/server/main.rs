@@ -22,6 +22,8 @@ mod attestation;
 mod audit_log;
 mod backups;
 mod certificates;
+#[cfg(target_os = "linux")]
+mod cores;
 mod failover;
 mod faults;
 mod fixture;

@@ -14,8 +14,8 @@ use crate::{store::driver::Access, sync::lock};
 /// The most that share a transaction.
 const MAX_BATCH: usize = 256;
 /// A transaction costs far more than the work in it. So after one that was shared, the next waits this long for so many.
-const GATHERING: Duration = Duration::from_millis(4);
-const GOOD_BATCH: usize = 10;
+const GATHERING: Duration = Duration::from_millis(8);
+const GOOD_BATCH: usize = 16;
 
 pub(super) struct Job<About> {
     pub(super) access: Access,
