@@ -155,8 +155,12 @@ impl Device {
 
     pub(crate) fn open(&mut self, request: Request) -> io::Result<(Client, Reply)> {
         let mut client = self.connect()?;
+        self.ask(&mut client, request).map(|reply| (client, reply))
+    }
+
+    fn ask(&mut self, client: &mut Client, request: Request) -> io::Result<Reply> {
         client.send(&self.hello(request))?;
-        self.reply(&mut client).map(|reply| (client, reply))
+        self.reply(client)
     }
 
     /// Takes and sends rounds for as long as the server asks.
@@ -181,8 +185,7 @@ impl Device {
         request: Request,
         rounds: impl Rounds,
     ) -> io::Result<Reply> {
-        client.send(&self.hello(request))?;
-        match self.reply(client)? {
+        match self.ask(client, request)? {
             Reply::Record => self.upload(client, rounds),
             reply => Ok(reply),
         }

@@ -148,7 +148,7 @@ fn settings_and_sensors_reach_the_device(fleet: &Fleet) {
     let config = device.config.clone().unwrap();
     assert_eq!(config.pairing.unwrap().secret.digest(), first.secret.digest());
     assert!(!config.transmitters.is_empty());
-    let mut client = device.identity.connect(server.address).unwrap();
+    let mut client = device.connect().unwrap();
     client.send(&device.hello(Request::Sync)).unwrap();
     assert!(matches!(client.receive(), Ok(Reply::Done)), "no change, no update");
 

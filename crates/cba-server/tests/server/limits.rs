@@ -78,7 +78,7 @@ fn oversized_and_malformed_messages_are_refused() {
         (vec![0; 4], Refusal::BadRequest),
         (newer, Refusal::Version(VERSION)),
     ] {
-        let mut client = device.identity.connect(server.address).unwrap();
+        let mut client = device.connect().unwrap();
         client.send_bytes(&bytes).unwrap();
         assert!(matches!(client.receive(), Ok(Reply::Refused(refusal)) if refusal == expected));
         assert_closed(&client.0.sock);

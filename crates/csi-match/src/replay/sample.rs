@@ -94,16 +94,15 @@ impl Sample {
         for (word, &position) in words.iter_mut().zip(positions) {
             *word = grid::Sample::pack(*frame.bins.get(position)?);
         }
-        let mut powers = [0.0_f32; BITS];
+        let mut amplitudes = [0.0_f32; BITS];
         // With both parts in one loop, the compiler works on one value at a time.
         for shift in [0, 16] {
-            for (power, &word) in powers.iter_mut().zip(&words) {
+            for (power, &word) in amplitudes.iter_mut().zip(&words) {
                 let part = rounding.undo(grid::Sample::unpack(word >> shift).re);
                 *power += part * part;
             }
         }
-        let mut amplitudes = powers;
-        amplitudes.iter_mut().for_each(|amplitude| *amplitude = amplitude.sqrt());
+        amplitudes.iter_mut().for_each(|power| *power = power.sqrt());
         let mean_amplitude = amplitudes[..count].iter().sum::<f32>() / count.max(1) as f32;
         // Under one count, even honest frames are often equal.
         if mean_amplitude == 0.0 || (link.chip == Chip::Esp32 && mean_amplitude < 1.0) {
