@@ -12,7 +12,7 @@ use crate::replay::bands::{BAND_BITS, BAND_STARTS, BANDS, BLOCK_LEN};
 
 /// With more, too many values pass.
 pub(super) const MAX_FRAMES: usize = 80;
-const _: () = assert!(BAND_BITS == 2 * 4 + 3);
+const _: () = assert!(BAND_BITS == 2 * 4 + 3 && BLOCK_LEN.is_multiple_of(8 * 64));
 
 type Table = [u8; 16];
 type Tables = [[Table; 4]; BANDS];
@@ -36,23 +36,13 @@ const CHOICES: [[Table; 2]; BANDS] = {
     choices
 };
 
-/// The places of the set bits in each byte.
-static PLACES: [[u16; 8]; 256] = {
-    let (mut places, mut at) = ([[0; 8]; 256], 0_usize);
-    while at < 256 * 8 {
-        let (byte, bit) = (at / 8, at % 8);
-        places[byte][(byte % (1 << bit)).count_ones() as usize] = bit as u16;
-        at += 1;
-    }
-    places
-};
-
 /// One exists only where the processor has the instructions.
 pub(in crate::replay) struct Nibbles(Box<Tables>);
 
 impl Nibbles {
     pub(super) fn new() -> Option<Self> {
         let can_run = is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
             && is_x86_feature_detected!("bmi2")
             && is_x86_feature_detected!("popcnt");
         can_run.then(|| Self(Box::default()))
@@ -82,6 +72,13 @@ impl Nibbles {
 fn vector(bytes: Table) -> __m128i {
     // SAFETY: any bits are a vector.
     unsafe { transmute(bytes) }
+}
+
+/// A bit for each byte that is not zero.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn nonzero_bytes(bytes: __m256i) -> u32 {
+    !_mm256_movemask_epi8(_mm256_cmpeq_epi8(bytes, _mm256_setzero_si256())) as u32
 }
 
 /// A vector for each of the eight bytes of a group's fingerprints.
@@ -123,7 +120,7 @@ fn passing<const BAND: usize>(tables: &Tables, bytes: &[__m256i; 8]) -> u32 {
     if below < 3 {
         choice = _mm256_and_si256(choice, look_up(CHOICES[BAND][1], nibble(first + 2)));
     }
-    !_mm256_movemask_epi8(_mm256_cmpeq_epi8(choice, _mm256_setzero_si256())) as u32
+    nonzero_bytes(choice)
 }
 
 /// For each band, a bit for each of a group that passes in it.
@@ -141,7 +138,7 @@ fn which_share(tables: &Tables, group: &[[u8; 8]; GROUP_LEN]) -> [u32; BANDS] {
     ]
 }
 
-#[target_feature(enable = "avx2,bmi2,popcnt")]
+#[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
 fn for_each_sharing(
     tables: &Tables,
     block: &[[u8; 8]],
@@ -158,25 +155,36 @@ fn for_each_sharing(
             shares[at] = bits.to_le_bytes();
         }
     }
-    let mut places = [0; BLOCK_LEN + 8];
     for (band, shares) in shares.iter().enumerate() {
         prefetch(&mut upcoming, (BLOCK_LEN / 16).div_ceil(BANDS));
-        let (mut count, mut first) = (0, _mm_setzero_si128());
-        for &byte in shares[..len].as_flattened() {
-            // SAFETY: any bits are a vector, and words.
-            let own = unsafe {
-                transmute::<__m128i, [u16; 8]>(_mm_add_epi16(
-                    transmute::<[u16; 8], __m128i>(PLACES[usize::from(byte)]),
-                    first,
-                ))
-            };
-            places[count % BLOCK_LEN..][..8].copy_from_slice(&own);
-            count += byte.count_ones() as usize;
-            first = _mm_add_epi16(first, _mm_set1_epi16(8));
+        for (at, bytes) in shares.as_flattened().as_chunks().0.iter().enumerate() {
+            for_each_set_bit(bytes, |place| {
+                // The last group's padding is beyond the block.
+                if let Some(&old) = block.get(8 * size_of_val(bytes) * at + place) {
+                    visit(band, u64::from_le_bytes(old));
+                }
+            });
         }
-        // The last group's padding is beyond the block.
-        for &old in places[..count].iter().filter_map(|&place| block.get(usize::from(place))) {
-            visit(band, u64::from_le_bytes(old));
+    }
+}
+
+/// Most bytes are zero and most others have one bit, so the branches are easily foreseen.
+#[target_feature(enable = "avx2,bmi1")]
+#[inline]
+fn for_each_set_bit(bytes: &[u8; 64], mut visit: impl FnMut(usize)) {
+    // SAFETY: any bits are vectors.
+    let [low, high]: [__m256i; 2] = unsafe { transmute(*bytes) };
+    let mut filled = u64::from(nonzero_bytes(low)) | u64::from(nonzero_bytes(high)) << 32;
+    while filled != 0 {
+        let at = filled.trailing_zeros() as usize;
+        let mut bits = u32::from(bytes[at]);
+        loop {
+            visit(8 * at + bits.trailing_zeros() as usize);
+            bits &= bits - 1;
+            if bits == 0 {
+                break;
+            }
         }
+        filled &= filled - 1;
     }
 }
