@@ -68,7 +68,8 @@ fn true_cause(error: StoreError, path: &Path) -> StoreError {
 }
 
 /// Copies the log into the database each second, until `stop` closes. The writer must still do so
-/// when the log is full, and holds up every proof meanwhile, but then finds little left to do.
+/// when the log is full, and holds up every proof meanwhile, but then has little left to copy. It
+/// still waits for the flush, which SQLite skips here whenever the log grew during the copy.
 pub(super) fn checkpoint_until(path: &Path, stop: &Receiver<()>) {
     let Ok(mut database) = Sqlite::open(path) else { return };
     while stop.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
