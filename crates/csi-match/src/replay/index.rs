@@ -93,7 +93,7 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
         // The last is near the entry that is no frame.
         let olds = (0..6000).map(|at| prints[at % frames] ^ random() & random()).chain([0]);
         let (olds, kind) = (Vec::from_iter(olds.map(u64::to_le_bytes)), std::mem::discriminant(&sieve));
-        let (mut index, mut found, mut expected) = (Index::new(sieve), BTreeSet::new(), BTreeSet::new());
+        let (mut index, mut expected) = (Index::new(sieve), BTreeSet::new());
         index.refill(prints.iter().rev().map(|print| print ^ 1));
         index.refill(prints.iter().copied());
         index.all(&olds, u64::BITS, |frame, old, distance| {
@@ -101,9 +101,12 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
                 (0..BANDS).any(|band| value_of_band(old, band) == value_of_band(prints[frame], band));
             expected.extend((distance <= 14 && shares_band).then_some((frame, old)));
         });
-        let mut note = |frame, old, _| _ = found.insert((frame, old));
-        let blocks = olds[..3000].chunks(33).chain(olds[3000..].chunks(super::bands::BLOCK_LEN));
-        blocks.for_each(|block| index.near(block, olds.as_flattened(), 14, &mut note));
-        assert!(expected.len() > 500 && found == expected, "{frames} {kind:?}");
+        for block_len in [1, 31, 32, 33, 511, 512, 513, super::bands::BLOCK_LEN] {
+            let mut found = BTreeSet::new();
+            for block in olds.chunks(block_len).chain([&[][..]]) {
+                index.near(block, olds.as_flattened(), 14, |frame, old, _| _ = found.insert((frame, old)));
+            }
+            assert!(expected.len() > 500 && found == expected, "{frames} {kind:?} {block_len}");
+        }
     }
 }
