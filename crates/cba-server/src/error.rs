@@ -5,7 +5,9 @@ use std::{io, net::SocketAddr, path::PathBuf};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
 use cba_proto::{DeviceName, text::TextError, wire::Address};
 
-use crate::{device::MAX_MEASUREMENTS, keys::KeyError, store::StoreError, webhook::Untaken};
+use crate::{
+    device::MAX_MEASUREMENTS, keys::KeyError, store::StoreError, threads::BadCount, webhook::Untaken,
+};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -90,6 +92,8 @@ pub(crate) enum Error {
     UselessAddress(Address),
     #[error("cannot listen on {0}: {1}; stop what uses it, or change {2}")]
     Listen(SocketAddr, io::Error, &'static str),
+    #[error(transparent)]
+    Threads(#[from] BadCount),
     #[error("cannot start the server: {0}")]
     Start(io::Error),
     #[error("{0} is no backup; give a file that `cba-server backup` wrote")]

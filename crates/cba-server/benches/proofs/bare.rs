@@ -26,7 +26,10 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::kit::{Identity, new_key, tls_provider};
+use crate::{
+    kit::{Identity, new_key, tls_provider},
+    threads,
+};
 
 pub(crate) struct Server {
     address: SocketAddr,
@@ -54,8 +57,8 @@ impl Server {
             .unwrap();
         (config.send_tls13_tickets, config.session_storage) = (0, Arc::new(NoServerSessionStorage {}));
 
-        let (runtime, acceptor) =
-            (crate::threads::network_runtime().unwrap(), TlsAcceptor::from(Arc::new(config)));
+        let runtime = threads::network_runtime(threads::chosen_count().unwrap()).unwrap();
+        let acceptor = TlsAcceptor::from(Arc::new(config));
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
         runtime.spawn(async move {

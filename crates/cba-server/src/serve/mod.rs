@@ -59,7 +59,7 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     start_logging(config);
     allow_many_files();
 
-    let runtime = threads::network_runtime().map_err(Error::Start)?;
+    let runtime = threads::network_runtime(threads::chosen_count()?).map_err(Error::Start)?;
     let (listen, setting) =
         listen.map_or((config.listen, "`listen` in server.toml"), |given| (given, "--listen"));
     let (listener, address) =

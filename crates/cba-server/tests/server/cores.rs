@@ -1,7 +1,9 @@
 //! Which cores the server's threads may use.
 
 use std::{
+    ffi::OsStr,
     fs,
+    os::unix::ffi::OsStrExt,
     thread::available_parallelism,
     time::{Duration, Instant},
 };
@@ -44,4 +46,23 @@ fn only_the_network_threads_keep_to_a_core_each(fleet: &Fleet) {
     let server = fleet.serve_with(command);
     Device::enrolled(fleet, &server, "gate");
     assert_eq!(confined(&server), []);
+}
+
+#[test]
+fn a_wrong_count_of_threads_is_bad_input_and_an_empty_one_is_none() {
+    let fleet = Fleet::new(None);
+    let serving_with = |count: &[u8]| {
+        let mut command = fleet.command("serve");
+        command.env("TOKIO_WORKER_THREADS", OsStr::from_bytes(count));
+        command
+    };
+    for count in [&b"0"[..], b"-1", b"two", b"1.5", b"1025", b"99999999999999999999", b"\xff"] {
+        let output = serving_with(count).output().unwrap();
+        let told = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(2), "{told}");
+        assert!(told.contains("TOKIO_WORKER_THREADS") && told.contains("from 1 to 1024"), "{told}");
+    }
+    for (count, device) in [("", "door"), ("1", "gate")] {
+        Device::enrolled(&fleet, &fleet.serve_with(serving_with(count.as_bytes())), device);
+    }
 }
