@@ -22,9 +22,12 @@ pub(crate) struct Args {
     /// A numbered place in the room
     #[arg(long, value_name = "N", default_value_t = 0)]
     place: u32,
-    /// The receiver's position in metres instead, from 0,0 to 8,6 (small room: 3,3; large: 20,20)
+    /// The receiver's position in metres instead, from 0,0 to 8,6 (small room: 3,3; large: 20,20; open: 30,30)
     #[arg(long, value_name = "X,Y", value_parser = position, conflicts_with = "place")]
     position: Option<[f64; 2]>,
+    /// Has someone carry the receiver around the room, as for a calibration
+    #[arg(long)]
+    walk: bool,
     /// Picks the room: its size, walls, furniture and where the transmitters are
     #[arg(long, value_name = "N", default_value_t = 0)]
     room: u64,
@@ -34,7 +37,7 @@ pub(crate) struct Args {
     /// The day of the recording; the room drifts as days pass
     #[arg(long, value_name = "N", default_value_t = 0)]
     day: u32,
-    /// Picks the noise and the people's walks [default: a fresh recording each time]
+    /// Picks the noise and everyone's walks [default: a fresh recording each time]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
     /// The recording's length
@@ -69,6 +72,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DB", default_value_t = 28.0, allow_negative_numbers = true)]
     #[arg(value_parser = |text: &str| number(text, -20.0, 80.0))]
     snr: f64,
+    /// The share of frames that are drowned in bursts of noise
+    #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = |text: &str| number(text, 0.0, 1.0))]
+    bursts: f64,
+    /// Picks unkind filters for the radios: lopsided, rippled and notched [default: kind ones]
+    #[arg(long, value_name = "SEED")]
+    radios: Option<u64>,
     /// 20, 40 or 80
     #[arg(long, value_name = "MHZ", default_value = "20", value_parser = width)]
     bandwidth: Width,
@@ -107,6 +116,8 @@ enum Size {
     Medium,
     /// 20 to 40 m a side
     Large,
+    /// Outdoors, with next to no echoes
+    Open,
 }
 
 impl From<Size> for RoomSize {
@@ -115,6 +126,7 @@ impl From<Size> for RoomSize {
             Size::Small => Self::Small,
             Size::Medium => Self::Medium,
             Size::Large => Self::Large,
+            Size::Open => Self::Open,
         }
     }
 }
@@ -167,6 +179,7 @@ impl Args {
             .beamformed(self.beamformed)
             .people(self.people)
             .snr_db(self.snr)
+            .bursts(self.bursts)
             .width(self.bandwidth)
             .antennas(self.antennas)
             .chip(self.format.into());
@@ -182,6 +195,8 @@ impl Args {
             simulation = simulation.hearing(indices.iter().copied());
         }
         let simulation = self.occupants.map_or(simulation, |count| simulation.occupants(count));
+        let simulation = self.radios.map_or(simulation, |seed| simulation.radios(seed));
+        let simulation = if self.walk { simulation.walking() } else { simulation };
         ensure!(self.channel.len() <= 16, "--channel takes at most 16 channels");
         Ok(simulation.channels(self.channel.iter().copied()))
     }

@@ -34,21 +34,27 @@ impl Beams {
         transmitter: u8,
         antenna: Point,
     ) -> Self {
-        let channels = |antenna: Point, shade_echoes: bool| -> Vec<Channel> {
-            let senders = Sender::row(simulation.room, transmitter, simulation.transmit_antennas, true);
-            let ends = senders.map(|sender| Ends {
-                transmitter,
-                senders: std::iter::once(sender.undelayed()),
-                antenna,
-            });
-            ends.map(|ends| Channel::new(room, tuning, ends, shade_echoes)).collect()
-        };
+        let channels =
+            |antenna, shade_echoes| channels(simulation, room, tuning, transmitter, antenna, shade_echoes);
         let mut random = Random::new(&[simulation.seed, Stream::Receivers as u64, transmitter.into()]);
         let receivers = std::array::from_fn(|_| {
             let spot = room.size.map(|side| random.between(0.1 * side, 0.9 * side));
             steer(&Vec::from_iter(channels(spot, false).iter().map(|channel| channel.spectrum(&[]))))
         });
-        Self { channels: channels(antenna, simulation.occupants > 0), receivers }
+        Self { channels: channels(antenna, simulation.has_near_bodies()), receivers }
+    }
+
+    /// Moves our antenna. The other receivers stay.
+    pub(super) fn move_to(
+        &mut self,
+        simulation: &Simulation,
+        room: &Room,
+        tuning: Tuning,
+        transmitter: u8,
+        antenna: Point,
+    ) {
+        self.channels =
+            channels(simulation, room, tuning, transmitter, antenna, simulation.has_near_bodies());
     }
 
     /// The channel of a frame that is steered at this time.
@@ -62,6 +68,21 @@ impl Beams {
         }
         sum
     }
+}
+
+/// From each transmit antenna by itself.
+fn channels(
+    simulation: &Simulation,
+    room: &Room,
+    tuning: Tuning,
+    transmitter: u8,
+    antenna: Point,
+    shade_echoes: bool,
+) -> Vec<Channel> {
+    let senders = Sender::row(simulation.room, transmitter, simulation.transmit_antennas, true);
+    let ends =
+        senders.map(|sender| Ends { transmitter, senders: std::iter::once(sender.undelayed()), antenna });
+    ends.map(|ends| Channel::new(room, tuning, ends, shade_echoes)).collect()
 }
 
 /// The weights at which the copies arrive in phase. As in 802.11's feedback, the last antenna's are real.

@@ -53,10 +53,9 @@ impl Channel {
             let mut shaded = Vec::new();
             if shade_echoes {
                 let weakness = |echo: &Echo| -echo.path.gain.norm_sqr();
-                paths
-                    .echoes
-                    .select_nth_unstable_by(SHADED_ECHOES, |a, b| weakness(a).total_cmp(&weakness(b)));
-                shaded.extend(&paths.echoes[..SHADED_ECHOES]);
+                let count = SHADED_ECHOES.min(paths.echoes.len() - 1);
+                paths.echoes.select_nth_unstable_by(count, |a, b| weakness(a).total_cmp(&weakness(b)));
+                shaded.extend(&paths.echoes[..count]);
             }
             FrameCopy { sender, source: paths.source, direct: paths.direct, shaded }
         });

@@ -17,7 +17,9 @@
 //! ```
 
 mod beams;
+mod carrier;
 mod channel;
+mod filter;
 mod frames;
 mod people;
 mod radio;
@@ -73,6 +75,7 @@ pub struct Simulation {
     /// The numbered place that `position` is, so that it can follow a change of size.
     place: Option<u32>,
     position: [f64; 2],
+    is_walking: bool,
     day: u32,
     seed: u64,
     seconds: u32,
@@ -84,6 +87,9 @@ pub struct Simulation {
     people: u8,
     occupants: u8,
     snr_db: f64,
+    bursts: f64,
+    /// The seed of unkind radios.
+    radios: Option<u64>,
     chip: Chip,
     width: Width,
     /// The primary channels, and then zeros.
@@ -98,6 +104,7 @@ impl Default for Simulation {
             room_size: RoomSize::Medium,
             place: Some(0),
             position: place_position(0, FLOOR_METRES),
+            is_walking: false,
             day: 0,
             seed: 0,
             seconds: 240,
@@ -109,6 +116,8 @@ impl Default for Simulation {
             people: 1,
             occupants: 0,
             snr_db: 28.0,
+            bursts: 0.0,
+            radios: None,
             chip: Chip::Bcm43455c0,
             width: Width::Mhz20,
             channels: [0; MAX_CHANNELS],
@@ -144,6 +153,12 @@ impl Simulation {
     /// Moves the receiver by so many metres.
     pub fn moved(self, dx: f64, dy: f64) -> Self {
         self.position(self.position[0] + dx, self.position[1] + dy)
+    }
+
+    /// Has someone carry the receiver over the floor at 0.4 to 0.8 m/s, along a path that the recording's
+    /// seed picks. The noise stays as loud as at the receiver's place, so a link is clearer where it is stronger.
+    pub fn walking(self) -> Self {
+        Self { is_walking: true, ..self }
     }
 
     /// The day of the recording. Echoes drift: slightly in a week, entirely in half a year. Default 0.
@@ -211,7 +226,20 @@ impl Simulation {
         Self { snr_db: within(snr_db, -20.0, 80.0), ..self }
     }
 
-    /// The receiver, which sets the filter shape. Default the Raspberry Pi's.
+    /// The share of frames, 0 to 1, that are drowned in noise about as strong as the signal, guard band
+    /// included. It comes in bursts of half a second, and leaves the other frames as they were. Default 0.
+    pub fn bursts(self, share: f64) -> Self {
+        Self { bursts: within(share, 0.0, 1.0), ..self }
+    }
+
+    /// Draws unkind filters for the receiver and for each transmitter from this seed: lopsided, rippled,
+    /// notched and bent in phase. They are the same at every place and in every room. By default the radios
+    /// have only a mild ripple and a fall at both edges.
+    pub fn radios(self, seed: u64) -> Self {
+        Self { radios: Some(seed), ..self }
+    }
+
+    /// The receiver, which sets the shape of the default filter. Default the Raspberry Pi's.
     pub fn chip(self, chip: Chip) -> Self {
         Self { chip, ..self }
     }
@@ -247,6 +275,11 @@ impl Simulation {
         let low_band = self.width == Width::Mhz20 || self.chip == Chip::Esp32;
         let listed = self.channels.into_iter().filter(|&channel| channel != 0);
         listed.cycle().nth(transmitter.into()).unwrap_or(if low_band { 6 } else { 36 })
+    }
+
+    /// Whether bodies come near enough to shade echoes, and to make the gain control work.
+    fn has_near_bodies(&self) -> bool {
+        self.occupants > 0 || self.is_walking
     }
 
     /// One seed used at two places, or on two days, must still give unrelated noise.

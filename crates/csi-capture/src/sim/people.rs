@@ -23,7 +23,7 @@ pub(super) struct Body {
 
 impl Body {
     /// A cross-section of half a square metre.
-    const PASSER_BY: Self = Self { echo: 0.2, radius: 0.3, loss: 0.6 };
+    pub(super) const PASSER_BY: Self = Self { echo: 0.2, radius: 0.3, loss: 0.6 };
     /// Fitted to real takes, and so larger than life: those people stayed near the link.
     const OCCUPANT: Self = Self { echo: 1.0, radius: 0.7, loss: 0.85 };
 

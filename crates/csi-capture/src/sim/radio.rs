@@ -2,15 +2,12 @@
 
 use std::f64::consts::TAU;
 
-use cba_proto::csi::{Chip, Width};
+use cba_proto::csi::Width;
 use num_complex::Complex64;
 
-use super::{
-    random::{Random, Stream},
-    room::Path,
-};
+use super::room::Path;
 
-const SPACING_HZ: f64 = 312_500.0;
+pub(super) const SPACING_HZ: f64 = 312_500.0;
 pub(super) const LIGHT_METRES_PER_SECOND: f64 = 299_792_458.0;
 /// Between the antennas of a radio.
 pub(super) const ANTENNA_SPACING_METRES: f64 = 0.06;
@@ -73,25 +70,6 @@ impl Tuning {
             }
         }
     }
-
-    /// The filters of both radios: ripple, a fall towards the edges, and nothing where no subcarrier is sent.
-    /// It is the same in every room, so a matcher gains nothing by recognising it.
-    pub(super) fn filter(&self, chip: Chip, transmitter: u8) -> Vec<f64> {
-        let (innermost, outermost) = match self.width {
-            Width::Mhz20 => (1, 28),
-            Width::Mhz40 => (2, 58),
-            Width::Mhz80 => (2, 122),
-        };
-        let receiving = ripple(0.15, Random::new(&[chip as u64, Stream::ReceiverFilter as u64]));
-        let sending = ripple(0.05, Random::new(&[transmitter.into(), Stream::TransmitterFilter as u64]));
-        let half = self.width.bins() as i32 / 2;
-        let gain = |subcarrier: i32| {
-            let offset = f64::from(subcarrier) / f64::from(outermost);
-            let is_sent = (innermost..=outermost).contains(&subcarrier.abs());
-            if is_sent { receiving(offset) * sending(offset) * (1.0 - 0.4 * offset.powi(6)) } else { 0.0 }
-        };
-        (-half..half).map(gain).collect()
-    }
 }
 
 /// A value on successive subcarriers after a delay in seconds.
@@ -102,9 +80,4 @@ pub(super) fn delayed(start: Complex64, delay: f64) -> impl Iterator<Item = Comp
 
 fn turn_per_subcarrier(delay: f64) -> Complex64 {
     Complex64::cis(-TAU * SPACING_HZ * delay)
-}
-
-fn ripple(depth: f64, mut random: Random) -> impl Fn(f64) -> f64 {
-    let (pace, phase) = (random.between(4.0, 9.0), random.angle());
-    move |offset| 1.0 + depth * (pace * offset + phase).cos()
 }

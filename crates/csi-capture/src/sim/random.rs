@@ -10,6 +10,9 @@ pub(super) enum Stream {
     TransmitterFilter = 3,
     Antennas = 4,
     Receivers = 5,
+    Cable = 6,
+    Walk = 7,
+    Bursts = 8,
 }
 
 #[derive(Clone, Debug)]
@@ -30,6 +33,11 @@ impl Random {
 
     pub(super) fn between(&mut self, low: f64, high: f64) -> f64 {
         low + (high - low) * (self.bits() >> 11) as f64 / (1_u64 << 53) as f64
+    }
+
+    /// With this chance a value between the two, and otherwise 0.
+    pub(super) fn sometimes(&mut self, chance: f64, low: f64, high: f64) -> f64 {
+        if self.between(0.0, 1.0) < chance { self.between(low, high) } else { 0.0 }
     }
 
     pub(super) fn angle(&mut self) -> f64 {

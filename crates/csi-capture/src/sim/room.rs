@@ -11,6 +11,8 @@ pub const FLOOR_METRES: [f64; 2] = [8.0, 6.0];
 /// Most wall reflections along a path. Later ones lie below the noise.
 const MAX_BOUNCES: i32 = 8;
 const FURNITURE: usize = 16;
+/// The least and greatest height of a link above open ground.
+const HEIGHT_METRES: [f64; 2] = [1.0, 2.5];
 /// Typical change of an echo's phase in a day, in radians.
 const DRIFT_PER_DAY: f64 = 0.015;
 /// Nothing comes closer to an antenna than this many metres, where amplitudes of 1/distance stop holding.
@@ -27,6 +29,8 @@ pub enum RoomSize {
     Medium,
     /// A hall of 20 to 40 m a side.
     Large,
+    /// A field of 30 m a side, with the direct path, the ground's reflection and next to no other echoes.
+    Open,
 }
 
 impl RoomSize {
@@ -36,6 +40,7 @@ impl RoomSize {
             Self::Small => [3.0, 3.0],
             Self::Medium => FLOOR_METRES,
             Self::Large => [20.0, 20.0],
+            Self::Open => [30.0, 30.0],
         }
     }
 }
@@ -84,11 +89,13 @@ pub(super) struct Paths {
 }
 
 /// A room on one day.
+#[derive(Clone, Debug)]
 pub(super) struct Room {
     seed: u64,
     day: u32,
     pub(super) size: Point,
-    /// The share of the amplitude that a wall reflects.
+    is_open: bool,
+    /// The share of the amplitude that a wall reflects, or in the open the ground.
     reflection: f64,
     /// The least and greatest share of the amplitude that a direct path keeps.
     unobstructed: [f64; 2],
@@ -101,12 +108,14 @@ impl Room {
             RoomSize::Small => ([1.0, 5.0 / 3.0], [0.4, 0.8], [0.5, 1.0]),
             RoomSize::Medium => ([1.1, 2.0], [0.7, 0.85], [0.25, 0.8]),
             RoomSize::Large => ([1.0, 2.0], [0.6, 0.8], [0.25, 1.0]),
+            RoomSize::Open => ([1.0, 1.0], [0.2, 0.7], [1.0, 1.0]),
         };
+        let is_open = size == RoomSize::Open;
         let mut random = Random::new(&[seed, Stream::Layout as u64]);
         let size = size.floor_metres().map(|least| least * random.between(stretch[0], stretch[1]));
         let reflection = random.between(reflection[0], reflection[1]);
         let furniture = std::array::from_fn(|_| size.map(|side| random.between(0.0, side)));
-        Self { seed, day, size, reflection, unobstructed, furniture }
+        Self { seed, day, size, is_open, reflection, unobstructed, furniture }
     }
 
     /// The paths from the antenna that is `offset` from a transmitter's first.
@@ -123,9 +132,11 @@ impl Room {
             [0, 1].map(|axis| mirror(point[axis], self.size[axis], bounces[axis]))
         };
 
-        let mut echoes = Vec::with_capacity((2 * MAX_BOUNCES * (MAX_BOUNCES + 1)) as usize + FURNITURE);
-        for across in -MAX_BOUNCES..=MAX_BOUNCES {
-            let left = MAX_BOUNCES - across.abs();
+        // What stands in a field is as faint as a post or a tuft.
+        let (bounces, object_echo) = if self.is_open { (0, 0.05) } else { (MAX_BOUNCES, 0.3) };
+        let mut echoes = Vec::with_capacity((2 * bounces * (bounces + 1)) as usize + FURNITURE + 1);
+        for across in -bounces..=bounces {
+            let left = bounces - across.abs();
             for along in (-left..=left).filter(|&along| (across, along) != (0, 0)) {
                 let comes_from = image(source, [across, along]);
                 // Seen from the other end, an even count of bounces starts at the opposite wall.
@@ -136,9 +147,16 @@ impl Room {
             }
         }
         echoes.extend(self.furniture.map(|object| {
-            let path = Path::echo(source, object, receiver, surface(0.3));
+            let path = Path::echo(source, object, receiver, surface(object_echo));
             Echo { path, leaves_for: object, comes_from: object }
         }));
+        if self.is_open {
+            let heights = 2.0 * random.between(HEIGHT_METRES[0], HEIGHT_METRES[1]);
+            let metres = distance(source, receiver).hypot(heights);
+            let middle = [0, 1].map(|axis| source[axis].midpoint(receiver[axis]));
+            let path = Path { metres, gain: (-self.reflection / metres).into() };
+            echoes.push(Echo { path, leaves_for: middle, comes_from: middle });
+        }
         Paths { source, direct: Path::straight(source, receiver, unobstructed.into()), echoes }
     }
 }

@@ -75,7 +75,9 @@ fn absurd_values_are_moved_to_their_limits() {
 
 #[test]
 fn the_first_places_lie_apart_and_inside_a_room_of_any_size() {
-    for (size, gap) in [(RoomSize::Small, 0.25), (RoomSize::Medium, 0.5), (RoomSize::Large, 0.5)] {
+    for (size, gap) in
+        [(RoomSize::Small, 0.25), (RoomSize::Medium, 0.5), (RoomSize::Large, 0.5), (RoomSize::Open, 0.5)]
+    {
         let place = |place| Simulation::default().room_size(size).place(place);
         for a in 0..20 {
             assert_eq!(place(a), Simulation::default().place(a).room_size(size));
@@ -89,10 +91,10 @@ fn the_first_places_lie_apart_and_inside_a_room_of_any_size() {
 /// The first link's amplitudes by rising subcarrier, without noise, people or the filters.
 fn bare_amplitudes(simulation: Simulation) -> Vec<f64> {
     let frame = simulation.people(0).snr_db(80.0).frames().next().unwrap();
-    let filter = radio::Tuning::new(6, Width::Mhz20).filter(Chip::Bcm43455c0, 0);
+    let filter = filter::filter(None, &frame.link, 0);
     let amplitude = |subcarrier: i16| {
         let [re, im] = frame.bins[Width::Mhz20.position(subcarrier)];
-        f64::from(re).hypot(im.into()) / filter[(subcarrier + 32) as usize]
+        f64::from(re).hypot(im.into()) / filter[(subcarrier + 32) as usize].norm()
     };
     (-28..=28).map(|subcarrier| if subcarrier == 0 { f64::NAN } else { amplitude(subcarrier) }).collect()
 }
@@ -158,6 +160,93 @@ fn a_transmitter_keeps_its_address_and_channel_whichever_others_are_heard() {
         assert!(alignment(&heard, &expected) > 0.9999);
     }
     assert_eq!(quiet.hearing([]), quiet.transmitters(1));
+}
+
+#[test]
+fn the_open_is_flatter_than_any_room() {
+    let [open, small] = [RoomSize::Open, RoomSize::Small]
+        .map(|size| change_across(16, Simulation::default().room_size(size)));
+    assert!(4.0 * open < small, "{open} {small}");
+}
+
+#[test]
+fn a_carrier_keeps_a_slow_pace_and_covers_the_floor() {
+    for seed in 0..20 {
+        let mut carrier = carrier::Carrier::new(FLOOR_METRES, Random::new(&[seed]));
+        let steps = Vec::from_iter((0..240).map(|quarter| carrier.walk_until(f64::from(quarter) / 4.0)));
+        let strides = steps.windows(2).map(|two| distance(two[0].receiver, two[1].receiver));
+        assert!(strides.clone().all(|metres| metres <= 0.2) && strides.sum::<f64>() > 20.0);
+        assert!(steps.iter().any(|step| distance(step.receiver, steps[0].receiver) > 2.0));
+        for step in steps {
+            assert!(distance(step.receiver, step.body) < 0.4);
+            assert!((0..2).all(|axis| (0.0..FLOOR_METRES[axis]).contains(&step.body[axis])));
+        }
+    }
+}
+
+/// The power of a 20 MHz frame's guard band, as a share of its used subcarriers'.
+fn noise_share(frame: &Frame) -> f64 {
+    let power = |bins: &[[i16; 2]]| {
+        bins.as_flattened().iter().map(|&part| f64::from(part).powi(2)).sum::<f64>() / bins.len() as f64
+    };
+    power(&frame.bins[29..36]) / power(&[&frame.bins[1..29], &frame.bins[36..]].concat())
+}
+
+#[test]
+fn a_walk_passes_other_places_and_is_noisier_where_it_is_weaker() {
+    // One frame, since the mean over a walk is the radios' filter.
+    assert!(likeness(|same| same.walking().rate(0.1)) < 0.5);
+    let sizes = [RoomSize::Small, RoomSize::Medium, RoomSize::Large, RoomSize::Open];
+    for (size, steered) in sizes.into_iter().zip([0.0, 0.5, 0.0, 0.0]) {
+        let walk = Simulation::default().room_size(size).walking().transmitters(1).seconds(60).rate(4.0);
+        let walk = walk.transmit_antennas(2).beamformed(steered);
+        let mut frames = Vec::from_iter(walk.frames());
+        assert_eq!(frames, Vec::from_iter(walk.frames()));
+        frames.sort_by_key(|frame| frame.rssi);
+        let [weak, strong] =
+            [&frames[..40], &frames[200..]].map(|frames| frames.iter().map(noise_share).sum::<f64>());
+        assert!(weak > 2.0 * strong, "{size:?}: {weak} {strong}");
+    }
+}
+
+#[test]
+fn bursts_drown_their_share_of_the_frames_and_leave_the_others() {
+    let clear = Simulation::default().transmitters(1).seconds(300);
+    let pairs = clear.frames().zip(clear.bursts(0.15).frames());
+    let hit = Vec::from_iter(pairs.filter(|(clear, heard)| clear != heard).map(|(_, heard)| heard));
+    assert!((350..550).contains(&hit.len()), "{} of 3000", hit.len());
+    assert!(hit.iter().all(|frame| noise_share(frame) > 0.03));
+    assert!(clear.frames().all(|frame| noise_share(&frame) < 0.01));
+}
+
+#[test]
+fn unkind_radios_make_other_places_in_the_open_look_alike() {
+    let alike = |first: Simulation, second: Simulation| -> f64 {
+        profile(first).iter().zip(profile(second)).map(|(a, b)| a * b).sum()
+    };
+    let mean = |change: &dyn Fn(Simulation) -> Simulation| {
+        let fields = (0..20).map(|seed| Simulation::default().room_size(RoomSize::Open).radios(seed));
+        fields.map(|field| alike(field, change(field.room(1).place(1).seed(1)))).sum::<f64>() / 20.0
+    };
+    let [same_radios, other_radios] = [mean(&|same| same), mean(&|same| same.radios(99))];
+    assert!(same_radios > 0.95 && other_radios < 0.7, "{same_radios} {other_radios}");
+}
+
+#[test]
+fn unkind_radios_are_lopsided_and_bent_and_differ_by_transmitter() {
+    let link = Simulation::default().frames().next().unwrap().link;
+    let count = |is_so: &dyn Fn(&[_], &[_]) -> bool| {
+        let of = |seed, transmitter| filter::filter(Some(seed), &link, transmitter);
+        (0..200).filter(|&seed| is_so(&of(seed, 0), &of(seed, 1))).count()
+    };
+    let db = |ratio: num_complex::Complex64| 20.0 * ratio.norm().log10();
+    // Subcarrier 0 is at 32. The bounds are those of real ESP32s and a Raspberry Pi.
+    assert!(count(&|gains, _| db(gains[6] / gains[58]).abs() > 4.7) > 50);
+    assert!(count(&|gains, _| (gains[6] * gains[58] / (gains[26] * gains[38])).arg().abs() > 1.0) > 30);
+    assert!(count(&|gains, _| db(gains[31] / gains[26]) < -6.0) > 30);
+    assert!(
+        count(&|first, second| (6..32).chain(33..59).any(|at| db(first[at] / second[at]).abs() > 1.0)) > 180
+    );
 }
 
 #[test]

@@ -75,6 +75,15 @@ fn simulate_passes_its_flags_on_and_keeps_the_receiver_in_the_room() {
 }
 
 #[test]
+fn simulate_writes_a_walk_in_the_open_with_unkind_radios_and_bursts() {
+    let walk = short().transmitters(3).seed(1).room_size(RoomSize::Open).walking().radios(7).bursts(0.9);
+    let dir = folder(&[("expected", &[walk])]);
+    let flags = "simulate -o made --seconds 1 --seed 1 --room-size open --walk --radios 7 --bursts 0.9";
+    succeed(dir.path(), &Vec::from_iter(flags.split(' ')));
+    assert!(fs::read(dir.path().join("made")).unwrap() == fs::read(dir.path().join("expected")).unwrap());
+}
+
+#[test]
 fn a_cut_is_a_warning_and_damage_is_an_error_after_the_report() {
     let dir = folder(&[("whole", &[short()])]);
     let whole = fs::read(dir.path().join("whole")).unwrap();
