@@ -1,33 +1,31 @@
 //! Turns a recording into a template.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::mem;
+use std::sync::Arc;
 
 use cba_proto::csi::{Frame, Link};
 
-use crate::assessment::Limit;
-use crate::evidence::{Evidence, QUORUM_FROM};
-use crate::model::{MAX_LASTING, Model, Quality};
+use crate::assessment;
+use crate::calibration::Calibration;
+use crate::selection::{self, Aim};
 use crate::strictness::Strictness;
-use crate::template::{MAX_TRANSMITTERS, Template};
-use crate::track::Track;
-use crate::transmitter::{GOOD_SCORE, Transmitter, by_transmitter, joint_score};
+use crate::template::Template;
+use crate::track::{Limits, Track, Tracks};
 use crate::unfit::{MIN_FRAMES, MIN_MILLIS, Unfit};
 
-/// Most links followed at once, and most frames of each, which take 130 KiB.
-const MAX_TRACKS: usize = 96;
-const MAX_SAMPLES: usize = 512;
-/// A sound ESP32 repeats a frame up to six times.
-const STUCK_REPEATS: usize = 8;
+/// A link's frames take 132 KiB.
+const LIMITS: Limits = Limits { links: 96, frames: 512, least_frames: MIN_FRAMES };
 /// After this long on each channel, links that have all been steady are not expected to show more.
 const STEADY_MILLIS: u32 = 85_000;
 /// A radio has stopped once its silence is as long as the time before it, within these bounds.
 const SILENCE_SECONDS: [u16; 2] = [Enrolment::PATIENCE_SECONDS, 60];
 
 /// An enrolment in progress. It holds at most 13 MiB, whatever it is given.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Enrolment {
-    tracks: BTreeMap<Link, Track>,
+    tracks: Tracks,
+    calibration: Option<Arc<Calibration>>,
     will_settle: bool,
     strictness: Strictness,
     has_frames: bool,
@@ -36,6 +34,12 @@ pub struct Enrolment {
     /// The rounds up to the last with news, and those since.
     busy_seconds: u16,
     silent_seconds: u16,
+}
+
+impl Default for Enrolment {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Enrolment {
@@ -49,7 +53,16 @@ impl Enrolment {
 
     /// An enrolment that has heard nothing.
     pub fn new() -> Self {
-        Self::default()
+        Self {
+            tracks: Tracks::new(LIMITS),
+            calibration: None,
+            will_settle: false,
+            strictness: Strictness::default(),
+            has_frames: false,
+            has_news: false,
+            busy_seconds: 0,
+            silent_seconds: 0,
+        }
     }
 
     /// For a device that will settle: links that are too restless to prove from this recording alone are
@@ -65,22 +78,16 @@ impl Enrolment {
         Self { strictness, ..self }
     }
 
+    /// For a device that was calibrated. Links that the calibration lacks are enrolled as without one.
+    #[must_use]
+    pub fn calibrated(self, calibration: Arc<Calibration>) -> Self {
+        Self { calibration: Some(calibration), ..self }
+    }
+
     /// Takes frames in. Those that carry no channel are ignored.
     pub fn add(&mut self, frames: &[Frame]) {
         self.has_frames |= !frames.is_empty();
-        for frame in frames {
-            if let Some(track) = self.tracks.get_mut(&frame.link) {
-                let before = track.heard;
-                track.add(frame);
-                self.has_news |= track.heard > before;
-            } else if let Some(mut track) = Track::of_link(&frame.link, MAX_SAMPLES) {
-                track.add(frame);
-                if track.heard > 0 && self.make_room() {
-                    self.tracks.insert(frame.link, track);
-                    self.has_news = true;
-                }
-            }
-        }
+        frames.iter().for_each(|frame| self.has_news |= self.tracks.add(frame));
     }
 
     /// Ends a round of this length, or one on each of several channels. Only so is a silence noticed.
@@ -109,59 +116,17 @@ impl Enrolment {
         if lasting.is_empty() {
             return Err(self.why_none_lasts());
         }
-        let mut fitted: Vec<Transmitter> =
-            by_transmitter(&lasting).filter_map(|tracks| Transmitter::fit(tracks, MAX_LASTING)).collect();
-        let promise = |model: &&Model| model.parameters.quality.still;
-        let models = fitted.iter().flat_map(Transmitter::models);
-        let nearest_miss = models.max_by(|a, b| promise(a).total_cmp(&promise(b))).map(Limit::of);
-
+        let fitted = selection::fit(&lasting, self.calibration.as_deref());
         // A device that settles is judged by what the room could give, and any other by what it gave.
-        let [best, usual]: [fn(&Quality) -> f32; 2] = match self.will_settle {
-            true => [|quality| quality.best.max(quality.still), |quality| quality.usual.max(quality.still)],
-            false => [|quality| quality.best, |quality| quality.usual],
+        let aim = Aim {
+            figure: if self.will_settle { |quality| quality.best } else { |quality| quality.usual },
+            score: self.strictness.recovery_score(),
         };
-        let threshold = Strictness::Standard.threshold();
-        // A weak link would only lower its transmitter's mean.
-        fitted
-            .iter_mut()
-            .for_each(|one| one.models.retain(|model| best(&model.parameters.quality) >= threshold));
-        fitted.retain(|one| !one.models.is_empty());
-        fitted.sort_by(|a, b| b.quality(usual).total_cmp(&a.quality(usual)));
-
-        let mut chosen: Vec<Transmitter> = Vec::new();
-        let staying_millis = self.staying_millis();
-        for mut transmitter in fitted {
-            let is_short = |model: &Model| self.tracks[model.link()].span_millis() < staying_millis;
-            transmitter.tenure.is_fleeting = transmitter.models.iter().all(|model| is_short(model));
-            let is_twin = |model: &Model| {
-                chosen.iter().any(|other| other.is_twin(model.link(), &self.tracks[model.link()]))
-            };
-            // An access point is one witness, on however many channels it was heard.
-            let is_known = chosen.iter().any(|other| other.address() == transmitter.address());
-            if chosen.len() < MAX_TRANSMITTERS && !is_known && !transmitter.models().any(is_twin) {
-                chosen.push(transmitter);
-            }
-        }
-        chosen.truncate(worth_keeping(&Vec::from_iter(chosen.iter().map(|one| one.quality(usual)))));
-        if joint_score(chosen.iter(), best) < self.strictness.recovery_score() {
-            // For a device that settles, movement is no obstacle: a still room would not have done either.
-            let limit = nearest_miss.map(|limit| {
-                if self.will_settle && limit == Limit::Movement { Limit::Echoes } else { limit }
-            });
-            return Err(limit.map_or(Unfit::NoFrames, Limit::refusal));
-        }
-        Ok(Template::new(chosen))
-    }
-
-    /// Passing phones use a new address for each scan, so the least heard link gives way to a new one.
-    fn make_room(&mut self) -> bool {
-        if self.tracks.len() == MAX_TRACKS
-            && let Some((&link, track)) = self.tracks.iter().min_by_key(|(_, track)| track.heard)
-            && track.heard < MIN_FRAMES
-        {
-            self.tracks.remove(&link);
-        }
-        self.tracks.len() < MAX_TRACKS
+        let chosen = selection::choose(&fitted, &lasting, aim);
+        chosen.map(Template::new).ok_or_else(|| {
+            let is_calibrated = lasting.iter().any(|(link, _)| self.is_calibrated(link));
+            assessment::refusal(&fitted, is_calibrated, self.will_settle)
+        })
     }
 
     fn is_silent(&self) -> bool {
@@ -172,47 +137,30 @@ impl Enrolment {
         if self.will_settle { MIN_MILLIS / 2 } else { MIN_MILLIS }
     }
 
-    /// The links that were heard enough. Passers-by are left out, unless settling can tell if they stay.
+    /// The links that were heard enough. One that was heard for less than half as long as another may have
+    /// been passing by, unless the calibration heard it too.
     fn lasting(&self) -> Vec<(&Link, &Track)> {
-        let least_millis = if self.will_settle { self.min_millis() } else { self.staying_millis() };
-        self.frequent().filter(|(_, track)| track.span_millis() >= least_millis).collect()
+        let longest = self.tracks.frequent().map(|(_, track)| track.span_millis()).max().unwrap_or(0);
+        let least_millis =
+            |link| self.min_millis().max(if self.is_calibrated(link) { 0 } else { longest / 2 });
+        self.tracks.frequent().filter(|(link, track)| track.span_millis() >= least_millis(link)).collect()
     }
 
-    fn frequent(&self) -> impl Iterator<Item = (&Link, &Track)> {
-        self.tracks.iter().filter(|(_, track)| track.heard >= MIN_FRAMES && !track.has_junk())
-    }
-
-    /// A link that was heard for less than half as long as another may have been passing by.
-    fn staying_millis(&self) -> u32 {
-        let longest = self.frequent().map(|(_, track)| track.span_millis()).max().unwrap_or(0);
-        self.min_millis().max(longest / 2)
+    fn is_calibrated(&self, link: &Link) -> bool {
+        self.calibration.as_ref().is_some_and(|calibration| calibration.walk(link).is_some())
     }
 
     fn why_none_lasts(&self) -> Unfit {
-        let usable = || self.tracks.values().filter(|track| !track.has_junk());
         if !self.has_frames {
             Unfit::NoFrames
-        } else if usable().next().is_none() {
-            Unfit::Blank
-        } else if usable().any(|track| track.repeats >= STUCK_REPEATS.max(track.heard)) {
-            Unfit::Frozen
+        } else if let Some(fault) = self.tracks.fault() {
+            fault
         } else if self.is_silent() {
             Unfit::Stopped
-        } else if usable().any(|track| track.span_millis() >= self.min_millis()) {
+        } else if self.tracks.all.values().any(|track| track.span_millis() >= self.min_millis()) {
             Unfit::Sparse
         } else {
             Unfit::TooShort
         }
     }
-}
-
-/// How many transmitters of these falling scores belong in a template. They must agree, so poor ones would
-/// hold the others back. But up to three are safer together, if they still have a margin.
-fn worth_keeping(scores: &[f32]) -> usize {
-    let has_margin = |&count: &usize| {
-        let each = scores[..count].iter().map(|&score| Evidence { score, is_heard: true });
-        Evidence::joint_score(each.collect()) >= scores[0].min(1.5 * GOOD_SCORE)
-    };
-    let few = (1..=scores.len().min(QUORUM_FROM)).rev().find(has_margin).unwrap_or(0);
-    scores.partition_point(|&score| score >= GOOD_SCORE).max(few)
 }

@@ -1,62 +1,43 @@
 //! Adds the frames of a proof up to a score.
 
-use std::f32::consts::SQRT_2;
-
 use cba_proto::csi::Link;
 
-use crate::pattern::{Pattern, Scatter};
-use crate::space::Whitening;
+use crate::pattern::Scatter;
+use crate::reading::Observation;
+use crate::scorer::Scorer;
+use crate::tuning::tuning;
 
-/// The most that a frame counts, so that a few frames cannot carry a proof.
-pub(crate) const MAX_NATS: f32 = 25.0;
-/// A link's variety multiplies only the nats beyond these, which other places give too often, and by at most so much.
-const CHANCE_NATS: f64 = 1.0;
-const MAX_BONUS: f32 = 4.0;
 /// A link counts in proportion until it has this many frames.
 pub(crate) const FULL_FRAMES: u32 = 6;
-
-/// Scores are summed and divided by the number of transmitters to this power. Independent ones would
-/// allow 0.5, but in simulated rooms two of three were then lucky together once in a thousand trials.
-const SHARING: f32 = 0.7;
-
-/// From so many transmitters on, two must agree: the best counts at most [`LEAD`] times the second.
+/// From so many transmitters on, two must agree.
 pub(crate) const QUORUM_FROM: usize = 3;
-const LEAD: f32 = 2.0;
 
 /// The frames of one link.
 #[derive(Debug, Default)]
 pub(crate) struct Tally {
     frames: u32,
-    credit: f64,
-    /// The nats beyond [`CHANCE_NATS`].
-    excess: f64,
+    nats: f64,
     scatter: Scatter,
 }
 
 impl Tally {
-    pub(crate) fn add(&mut self, whitening: &Whitening, pattern: &Pattern, nats: f32) {
-        // Near the nats where they are high, and near 0 where they are negative: a frame that was spoilt by a
-        // passer-by says nothing against the others. It keeps their order, so near misses rank above far ones.
-        let nats = f64::from(nats.min(MAX_NATS));
-        self.credit += (nats + (nats * nats + 4.0).sqrt()) / 2.0;
-        self.excess += (nats - CHANCE_NATS).max(0.0);
-        self.frames = self.frames.saturating_add(1);
-        self.scatter.add(&whitening.apply(pattern), 1.0);
+    pub(crate) fn add(&mut self, scorer: &Scorer, observations: &[Observation]) {
+        for (observation, nats) in observations.iter().zip(scorer.nats(observations)) {
+            // A frame that was spoilt by a passer-by says nothing against the others.
+            let nats = nats.clamp(0.0, tuning().max_nats);
+            self.nats += f64::from(nats);
+            self.frames = self.frames.saturating_add(1);
+            self.scatter.add(&observation.pattern);
+        }
     }
 
-    /// The mean credit, so that neither the frame rate nor waiting adds to it. Only new patterns are new
-    /// chances for an impostor to fail, and they count about as the root of their number.
+    /// The mean, so that neither the frame rate nor waiting adds to it. Only a further pattern is
+    /// a further chance for an impostor to fail.
     pub(crate) fn score(&self) -> f32 {
-        let variety = self.variety();
-        let bonus = f64::from(variety.sqrt().max(variety / SQRT_2).min(MAX_BONUS));
-        ((self.credit + (bonus - 1.0) * self.excess) / f64::from(self.frames.max(1))) as f32
+        (self.nats / f64::from(self.frames.max(1))) as f32 * self.scatter.variety().min(tuning().max_looks)
     }
 
-    pub(crate) fn variety(&self) -> f32 {
-        self.scatter.variety()
-    }
-
-    pub(crate) fn weight(&self) -> f32 {
+    fn weight(&self) -> f32 {
         self.frames.min(FULL_FRAMES) as f32 / FULL_FRAMES as f32
     }
 }
@@ -68,6 +49,8 @@ pub(crate) struct Evidence {
     pub(crate) score: f32,
     /// Whether enough frames were heard to call a low score a mismatch.
     pub(crate) is_heard: bool,
+    /// Whether it counts only as far as another transmitter agrees.
+    pub(crate) needs_company: bool,
 }
 
 impl Evidence {
@@ -97,15 +80,16 @@ impl Evidence {
 
     /// Turns the evidence of every enrolled transmitter into its part of the score.
     pub(crate) fn share_out(mut transmitters: Vec<Self>) -> Vec<Self> {
-        let count = transmitters.len() as f32;
-        let mut ceiling = f32::INFINITY;
-        if transmitters.len() >= QUORUM_FROM {
+        let count = transmitters.len();
+        let top_two = |(first, second): (f32, f32), next: f32| (first.max(next), second.max(first.min(next)));
+        let second = transmitters.iter().map(|one| one.score).fold((0.0, 0.0), top_two).1;
+        for one in &mut transmitters {
             // One lucky or imitated transmitter must not outvote all the others.
-            let top_two =
-                |(first, second): (f32, f32), next: f32| (first.max(next), second.max(first.min(next)));
-            ceiling = LEAD * transmitters.iter().map(|one| one.score).fold((0.0, 0.0), top_two).1;
+            if count >= QUORUM_FROM || one.needs_company {
+                one.score = one.score.min(tuning().lead * second);
+            }
+            one.score /= (count as f32).powf(tuning().sharing);
         }
-        transmitters.iter_mut().for_each(|one| one.score = one.score.min(ceiling) / count.powf(SHARING));
         transmitters
     }
 
@@ -116,10 +100,12 @@ impl Evidence {
 
     /// The sum of the parts.
     pub(crate) fn total(parts: &[Self]) -> Self {
-        let needed = if parts.len() >= QUORUM_FROM { 2 } else { 1 };
+        let heard = || parts.iter().filter(|part| part.is_heard);
+        let is_enough_alone = parts.len() < QUORUM_FROM && heard().any(|part| !part.needs_company);
         Self {
             score: parts.iter().map(|part| part.score).sum(),
-            is_heard: parts.iter().filter(|part| part.is_heard).count() >= needed,
+            is_heard: is_enough_alone || heard().count() >= 2,
+            needs_company: false,
         }
     }
 }

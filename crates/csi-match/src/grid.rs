@@ -1,9 +1,10 @@
 //! The subcarriers that matching uses, and a frame's values on them.
 
-use std::f32::consts::FRAC_1_SQRT_2;
-
 use cba_proto::csi::{Frame, Iq, Link};
 use num_complex::Complex32;
+
+use crate::pattern::Direction;
+use crate::statistics::sum;
 
 /// Most subcarriers on a grid.
 pub(crate) const MAX_BINS: usize = 64;
@@ -12,7 +13,10 @@ pub(crate) const MAX_BINS: usize = 64;
 /// would vary more. Constant and saturated frames are like that.
 const LEAST_RIPPLE: f32 = 0.04;
 
-/// Subcarriers in pairs about the middle of a band. The symmetry makes the channel's covariance real.
+/// One over the subcarrier spacing.
+pub(crate) const SYMBOL_NS: f32 = 3200.0;
+
+/// Subcarriers in pairs about the middle of a band, so that a channel has a mirror image.
 /// Wide bands are thinned, which keeps their delay resolution and makes every band cost the same.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Grid {
@@ -73,14 +77,7 @@ impl Grid {
         self.subcarriers.iter().map(|&k| f32::from(k) - middle).collect()
     }
 
-    /// A frame's values, unless they are no measurement.
-    #[inline]
-    pub(crate) fn sample(&self, frame: &Frame) -> Option<Sample> {
-        let mut sample = Sample([0; MAX_BINS]);
-        self.read(frame, &mut sample).then_some(sample)
-    }
-
-    /// The same into a sample of this grid, which saves a copy. Returns whether they are a measurement.
+    /// Reads a frame's values into a sample of this grid. Returns whether they are a measurement.
     #[inline]
     pub(crate) fn read(&self, frame: &Frame, sample: &mut Sample) -> bool {
         let is_whole = frame.bins.len() == self.fft_size
@@ -104,35 +101,18 @@ impl Grid {
         }
         true
     }
-
-    /// The even and the odd part of a spectrum, in turn. A pure delay folds to real numbers, and lengths are kept.
-    pub(crate) fn fold(&self, spectrum: &Spectrum) -> Spectrum {
-        let (lower, upper) = spectrum.0[..self.len()].split_at(self.len() / 2);
-        let mut folded = Spectrum::ZERO;
-        for (out, (low, high)) in folded.0.as_chunks_mut().0.iter_mut().zip(lower.iter().rev().zip(upper)) {
-            let odd = high - low;
-            *out = [(high + low) * FRAC_1_SQRT_2, Complex32::new(-odd.im, odd.re) * FRAC_1_SQRT_2];
-        }
-        folded
-    }
-
-    /// Undoes [`Self::fold`].
-    pub(crate) fn unfold(&self, folded: &Spectrum) -> Spectrum {
-        let mut spectrum = Spectrum::ZERO;
-        let (lower, upper) = spectrum.0[..self.len()].split_at_mut(self.len() / 2);
-        for ([even, odd], (low, high)) in folded.0.as_chunks().0.iter().zip(lower.iter_mut().rev().zip(upper))
-        {
-            let odd = Complex32::new(odd.im, -odd.re);
-            (*low, *high) = ((even - odd) * FRAC_1_SQRT_2, (even + odd) * FRAC_1_SQRT_2);
-        }
-        spectrum
-    }
 }
 
 impl Sample {
-    /// Whether it differs from its link's last sample, which it becomes. Only a stuck radio repeats itself exactly.
-    pub(crate) fn is_fresh(&self, last: &mut Option<Self>) -> bool {
-        last.replace(*self) != Some(*self)
+    pub(crate) const ZERO: Self = Self([0; MAX_BINS]);
+
+    /// Conjugated and reversed. That keeps the echoes' delays and any symmetric filter, and changes their phases.
+    pub(crate) fn mirrored(&self, grid: &Grid) -> Self {
+        let mut mirrored = Self::ZERO;
+        for (slot, &word) in mirrored.0.iter_mut().zip(self.0[..grid.len()].iter().rev()) {
+            *slot = Self::pack([word as i16, ((word >> 16) as i16).saturating_neg()]);
+        }
+        mirrored
     }
 
     /// The power of each value.
@@ -154,43 +134,23 @@ impl Sample {
 }
 
 impl Spectrum {
-    pub(crate) const ZERO: Self = Self([Complex32::ZERO; MAX_BINS]);
-
     /// The first [`MAX_BINS`] values.
     pub(crate) fn new(values: impl IntoIterator<Item = Complex32>) -> Self {
         let mut spectrum = Self::ZERO;
         spectrum.0.iter_mut().zip(values).for_each(|(slot, value)| *slot = value);
         spectrum
     }
+}
 
-    pub(crate) fn dot(&self, other: &Self) -> Complex32 {
+impl Direction for Spectrum {
+    const ZERO: Self = Self([Complex32::ZERO; MAX_BINS]);
+
+    fn dot(&self, other: &Self) -> Complex32 {
         let products: [Complex32; MAX_BINS] = std::array::from_fn(|at| self.0[at] * other.0[at].conj());
         Complex32::new(sum(&products.map(|value| value.re)), sum(&products.map(|value| value.im)))
     }
 
-    pub(crate) fn product(&self, other: &Self) -> Self {
-        Self(std::array::from_fn(|at| self.0[at] * other.0[at]))
-    }
-
-    pub(crate) fn add(&mut self, other: &Self, factor: Complex32) {
+    fn add(&mut self, other: &Self, factor: Complex32) {
         self.0.iter_mut().zip(other.0).for_each(|(sum, value)| *sum += value * factor);
     }
-
-    /// At unit length, or all zeros.
-    pub(crate) fn unit(&self) -> Self {
-        let scale = self.dot(self).re.max(f32::MIN_POSITIVE).sqrt().recip();
-        Self(self.0.map(|value| value * scale))
-    }
-}
-
-/// A sum by halves, which the compiler can vectorise. The length is a power of two.
-#[inline(always)]
-pub(crate) fn sum<const N: usize>(values: &[f32; N]) -> f32 {
-    const { assert!(N.is_power_of_two()) };
-    let mut values = *values;
-    for half in (0..N.ilog2()).rev().map(|level| 1 << level) {
-        let (low, high) = values.split_at_mut(half);
-        low.iter_mut().zip(high).for_each(|(low, high)| *low += *high);
-    }
-    values[0]
 }

@@ -1,16 +1,19 @@
 //! Decides whether WiFi channel measurements come from an enrolled place. It is pure computation.
 //!
-//! The channel is taken to be a sum of echoes, whose phases belong to the place. Each frame also has a gain,
-//! a phase and a timing error of its own, and a filter shape that belongs to the radios. Those are taken
-//! out. What remains is scored by how much likelier the link's known states make it than any other
-//! place does. docs/matching.md has the method.
+//! A frame is the room's response times the radios' filters, with a gain, a phase and a timing error of its
+//! own. It is scored by how much likelier a mixture of the place's known patterns makes it than a background
+//! model of other places does. A [`Walk`] around the site measures that background through the same radios.
+//! Without one, only what no radios could have caused is credited. docs/matching.md has the method.
 //!
 //! ```
 //! use csi_capture::sim::Simulation;
-//! use csi_match::{Enrolment, Session, Strictness};
+//! use csi_match::{Enrolment, Session, Strictness, Walk};
 //!
 //! let here = Simulation::default().rate(4.0);
-//! let mut enrolment = Enrolment::new();
+//! let mut walk = Walk::new();
+//! walk.add(&here.walking().seconds(60).frames().collect::<Vec<_>>());
+//!
+//! let mut enrolment = Enrolment::new().calibrated(walk.finish()?.into());
 //! enrolment.add(&here.seconds(60).frames().collect::<Vec<_>>());
 //! let template = enrolment.finish()?;
 //!
@@ -24,6 +27,9 @@ mod assessment;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
+mod calibration;
+mod cluster;
+mod component;
 mod enrolment;
 mod evidence;
 mod explanation;
@@ -34,10 +40,13 @@ mod kernel;
 mod learning;
 mod model;
 mod pattern;
+mod reading;
 pub mod replay;
+mod scorer;
+mod selection;
 mod session;
 mod space;
-mod state;
+mod statistics;
 mod strictness;
 mod summary;
 mod survey;
@@ -48,7 +57,9 @@ mod transmitter;
 mod tuning;
 mod unfit;
 mod verdict;
+mod walk;
 
+pub use calibration::{Calibration, CalibrationError};
 pub use enrolment::Enrolment;
 pub use explanation::{Explanation, Profile, RoundScore};
 pub use session::Session;
@@ -57,3 +68,4 @@ pub use survey::Survey;
 pub use template::{MAX_TRANSMITTERS, Template, TemplateError};
 pub use unfit::Unfit;
 pub use verdict::{Outcome, Verdict};
+pub use walk::Walk;

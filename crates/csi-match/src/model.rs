@@ -1,47 +1,64 @@
-//! What is known of one link, and the evidence that a frame gives.
+//! What is known of one link.
 
 use cba_proto::csi::{Link, MAX_ANTENNAS};
-use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
-use crate::grid::{Grid, Sample, Spectrum};
-use crate::kernel::{Batch, FRAMES, Kernel, Mixture, Patterns};
-use crate::pattern::{COMPONENTS, Pattern};
-use crate::space::{Space, Whitening};
-use crate::state::{self, Axis, Origin, State};
+use crate::component::{Component, MAX_COMPONENTS};
+use crate::grid::Grid;
+use crate::pattern::DIMENSIONS;
+use crate::reading::{self, Observation, Reading};
+use crate::scorer::Scorer;
+use crate::space::Space;
 
-/// Most states of each [`Origin`], with the lapsed among the pending. A router that hops among beams needs about 30 lasting ones.
-pub(crate) const MAX_LASTING: usize = 56;
+/// Most components that have followed drift.
 pub(crate) const MAX_DRIFT: usize = 30;
-pub(crate) const MAX_PENDING: usize = 16;
 
 /// The stored part of a model. Any change here needs a new version of the template format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Parameters {
     pub(crate) link: Link,
-    /// For each subcarrier of the grid, the factor that undoes the radios' filters.
-    pub(crate) equaliser: Vec<[f32; 2]>,
+    pub(crate) ground: Ground,
     pub(crate) space: Space,
-    /// Within each origin, the oldest first.
-    pub(crate) states: Vec<State>,
+    /// From the enrolment, and from settling that the operator confirmed.
+    pub(crate) components: Vec<Component>,
+    /// From recordings that matched, the oldest first, each with its date in seconds since 1970 if it had one.
+    pub(crate) drift: Vec<(Component, Option<u64>)>,
+    /// From settling. They count for nothing until the operator confirms them.
+    pub(crate) candidates: Vec<Component>,
     pub(crate) quality: Quality,
-    pub(crate) rssi: Option<i8>,
     pub(crate) profile_db: Vec<f32>,
 }
 
-/// How well the enrolment proved itself.
+/// Why a link's patterns are taken to be the room's, and not the radios'.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Ground {
+    /// A calibration showed other places through the same radios.
+    Calibration,
+    /// They fade as no radios do.
+    Echoes,
+    /// It hops among patterns, and each fades as no filter does.
+    Hopping,
+    /// They differ from other transmitters' as no two transmitters do. That may be the copies of a router with
+    /// several antennas, which tell only its direction, so another transmitter must agree.
+    Company,
+    /// There is no such reason, and it has no components. Only a template of an earlier release keeps such a link.
+    Nothing,
+}
+
+/// How the enrolment's trials ended. Scores are in nats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Quality {
-    /// What it scored on states that were fitted without the stretch being scored: as a whole, and the
-    /// highest threshold at which the whole or some stretch would have been accepted.
+    /// What each stretch scored on components that were fitted without it.
     pub(crate) usual: f32,
+    /// What its better frames scored on the components of them all, as if nothing had moved.
     pub(crate) best: f32,
-    /// What the link would score if nothing in the room moved.
-    pub(crate) still: f32,
-    /// The share of a frame's energy that changed during it, beside noise.
-    pub(crate) wander: f32,
     /// See [`crate::pattern::Scatter::variety`].
     pub(crate) variety: f32,
+    /// The share of a frame's energy that was noise.
+    pub(crate) noise: f32,
+    /// How many impostors it was tried on, and how many of them it took for its place.
+    pub(crate) impostors: u16,
+    pub(crate) passed: u16,
 }
 
 /// Checked parameters, laid out for scoring.
@@ -49,105 +66,67 @@ pub(crate) struct Quality {
 pub(crate) struct Model {
     pub(crate) parameters: Parameters,
     pub(crate) grid: Grid,
-    pub(crate) whitening: Whitening,
-    pub(crate) mixture: Mixture,
-    pub(crate) rivals: Mixture,
-    equaliser: Spectrum,
-}
-
-/// Compares batches of samples with a model. Its buffers are large, so it is worth keeping.
-pub(crate) struct Comparer<'a> {
-    model: &'a Model,
-    kernel: Kernel,
-    batch: Batch<'a>,
-    /// Those of the last batch.
-    pub(crate) patterns: Patterns,
-}
-
-impl<'a> Comparer<'a> {
-    #[inline]
-    pub(crate) fn new(model: &'a Model, kernel: Kernel) -> Self {
-        Self { model, kernel, batch: Batch::new(kernel, &model.grid), patterns: Patterns::default() }
-    }
-
-    /// The nats of up to [`FRAMES`] samples. Those beyond the samples mean nothing.
-    pub(crate) fn nats(&mut self, samples: &[Sample]) -> [f32; FRAMES] {
-        let Model { parameters, equaliser, mixture, rivals, .. } = self.model;
-        self.batch.clean(samples, equaliser);
-        self.batch.project(&parameters.space.basis, &mut self.patterns);
-        mixture.nats(self.kernel, rivals, &self.patterns)
-    }
+    pub(crate) scorer: Scorer,
 }
 
 impl Model {
     /// There is none for parameters that no fit gives.
     pub(crate) fn new(parameters: Parameters) -> Option<Self> {
         let grid = Grid::new(&parameters.link).filter(|grid| parameters.are_valid(grid))?;
-        let Parameters { space, states, equaliser, .. } = &parameters;
-        Some(Self {
-            whitening: space.whitening(),
-            mixture: Mixture::new(&state::densities(space, states.iter().filter(|state| state.counts()))),
-            rivals: space.rivals(),
-            equaliser: Spectrum::new(equaliser.iter().map(|&[re, im]| Complex32::new(re, im))),
-            grid,
-            parameters,
-        })
+        Some(Self { scorer: Scorer::new(&parameters.space, parameters.counting()), grid, parameters })
     }
 
     pub(crate) fn link(&self) -> &Link {
         &self.parameters.link
     }
 
-    pub(crate) fn with_states(&self, states: Vec<State>) -> Option<Self> {
-        let Parameters { equaliser, space, profile_db, .. } = &self.parameters;
-        let (equaliser, space, profile_db) = (equaliser.clone(), space.clone(), profile_db.clone());
-        Self::new(Parameters { states, equaliser, space, profile_db, ..self.parameters })
+    pub(crate) fn observe(&self, readings: &[Reading]) -> Vec<Observation> {
+        reading::observations(&self.grid, &self.parameters.space.basis, readings)
+    }
+
+    /// A copy with other parameters, if they are valid.
+    pub(crate) fn changed(&self, change: impl FnOnce(&mut Parameters)) -> Option<Self> {
+        let mut parameters = self.parameters.clone();
+        change(&mut parameters);
+        Self::new(parameters)
     }
 
     /// Roughly how many bytes it holds.
     pub(crate) fn memory(&self) -> usize {
-        let Parameters { space, states, .. } = &self.parameters;
-        let state = |state: &State| size_of::<State>() + state.axes.len() * size_of::<Axis>();
-        let tables = size_of_val(&space.basis[..]) + states.iter().map(state).sum::<usize>();
-        // The small tables take about 16 bytes for each subcarrier.
-        size_of::<Self>() + self.mixture.memory() + self.rivals.memory() + tables + 16 * self.grid.len()
+        let Parameters { space, components, drift, candidates, .. } = &self.parameters;
+        let patterns = size_of_val(&space.basis[..]) + size_of_val(&space.others[..]);
+        let components =
+            size_of_val(&components[..]) + size_of_val(&drift[..]) + size_of_val(&candidates[..]);
+        // The small tables take about 8 bytes for each subcarrier.
+        size_of::<Self>() + self.scorer.memory() + patterns + components + 8 * self.grid.len()
     }
 }
 
-/// For each pattern, the logarithm of how much likelier these states make it than any other place does.
-pub(crate) fn nats<'a>(
-    space: &Space,
-    rivals: &Mixture,
-    states: impl Iterator<Item = &'a State> + Clone,
-    patterns: &[Pattern],
-) -> Vec<f32> {
-    Mixture::new(&state::densities(space, states)).nats_of_all(Kernel::fastest(), rivals, patterns)
-}
-
 impl Parameters {
+    /// The components that a proof is compared with.
+    pub(crate) fn counting(&self) -> impl Iterator<Item = &Component> + Clone {
+        self.components.iter().chain(self.drift.iter().map(|(component, _)| component))
+    }
+
     fn are_valid(&self, grid: &Grid) -> bool {
-        let Quality { usual, best, still, wander, variety } = self.quality;
-        let count = |is: fn(&State) -> bool| self.states.iter().filter(|state| is(state)).count();
+        let Quality { usual, best, variety, noise, .. } = self.quality;
+        let limits = match self.ground {
+            Ground::Nothing => [0..=0, 0..=0, 0..=0],
+            _ => [1..=MAX_COMPONENTS, 0..=MAX_DRIFT, 0..=MAX_COMPONENTS],
+        };
+        let counts = [self.components.len(), self.drift.len(), self.candidates.len()];
         self.link.antenna < MAX_ANTENNAS
-            && [self.equaliser.len(), self.profile_db.len()] == [grid.len(); 2]
-            && [self.equaliser.as_flattened(), &self.profile_db, &[usual, best, still, wander]]
-                .into_iter()
-                .all(is_modest)
-            && (1.0..=COMPONENTS as f32).contains(&variety)
+            && self.profile_db.len() == grid.len()
+            && are_modest(&self.profile_db)
+            && are_modest(&[usual, best, noise])
+            && (0.0..=DIMENSIONS as f32).contains(&variety)
             && self.space.is_valid(grid.len())
-            && self.states.iter().all(State::is_valid)
-            && (1..=MAX_LASTING).contains(&count(|state| state.origin == Origin::Lasting))
-            && count(State::is_drift) <= MAX_DRIFT
-            && count(State::is_unconfirmed) <= MAX_PENDING
+            && self.counting().chain(&self.candidates).all(Component::is_valid)
+            && limits.iter().zip(&counts).all(|(limit, count)| limit.contains(count))
     }
 }
 
 /// The limit is far above what a fit gives, and low enough that no product overflows.
-pub(crate) fn is_modest(values: &[f32]) -> bool {
-    values.iter().fold(true, |all, value| all & (value.abs() < 1e3))
-}
-
-/// Whether two links differ in nothing but the antenna, and so hear the same WiFi frames.
-pub(crate) fn are_antennas(a: &Link, b: &Link) -> bool {
-    Link { antenna: b.antenna, ..*a } == *b
+pub(crate) fn are_modest(values: &[f32]) -> bool {
+    values.iter().all(|value| value.abs() < 1e3)
 }

@@ -6,23 +6,17 @@ use cba_proto::csi::Frame;
 
 use crate::evidence::{Evidence, FULL_FRAMES};
 use crate::hearing::{self, Heard, Hearing};
-use crate::learning::{self, Lesson};
+use crate::learning::Lesson;
 use crate::strictness::surcharge;
 use crate::tour::Tour;
 use crate::transmitter::Transmitter;
+use crate::tuning::tuning;
 use crate::{Explanation, Outcome, Profile, RoundScore, Strictness, Template, Verdict};
 
 /// The frames of a proof must span this long, which takes a second round.
 const MIN_SPAN_MILLIS: u32 = 2_250;
 /// A recording that ends sooner than this is held to the threshold of an early look.
 const FULL_SECONDS: f32 = 8.0;
-/// The margin of a look after one second, as a share of the threshold.
-const EARLY_MARGIN: f32 = 0.9;
-/// How long a steady place is given to show a match, in case someone stands in the way.
-/// A link with several patterns may dwell on a new one, and is given longer.
-const PATIENCE_SECONDS: f32 = 12.0;
-/// The score that must have been shown by then.
-const LEAST_SCORE: f32 = 0.7;
 /// A settling heartbeat ends with the round that passes this time, whatever it shows.
 const SETTLING_SECONDS: f32 = 18.0;
 /// Most rounds in an explanation.
@@ -71,15 +65,14 @@ impl Session {
     }
 
     /// Dates the recording, in seconds since 1970, before any frame is added. Only dated proofs let a template
-    /// follow a room for long and replace transmitters, and only in them does what settling left pending lapse.
+    /// follow a room for long and replace transmitters.
     #[must_use]
     pub fn at(self, unix_seconds: u64) -> Self {
-        let template = learning::lapsed(&self.template, unix_seconds).map_or(self.template, Arc::new);
-        Self { template, now: Some(unix_seconds), ..self }
+        Self { now: Some(unix_seconds), ..self }
     }
 
     /// Takes the operator's word that the device stays put: the proof listens for 20 s, and
-    /// [`Self::learn`] may give a template whatever the verdict.
+    /// [`Self::learn`] may give a template whatever the verdict. What it learns counts only once [`Template::confirmed`].
     #[must_use]
     pub fn settling(self) -> Self {
         Self { is_settling: true, ..self }
@@ -107,6 +100,7 @@ impl Session {
     /// Ends a round. A verdict ends the proof; without one, record another round or call [`Self::finish`].
     pub fn end_round(&mut self) -> Option<Verdict> {
         if self.verdict.is_none() {
+            self.hearing.close_windows(&self.template);
             self.tour.end_round();
             let evidence = self.evidence();
             let (score, seconds) = (evidence.score, self.seconds());
@@ -131,6 +125,7 @@ impl Session {
     /// The verdict when no more frames will come. After [`Self::end_round`] gave one, it is that one.
     pub fn finish(&mut self) -> Verdict {
         self.verdict.unwrap_or_else(|| {
+            self.hearing.close_windows(&self.template);
             let is_full = self.seconds_on_each_channel() >= FULL_SECONDS;
             let threshold = if is_full { self.threshold() } else { self.early_threshold() };
             self.decide(&self.evidence(), threshold)
@@ -160,7 +155,7 @@ impl Session {
             })
         };
         let transmitters =
-            self.hearing.seated(&self.template).zip(self.parts()).filter_map(profile).collect();
+            self.hearing.active(&self.template).zip(self.parts()).filter_map(profile).collect();
         Explanation { transmitters, rounds: self.rounds.clone() }
     }
 
@@ -181,16 +176,17 @@ impl Session {
     /// over the final threshold, which shrinks as the score's own error does.
     fn early_threshold(&self) -> f32 {
         let seconds = self.seconds_on_each_channel().max(MIN_SPAN_MILLIS as f32 / 1000.0);
-        self.threshold() + EARLY_MARGIN * self.strictness.threshold() / seconds.sqrt()
+        self.threshold() + tuning().early_margin * self.strictness.threshold() / seconds.sqrt()
     }
 
-    /// The score below which waiting is no longer worth it. It rises with time, but stays under the threshold.
+    /// The score below which waiting is no longer worth it. It rises with time, but never above the threshold.
+    /// A link with several patterns may dwell on a new one, and is given longer.
     fn hopeless_score(&self) -> f32 {
         let variety =
-            self.template.seated().map(|one| one.quality(|quality| quality.variety)).fold(1.0, f32::max);
-        match self.seconds_on_each_channel() / (PATIENCE_SECONDS * variety.powf(1.5)) {
+            self.template.active().map(|one| one.quality(|quality| quality.variety)).fold(1.0, f32::max);
+        match self.seconds_on_each_channel() / (tuning().patience_seconds * variety.powi(2)) {
             ..1.0 => 0.0,
-            waited => (LEAST_SCORE * waited).min(0.9 * self.strictness.threshold()),
+            waited => (waited / 2.0).min(self.strictness.threshold()),
         }
     }
 
@@ -200,9 +196,13 @@ impl Session {
     }
 
     fn parts(&self) -> Vec<Evidence> {
-        let seated = self.hearing.seated(&self.template);
+        let active = self.hearing.active(&self.template);
         Evidence::share_out(
-            seated.map(|(transmitter, heard)| hearing::evidence(transmitter, heard)).collect(),
+            active
+                .map(|(transmitter, heard)| {
+                    hearing::evidence(transmitter, heard.iter().map(|link| &link.tally))
+                })
+                .collect(),
         )
     }
 

@@ -1,8 +1,8 @@
-//! Averages over a link's frames, which an enrolment and a proof take alike.
+//! A link's mean amplitudes, which an enrolment and a proof take alike.
 
-use crate::grid::{Grid, MAX_BINS, Sample, sum};
+use crate::grid::{Grid, MAX_BINS, Sample};
+use crate::statistics::sum;
 
-/// The amplitude profile, for the operator to look at.
 #[derive(Clone, Debug)]
 pub(crate) struct Summary {
     pub(crate) frames: u32,
@@ -29,24 +29,5 @@ impl Summary {
         let count = if self.frames == 0 { 0 } else { grid.len() };
         let decibels = |&share: &f32| 10.0 * (share / self.frames as f32 * count as f32).max(1e-6).log10();
         self.shares[..count].iter().map(decibels).collect()
-    }
-}
-
-/// The mean RSSI.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Strength {
-    total: f64,
-    count: f64,
-}
-
-impl Strength {
-    pub(crate) fn add(&mut self, rssi: Option<i8>) {
-        if let Some(rssi) = rssi {
-            (self.total, self.count) = (self.total + f64::from(rssi), self.count + 1.0);
-        }
-    }
-
-    pub(crate) fn dbm(self) -> Option<i8> {
-        (self.count > 0.0).then(|| (self.total / self.count).round() as i8)
     }
 }

@@ -1,71 +1,60 @@
 //! Chooses the channels to enrol on, from a short visit to each.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use cba_proto::csi::{Frame, Link, Mac};
 
-use crate::strictness::Strictness;
-use crate::template::MAX_SPARE_STATES;
-use crate::track::Track;
-use crate::transmitter::{Transmitter, by_transmitter};
+use crate::assessment::MUCH_NOISE;
+use crate::fit::{self, are_twins};
+use crate::reading;
+use crate::track::{Limits, Tracks, by_transmitter};
+use crate::transmitter::are_comparable;
 
-/// Most links that are followed in a round, and most frames of each.
-const MAX_TRACKS: usize = 256;
-const MAX_FRAMES: usize = 32;
-/// Most transmitters that are fitted in a round, the most heard first.
-const MAX_FITTED: usize = 12;
-/// A transmitter that was heard once may have been passing by.
-const MIN_FRAMES: usize = 2;
+/// What is followed in a round. A transmitter that was heard once may have been passing by.
+const LIMITS: Limits = Limits { links: 256, frames: 32, least_frames: 2 };
 
 /// A survey in progress.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Survey {
-    tracks: BTreeMap<Link, Track>,
-    /// What each transmitter would score in a still room, by channel.
-    promise: BTreeMap<u8, BTreeMap<Mac, f32>>,
+    tracks: Tracks,
+    /// The share of each transmitter's frames that is not noise, by channel.
+    clarity: BTreeMap<u8, BTreeMap<Mac, f32>>,
+}
+
+impl Default for Survey {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Survey {
     /// A survey that has heard nothing.
     pub fn new() -> Self {
-        Self::default()
+        Self { tracks: Tracks::new(LIMITS), clarity: BTreeMap::new() }
     }
 
     /// Takes frames in.
     pub fn add(&mut self, frames: &[Frame]) {
-        for frame in frames {
-            if let Some(track) = self.tracks.get_mut(&frame.link) {
-                track.add(frame);
-            } else if let Some(track) = Track::of_link(&frame.link, MAX_FRAMES)
-                && self.tracks.len() < MAX_TRACKS
-            {
-                self.tracks.entry(frame.link).or_insert(track).add(frame);
-            }
-        }
+        frames.iter().for_each(|frame| _ = self.tracks.add(frame));
     }
 
-    /// Rates the round's transmitters.
+    /// Rates the round's transmitters. The sensor may be on the move, so their echoes are not judged.
     pub fn end_round(&mut self) {
-        let tracks = std::mem::take(&mut self.tracks);
-        for link in tracks.keys() {
-            self.promise.entry(link.channel).or_default();
+        let tracks = std::mem::replace(&mut self.tracks, Tracks::new(LIMITS));
+        for link in tracks.all.keys() {
+            self.clarity.entry(link.channel).or_default();
         }
-        let usable = tracks.iter().filter(|(_, track)| track.heard >= MIN_FRAMES && !track.has_junk());
-        let usable = Vec::from_iter(usable);
-        let mut transmitters = Vec::from_iter(by_transmitter(&usable));
-        transmitters.sort_by_key(|tracks| Reverse(tracks.iter().map(|(_, track)| track.heard).max()));
-        let mut fitted: Vec<Transmitter> = Vec::new();
-        for tracks in transmitters.into_iter().take(MAX_FITTED) {
-            if !fitted.iter().any(|known| known.has_twin_in(tracks)) {
-                fitted.extend(Transmitter::fit(tracks, MAX_SPARE_STATES));
+        let mut distinct: Vec<(&Link, Vec<f32>)> = Vec::new();
+        for &(link, track) in by_transmitter(&Vec::from_iter(tracks.frequent())).map(|links| &links[0]) {
+            let profile_db = track.profile_db();
+            if !distinct
+                .iter()
+                .any(|(known, theirs)| are_comparable(link, known) && are_twins(&profile_db, theirs))
+            {
+                let noise = fit::noise(&track.grid, &reading::spectra(&track.grid, &track.readings).1);
+                self.clarity.entry(link.channel).or_default().insert(link.transmitter, 1.0 - noise);
+                distinct.push((link, profile_db));
             }
-        }
-        for one in fitted {
-            self.promise
-                .entry(one.channel())
-                .or_default()
-                .insert(one.address(), one.quality(|link| link.still));
         }
     }
 
@@ -75,18 +64,18 @@ impl Survey {
         let (mut chosen, mut taken) = (Vec::new(), Vec::new());
         while chosen.len() < most {
             let worth = |transmitters: &BTreeMap<Mac, f32>| {
-                let scores = transmitters.iter().filter(|(address, _)| !taken.contains(address));
-                scores.fold((0, 0.0), |(useful, sum), (_, &score)| {
-                    (useful + usize::from(score >= Strictness::Standard.threshold()), sum + score)
+                let untaken = transmitters.iter().filter(|(address, _)| !taken.contains(address));
+                untaken.fold((0, 0.0), |(useful, sum), (_, &clarity)| {
+                    (useful + usize::from(clarity > 1.0 - MUCH_NOISE), sum + clarity)
                 })
             };
-            let rated = self.promise.iter().map(|(&channel, transmitters)| (worth(transmitters), channel));
+            let rated = self.clarity.iter().map(|(&channel, transmitters)| (worth(transmitters), channel));
             let best = rated.max_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
             let Some((_, channel)) = best.filter(|((useful, _), _)| *useful > 0 || chosen.is_empty()) else {
                 break;
             };
             chosen.push(channel);
-            taken.extend(self.promise[&channel].keys());
+            taken.extend(self.clarity[&channel].keys());
         }
         chosen
     }

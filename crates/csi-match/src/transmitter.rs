@@ -5,11 +5,10 @@ use std::sync::Arc;
 use cba_proto::csi::{Link, MAX_ANTENNAS, Mac, Width};
 use serde::{Deserialize, Serialize};
 
+use crate::calibration::Calibration;
 use crate::evidence::Evidence;
-use crate::fit;
-use crate::grid::Sample;
-use crate::kernel::{FRAMES, Kernel};
-use crate::model::{Comparer, Model, Quality};
+use crate::fit::{self, Profiles};
+use crate::model::{Ground, Model, Quality};
 use crate::track::Track;
 
 /// Most links of one transmitter.
@@ -22,30 +21,43 @@ pub(crate) const GOOD_SCORE: f32 = 8.0;
 pub(crate) struct Transmitter {
     /// At least one, in rising order of link. A template that has learnt shares the unchanged ones with its original.
     pub(crate) models: Vec<Arc<Model>>,
-    pub(crate) tenure: Tenure,
+    pub(crate) standing: Standing,
 }
 
 /// On what terms a transmitter is in its template. It is stored, so any change needs a new version of the template format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Tenure {
-    /// When it was first heard, if it waits for a seat. Until then it counts for nothing.
-    pub(crate) spare_since: Option<u64>,
+pub(crate) struct Standing {
+    /// When it was first heard, if it waits to replace one that has gone. Until then it counts for nothing.
+    pub(crate) candidate_since: Option<u64>,
     /// The roll calls since it last matched.
     pub(crate) misses: u8,
-    /// Whether it was heard for only a part of the enrolment, and settling has yet to show if it stays.
-    pub(crate) is_fleeting: bool,
 }
 
 impl Transmitter {
-    /// Fits its links, each with at most so many states. Of too many, another bandwidth is worth more than
-    /// another antenna.
-    pub(crate) fn fit(tracks: &[(&Link, &Track)], max_states: usize) -> Option<Self> {
+    /// Fits its links. Of too many, another bandwidth is worth more than another antenna.
+    pub(crate) fn fit(
+        tracks: &[(&Link, &Track)],
+        calibration: Option<&Calibration>,
+        heard: &Profiles<'_>,
+    ) -> Option<Self> {
         let mut tracks = tracks.to_vec();
         tracks.sort_by_key(|(link, track)| (link.antenna, std::cmp::Reverse(track.heard)));
         tracks.truncate(MAX_LINKS);
         tracks.sort_by_key(|&(link, _)| link);
-        let models = Vec::from_iter(fit::links(&tracks, max_states).into_iter().map(Arc::new));
-        (!models.is_empty()).then_some(Self { models, tenure: Tenure::default() })
+        let fit = |&(link, track): &(&Link, &Track)| {
+            fit::link(link, track, calibration.and_then(|calibration| calibration.walk(link)), heard)
+        };
+        Self::new(tracks.iter().filter_map(fit).map(Arc::new).collect(), Standing::default())
+    }
+
+    pub(crate) fn new(models: Vec<Arc<Model>>, standing: Standing) -> Option<Self> {
+        (1..=MAX_LINKS).contains(&models.len()).then_some(Self { models, standing })
+    }
+
+    /// The same with only the links that reach this score. A weaker one would lower its mean.
+    pub(crate) fn with_links_from(&self, score: f32, figure: fn(&Quality) -> f32) -> Option<Self> {
+        let strong = self.models.iter().filter(|model| figure(&model.parameters.quality) >= score);
+        Self::new(strong.cloned().collect(), self.standing)
     }
 
     pub(crate) fn models(&self) -> impl DoubleEndedIterator<Item = &Model> + ExactSizeIterator + Clone {
@@ -65,8 +77,8 @@ impl Transmitter {
         (self.address(), self.channel())
     }
 
-    pub(crate) fn is_seated(&self) -> bool {
-        self.tenure.spare_since.is_none()
+    pub(crate) fn is_active(&self) -> bool {
+        self.standing.candidate_since.is_none()
     }
 
     /// The mean of a figure over its links, or over the narrowest if that is more, as in a proof.
@@ -80,30 +92,29 @@ impl Transmitter {
         mean_up_to(narrowest).max(mean_up_to(Width::Mhz80))
     }
 
-    /// Whether a track is of the same radio. An access point often has several addresses, and they must not
-    /// count as independent witnesses.
-    pub(crate) fn is_twin(&self, link: &Link, track: &Track) -> bool {
-        let mut comparable =
-            self.models().filter(|model| Link { transmitter: link.transmitter, ..*model.link() } == *link);
-        comparable.any(|model| {
-            let samples = track.samples.iter().step_by(track.samples.len().div_ceil(FRAMES).max(1));
-            let samples: Vec<Sample> = samples.map(|&(_, sample)| sample).collect();
-            let nats = &Comparer::new(model, Kernel::fastest()).nats(&samples)[..samples.len()];
-            let enough = GOOD_SCORE.min(0.7 * model.parameters.quality.still);
-            2 * nats.iter().filter(|&&nats| nats >= enough).count() > samples.len()
-        })
+    /// See [`Ground::Company`].
+    pub(crate) fn needs_company(&self) -> bool {
+        self.models().any(|model| model.parameters.ground == Ground::Company)
     }
 
-    pub(crate) fn has_twin_in(&self, tracks: &[(&Link, &Track)]) -> bool {
-        tracks.iter().any(|(link, track)| self.is_twin(link, track))
+    /// What it says if each link gives this figure.
+    pub(crate) fn evidence(&self, figure: fn(&Quality) -> f32) -> Evidence {
+        Evidence { score: self.quality(figure).max(0.0), is_heard: true, needs_company: self.needs_company() }
+    }
+
+    /// Whether it would take another transmitter's frames for its own. An access point often has several
+    /// addresses, and they must not count as independent witnesses.
+    pub(crate) fn is_fooled_by(&self, tracks: &[(&Link, &Track)]) -> bool {
+        self.models().any(|model| {
+            let comparable = tracks.iter().filter(|(link, _)| are_comparable(link, model.link()));
+            comparable.into_iter().any(|(_, track)| fit::passes(model, &track.readings))
+        })
     }
 }
 
-/// Tracks in the order of their links, cut into those of each transmitter on each channel.
-pub(crate) fn by_transmitter<'a, 'b>(
-    tracks: &'a [(&'b Link, &'b Track)],
-) -> impl Iterator<Item = &'a [(&'b Link, &'b Track)]> {
-    tracks.chunk_by(|(a, _), (b, _)| (a.transmitter, a.channel) == (b.transmitter, b.channel))
+/// Whether two links differ in nothing but the transmitter.
+pub(crate) fn are_comparable(a: &Link, b: &Link) -> bool {
+    Link { transmitter: b.transmitter, ..*a } == *b
 }
 
 /// What the transmitters score together, if each link gives this figure.
@@ -111,6 +122,5 @@ pub(crate) fn joint_score<'a>(
     transmitters: impl Iterator<Item = &'a Transmitter>,
     figure: fn(&Quality) -> f32,
 ) -> f32 {
-    let evidence = |one: &Transmitter| Evidence { score: one.quality(figure).max(0.0), is_heard: true };
-    Evidence::joint_score(transmitters.map(evidence).collect())
+    Evidence::joint_score(transmitters.map(|one| one.evidence(figure)).collect())
 }

@@ -1,10 +1,10 @@
-//! Why a recording cannot be enrolled.
+//! Why a recording cannot be enrolled, or makes no calibration.
 
 /// The least that a link must be heard.
 pub(crate) const MIN_FRAMES: usize = 30;
 pub(crate) const MIN_MILLIS: u32 = 20_000;
 
-/// Why a recording cannot be enrolled. The enrolment can be repeated.
+/// Why a recording cannot be enrolled, or makes no calibration. It can be repeated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Unfit {
@@ -21,12 +21,12 @@ pub enum Unfit {
     TooShort,
     /// No transmitter's channel repeats itself.
     #[error(
-        "the channel kept changing, as it does when people or the device move; fix the device in place, and enrol while the room is empty; if it never is, the operator first runs `cba-server settle NAME --for 24h`"
+        "the channel kept changing, as it does when people or the device move; fix the device in place, and enrol while the room is empty; if it never is, the operator first runs `cba-server settle NAME --for 24h`, and afterwards the same with `--confirm`"
     )]
     Unstable,
-    /// The channel shows too few echoes to differ from other places.
+    /// There is no calibration, and the channel shows little that the radios themselves could not have caused.
     #[error(
-        "the channel shows too little of the room; put more distance or a wall between the device and the transmitter, or use a channel with other transmitters"
+        "the channel shows too little of the room to tell it from the radios' own filters; run `cba calibrate` while you carry the sensor around the site, then mount it and enrol again"
     )]
     Featureless,
     /// Frames came at too few moments.
@@ -52,4 +52,14 @@ pub enum Unfit {
         "the radio's frames hold no measurement: their values are all alike, or junk; restart it, and check its firmware"
     )]
     Blank,
+    /// The channel hardly changed during a calibration.
+    #[error(
+        "the channel hardly changed, so the sensor did not move or the site has next to no echoes; calibrate again, and carry the sensor around the site all the while"
+    )]
+    NotMoved,
+    /// The place looks too much like those of its calibration.
+    #[error(
+        "this spot looks too much like other places of the calibration; mount the sensor elsewhere, further from the transmitters or behind a wall, or use a channel with more of them; if it rested at this spot while it calibrated, calibrate again"
+    )]
+    Indistinct,
 }

@@ -60,6 +60,8 @@ fn unkind(outermost: f64, random: &mut Random) -> impl Fn(f64) -> Complex64 + us
     let tilt_db = random.between(-6.0, 6.0);
     let edges_db = random.between(0.0, 5.0);
     let fall_db = random.sometimes(0.5, 2.0, 8.0);
+    // A band that is half of a wider filter has that filter's middle at its other edge.
+    let edges_db = if fall_db > 0.0 { 0.0 } else { edges_db };
     let (side, knee) = (random.between(-1.0, 1.0).signum(), random.between(-0.2, 0.6));
     let [square, cube] = [0.8, 1.2].map(|most| random.between(-most, most));
     let [ripple_db, ripple_radians] = [1.0, 0.12].map(|most| {

@@ -1,99 +1,89 @@
-//! Fits the models of a transmitter's links to its frames.
+//! Fits the model of a link to its frames.
 
-mod basis;
-mod echoes;
-mod filter;
-mod quality;
-mod states;
+mod radios;
+mod screen;
+mod space;
+mod trial;
 
 use cba_proto::csi::Link;
 
-use self::filter::Radios;
-pub(crate) use self::states::{Fitter, merge};
-use crate::grid::{Grid, Sample, Spectrum};
-use crate::kernel::{Batch, FRAMES, Kernel, Patterns};
-use crate::model::{Model, Parameters, Quality, are_antennas};
-use crate::summary::Summary;
+pub(crate) use self::screen::{Profiles, Screen, are_twins};
+pub(crate) use self::space::{clear_frames, noise};
+pub(crate) use self::trial::passes;
+use crate::component::{Component, MAX_COMPONENTS};
+use crate::model::{Ground, Model, Parameters, Quality};
+use crate::pattern::{Pattern, Scatter};
+use crate::reading::{self, Reading};
+use crate::scorer::Scorer;
+use crate::space::Space;
+use crate::statistics::quantile;
 use crate::track::Track;
+use crate::tuning::tuning;
 
-/// One over the subcarrier spacing.
-const SYMBOL_NS: f32 = 3200.0;
-/// Far more than an eigendecomposition takes, unless its numbers are no numbers.
-const MAX_SWEEPS: usize = 2000;
-
-/// Fits the links of one transmitter, which are in rising order and have frames. Those that cannot be
-/// modelled are left out.
-pub(crate) fn links(tracks: &[(&Link, &Track)], max_states: usize) -> Vec<Model> {
-    let mut models = Vec::new();
-    for antennas in tracks.chunk_by(|a, b| are_antennas(a.0, b.0)) {
-        let samples: Vec<Vec<Sample>> = antennas
-            .iter()
-            .map(|(_, track)| track.samples.iter().map(|&(_, sample)| sample).collect())
-            .collect();
-        let radios = filter::radios(&antennas[0].1.grid, &samples);
-        let fit =
-            |(&(link, track), samples): (_, &Vec<_>)| self::link(link, track, samples, &radios, max_states);
-        models.extend(antennas.iter().zip(&samples).filter_map(fit));
-    }
-    models
-}
-
-fn link(
-    &link: &Link,
+/// The model of a link, from a walk through the same radios if there is one, and else beside what else the
+/// receiver hears. If nothing of it can be credited to the room, its ground is [`Ground::Nothing`].
+pub(crate) fn link(
+    link: &Link,
     track: &Track,
-    samples: &[Sample],
-    radios: &Radios,
-    max_states: usize,
+    walk: Option<&[Reading]>,
+    heard: &Profiles<'_>,
 ) -> Option<Model> {
-    let (grid, equaliser) = (&track.grid, &radios.equaliser);
-    let spectra: Vec<Spectrum> = clean(grid, equaliser, samples).iter().map(Spectrum::unit).collect();
-    let mut space = basis::space(grid, radios, &spectra)?;
+    let (grid, profile_db) = (&track.grid, track.profile_db());
+    let (readings, spectra) = reading::spectra(grid, &track.readings);
+    let (own, noise) = (space::covariance(grid, &spectra), noise(grid, &spectra));
+    let smoothed_noise =
+        noise / grid.len() as f32 * reading::windows(&readings).count() as f32 / readings.len() as f32;
+    let empty = Model::new(Parameters {
+        link: *link,
+        ground: Ground::Nothing,
+        space: Space { basis: vec![Pattern::default(); grid.len()], ..Space::default() },
+        components: Vec::new(),
+        drift: Vec::new(),
+        candidates: Vec::new(),
+        quality: Quality { noise, ..Quality::default() },
+        profile_db,
+    })?;
 
-    let mut patterns = Vec::with_capacity(samples.len());
-    let mut batch = Batch::new(Kernel::fastest(), grid);
-    let mut projected = Patterns::default();
-    for samples in samples.chunks(FRAMES) {
-        batch.clean(samples, equaliser);
-        batch.project(&space.basis, &mut projected);
-        patterns.extend(projected.iter());
-    }
-    let mut summary = Summary::default();
-    samples.iter().for_each(|sample| summary.add(sample));
-
-    let fitter = Fitter::new(grid, &space);
-    let times: Vec<u32> = track.samples.iter().map(|&(millis, _)| millis).collect();
-    let states = fitter.states(&patterns, max_states);
-    let untolled = quality::quality(&fitter, states.first()?, &times, &patterns, max_states);
-    space.toll = quality::toll(&untolled, &patterns);
-    let [usual, best, still] = [untolled.usual, untolled.best, untolled.still].map(|nats| nats - space.toll);
-    Model::new(Parameters {
-        link,
-        equaliser: equaliser.0[..grid.len()].iter().map(|factor| [factor.re, factor.im]).collect(),
-        states,
-        quality: Quality { usual, best, still, ..untolled },
-        rssi: track.strength.dbm(),
-        profile_db: summary.profile_db(grid),
-        space,
-    })
-}
-
-/// The samples' spectra, equalised and aligned.
-fn clean(grid: &Grid, equaliser: &Spectrum, samples: &[Sample]) -> Vec<Spectrum> {
-    let (mut batch, mut spectra) = (Batch::new(Kernel::fastest(), grid), Vec::with_capacity(samples.len()));
-    for samples in samples.chunks(FRAMES) {
-        batch.clean(samples, equaliser);
-        spectra.extend(batch.spectra());
-    }
-    spectra
-}
-
-/// At most `count` items, spread over them all.
-fn evenly<T: Copy>(items: &[T], count: usize) -> Vec<T> {
-    let count = count.min(items.len());
-    (0..count).map(|at| items[(2 * at + 1) * items.len() / (2 * count)]).collect()
-}
-
-fn median(mut values: Vec<f32>) -> f32 {
-    values.sort_by(f32::total_cmp);
-    values.get(values.len() / 2).copied().unwrap_or(0.0)
+    let (ground, space, credited) = match walk {
+        Some([]) => return Some(empty),
+        Some(walk) => {
+            let space = space::measured(grid, &reading::spectra(grid, walk).1, &own, smoothed_noise)?;
+            (Ground::Calibration, space, readings.clone())
+        }
+        None => {
+            let screen = Screen::new(link, grid, &empty.parameters.profile_db, heard);
+            let Some((ground, echoes)) = screen.ground(&spectra, noise) else { return Some(empty) };
+            let space =
+                space::assumed(grid, &own, quantile(echoes.iter().flatten().copied(), 0.5), smoothed_noise)?;
+            (
+                ground,
+                space,
+                readings.iter().zip(echoes).filter_map(|(&reading, db)| db.and(Some(reading))).collect(),
+            )
+        }
+    };
+    let [all, credited] =
+        [&readings, &credited].map(|readings| reading::observations(grid, &space.basis, readings));
+    let components = Component::fit(&space, &credited, (credited.len() as f32).recip(), MAX_COMPONENTS);
+    let mut scatter = Scatter::default();
+    all.iter().for_each(|one| scatter.add(&one.pattern));
+    let (usual, walk) = (trial::usual_score(&space, &all, &credited), walk.unwrap_or_default());
+    let passed = match walk {
+        [] => 0,
+        walk => trial::passed_of_walk(grid, walk, &readings, &own, smoothed_noise)?,
+    };
+    let quality = Quality {
+        usual,
+        best: quantile(Scorer::new(&space, components.iter()).nats(&all), 0.75)
+            .min(tuning().max_nats)
+            .max(usual),
+        variety: scatter.variety(),
+        noise,
+        impostors: 1 + walk.len() as u16,
+        passed: passed as u16,
+    };
+    let model = Model::new(Parameters { ground, space, components, quality, ..empty.parameters.clone() })?;
+    let is_fooled = passed as f32 > tuning().impostors_passed * walk.len() as f32
+        || trial::passes_mirror_image(&model, &readings);
+    Some(if is_fooled { empty } else { model })
 }

@@ -8,7 +8,7 @@ define_proof!(Neon, is_aarch64_feature_detected("neon"));
 implement_lanes! {
     Neon, float32x4_t, lanes: 4, registers: 32,
     load: vld1q_f32, store: vst1q_f32, splat: vdupq_n_f32,
-    add(a, b): vaddq_f32, sub(a, b): vsubq_f32, mul(a, b): vmulq_f32, div(a, b): vdivq_f32,
+    add(a, b): vaddq_f32, mul(a, b): vmulq_f32, div(a, b): vdivq_f32,
     max(a, b): vmaxq_f32, min(a, b): vminq_f32, sqrt(a): vsqrtq_f32,
     mul_add(a, b, sum): mul_add, mul_sub(a, b, sum): mul_sub,
     zip_low(a, b): vzip1q_f32, zip_high(a, b): vzip2q_f32,

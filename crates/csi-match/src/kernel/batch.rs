@@ -4,70 +4,84 @@ use num_complex::Complex32;
 
 use super::Kernel;
 use super::complex::{Complex, ComplexRow};
-use super::lanes::{Lanes, ROW, Work};
+use super::lanes::{Lanes, ROW, Row, Work};
 use super::patterns::Patterns;
 use crate::grid::{Grid, MAX_BINS, Sample, Spectrum};
-use crate::pattern::COMPONENTS;
+use crate::pattern::{DIMENSIONS, Direction, Pattern};
+use crate::tuning::tuning;
 
 /// Most frames in a batch.
 pub(crate) const FRAMES: usize = ROW;
 
-/// The spectra of some frames, without the radios' filters and with their mean delay at zero.
+/// The spectra of the frames of one window, with their mean delay at zero.
 pub(crate) struct Batch<'a> {
     kernel: Kernel,
     grid: &'a Grid,
     frames: usize,
     bins: [ComplexRow; MAX_BINS],
+    /// 1 for each frame, but 0 for those that are drowned in noise.
+    kept: Row,
 }
 
 impl<'a> Batch<'a> {
     #[inline(always)]
     pub(crate) fn new(kernel: Kernel, grid: &'a Grid) -> Self {
-        Self { kernel, grid, frames: 0, bins: [ComplexRow::ZERO; MAX_BINS] }
+        Self { kernel, grid, frames: 0, bins: [ComplexRow::ZERO; MAX_BINS], kept: [0.0; ROW] }
     }
 
     /// Replaces the frames with the first [`FRAMES`] samples.
-    pub(crate) fn clean(&mut self, samples: &[Sample], equaliser: &Spectrum) {
-        self.frames = samples.len().min(FRAMES);
-        self.kernel.run(Clean { batch: self, samples, equaliser });
+    pub(crate) fn load<'b>(&mut self, samples: impl Iterator<Item = &'b Sample>) {
+        let mut lanes = [&Sample::ZERO; ROW];
+        self.frames = lanes.iter_mut().zip(samples).map(|(lane, sample)| *lane = sample).count();
+        let coherences = self.kernel.run(Load { batch: self, samples: &lanes });
+        // It is the same at any place, so that dropping frames never favours an impostor.
+        let least = coherences.iter().fold(0.0, |best, &one| one.max(best)) - tuning().drowned;
+        self.kept = coherences.map(|coherence| f32::from(coherence >= least));
     }
 
-    pub(crate) fn spectra(&self) -> impl Iterator<Item = Spectrum> {
-        (0..self.frames)
-            .map(|lane| Spectrum::new(self.bins.iter().map(|bin| Complex32::new(bin.re[lane], bin.im[lane]))))
+    /// The lanes of the frames that are not drowned.
+    pub(crate) fn kept(&self) -> impl Iterator<Item = usize> {
+        (0..self.frames).filter(|&lane| self.kept[lane] > 0.0)
     }
 
-    /// Folds each spectrum as [`Grid::fold`] does, and projects it with one row of weights for each value.
-    pub(crate) fn project(&self, basis: &[[f32; COMPONENTS]], patterns: &mut Patterns) {
+    /// At unit length.
+    pub(crate) fn spectrum(&self, lane: usize) -> Spectrum {
+        Spectrum::new(self.bins.iter().map(|bin| Complex32::new(bin.re[lane], bin.im[lane]))).unit()
+    }
+
+    /// Projects each spectrum on a basis that has a row for each subcarrier. A drowned frame gives zeros.
+    pub(crate) fn project(&self, basis: &[Pattern], patterns: &mut Patterns) {
         patterns.count = self.frames;
-        self.kernel.run(Project { batch: self, basis, components: &mut patterns.components });
+        self.kernel.run(Project { batch: self, basis, patterns });
     }
 }
 
-struct Clean<'a, 'b> {
+struct Load<'a, 'b> {
     batch: &'a mut Batch<'b>,
-    samples: &'a [Sample],
-    equaliser: &'a Spectrum,
+    samples: &'a [&'a Sample; ROW],
 }
 
-impl Work for Clean<'_, '_> {
+/// Gives each frame's correlation between neighbouring subcarriers: near 1 for a channel, and near 0 for noise.
+impl Work<Row> for Load<'_, '_> {
     #[inline(always)]
-    fn run<L: Lanes>(self, lanes: L) {
+    fn run<L: Lanes>(self, lanes: L) -> Row {
         let Batch { grid, frames, bins, .. } = self.batch;
-        let samples: [&Sample; ROW] =
-            std::array::from_fn(|lane| self.samples.get(lane).unwrap_or(&Sample([0; MAX_BINS])));
+        let mut coherences = [0.0; ROW];
         for part in 0..frames.div_ceil(L::LANES).min(ROW / L::LANES) {
+            let mut energy = lanes.splat(1.0);
             for first in (0..grid.len().min(MAX_BINS)).step_by(L::LANES) {
-                let words = words_by_bin(lanes, &samples[part * L::LANES..], first);
-                let (bins, factors) =
-                    (&mut bins[first..][..L::LANES], &self.equaliser.0[first..][..L::LANES]);
+                let words = words_by_bin(lanes, &self.samples[part * L::LANES..], first);
+                let bins = &mut bins[first..][..L::LANES];
                 for at in 0..L::LANES {
-                    let factor = Complex::splat(lanes, factors[at].re, factors[at].im);
-                    (Complex::unpack(lanes, words[at]) * factor).store(&mut bins[at], part);
+                    let value = Complex::unpack(lanes, words[at]);
+                    energy = lanes.add(energy, value.power());
+                    value.store(&mut bins[at], part);
                 }
             }
-            align(lanes, grid, bins, part);
+            let agreement = lanes.sqrt(align(lanes, grid, bins, part).power());
+            lanes.store(&mut coherences, part, lanes.div(agreement, energy));
         }
+        coherences
     }
 }
 
@@ -87,8 +101,9 @@ fn words_by_bin<L: Lanes>(lanes: L, samples: &[&Sample], first: usize) -> [L::Ve
 }
 
 /// Takes out the even advance of the phase over the band: the receiver's timing error and the mean delay.
+/// Returns the sum of the neighbouring subcarriers' products.
 #[inline(always)]
-fn align<L: Lanes>(lanes: L, grid: &Grid, bins: &mut [ComplexRow; MAX_BINS], part: usize) {
+fn align<L: Lanes>(lanes: L, grid: &Grid, bins: &mut [ComplexRow; MAX_BINS], part: usize) -> Complex<L> {
     let mut retreat = Complex::splat(lanes, 0.0, 0.0);
     for &at in &grid.neighbours {
         let (this, next) = (&bins[usize::from(at)], &bins[usize::from(at) + 1]);
@@ -114,12 +129,13 @@ fn align<L: Lanes>(lanes: L, grid: &Grid, bins: &mut [ComplexRow; MAX_BINS], par
         (Complex::load(lanes, high, part) * across * turn).store(high, part);
         Complex::load(lanes, low, part).correlation(turn).store(low, part);
     }
+    retreat
 }
 
 struct Project<'a> {
     batch: &'a Batch<'a>,
-    basis: &'a [[f32; COMPONENTS]],
-    components: &'a mut [ComplexRow; COMPONENTS],
+    basis: &'a [Pattern],
+    patterns: &'a mut Patterns,
 }
 
 impl Work for Project<'_> {
@@ -127,41 +143,31 @@ impl Work for Project<'_> {
     fn run<L: Lanes>(mut self, lanes: L) {
         for part in 0..self.batch.frames.div_ceil(L::LANES).min(ROW / L::LANES) {
             if L::REGISTERS >= 32 {
-                self.in_groups::<L, 10>(lanes, part)
+                self.in_groups::<L, DIMENSIONS>(lanes, part)
             } else {
                 self.in_groups::<L, 4>(lanes, part)
             }
-            let mut energy = lanes.splat(0.0);
-            for component in self.components.iter() {
-                energy = lanes.add(energy, Complex::load(lanes, component, part).power());
-            }
-            for component in self.components.iter_mut() {
-                Complex::load(lanes, component, part).normalised(energy).store(component, part);
-            }
+            self.patterns.normalise(lanes, part);
         }
     }
 }
 
 impl Project<'_> {
-    /// Sums so many components at a time, in registers.
+    /// Sums so many dimensions at a time, in registers.
     #[inline(always)]
     fn in_groups<L: Lanes, const GROUP: usize>(&mut self, lanes: L, part: usize) {
-        let count = self.batch.grid.len();
-        let (lower, upper) = self.batch.bins[..count].split_at(count / 2);
-        for (group, components) in self.components.as_chunks_mut::<GROUP>().0.iter_mut().enumerate() {
+        let kept = lanes.load(&self.batch.kept, part);
+        for (group, values) in self.patterns.values.as_chunks_mut::<GROUP>().0.iter_mut().enumerate() {
             let mut sums = [Complex::splat(lanes, 0.0, 0.0); GROUP];
-            for ((low, high), [for_even, for_odd]) in
-                lower.iter().rev().zip(upper).zip(self.basis.as_chunks().0)
-            {
-                let (low, high) = (Complex::load(lanes, low, part), Complex::load(lanes, high, part));
-                let (even, odd) = (high + low, high.turned_difference(low));
+            for (bin, row) in self.batch.bins.iter().zip(self.basis) {
+                let bin = Complex::load(lanes, bin, part);
                 for (at, sum) in sums.iter_mut().enumerate() {
                     let at = GROUP * group + at;
-                    *sum = sum.add_weighted(even, for_even[at]).add_weighted(odd, for_odd[at]);
+                    *sum = sum.add_correlation(bin, Complex::splat(lanes, row.re[at], row.im[at]));
                 }
             }
-            for (sum, component) in sums.iter().zip(components) {
-                sum.store(component, part);
+            for (sum, value) in sums.iter().zip(values) {
+                sum.scaled(kept).store(value, part);
             }
         }
     }

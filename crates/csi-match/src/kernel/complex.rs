@@ -63,18 +63,9 @@ impl<L: Lanes> Complex<L> {
         Self { lanes, re, im: lanes.mul_sub(self.re, other.im, lanes.mul(self.im, other.re)) }
     }
 
-    /// `self + a * weight`
     #[inline(always)]
-    pub(super) fn add_weighted(self, a: Self, weight: f32) -> Self {
-        let (lanes, weight) = (self.lanes, self.lanes.splat(weight));
-        Self { lanes, re: lanes.mul_add(a.re, weight, self.re), im: lanes.mul_add(a.im, weight, self.im) }
-    }
-
-    /// `i * (self - other)`
-    #[inline(always)]
-    pub(super) fn turned_difference(self, other: Self) -> Self {
-        let lanes = self.lanes;
-        Self { lanes, re: lanes.sub(other.im, self.im), im: lanes.sub(self.re, other.re) }
+    pub(super) fn scaled(self, factor: L::Vector) -> Self {
+        Self { re: self.lanes.mul(self.re, factor), im: self.lanes.mul(self.im, factor), ..self }
     }
 
     #[inline(always)]
@@ -88,7 +79,7 @@ impl<L: Lanes> Complex<L> {
         let lanes = self.lanes;
         let scale =
             lanes.div(lanes.splat(1.0), lanes.sqrt(lanes.max(energy, lanes.splat(f32::MIN_POSITIVE))));
-        Self { lanes, re: lanes.mul(self.re, scale), im: lanes.mul(self.im, scale) }
+        self.scaled(scale)
     }
 
     #[inline(always)]

@@ -1,230 +1,182 @@
-//! How much likelier each pattern is under one mixture of densities than under any density of another.
+//! How much likelier each pattern is under a place's mixture than under its background model.
 //!
+//! Each density is that of the direction of a complex Gaussian vector: `1 / (det C × (z* C⁻¹ z)^DIMENSIONS)`.
+//! It is kept as `distance^-DIMENSIONS`, with the determinant and its weight folded into the distance.
 //! Frames lie across the lanes, so the inner loops are only broadcasts and multiply-adds.
 
 use super::Kernel;
 use super::complex::Complex;
 use super::lanes::{Lanes, ROW, Row, Work};
 use super::patterns::Patterns;
-use crate::pattern::{COMPONENTS, Diagonal, Pattern};
+use crate::pattern::{DIMENSIONS, Diagonal, Direction, Pattern};
 
-/// Most axes of a density. With two, weak links were refused twice as often; eight gained nothing.
-pub(crate) const AXES: usize = 4;
-
-/// One density's ratio stays within e^±60, which a float holds with room to spare.
-const MAX_ROOT: f32 = 20.0;
-/// No unit pattern comes nearer to a density whose variances sum to about 1. Rounding must not either.
-const LEAST_DISTANCE: f32 = 0.25;
-
-/// A spread that widens its direction by less than this factor is not worth its time.
-const LEAST_GROWTH: f32 = 1.5;
-
-/// The density of the direction of a complex Gaussian vector: `(gain / distance)^COMPONENTS`, where the
-/// distance of `z` is `Σ precision·|z|² - Σ |<z, axis>|²`.
-#[derive(Clone, Debug)]
-pub(crate) struct Density {
-    pub(crate) gain: f32,
-    pub(crate) precisions: Diagonal,
-    pub(crate) axes: Vec<Pattern>,
-}
-
-impl Density {
-    /// The covariance is a diagonal, plus the outer product of each of at most [`AXES`] spreads.
-    pub(crate) fn new(log_weight: f32, variances: &Diagonal, spreads: &[Pattern]) -> Self {
-        let precisions = variances.map(f32::recip);
-        let mut log_determinant =
-            variances.iter().map(|&variance| f64::from(variance)).product::<f64>().ln() as f32;
-        let mut axes: Vec<Pattern> = Vec::with_capacity(spreads.len());
-        // Sherman and Morrison's formula, once for each spread.
-        for spread in spreads {
-            let mut axis = spread.scaled(&precisions);
-            axes.iter().for_each(|earlier| axis.add(earlier, -spread.dot(earlier)));
-            let growth = 1.0 + axis.dot(spread).re.max(0.0);
-            if growth < LEAST_GROWTH {
-                continue;
-            }
-            log_determinant += growth.ln();
-            axes.push(axis.scaled(&[growth.sqrt().recip(); COMPONENTS]));
-        }
-        Self { gain: ((log_weight - log_determinant) / COMPONENTS as f32).exp(), precisions, axes }
-    }
-}
-
-/// So many densities, and so many axes, are summed side by side in registers.
-const OCTET: usize = 8;
-const QUAD: usize = 4;
-/// The axes of so many densities are packed together, so that few of the registers sum padding.
-const GROUP: usize = 4 * OCTET;
-
+/// Densities whose covariance is one diagonal, plus the outer product of a centre of their own.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Mixture(Vec<Group>);
-
-#[derive(Clone, Debug, Default, PartialEq)]
-struct Group {
-    count: usize,
-    gains: [f32; GROUP],
-    inverse_gains: [f32; GROUP],
-    precisions: Vec<[[f32; OCTET]; COMPONENTS]>,
-    quads: Vec<Quad>,
+#[cfg_attr(feature = "bench", derive(serde::Serialize))]
+pub(crate) struct Family {
+    precisions: Diagonal,
+    pub(crate) members: Vec<Member>,
 }
 
-/// Axes, component by component. Unused ones are zero.
-#[derive(Clone, Debug, Default, PartialEq)]
-struct Quad {
-    parts: [[[f32; 2]; QUAD]; COMPONENTS],
-    /// The density in the group that each belongs to.
-    owners: [u8; QUAD],
+/// The distance of `z` is `scale × Σ precision·|z|² - |<z, axis>|²`.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "bench", derive(serde::Serialize))]
+pub(crate) struct Member {
+    scale: f32,
+    axis: Pattern,
 }
 
-impl Mixture {
-    pub(crate) fn new(densities: &[Density]) -> Self {
-        Self(densities.chunks(GROUP).map(Group::new).collect())
-    }
+/// The other places that a frame could come from. It is held against the density that explains it best.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "bench", derive(serde::Serialize))]
+pub(crate) struct Background {
+    /// Those with a diagonal covariance, as their scaled precisions.
+    pub(crate) diagonals: Vec<Diagonal>,
+    pub(crate) family: Family,
+}
 
-    /// For each pattern, the logarithm of the sum of these densities over the highest of the rivals', which
-    /// have no axes. A pattern of zeros gets the least.
-    pub(crate) fn nats(&self, kernel: Kernel, rivals: &Self, patterns: &Patterns) -> Row {
-        let mut ratios = [1.0; ROW];
-        kernel.run(Ratios { groups: &self.0, rivals: &rivals.0, patterns, ratios: &mut ratios });
-        ratios.map(|ratio| ratio.max(f32::MIN_POSITIVE).ln())
-    }
+/// The root of the determinant of a diagonal covariance.
+fn scale(variances: &Diagonal) -> f32 {
+    (variances.iter().map(|variance| variance.ln()).sum::<f32>() / DIMENSIONS as f32).exp()
+}
 
-    /// The same for any number of patterns.
-    pub(crate) fn nats_of_all(&self, kernel: Kernel, rivals: &Self, patterns: &[Pattern]) -> Vec<f32> {
-        let of_some =
-            |some: &[Pattern]| self.nats(kernel, rivals, &Patterns::new(some)).into_iter().take(some.len());
-        patterns.chunks(ROW).flat_map(of_some).collect()
+impl Family {
+    /// Each centre has its weight.
+    pub(crate) fn new(variances: &Diagonal, centres: impl Iterator<Item = (Pattern, f32)>) -> Self {
+        let (precisions, shared) = (variances.map(f32::recip), scale(variances));
+        let member = |(centre, weight): (Pattern, f32)| {
+            // Sherman and Morrison's formula.
+            let axis = centre.scaled(&precisions);
+            let growth = 1.0 + axis.dot(&centre).re;
+            let scale = shared * (growth / weight).powf((DIMENSIONS as f32).recip());
+            Member { scale, axis: axis.scaled(&[(scale / growth).sqrt(); DIMENSIONS]) }
+        };
+        Self { precisions, members: centres.map(member).collect() }
     }
 
     pub(crate) fn memory(&self) -> usize {
-        let tables = |group: &Group| size_of_val(&group.precisions[..]) + size_of_val(&group.quads[..]);
-        self.0.iter().map(|group| size_of::<Group>() + tables(group)).sum()
-    }
-}
-
-impl Group {
-    fn new(densities: &[Density]) -> Self {
-        let quads =
-            vec![Quad::default(); densities.iter().map(|one| one.axes.len()).sum::<usize>().div_ceil(QUAD)];
-        let precisions = vec![Default::default(); densities.len().div_ceil(OCTET)];
-        let (mut group, mut placed) =
-            (Self { count: densities.len(), precisions, quads, ..Self::default() }, 0);
-        for (owner, density) in densities.iter().enumerate() {
-            (group.gains[owner], group.inverse_gains[owner]) = (density.gain, density.gain.recip());
-            for (row, value) in group.precisions[owner / OCTET].iter_mut().zip(density.precisions) {
-                row[owner % OCTET] = value;
-            }
-            for axis in &density.axes {
-                let (quad, slot) = (&mut group.quads[placed / QUAD], placed % QUAD);
-                quad.parts
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(at, row)| row[slot] = [axis.re[at], axis.im[at]]);
-                quad.owners[slot] = owner as u8;
-                placed += 1;
-            }
-        }
-        group
+        size_of_val(&self.members[..])
     }
 
+    /// Folds each member's distances into `total`.
     #[inline(always)]
-    fn find_distances<L: Lanes>(
-        &self,
-        lanes: L,
-        patterns: &Patterns,
-        powers: &[L::Vector; COMPONENTS],
-        part: usize,
-        distances: &mut [L::Vector; GROUP],
-    ) {
-        for (octet, distances) in self.precisions.iter().zip(distances.as_chunks_mut::<OCTET>().0) {
-            let mut sums = [lanes.splat(0.0); OCTET];
-            for (precisions, &power) in octet.iter().zip(powers) {
-                for (sum, &precision) in sums.iter_mut().zip(precisions) {
-                    *sum = lanes.mul_add(lanes.splat(precision), power, *sum);
-                }
-            }
-            *distances = sums;
+    fn fold<L: Lanes, const SUM: bool>(&self, probe: &Probe<'_, L>, mut total: L::Vector) -> L::Vector {
+        let shared = probe.weighed(&self.precisions);
+        let (quads, rest) = self.members.as_chunks::<4>();
+        for quad in quads {
+            total = probe.fold::<SUM, 4>(quad, shared, total);
         }
-        let (pairs, rest) =
-            if L::REGISTERS >= 32 { self.quads.as_chunks::<2>() } else { (&[][..], &self.quads[..]) };
-        for pair in pairs {
-            subtract_axes(lanes, pair, patterns, part, distances);
+        for member in rest {
+            total = probe.fold::<SUM, 1>(std::array::from_ref(member), shared, total);
         }
-        for quad in rest {
-            subtract_axes(lanes, std::array::from_ref(quad), patterns, part, distances);
-        }
+        total
     }
 }
 
-#[inline(always)]
-fn subtract_axes<L: Lanes, const COUNT: usize>(
+impl Background {
+    pub(crate) fn new(variances: impl Iterator<Item = Diagonal>, family: Family) -> Self {
+        let diagonal = |variances: Diagonal| {
+            let scale = scale(&variances);
+            variances.map(|variance| scale / variance)
+        };
+        Self { diagonals: variances.map(diagonal).collect(), family }
+    }
+
+    /// For each pattern, the logarithm of the sum of the place's densities over the best of these. A pattern of
+    /// zeros gets the least, as does any if the place has no density.
+    pub(crate) fn nats(&self, kernel: Kernel, place: &[Family], patterns: &Patterns) -> Row {
+        let ratios = kernel.run(Ratios { place, background: self, patterns });
+        ratios
+            .map(|ratio| if ratio > f32::MIN_POSITIVE { ratio.min(f32::MAX) } else { f32::MIN_POSITIVE }.ln())
+    }
+
+    pub(crate) fn memory(&self) -> usize {
+        size_of_val(&self.diagonals[..]) + self.family.memory()
+    }
+}
+
+/// As many patterns as a vector has lanes.
+struct Probe<'a, L: Lanes> {
     lanes: L,
-    quads: &[Quad; COUNT],
-    patterns: &Patterns,
+    patterns: &'a Patterns,
     part: usize,
-    distances: &mut [L::Vector; GROUP],
-) {
-    let mut products = [[Complex::splat(lanes, 0.0, 0.0); QUAD]; COUNT];
-    for (at, row) in patterns.components.iter().enumerate() {
-        let component = Complex::load(lanes, row, part);
-        for (products, quad) in products.iter_mut().zip(quads) {
-            for (product, &[re, im]) in products.iter_mut().zip(&quad.parts[at]) {
-                *product = product.add_correlation(component, Complex::splat(lanes, re, im));
+    powers: [L::Vector; DIMENSIONS],
+}
+
+impl<L: Lanes> Probe<'_, L> {
+    #[inline(always)]
+    fn weighed(&self, precisions: &Diagonal) -> L::Vector {
+        let mut sum = self.lanes.splat(0.0);
+        for (&precision, &power) in precisions.iter().zip(&self.powers) {
+            sum = self.lanes.mul_add(self.lanes.splat(precision), power, sum);
+        }
+        sum
+    }
+
+    /// Adds the members' densities to `total` if `SUM`, and else takes the least of it and their distances.
+    #[inline(always)]
+    fn fold<const SUM: bool, const COUNT: usize>(
+        &self,
+        members: &[Member; COUNT],
+        shared: L::Vector,
+        mut total: L::Vector,
+    ) -> L::Vector {
+        let lanes = self.lanes;
+        let mut products = [Complex::splat(lanes, 0.0, 0.0); COUNT];
+        for (at, row) in self.patterns.values.iter().enumerate() {
+            let value = Complex::load(lanes, row, self.part);
+            for (product, Member { axis, .. }) in products.iter_mut().zip(members) {
+                *product = product.add_correlation(value, Complex::splat(lanes, axis.re[at], axis.im[at]));
             }
         }
-    }
-    for (products, quad) in products.iter().zip(quads) {
-        for (product, &owner) in products.iter().zip(&quad.owners) {
-            let distance = &mut distances[usize::from(owner) % GROUP];
-            *distance = lanes.sub(*distance, product.power());
+        for (Complex { re, im, .. }, member) in products.into_iter().zip(members) {
+            let distance =
+                lanes.mul_sub(im, im, lanes.mul_sub(re, re, lanes.mul(lanes.splat(member.scale), shared)));
+            total = if SUM {
+                let root = lanes.div(lanes.splat(1.0), root_power(lanes, distance));
+                lanes.mul_add(root, root, total)
+            } else {
+                lanes.min(total, distance)
+            };
         }
+        total
     }
 }
 
 struct Ratios<'a> {
-    groups: &'a [Group],
-    rivals: &'a [Group],
+    place: &'a [Family],
+    background: &'a Background,
     patterns: &'a Patterns,
-    ratios: &'a mut Row,
 }
 
-impl Work for Ratios<'_> {
+impl Work<Row> for Ratios<'_> {
     #[inline(always)]
-    fn run<L: Lanes>(self, lanes: L) {
-        let mut distances = [lanes.splat(0.0); GROUP];
-        for part in 0..self.patterns.count.div_ceil(L::LANES).min(ROW / L::LANES) {
-            let mut powers = [lanes.splat(0.0); COMPONENTS];
-            for (power, row) in powers.iter_mut().zip(&self.patterns.components) {
+    fn run<L: Lanes>(self, lanes: L) -> Row {
+        let (patterns, mut ratios) = (self.patterns, [0.0; ROW]);
+        for part in 0..patterns.count.div_ceil(L::LANES).min(ROW / L::LANES) {
+            let mut probe = Probe { lanes, patterns, part, powers: [lanes.splat(0.0); DIMENSIONS] };
+            for (power, row) in probe.powers.iter_mut().zip(&patterns.values) {
                 *power = Complex::load(lanes, row, part).power();
             }
-            // The least distance over gain.
-            let mut nearest = lanes.splat(f32::MAX);
-            for group in self.rivals {
-                group.find_distances(lanes, self.patterns, &powers, part, &mut distances);
-                for (&distance, &inverse) in distances.iter().zip(&group.inverse_gains).take(group.count) {
-                    nearest = lanes.min(nearest, lanes.mul(distance, lanes.splat(inverse)));
-                }
+            let (mut nearest, mut sum) = (lanes.splat(f32::MAX), lanes.splat(0.0));
+            for precisions in &self.background.diagonals {
+                nearest = lanes.min(nearest, probe.weighed(precisions));
             }
-            let mut sum = lanes.splat(0.0);
-            for group in self.groups {
-                group.find_distances(lanes, self.patterns, &powers, part, &mut distances);
-                for (&distance, &gain) in distances.iter().zip(&group.gains).take(group.count) {
-                    let distance = lanes.max(distance, lanes.splat(LEAST_DISTANCE));
-                    sum = add_power(lanes, lanes.div(lanes.mul(lanes.splat(gain), nearest), distance), sum);
-                }
+            nearest = self.background.family.fold::<L, false>(&probe, nearest);
+            for family in self.place {
+                sum = family.fold::<L, true>(&probe, sum);
             }
-            lanes.store(self.ratios, part, sum);
+            let root = root_power(lanes, nearest);
+            lanes.store(&mut ratios, part, lanes.mul(lanes.mul(sum, root), root));
         }
+        ratios
     }
 }
 
-/// `sum + root^COMPONENTS`
+/// The root of `distance^DIMENSIONS`.
 #[inline(always)]
-fn add_power<L: Lanes>(lanes: L, root: L::Vector, sum: L::Vector) -> L::Vector {
-    const { assert!(COMPONENTS == 20) };
-    let root = lanes.min(lanes.max(root, lanes.splat(MAX_ROOT.recip())), lanes.splat(MAX_ROOT));
-    let second = lanes.mul(root, root);
-    let fifth = lanes.mul(lanes.mul(second, second), root);
-    let tenth = lanes.mul(fifth, fifth);
-    lanes.mul_add(tenth, tenth, sum)
+fn root_power<L: Lanes>(lanes: L, distance: L::Vector) -> L::Vector {
+    const { assert!(DIMENSIONS == 8) };
+    let square = lanes.mul(distance, distance);
+    lanes.mul(square, square)
 }

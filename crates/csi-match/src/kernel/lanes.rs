@@ -16,7 +16,6 @@ pub(super) trait Lanes: Copy {
     fn load(self, row: &Row, part: usize) -> Self::Vector;
     fn store(self, row: &mut Row, part: usize, vector: Self::Vector);
     fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn div(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;

@@ -16,7 +16,7 @@ mod tests;
 mod x86;
 
 pub(crate) use self::batch::{Batch, FRAMES};
-pub(crate) use self::density::{AXES, Density, Mixture};
+pub(crate) use self::density::{Background, Family};
 use self::lanes::{Lanes, Work};
 pub(crate) use self::patterns::Patterns;
 

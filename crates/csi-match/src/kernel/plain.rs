@@ -26,10 +26,6 @@ impl Lanes for Plain {
         a + b
     }
 
-    fn sub(self, a: f32, b: f32) -> f32 {
-        a - b
-    }
-
     fn mul(self, a: f32, b: f32) -> f32 {
         a * b
     }

@@ -1,56 +1,40 @@
 //! Follows a room that changes slowly.
 
-use super::{HOUR, MATURITY, MIN_FRAMES, is_due, mature_nats, unfamiliar};
-use crate::fit::Fitter;
-use crate::hearing::Heard;
+use super::{HOUR, MATURITY, MIN_FRAMES, is_due, mature};
+use crate::component::{Component, MAX_COMPONENTS};
 use crate::model::{MAX_DRIFT, Model};
-use crate::pattern::Pattern;
-use crate::state::{Origin, State};
+use crate::reading::Observation;
+use crate::tuning::tuning;
 
-/// The least time between two states of a link. It does not divide a day, so that they come at every hour.
+/// The least time between two components of a link. It does not divide a day, so that they come at every hour.
 const PAUSE: u64 = 7 * HOUR;
-// A state must not be pushed out before it can vouch for its successors.
+// A component must not be pushed out before it is mature enough to bring its successors.
 const _: () = assert!(MAX_DRIFT as u64 * PAUSE > MATURITY * 4 / 3);
 
-/// What each frame of a new state must get from the mature ones. It sets how far one step reaches.
-const TIE_NATS: f32 = 4.5;
-/// A few seconds count for less than an enrolment.
-const WEIGHT: f32 = 0.3;
-
-/// The states with one more, if the link has moved a little way from them.
+/// The model with one more component, if the link has moved a little way from its mature ones.
 pub(super) fn follow(
     model: &Model,
-    states: &[State],
-    heard: &Heard,
     now: Option<u64>,
-    is_vouched: impl Fn() -> bool,
-) -> Option<Vec<State>> {
-    let dates = || {
-        states.iter().filter_map(|state| match state.origin {
-            Origin::Drift { since } => Some(since),
-            _ => None,
-        })
-    };
-    if now.is_some_and(|now| !is_due(dates().next_back().flatten(), now, PAUSE)) {
+    news: impl FnOnce() -> Option<Vec<Observation>>,
+    is_mature_match: impl Fn() -> bool,
+) -> Option<Model> {
+    let last = model.parameters.drift.last().and_then(|&(_, since)| since);
+    if now.is_some_and(|now| !is_due(last, now, PAUSE)) {
         return None;
     }
-    let patterns = unfamiliar(model, heard)?;
-    let ties = patterns.iter().zip(mature_nats(model, now, &patterns));
-    let mut tied: Vec<Pattern> =
-        ties.filter(|&(_, nats)| nats >= TIE_NATS).map(|(pattern, _)| *pattern).collect();
-    if tied.len() < MIN_FRAMES || !is_vouched() {
+    // Each frame must itself match, which sets how far one step reaches.
+    let mut near = news()?;
+    let mut nats = mature(model, now).nats(&near).into_iter();
+    near.retain(|_| nats.next().is_some_and(|nats| nats >= tuning().threshold));
+    if near.len() < MIN_FRAMES || !is_mature_match() {
         return None;
     }
-
-    let fitter = Fitter::new(&model.grid, &model.parameters.space);
-    if fitter.hops(&tied) {
-        tied = fitter.clusters(&tied, 1).pop()?;
-    }
-    let state = State { origin: Origin::Drift { since: now }, ..fitter.state(&tied, WEIGHT)? };
-    let mut states = states.to_vec();
-    if dates().count() == MAX_DRIFT {
-        states.remove(states.iter().position(State::is_drift)?);
-    }
-    states.push(state);
-    Some(states)
+    let components = Component::fit(&model.parameters.space, &near, 1.0, MAX_COMPONENTS);
+    let commonest = components.into_iter().max_by(|a, b| a.weight.total_cmp(&b.weight))?;
+    model.changed(|link| {
+        if link.drift.len() == MAX_DRIFT {
+            link.drift.remove(0);
+        }
+        link.drift.push((Component { weight: tuning().lesson_weight, ..commonest }, now));
+    })
 }

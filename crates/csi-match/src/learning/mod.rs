@@ -1,7 +1,8 @@
 //! How a template changes with its place, without following a device that leaves.
 //!
-//! Only mature states, which are lasting or have been known for days, can vouch for a recording. No state
-//! lasts and no transmitter is replaced unless they do.
+//! A recording that did not match teaches only candidates, which count for nothing until the operator confirms
+//! them. All else is learnt from a *mature match*: a recording that would be accepted by the components that
+//! were enrolled, confirmed, or learnt days ago.
 
 mod drift;
 mod settling;
@@ -10,25 +11,25 @@ mod succession;
 use std::borrow::Cow;
 use std::cell::LazyCell;
 
-pub(crate) use self::settling::lapsed;
-use crate::evidence::{Evidence, FULL_FRAMES, MAX_NATS, Tally};
-use crate::hearing::{Heard, Hearing};
-use crate::model::{self, Model};
-use crate::pattern::Pattern;
-use crate::state::{Origin, State};
+pub(crate) use self::settling::teach;
+use crate::evidence::{Evidence, FULL_FRAMES, Tally};
+use crate::fit::{self, Profiles, Screen};
+use crate::hearing::{self, Heard, Hearing};
+use crate::model::{Ground, Model};
+use crate::reading::{self, Observation, Reading};
+use crate::scorer::Scorer;
 use crate::strictness::{Strictness, surcharge};
 use crate::template::Template;
+use crate::tuning::tuning;
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
 
-/// A state that followed drift vouches only after this long. So a template moves by at most one match in
+/// A component that followed drift is mature after this long. So a template moves by at most one match in
 /// that time, whatever the size and pace of a device's steps.
 const MATURITY: u64 = 6 * DAY;
 
-/// A frame is new if it gets less than this share of what a still room gives, or less than twice the threshold.
-const FAMILIAR: f32 = 0.7;
-/// The fewest new frames that are worth a state.
+/// The fewest new frames that are worth a component.
 const MIN_FRAMES: usize = FULL_FRAMES as usize;
 
 /// A finished recording, and what is known of it.
@@ -49,117 +50,85 @@ impl Lesson<'_> {
         if self.hearing.span_millis() == 0 || !(self.is_accepted || self.is_settling) {
             return None;
         }
-        // Most recordings teach nothing, and then nobody need be asked.
-        let witnesses = LazyCell::new(|| self.witnesses());
-        // An attempt that pending states accept makes the server's count start again, so the template keeps the rest.
-        let has_pending = self.template.states().any(State::is_pending);
-        let doubts = if has_pending { self.template.upkeep.doubts } else { 0 };
-        let unvouched = self.refusals.saturating_add(doubts);
-        // The bar is the same at every strictness.
-        let threshold = Strictness::Standard.threshold();
-        let bar = threshold + surcharge(unvouched);
-        let is_vouched = || self.is_accepted && Evidence::joint_score(witnesses.to_vec()) >= bar;
-        let is_credible = self.is_settling
-            && (witnesses.len() == 1
-                || witnesses.iter().any(|one| one.score >= bar)
-                || self.template.seated().all(|one| one.quality(|quality| quality.best) < threshold));
+        // Most recordings teach nothing, and then it need not be found out. The bar is the same at every strictness.
+        let bar = Strictness::Standard.threshold() + surcharge(self.refusals);
+        let is_mature_match = LazyCell::new(|| self.is_accepted && self.mature_score() >= bar);
+        let is_mature_match = || *is_mature_match;
 
-        let mut learnt = Cow::Borrowed(self.template);
-        for (at, (transmitter, heard)) in
-            self.template.transmitters.iter().zip(&self.hearing.links).enumerate()
-        {
+        let (mut learnt, profiles) = (Cow::Borrowed(self.template), self.template.profiles());
+        let transmitters = self.template.transmitters.iter().zip(&self.hearing.links).enumerate();
+        for (at, (transmitter, heard)) in transmitters.filter(|(_, (one, _))| one.is_active()) {
             for (link, (model, heard)) in transmitter.models().zip(heard).enumerate() {
-                if transmitter.is_seated()
-                    && let Some(states) = self.states(model, heard, is_credible, &is_vouched)
-                    && let Some(model) = model.with_states(states)
-                {
-                    learnt.to_mut().transmitters[at].models[link] = model.into();
+                let news = || unfamiliar(model, &heard.kept, &profiles);
+                let taught = match self.is_settling {
+                    true => news().and_then(|news| teach(model, &news, heard.kept.len())),
+                    false => drift::follow(model, self.now, news, is_mature_match),
+                };
+                if let Some(model) = taught {
+                    let learnt = learnt.to_mut();
+                    learnt.transmitters[at].models[link] = model.into();
+                    if self.is_settling {
+                        learnt.upkeep.unconfirmed_since.get_or_insert(self.now.unwrap_or(0));
+                    }
                 }
             }
         }
-        let doubts = match has_pending && self.is_accepted {
-            true if is_vouched() => 0,
-            true => unvouched.saturating_add(1),
-            false => doubts,
-        };
-        if doubts != self.template.upkeep.doubts {
-            learnt.to_mut().upkeep.doubts = doubts;
-        }
         let attended = self.hearing.attended(self.template, self.visited);
-        if self.template.transmitters.iter().any(|one| one.tenure.is_fleeting) {
-            if !attended.contains(&false) {
-                settling::drop_passers(learnt.to_mut(), self.hearing);
-            }
-        } else if let Some(next) =
-            self.now.and_then(|now| succession::review(&learnt, self.hearing, &attended, now, &is_vouched))
-        {
-            return Some(next);
-        }
+        let reviewed = self
+            .now
+            .and_then(|now| succession::review(&learnt, self.hearing, &attended, now, &is_mature_match));
         match learnt {
-            Cow::Owned(learnt) => Some(learnt),
-            Cow::Borrowed(_) => None,
+            Cow::Owned(learnt) => reviewed.or(Some(learnt)),
+            Cow::Borrowed(_) => reviewed,
         }
     }
 
-    /// A link's states, if they change.
-    fn states(
-        &self,
-        model: &Model,
-        heard: &Heard,
-        is_credible: bool,
-        is_vouched: &impl Fn() -> bool,
-    ) -> Option<Vec<State>> {
-        let enclosed = (settling::has_pending(model) && is_vouched())
-            .then(|| settling::enclose(model, State::is_pending));
-        let states = enclosed.as_ref().unwrap_or(&model.parameters.states);
-        let taught = if self.is_settling {
-            settling::teach(model, states, heard, self.now.unwrap_or(0), is_credible)
-        } else {
-            drift::follow(model, states, heard, self.now, is_vouched)
-        };
-        taught.or(enclosed)
-    }
-
-    /// What each transmitter says by its mature states alone.
-    fn witnesses(&self) -> Vec<Evidence> {
+    fn mature_score(&self) -> f32 {
         let tally = |(model, heard): (&Model, &Heard)| {
-            let patterns: Vec<Pattern> = heard.kept.iter().map(|kept| kept.0).collect();
             let mut tally = Tally::default();
-            let nats = mature_nats(model, self.now, &patterns);
-            patterns.iter().zip(nats).for_each(|(pattern, nats)| tally.add(&model.whitening, pattern, nats));
+            tally.add(&mature(model, self.now), &model.observe(&heard.kept));
             tally
         };
-        let evidence = self.hearing.seated(self.template).map(|(transmitter, heard)| {
-            let tallies: Vec<Tally> = transmitter.models().zip(heard).map(tally).collect();
-            Evidence::of_transmitter(transmitter.models().map(Model::link).zip(&tallies))
+        let evidence = self.hearing.active(self.template).map(|(transmitter, heard)| {
+            hearing::evidence(transmitter, Vec::from_iter(transmitter.models().zip(heard).map(tally)).iter())
         });
-        evidence.collect()
+        Evidence::joint_score(evidence.collect())
     }
 }
 
-fn mature_nats(model: &Model, now: Option<u64>, patterns: &[Pattern]) -> Vec<f32> {
-    let is_mature = |state: &&State| match state.origin {
-        Origin::Lasting => true,
-        Origin::Drift { since } => {
-            since.zip(now).is_some_and(|(since, now)| now.saturating_sub(since) >= MATURITY)
-        }
-        Origin::Pending { .. } | Origin::Lapsed { .. } => false,
-    };
-    model::nats(
-        &model.parameters.space,
-        &model.rivals,
-        model.parameters.states.iter().filter(is_mature),
-        patterns,
-    )
+/// The scorer of a link's mature components.
+fn mature(model: &Model, now: Option<u64>) -> Scorer {
+    let is_old =
+        |since: Option<u64>| since.zip(now).is_some_and(|(since, now)| now.saturating_sub(since) >= MATURITY);
+    let drift =
+        model.parameters.drift.iter().filter(|(_, since)| is_old(*since)).map(|(component, _)| component);
+    Scorer::new(&model.parameters.space, model.parameters.components.iter().chain(drift))
 }
 
-/// The patterns that the link's states explain poorly, if they are enough to be no accident.
-fn unfamiliar(model: &Model, heard: &Heard) -> Option<Vec<Pattern>> {
-    let familiar =
-        (FAMILIAR * model.parameters.quality.still.min(MAX_NATS)).max(2.0 * Strictness::Standard.threshold());
-    let patterns: Vec<Pattern> =
-        heard.kept.iter().filter(|kept| kept.1 < familiar).map(|kept| kept.0).collect();
-    (patterns.len() >= MIN_FRAMES.max(heard.kept.len() / 3)).then_some(patterns)
+/// The frames that the link explains poorly, if they are enough to be no accident.
+pub(crate) fn unfamiliar(
+    model: &Model,
+    readings: &[Reading],
+    heard: &Profiles<'_>,
+) -> Option<Vec<Observation>> {
+    let familiar = (tuning().familiar * model.parameters.quality.best).max(2.0 * tuning().threshold);
+    let poorly_explained = |readings: &[Reading]| {
+        let mut observations = model.observe(readings);
+        let mut nats = model.scorer.nats(&observations).into_iter();
+        observations.retain(|_| nats.next().is_some_and(|nats| nats < familiar));
+        Some(observations)
+    };
+    let are_enough = |news: &Vec<Observation>| news.len() >= MIN_FRAMES.max(readings.len() / 3);
+    let news = poorly_explained(readings).filter(are_enough)?;
+    if model.parameters.ground == Ground::Calibration {
+        return Some(news);
+    }
+    // What the radios could have caused is not learnt, as it was not enrolled.
+    let (readings, spectra) = reading::spectra(&model.grid, readings);
+    let screen = Screen::new(model.link(), &model.grid, &model.parameters.profile_db, heard);
+    let echoes = screen.echoes_db(model.parameters.ground, &spectra, fit::noise(&model.grid, &spectra));
+    let credited = readings.iter().zip(echoes).filter_map(|(&reading, db)| db.and(Some(reading)));
+    poorly_explained(&Vec::from_iter(credited)).filter(are_enough)
 }
 
 /// Whether so long has passed. A clock that was once far ahead does not stop learning for good.

@@ -1,31 +1,30 @@
 //! What is kept of an enrolled place, and its stored form.
 
-mod first_version;
+mod earlier;
+mod version_1;
+mod version_2;
 
-use std::cmp::Reverse;
-
-use cba_proto::csi::Mac;
+use cba_proto::csi::{Link, Mac};
 use serde::{Deserialize, Serialize};
 
 use crate::assessment;
-use crate::model::{Model, Parameters};
-use crate::state::State;
+use crate::calibration::most_used;
+use crate::model::{Ground, Model, Parameters};
 use crate::strictness::Strictness;
-use crate::transmitter::{MAX_LINKS, Tenure, Transmitter, joint_score};
+use crate::transmitter::{Standing, Transmitter, joint_score};
 
 /// Most transmitters in a template.
 pub const MAX_TRANSMITTERS: usize = 16;
-/// Most spare transmitters beside them, and most states on a link of one.
-pub(crate) const MAX_SPARES: usize = 3;
-pub(crate) const MAX_SPARE_STATES: usize = 4;
+/// Most candidate transmitters beside them.
+const MAX_CANDIDATES: usize = 3;
 
 const MAGIC: [u8; 4] = *b"CSIT";
-const VERSION: u8 = 2;
+const VERSION: u8 = 3;
 
 /// What is kept of an enrolled place.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Template {
-    /// In rising order of address and channel. At least one is seated, and at most one of each address.
+    /// In rising order of address and channel. At least one is active, and at most one of each address.
     pub(crate) transmitters: Vec<Transmitter>,
     pub(crate) upkeep: Upkeep,
 }
@@ -33,19 +32,17 @@ pub struct Template {
 /// What learning must remember. It is stored, so any change needs a new version of the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Upkeep {
-    /// How many transmitters were enrolled. No more are ever seated.
-    pub(crate) seats: u8,
-    /// Whether release 0.1 enrolled it, and it proves only because its links pay less than their toll.
-    pub(crate) has_waiver: bool,
-    /// The attempts from the last that mature states vouched for to the last that was accepted, while states are pending.
-    pub(crate) doubts: u32,
+    /// How many transmitters were enrolled. No more are ever active.
+    pub(crate) enrolled: u8,
+    /// When settling first taught a component that the operator has not confirmed.
+    pub(crate) unconfirmed_since: Option<u64>,
     /// When a transmitter was last found missing, and when new ones were last looked at.
     pub(crate) roll_called_at: Option<u64>,
     pub(crate) scouted_at: Option<u64>,
 }
 
 /// What follows the header.
-type Stored = (Upkeep, Vec<(Tenure, Vec<Parameters>)>);
+type Stored = (Upkeep, Vec<(Standing, Vec<Parameters>)>);
 
 /// Bytes that are no template.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,23 +59,24 @@ pub enum TemplateError {
 impl Template {
     pub(crate) fn new(mut transmitters: Vec<Transmitter>) -> Self {
         transmitters.sort_by_key(Transmitter::key);
-        Self { upkeep: Upkeep { seats: transmitters.len() as u8, ..Upkeep::default() }, transmitters }
+        Self { upkeep: Upkeep { enrolled: transmitters.len() as u8, ..Upkeep::default() }, transmitters }
     }
 
     /// The stored form: at most 128 KiB for each transmitter, however much it has learnt.
     pub fn to_bytes(&self) -> Vec<u8> {
-        fn stored(one: &Transmitter) -> (Tenure, Vec<&Parameters>) {
-            (one.tenure, one.models().map(|model| &model.parameters).collect())
+        fn stored(one: &Transmitter) -> (Standing, Vec<&Parameters>) {
+            (one.standing, one.models().map(|model| &model.parameters).collect())
         }
         let body = (self.upkeep, Vec::from_iter(self.transmitters.iter().map(stored)));
         let header = [&MAGIC[..], &[VERSION]].concat();
         postcard::to_extend(&body, header).expect("plain numbers always encode into a vector")
     }
 
-    /// Reads the stored form. One of release 0.1 is fitted anew, which takes as long as an enrolment's end.
+    /// Reads the stored form. One of an earlier release is fitted anew, which takes as long as an enrolment's end.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, TemplateError> {
         let template = match bytes.strip_prefix(&MAGIC) {
-            Some([1, body @ ..]) => first_version::convert(body),
+            Some([1, body @ ..]) => version_1::read(body).and_then(earlier::convert),
+            Some([2, body @ ..]) => version_2::read(body).and_then(earlier::convert),
             Some([VERSION, body @ ..]) => Self::decode(body),
             Some(&[version, ..]) if version > VERSION => return Err(TemplateError::Newer(version)),
             _ => None,
@@ -88,40 +86,38 @@ impl Template {
 
     /// The enrolled transmitters, each once, in rising order.
     pub fn transmitters(&self) -> Vec<Mac> {
-        self.seated().map(Transmitter::address).collect()
+        self.active().map(Transmitter::address).collect()
     }
 
     /// Their channels, the one with the most transmitters first. Empty if the recording named none.
     pub fn channels(&self) -> Vec<u8> {
-        let mut all = Vec::from_iter(self.seated().map(Transmitter::channel).filter(|&channel| channel != 0));
-        all.sort_unstable();
-        let mut alike = Vec::from_iter(all.chunk_by(PartialEq::eq));
-        alike.sort_by_key(|alike| Reverse(alike.len()));
-        alike.iter().map(|alike| alike[0]).collect()
+        most_used(self.active().map(Transmitter::channel))
     }
 
-    /// For the user: a line on how good each link is, and a last one on whether to settle. At most 6 KiB.
+    /// For the user: a line on how good each link is, one on the impostors that it was tried on, and a last one
+    /// on what to do next. At most 8 KiB.
     pub fn assessment(&self) -> String {
         assessment::assess(self)
     }
 
-    /// Whether it is of release 0.1, and so poor that other places may pass for its own.
+    /// Whether an earlier release made it, and it shows nothing that its radios could not have caused. It
+    /// then accepts nothing, and the device must be calibrated and enrolled again.
     pub fn is_unsafe(&self) -> bool {
-        self.upkeep.has_waiver
+        self.models().all(|model| model.parameters.ground == Ground::Nothing)
     }
 
     /// Whether its place, with nothing moving, could be accepted at this strictness.
     pub fn can_meet(&self, strictness: Strictness) -> bool {
-        joint_score(self.seated(), |link| link.best.max(link.still)) >= strictness.threshold()
+        joint_score(self.active(), |link| link.best) >= strictness.threshold()
     }
 
     /// Roughly how many bytes it holds in memory, for callers that cache templates.
     pub fn memory(&self) -> usize {
-        self.transmitters.iter().flat_map(Transmitter::models).map(Model::memory).sum()
+        self.models().map(Model::memory).sum()
     }
 
-    pub(crate) fn seated(&self) -> impl Iterator<Item = &Transmitter> {
-        self.transmitters.iter().filter(|transmitter| transmitter.is_seated())
+    pub(crate) fn active(&self) -> impl Iterator<Item = &Transmitter> {
+        self.transmitters.iter().filter(|transmitter| transmitter.is_active())
     }
 
     /// The same access point on another channel.
@@ -129,39 +125,33 @@ impl Template {
         self.transmitters.iter().find(|one| one.address() == of.address() && one.channel() != of.channel())
     }
 
-    /// The seated transmitters that have missed a roll call, and were not found on another channel.
+    /// The active transmitters that have missed a roll call, and were not found on another channel.
     pub(crate) fn lost(&self) -> impl Iterator<Item = &Transmitter> {
-        self.seated().filter(|one| one.tenure.misses > 0 && self.namesake(one).is_none())
+        self.active().filter(|one| one.standing.misses > 0 && self.namesake(one).is_none())
     }
 
-    pub(crate) fn states(&self) -> impl Iterator<Item = &State> {
-        let models = self.transmitters.iter().flat_map(Transmitter::models);
-        models.flat_map(|model| &model.parameters.states)
+    pub(crate) fn models(&self) -> impl Iterator<Item = &Model> {
+        self.transmitters.iter().flat_map(Transmitter::models)
     }
 
-    /// A copy in which each link has other states, if they are valid.
-    pub(crate) fn with_states(&self, states: impl Fn(&Model) -> Vec<State>) -> Self {
-        let mut template = self.clone();
-        for model in template.transmitters.iter_mut().flat_map(|transmitter| &mut transmitter.models) {
-            if let Some(changed) = model.with_states(states(model)) {
-                *model = changed.into();
-            }
-        }
-        template
+    /// The amplitude profile of each link that counts.
+    pub(crate) fn profiles(&self) -> Vec<(&Link, &[f32])> {
+        let models = self.active().flat_map(Transmitter::models);
+        models.map(|model| (model.link(), &model.parameters.profile_db[..])).collect()
     }
 
-    /// How many more spares it may hold. They come out of the seated transmitters' share of bytes.
-    pub(crate) fn room_for_spares(&self) -> isize {
-        let seated = self.seated().count();
-        seated.min(MAX_SPARES) as isize - (self.transmitters.len() - seated) as isize
+    /// How many more candidate transmitters it may hold. They come out of the active transmitters' share of bytes.
+    pub(crate) fn room_for_candidates(&self) -> isize {
+        let active = self.active().count();
+        active.min(MAX_CANDIDATES) as isize - (self.transmitters.len() - active) as isize
     }
 
     fn decode(body: &[u8]) -> Option<Self> {
         let ((upkeep, stored), rest): (Stored, _) = postcard::take_from_bytes(body).ok()?;
-        let transmitter = |(tenure, links): (_, Vec<_>)| {
+        let transmitter = |(standing, links): (_, Vec<_>)| {
             let models: Vec<_> =
                 links.into_iter().map(|link| Model::new(link).map(Into::into)).collect::<Option<_>>()?;
-            (1..=MAX_LINKS).contains(&models.len()).then_some(Transmitter { models, tenure })
+            Transmitter::new(models, standing)
         };
         let transmitters = stored.into_iter().map(transmitter).collect::<Option<_>>()?;
         rest.is_empty().then_some(Self { transmitters, upkeep })
@@ -174,54 +164,45 @@ impl Template {
         };
         self.transmitters.iter().all(is_one)
             && self.transmitters.is_sorted_by(|a, b| a.key() < b.key())
-            && self.seated().is_sorted_by(|a, b| a.address() < b.address())
-            && (1..=self.upkeep.seats.into()).contains(&self.seated().count())
-            && usize::from(self.upkeep.seats) <= MAX_TRANSMITTERS
-            && self.room_for_spares() >= 0
+            && self.active().is_sorted_by(|a, b| a.address() < b.address())
+            && (1..=self.upkeep.enrolled.into()).contains(&self.active().count())
+            && usize::from(self.upkeep.enrolled) <= MAX_TRANSMITTERS
+            && self.room_for_candidates() >= 0
     }
 }
 
 #[cfg(test)]
 mod tests {
     use cba_proto::csi::{Chip, Width};
-    use csi_capture::sim::Simulation;
+    use csi_capture::sim::{RoomSize, Simulation};
 
     use super::*;
     use crate::Enrolment;
-    use crate::kernel::AXES;
-    use crate::model::{MAX_DRIFT, MAX_LASTING, MAX_PENDING};
-    use crate::state::Origin;
+    use crate::component::MAX_COMPONENTS;
+    use crate::model::MAX_DRIFT;
+    use crate::space::MAX_OTHERS;
+    use crate::transmitter::MAX_LINKS;
 
     #[test]
-    fn the_fullest_transmitter_and_its_spare_take_at_most_128_kib() {
+    fn the_fullest_transmitter_and_its_candidate_take_at_most_128_kib() {
         let radio =
             Simulation::default().transmitters(2).chip(Chip::Bcm4366c0).width(Width::Mhz80).antennas(4);
         let mut enrolment = Enrolment::new();
-        enrolment.add(&Vec::from_iter(radio.rate(2.0).seconds(30).frames()));
+        enrolment.add(&Vec::from_iter(radio.room_size(RoomSize::Large).rate(2.0).seconds(30).frames()));
         let mut template = enrolment.finish().unwrap();
-        let since = u64::from(u32::MAX);
-        let origins = [
-            [
-                vec![Origin::Lasting; MAX_LASTING],
-                vec![Origin::Drift { since: Some(since) }; MAX_DRIFT],
-                vec![Origin::Pending { since, counts: true }; MAX_PENDING],
-            ]
-            .concat(),
-            vec![Origin::Lasting; MAX_SPARE_STATES],
-        ];
-        for (transmitter, origins) in template.transmitters.iter_mut().zip(origins) {
-            assert_eq!(transmitter.models.len(), MAX_LINKS);
-            for model in &mut transmitter.models {
-                let full = model.parameters.states[0].clone();
-                assert_eq!(full.axes.len(), AXES);
-                *model = model
-                    .with_states(origins.iter().map(|&origin| State { origin, ..full.clone() }).collect())
-                    .unwrap()
-                    .into();
-            }
+        assert_eq!(template.models().count(), 2 * MAX_LINKS);
+        for model in template.transmitters.iter_mut().flat_map(|one| &mut one.models) {
+            let component = model.parameters.components[0];
+            let full = model.changed(|link| {
+                link.space.others = vec![component.centre; MAX_OTHERS];
+                (link.components, link.candidates) =
+                    (vec![component; MAX_COMPONENTS], vec![component; MAX_COMPONENTS]);
+                link.drift = vec![(component, Some(u64::MAX)); MAX_DRIFT];
+            });
+            *model = full.unwrap().into();
         }
-        template.transmitters[1].tenure.spare_since = Some(since);
-        assert_eq!(template.room_for_spares(), 0);
+        template.transmitters[1].standing.candidate_since = Some(u64::MAX);
+        assert_eq!(template.room_for_candidates(), 0);
         assert!(template.to_bytes().len() <= 128 << 10, "{}", template.to_bytes().len());
     }
 }

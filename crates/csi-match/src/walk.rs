@@ -1,0 +1,123 @@
+//! Turns a walk around the site into a calibration.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use cba_proto::csi::Frame;
+
+use crate::calibration::{Calibration, LEAST_FRAMES, MAX_FRAMES, MAX_LINKS};
+use crate::fit;
+use crate::grid::Grid;
+use crate::pattern::Direction;
+use crate::reading::{self, Reading};
+use crate::statistics::quantile;
+use crate::track::{Limits, Track, Tracks};
+use crate::tuning::tuning;
+use crate::unfit::Unfit;
+
+const LIMITS: Limits = Limits { links: 96, frames: MAX_FRAMES, least_frames: LEAST_FRAMES };
+/// The time on the move that is enough, and that after which a sensor that has not moved is given up.
+const ENOUGH_SECONDS: u16 = 50;
+const PATIENCE_SECONDS: u16 = 60;
+/// Progress is judged by so many of a link's latest frames.
+const RECENT_FRAMES: usize = 16;
+
+/// A calibration in progress: the installer carries the sensor around the site. It holds at most 7 MiB.
+#[derive(Debug)]
+pub struct Walk {
+    tracks: Tracks,
+    has_frames: bool,
+    /// Whether the present round has brought a usable frame that is no repeat.
+    has_news: bool,
+    seconds: u16,
+    moving_seconds: u16,
+    has_moved: bool,
+}
+
+impl Default for Walk {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Walk {
+    /// The longest that a walk records on each channel.
+    pub const MAX_SECONDS: u16 = 180;
+
+    /// A walk that has heard nothing.
+    pub fn new() -> Self {
+        Self {
+            tracks: Tracks::new(LIMITS),
+            has_frames: false,
+            has_news: false,
+            seconds: 0,
+            moving_seconds: 0,
+            has_moved: false,
+        }
+    }
+
+    /// Takes frames in. Those that carry no channel are ignored.
+    pub fn add(&mut self, frames: &[Frame]) {
+        self.has_frames |= !frames.is_empty();
+        frames.iter().for_each(|frame| self.has_news |= self.tracks.add(frame));
+    }
+
+    /// Ends a round of this length, or one on each of several channels.
+    pub fn end_round(&mut self, seconds: u16) {
+        self.seconds = self.seconds.saturating_add(seconds);
+        let is_moving = |track: &Track| {
+            changes(&track.grid, &track.readings[track.readings.len().saturating_sub(RECENT_FRAMES)..])
+        };
+        if std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving) {
+            self.moving_seconds = self.moving_seconds.saturating_add(seconds);
+        }
+        self.has_moved =
+            self.tracks.frequent().filter_map(|(_, track)| other_places(track)).any(|walk| !walk.is_empty());
+    }
+
+    /// How much of what is needed has been heard, from 0 to 100. It stands still while the sensor does.
+    pub fn percent(&self) -> u8 {
+        let percent = 100 * u32::from(self.moving_seconds) / u32::from(ENOUGH_SECONDS);
+        percent.min(if self.has_moved { 100 } else { 99 }) as u8
+    }
+
+    /// Whether to stop recording: there is enough, or the walk is given up.
+    pub fn has_enough(&self) -> bool {
+        self.percent() == 100
+            || self.seconds >= if self.has_moved { Self::MAX_SECONDS } else { PATIENCE_SECONDS }
+    }
+
+    /// The calibration of the links that were heard clearly, the most heard first if there are too many.
+    pub fn finish(self) -> Result<Calibration, Unfit> {
+        let mut tracks = Vec::from_iter(self.tracks.frequent());
+        tracks.sort_by_key(|(_, track)| Reverse(track.heard));
+        let walks = tracks.iter().filter_map(|&(link, track)| Some((*link, other_places(track)?)));
+        let walks = BTreeMap::from_iter(walks.take(MAX_LINKS));
+        match (walks.values().all(Vec::is_empty), walks.len(), tracks.len()) {
+            (false, ..) => Ok(Calibration { walks }),
+            (_, 1.., _) => Err(Unfit::NotMoved),
+            (.., 1..) => Err(Unfit::Noisy),
+            _ if self.has_frames => Err(self.tracks.fault().unwrap_or(Unfit::Sparse)),
+            _ => Err(Unfit::NoFrames),
+        }
+    }
+}
+
+/// The frames of a link, or none of them if it hardly changed. Nothing is known of one that was too noisy.
+fn other_places(track: &Track) -> Option<Vec<Reading>> {
+    let readings =
+        Some(fit::clear_frames(&track.grid, &track.readings)).filter(|clear| clear.len() >= LEAST_FRAMES)?;
+    // People can change a still sensor's channel too, but they seldom change its strength as a walk does.
+    let varies = |(_, variance): (f32, f32)| variance.sqrt() >= tuning().strength_db;
+    let has_moved = reading::strength(&readings).is_none_or(varies) && changes(&track.grid, &readings);
+    Some(if has_moved { readings } else { Vec::new() })
+}
+
+/// Whether seven pairs of frames in ten differ by more than noise.
+fn changes(grid: &Grid, readings: &[Reading]) -> bool {
+    let spectra = reading::spectra(grid, readings).1;
+    let some = Vec::from_iter(spectra.iter().step_by(spectra.len().div_ceil(64).max(1)));
+    let pairs = (0..some.len()).flat_map(|at| some[..at].iter().map(move |earlier| (at, earlier)));
+    let change = quantile(pairs.map(|(at, earlier)| 1.0 - some[at].similarity(earlier)), 0.3);
+    change >= tuning().walk_change + 2.0 * fit::noise(grid, &spectra)
+}
