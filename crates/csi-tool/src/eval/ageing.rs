@@ -1,7 +1,8 @@
 //! Replays recordings by date, to see what a template gains and risks by learning.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::slice;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -9,12 +10,14 @@ use serde::Serialize;
 use unicode_normalization::UnicodeNormalization;
 
 use super::judge::{Judge, in_parallel};
-use super::rates::{Labelled, Rates};
+use super::part::Part;
+use super::rates::Labelled;
+use super::report::Findings;
 use super::table::Table;
 use crate::input;
 
 struct Recording<'a> {
-    file: [PathBuf; 1],
+    part: Part,
     place: &'a str,
     /// Seconds since 1970.
     date: i64,
@@ -22,8 +25,8 @@ struct Recording<'a> {
 
 #[derive(Serialize)]
 pub(super) struct Comparison {
-    pub(super) without_ageing: Rates,
-    pub(super) with_ageing: Rates,
+    pub(super) without_ageing: Findings,
+    pub(super) with_ageing: Findings,
     /// How many proofs changed a template.
     pub(super) updates: usize,
 }
@@ -33,8 +36,13 @@ pub(super) struct Comparison {
 /// The template learns from whatever the matcher offers, impostors too: labels only count the errors.
 pub(super) fn replay(list: &Path, judge: &Judge<'_>) -> Result<Comparison> {
     let table = Table::read(list, &["file", "place", "date"])?;
+    Part::check_header(&table)?;
     let read = table.rows().map(|row| {
-        Ok(Recording { file: [row.file("file")?], place: row.text("place")?, date: row.date("date")? })
+        Ok(Recording {
+            part: Part::new(row.file("file")?, &row)?,
+            place: row.text("place")?,
+            date: row.date("date")?,
+        })
     });
     let mut recordings = read.collect::<Result<Vec<_>>>()?;
     ensure!(recordings.len() > 1, "{} needs at least two recordings", input::name(list));
@@ -43,14 +51,15 @@ pub(super) fn replay(list: &Path, judge: &Judge<'_>) -> Result<Comparison> {
 
     let starts: Vec<usize> = (0..recordings.len() - 1).collect();
     let lives = in_parallel(&starts, |&group| {
-        let enrolled = judge.enrol(&recordings[group].file)?;
+        let enrolled = judge.enrol(slice::from_ref(&recordings[group].part))?;
         let mut aged = enrolled.clone();
         let mut steps = Vec::new();
         for later in &recordings[group + 1..] {
             let label = |decision| Labelled { decision, same: later.place == recordings[group].place, group };
+            let probe = slice::from_ref(&later.part.path);
             let date = later.date.try_into().ok();
-            let (without, _) = judge.prove(enrolled.as_ref(), &later.file, date)?;
-            let (with, session) = judge.prove(aged.as_ref(), &later.file, date)?;
+            let (without, _) = judge.prove(enrolled.as_ref(), probe, date)?;
+            let (with, session) = judge.prove(aged.as_ref(), probe, date)?;
             let learnt = session.and_then(|session| session.learn());
             steps.push((label(without), label(with), learnt.is_some()));
             aged = learnt.map(Arc::new).or(aged);
@@ -59,7 +68,9 @@ pub(super) fn replay(list: &Path, judge: &Judge<'_>) -> Result<Comparison> {
     })?;
     let (without, with, learnt): (Vec<_>, Vec<_>, Vec<bool>) = lives.into_iter().flatten().collect();
     let updates = learnt.into_iter().filter(|&learnt| learnt).count();
-    Ok(Comparison { without_ageing: Rates::new(&without), with_ageing: Rates::new(&with), updates })
+    let [without_ageing, with_ageing] =
+        [without, with].map(|trials| Findings::new(&trials, |group| recordings[group].part.to_string()));
+    Ok(Comparison { without_ageing, with_ageing, updates })
 }
 
 /// A place that is spelt in two ways would count as two, and its own proofs as impostors.

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use cba_proto::csi::Frame;
 use csi_capture::{Defect, Error, Reader};
 
+use super::folder;
 use crate::input::{self, Input};
 
 /// The most memory for the frames of all captures, and of one. Trials take the captures in turn, so
@@ -60,6 +61,21 @@ impl<'a> Captures<'a> {
         }
     }
 
+    /// The capture itself, or a folder's captures. There is at least one.
+    pub(super) fn at(&self, path: &Path) -> Result<Vec<PathBuf>> {
+        if !path.is_dir() {
+            return Ok(vec![path.into()]);
+        }
+        let mut files = folder::files(path)?;
+        files.retain(|file| self.holds_csi(file));
+        ensure!(
+            !files.is_empty(),
+            "the folder {} holds no capture; put the captures directly in it",
+            input::name(path)
+        );
+        Ok(files)
+    }
+
     /// A capture in which the radio heard nothing is no error, and gives `None`.
     pub(super) fn open(&'a self, path: &'a Path) -> Result<Option<Frames<'a>>> {
         Ok(match self.content(path) {
@@ -78,7 +94,7 @@ impl<'a> Captures<'a> {
     }
 
     /// Whether a file that was found, not named, is of use. If not, the user is told.
-    pub(super) fn holds_csi(&self, path: &Path) -> bool {
+    fn holds_csi(&self, path: &Path) -> bool {
         let (Content::Silent(cause) | Content::NoCapture(cause)) = self.content(path) else { return true };
         self.warn(path, &format!("left out: {cause}"));
         false

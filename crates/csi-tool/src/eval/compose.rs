@@ -37,7 +37,10 @@ pub(super) fn compose(list: &Trials, count: usize) -> Result<Trials> {
             }
         }
         if !probes.is_empty() {
-            groups.push(Group { enrolment: parts.iter().map(|part| part.path.into()).collect(), probes });
+            groups.push(Group {
+                enrolment: parts.iter().map(|enrolled| enrolled.part.clone()).collect(),
+                probes,
+            });
         }
     }
     ensure!(
@@ -53,7 +56,7 @@ fn by_label<'a>(group: &'a Group, labels: &[bool]) -> Enrolled<'a> {
         let rows = group.probes.iter().filter(|(row, _)| labels[*row] == same);
         Vec::from_iter(rows.map(|(_, probe)| probe[0].as_path()).collect::<BTreeSet<_>>())
     };
-    Enrolled { path: &group.enrolment[0], genuine: probes(true), impostors: probes(false) }
+    Enrolled { part: &group.enrolment[0], genuine: probes(true), impostors: probes(false) }
 }
 
 /// One enrolment from each of `count` places that are all apart.
@@ -92,6 +95,7 @@ mod tests {
     use std::path::PathBuf;
 
     use super::*;
+    use crate::eval::part::Part;
 
     /// Five places of 20 takes. Each is enrolled twice, and the two are tried with different takes, so that
     /// no genuine trial connects them.
@@ -105,7 +109,8 @@ mod tests {
                     labels.push(other == place);
                 }
             }
-            groups.push(Group { enrolment: vec![format!("{place}/settled-{half}").into()], probes });
+            let [path, walk] = ["settled", "walk"].map(|name| format!("{place}/{name}-{half}").into());
+            groups.push(Group { enrolment: vec![Part { path, calibration: Some(walk) }], probes });
         }
         Trials { groups, labels: Some(labels) }
     }
@@ -120,7 +125,10 @@ mod tests {
         let labels = labels.unwrap();
         assert_eq!((groups.len(), labels.len()), (80, GENUINE_TRIALS + IMPOSTOR_TRIALS));
         for Group { enrolment, probes } in &groups {
-            let enrolled = places_of(enrolment);
+            let (paths, walks): (Vec<_>, Vec<_>) =
+                enrolment.iter().cloned().map(|part| (part.path, part.calibration.unwrap())).unzip();
+            let enrolled = places_of(&paths);
+            assert_eq!(places_of(&walks), enrolled);
             assert_eq!(BTreeSet::from_iter(&enrolled).len(), 3, "{enrolment:?}");
             assert_eq!(probes.iter().map(|(_, probe)| probe).collect::<BTreeSet<_>>().len(), probes.len());
             for (row, probe) in probes {

@@ -1,4 +1,4 @@
-//! Lists a folder that an `enrol` cell names.
+//! Lists a folder of captures.
 
 use std::fs;
 use std::io::ErrorKind;

@@ -1,19 +1,20 @@
 //! Enrols from capture files and proves from them, on every core.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::slice;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use csi_match::{Enrolment, Session, Strictness, Template};
+use anyhow::Result;
+use csi_match::{Calibration, Session, Strictness, Template, Unfit};
 use indicatif::{ParallelProgressIterator, ProgressBar, ProgressFinish, ProgressStyle};
 use rayon::prelude::*;
 
 use super::captures::Captures;
+use super::part::{self, Part};
 use super::playback::Playback;
-use super::{folder, recording};
-use crate::input::{self, Input};
+use super::{calibration, recording};
+use crate::input::Input;
 
 pub(super) struct Judge<'a> {
     captures: Captures<'a>,
@@ -36,32 +37,55 @@ impl<'a> Judge<'a> {
         Self { captures: Captures::new(input), probe_seconds, strictness }
     }
 
-    /// The template of captures or folders that are heard together, unless the server would refuse to
-    /// enrol them. A folder's first capture is enrolled, and the template settles on the others.
-    pub(super) fn enrol(&self, paths: &[PathBuf]) -> Result<Option<Arc<Template>>> {
-        let tracks = paths.iter().map(|path| self.captures_at(path)).collect::<Result<Vec<_>>>()?;
+    /// The template of parts that are heard together, unless the server would refuse to calibrate or to
+    /// enrol them. A folder's first capture is enrolled, and the template settles on the others and is confirmed.
+    pub(super) fn enrol(&self, parts: &[Part]) -> Result<Option<Arc<Template>>> {
+        let tracks = parts.iter().map(|part| self.captures.at(&part.path)).collect::<Result<Vec<_>>>()?;
+        let calibration = match self.calibrate(parts)?.transpose() {
+            Ok(calibration) => calibration,
+            Err(unfit) => {
+                warn(&format!(
+                    "{} cannot be enrolled: the calibration is refused: {unfit}",
+                    part::name(parts)
+                ));
+                return Ok(None);
+            }
+        };
         let mut first = Playback::new(&self.captures, tracks.iter().map(|track| &track[..1]));
         if !first.cue()? {
             return Ok(None);
         }
-        let settles = paths.iter().any(|path| path.is_dir());
-        let enrolment = Enrolment::new().for_strictness(self.strictness);
+        let settles = parts.iter().any(|part| part.path.is_dir());
+        let enrolment = recording::enrolment(calibration.as_ref()).for_strictness(self.strictness);
         let enrolment = if settles { enrolment.settling() } else { enrolment };
         match recording::enrol(enrolment, &mut first)? {
-            Ok(template) => {
+            Ok(template) if settles => {
                 let mut later = Playback::new(&self.captures, tracks.iter().map(|track| &track[1..]));
                 let mut settling = recording::Settling::new(template, self.strictness);
                 while later.cue()? {
                     settling.heartbeat(&mut later)?;
                 }
-                Ok(Some(settling.into_template()))
+                Ok(Some(settling.confirmed().into()))
             }
+            Ok(template) => Ok(Some(template.into())),
             Err(unfit) => {
-                let names: Vec<_> = tracks.iter().map(|track| input::name(&track[0])).collect();
-                _ = writeln!(io::stderr(), "warning: {} cannot be enrolled: {unfit}", names.join(" + "));
+                let firsts = parts
+                    .iter()
+                    .zip(&tracks)
+                    .map(|(part, track)| Part { path: track[0].clone(), ..part.clone() });
+                warn(&format!("{} cannot be enrolled: {unfit}", part::name(&Vec::from_iter(firsts))));
                 Ok(None)
             }
         }
+    }
+
+    /// A part without a calibration has an empty track, so that the others keep their addresses.
+    fn calibrate(&self, parts: &[Part]) -> Result<Option<Result<Arc<Calibration>, Unfit>>> {
+        let track =
+            |part: &Part| part.calibration.as_ref().map_or(Ok(Vec::new()), |path| self.captures.at(path));
+        let tracks = parts.iter().map(track).collect::<Result<Vec<_>>>()?;
+        let has_any = tracks.iter().any(|track| !track.is_empty());
+        has_any.then(|| calibration::calibrate(&self.captures, &tracks)).transpose()
     }
 
     /// Decides a proof from captures that are heard together, at a date if one is known. The session is
@@ -86,21 +110,10 @@ impl<'a> Judge<'a> {
         let (score, accepted) = (verdict.score, verdict.is_accepted());
         Ok((Decision { enrolled: true, score, accepted, seconds: playback.seconds() }, Some(session)))
     }
+}
 
-    /// The capture itself, or a folder's captures. There is at least one.
-    fn captures_at(&self, path: &Path) -> Result<Vec<PathBuf>> {
-        if !path.is_dir() {
-            return Ok(vec![path.into()]);
-        }
-        let mut files = folder::files(path)?;
-        files.retain(|file| self.captures.holds_csi(file));
-        ensure!(
-            !files.is_empty(),
-            "the folder {} holds no capture; put the enrolment and the later captures directly in it",
-            input::name(path)
-        );
-        Ok(files)
-    }
+fn warn(text: &str) {
+    _ = writeln!(io::stderr(), "warning: {text}");
 }
 
 /// Does the work for each item on all cores, with a progress bar on a terminal. Results keep their order.

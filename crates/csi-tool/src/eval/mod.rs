@@ -1,10 +1,12 @@
 //! `cba-csi eval`: the matcher's error rates on a list of trials.
 
 mod ageing;
+mod calibration;
 mod captures;
 mod compose;
 mod folder;
 mod judge;
+mod part;
 mod places;
 mod playback;
 mod plot;
@@ -13,6 +15,7 @@ pub(crate) mod recording;
 mod report;
 mod table;
 mod trials;
+mod worst;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -24,15 +27,17 @@ use serde::Serialize;
 
 use self::judge::Judge;
 use self::plot::Picture;
-use self::rates::{Rates, enrolled};
+use self::rates::enrolled;
+use self::report::Findings;
 use self::trials::Trials;
 use crate::input::{self, Input};
 use crate::plot::output::Output;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// A CSV list with the columns enrol,probe and optionally same (1 or 0). Paths are relative to it.
-    /// An enrol cell may name a folder: its first capture is enrolled, and settles on the others
+    /// A CSV list with the columns enrol,probe and optionally same (1 or 0) and calibration. Paths are
+    /// relative to it. An enrol cell may name a folder: its first capture is enrolled, settles on the others,
+    /// and is confirmed. A calibration is a capture of a walk, or a folder of captures that are played as one
     #[arg(required_unless_present = "ageing")]
     trials: Option<PathBuf>,
     /// Writes score,accepted,seconds for each trial [default for a list without labels: standard output]
@@ -66,7 +71,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     match (&args.ageing, &args.trials) {
         (Some(list), _) => {
             let comparison = ageing::replay(list, &judge)?;
-            let [without, with] = [&comparison.without_ageing, &comparison.with_ageing].map(report::rates);
+            let [without, with] = [&comparison.without_ageing, &comparison.with_ageing].map(report::findings);
             let updates = comparison.updates;
             args.print(
                 &comparison,
@@ -99,10 +104,10 @@ impl Args {
             None => {}
         }
         let Some(labelled) = trials.label(&decisions) else { return Ok(()) };
-        let rates = Rates::new(&labelled);
-        self.print(&rates, &report::rates(&rates))?;
+        let findings = Findings::new(&labelled, |group| part::name(&trials.groups[group].enrolment));
+        self.print(&findings, &report::findings(&findings))?;
         picture.map_or(Ok(()), |picture| {
-            picture.save(&Picture { name, trials: &enrolled(&labelled), rates: &rates })
+            picture.save(&Picture { name, trials: &enrolled(&labelled), rates: &findings.rates })
         })
     }
 

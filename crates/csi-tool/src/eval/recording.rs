@@ -7,7 +7,7 @@ use anyhow::Result;
 use cba_proto::csi::{Frame, Mac};
 use cba_proto::settings::{Round, Settings};
 use csi_capture::{Error, Replay, Request};
-use csi_match::{Enrolment, Session, Strictness, Template, Unfit, Verdict};
+use csi_match::{Calibration, Enrolment, Session, Strictness, Template, Unfit, Verdict};
 
 /// Captures have no dates, so settling starts on an arbitrary one.
 const SETTLING_STARTS: u64 = 1_700_000_000;
@@ -27,6 +27,11 @@ impl<I: Iterator<Item = Result<(Duration, Frame), Error>>> Radio for Replay<I> {
     fn is_used_up(&self) -> bool {
         Replay::is_used_up(self)
     }
+}
+
+/// An enrolment that has heard nothing, of a device that may have been calibrated.
+pub(crate) fn enrolment(calibration: Option<&Arc<Calibration>>) -> Enrolment {
+    calibration.cloned().into_iter().fold(Enrolment::new(), Enrolment::calibrated)
 }
 
 pub(crate) fn enrol(mut enrolment: Enrolment, radio: &mut impl Radio) -> Result<Result<Template, Unfit>> {
@@ -83,12 +88,17 @@ impl Settling {
         Ok(())
     }
 
-    pub(super) fn into_template(self) -> Arc<Template> {
-        self.template
+    /// The template once the operator has confirmed that the device stayed put.
+    pub(super) fn confirmed(&self) -> Template {
+        self.template.confirmed()
     }
 }
 
-fn record(radio: &mut impl Radio, round: Round, transmitters: Option<&[Mac]>) -> Result<Vec<Frame>> {
+pub(super) fn record(
+    radio: &mut impl Radio,
+    round: Round,
+    transmitters: Option<&[Mac]>,
+) -> Result<Vec<Frame>> {
     let mut request = Request::spread(round.seconds, round.samples);
     request.transmitters = transmitters.map(Into::into);
     let mut frames = radio.round(&request)?;

@@ -2,8 +2,26 @@
 
 use std::fmt::Write;
 
+use serde::Serialize;
+
 use super::judge::Decision;
-use super::rates::{Rate, Rates, Refused};
+use super::rates::{Labelled, Rate, Rates, Refused};
+use super::worst::Worst;
+
+/// What a list of labelled trials shows.
+#[derive(Serialize)]
+pub(super) struct Findings {
+    #[serde(flatten)]
+    pub(super) rates: Rates,
+    worst_enrolment: Option<Worst>,
+}
+
+impl Findings {
+    /// `name` is given an enrolment's number.
+    pub(super) fn new(trials: &[Labelled], name: impl Fn(usize) -> String) -> Self {
+        Self { rates: Rates::new(trials), worst_enrolment: Worst::find(trials, name) }
+    }
+}
 
 /// One row for each trial.
 pub(super) fn scores(decisions: &[Decision]) -> String {
@@ -14,7 +32,7 @@ pub(super) fn scores(decisions: &[Decision]) -> String {
     text
 }
 
-pub(super) fn rates(rates: &Rates) -> String {
+pub(super) fn findings(Findings { rates, worst_enrolment }: &Findings) -> String {
     let Rates { genuine, impostor, false_accepts, false_rejects, .. } = rates;
     let mut text = format!("{genuine} genuine and {impostor} impostor trials\n");
     text += &line("FAR", rates.far, &format!("{false_accepts} of {impostor}"));
@@ -25,6 +43,13 @@ pub(super) fn rates(rates: &Rates) -> String {
     };
     if let Some(seconds) = rates.median_genuine_seconds {
         _ = writeln!(text, "the median genuine proof ends after {seconds} s");
+    }
+    if let Some(Worst { name, false_accepts, impostor, share }) = worst_enrolment {
+        let share = percent(*share);
+        _ = writeln!(
+            text,
+            "the worst enrolment accepts {false_accepts} of its {impostor} impostor trials ({share}): {name}"
+        );
     }
     if let Refused { count: count @ 1.., genuine, impostor } = rates.refused_enrolments {
         _ = writeln!(

@@ -61,17 +61,44 @@ impl Table {
         self.header.iter().any(|name| name == column)
     }
 
+    /// Other columns are the user's own, unless one is a slip of two letters from this, or shares its stem.
+    pub(super) fn refuse_misspelling(&self, column: &str) -> Result<()> {
+        const STEM_LETTERS: usize = 5;
+        let stem = column.get(..STEM_LETTERS).unwrap_or(column);
+        let is_near = |name: &&String| {
+            // The distance takes quadratic time, and a header's cell may be long.
+            let is_slip = name.len() <= 2 * column.len() && strsim::osa_distance(name, column) <= 2;
+            *name != column && (is_slip || name.contains(stem) || (name.len() > 2 && stem.starts_with(*name)))
+        };
+        match self.header.iter().find(is_near) {
+            Some(name) => bail!(
+                "{} has a column {name:?}; name it `{column}` if it is that, and otherwise something unlike it",
+                input::name(&self.path)
+            ),
+            None => Ok(()),
+        }
+    }
+
     pub(super) fn rows(&self) -> impl Iterator<Item = Row<'_>> {
         self.rows.iter().map(|(line, cells)| Row { table: self, line: *line, cells })
     }
 }
 
 impl<'a> Row<'a> {
+    fn cell(&self, column: &str) -> Option<&'a str> {
+        let at = self.table.header.iter().position(|name| name == column);
+        at.and_then(|at| self.cells.get(at)).map(unquote).filter(|cell| !cell.is_empty())
+    }
+
+    /// Whether the list has this column, and the row's cell is filled in.
+    pub(super) fn has(&self, column: &str) -> bool {
+        self.cell(column).is_some()
+    }
+
     /// A cell, which must not be empty.
     pub(super) fn text(&self, column: &str) -> Result<&'a str> {
-        let at = self.table.header.iter().position(|name| name == column);
-        let cell = at.and_then(|at| self.cells.get(at)).map(unquote).filter(|cell| !cell.is_empty());
-        cell.ok_or_else(|| self.error(&format!("`{column}` is empty; fill it in or remove the row")))
+        self.cell(column)
+            .ok_or_else(|| self.error(&format!("`{column}` is empty; fill it in or remove the row")))
     }
 
     /// A file that exists, named relative to the list.

@@ -7,6 +7,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 use super::judge::{Decision, Judge, in_parallel};
+use super::part::Part;
 use super::rates::Labelled;
 use super::table::Table;
 
@@ -16,21 +17,23 @@ pub(super) struct Trials {
     pub(super) labels: Option<Vec<bool>>,
 }
 
-/// An enrolment, with the rows and probes of its trials. Each is one path, or several that are heard together.
+/// An enrolment, with the rows and probes of its trials. Each has one part, or several that are heard together.
 pub(super) struct Group {
-    pub(super) enrolment: Vec<PathBuf>,
+    pub(super) enrolment: Vec<Part>,
     pub(super) probes: Vec<(usize, Vec<PathBuf>)>,
 }
 
 impl Trials {
     pub(super) fn read(list: &Path) -> Result<Self> {
         let table = Table::read(list, &["enrol", "probe"])?;
+        Part::check_header(&table)?;
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for (at, row) in table.rows().enumerate() {
-            groups.entry(row.file_or_folder("enrol")?).or_default().push((at, vec![row.file("probe")?]));
+            let part = Part::new(row.file_or_folder("enrol")?, &row)?;
+            groups.entry(part).or_default().push((at, vec![row.file("probe")?]));
         }
         let groups =
-            groups.into_iter().map(|(path, probes)| Group { enrolment: vec![path], probes }).collect();
+            groups.into_iter().map(|(part, probes)| Group { enrolment: vec![part], probes }).collect();
         let labels =
             table.has("same").then(|| table.rows().map(|row| row.flag("same")).collect()).transpose()?;
         Ok(Self { groups, labels })

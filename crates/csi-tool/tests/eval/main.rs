@@ -1,5 +1,6 @@
 //! `cba-csi eval`, run as a user runs it.
 
+mod calibrated;
 mod composed;
 mod corpus;
 mod folders;
