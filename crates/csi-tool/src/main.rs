@@ -18,6 +18,8 @@ use clap::{CommandFactory, Parser};
 #[command(name = "cba-csi", version)]
 enum Command {
     /// Lists a capture's transmitters, says which are fit for enrolment, and recommends a channel
+    ///
+    /// Exits with 1 if nothing is fit.
     Inspect(inspect::Args),
     /// Prints a capture's values as CSV
     Dump(dump::Args),
@@ -44,7 +46,8 @@ fn main() -> ExitCode {
     match result {
         Err(error) if !is_closed_pipe(&error) => {
             _ = writeln!(io::stderr(), "cba-csi: {error:#}");
-            ExitCode::from(cba_cli::EXIT_BAD_INPUT)
+            let is_refusal = error.is::<inspect::Refusal>();
+            ExitCode::from(if is_refusal { cba_cli::EXIT_REFUSED } else { cba_cli::EXIT_BAD_INPUT })
         }
         _ => ExitCode::SUCCESS,
     }

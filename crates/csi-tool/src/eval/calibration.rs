@@ -1,9 +1,9 @@
 //! Calibrates from captures, as a device with the default settings would from a walk.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use cba_proto::csi::Frame;
 use cba_proto::settings::{Round, Settings};
 use csi_match::{Calibration, Unfit, Walk};
@@ -11,6 +11,19 @@ use csi_match::{Calibration, Unfit, Walk};
 use super::captures::Captures;
 use super::playback::Playback;
 use super::recording;
+use crate::input::{self, Input};
+
+/// The calibration of the capture or folder that `--calibration` names.
+pub(crate) fn read(input: &Input, path: &Path) -> Result<Result<Arc<Calibration>, Unfit>> {
+    // A capture is opened twice, which a pipe cannot be.
+    let is_pipe = path == Path::new("-") || {
+        let found = path.metadata().with_context(|| input::cannot_read(path))?;
+        !found.is_file() && !found.is_dir()
+    };
+    ensure!(!is_pipe, "--calibration takes a file or a folder; save {} to a file first", input::name(path));
+    let captures = Captures::streamed(input);
+    calibrate(&captures, &[captures.at(path)?])
+}
 
 /// Takes each track's captures one after another as one walk, and the tracks side by side.
 pub(super) fn calibrate(
@@ -46,7 +59,6 @@ mod tests {
     use csi_capture::sim::Simulation;
 
     use super::*;
-    use crate::input::Input;
 
     #[test]
     fn short_captures_lose_no_frame_and_their_times_run_on() {

@@ -61,6 +61,11 @@ impl<'a> Captures<'a> {
         }
     }
 
+    /// For captures that are played once, and so are not worth their memory.
+    pub(super) fn streamed(input: &'a Input) -> Self {
+        Self { free_bytes: 0.into(), ..Self::new(input) }
+    }
+
     /// The capture itself, or a folder's captures. There is at least one.
     pub(super) fn at(&self, path: &Path) -> Result<Vec<PathBuf>> {
         if !path.is_dir() {

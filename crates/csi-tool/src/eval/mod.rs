@@ -1,7 +1,7 @@
 //! `cba-csi eval`: the matcher's error rates on a list of trials.
 
 mod ageing;
-mod calibration;
+pub(crate) mod calibration;
 mod captures;
 mod compose;
 mod folder;

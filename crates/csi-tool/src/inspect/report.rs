@@ -4,16 +4,20 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
+use anyhow::Result;
 use cba_proto::csi::{Chip, Mac};
 use csi_capture::{Reader, sim};
 use csi_match::{Enrolment, Unfit};
 use serde::Serialize;
 
 use super::survey::{Survey, Tally};
+use super::together::Together;
 
 /// The text lists so many transmitters; JSON lists all.
 const LISTED: usize = 40;
 const NOT_TRIED: &str = "not tried, because too many stronger transmitters were heard at the same time";
+const CALIBRATE: &str = "A calibration may make more of these links fit. Record for about a minute while you carry the \
+    sensor around the site, and name that capture with --calibration. On a device, `cba calibrate` does the same.";
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -26,6 +30,13 @@ pub(super) struct Report {
     transmitters: Vec<Transmitter>,
     recommended_channel: Option<u8>,
     recommended_bandwidth_mhz: Option<u8>,
+    /// The transmitters of the recommended channel, or of the unnamed one.
+    together: Option<Together>,
+    /// Whether any trial enrolment succeeded.
+    pub(super) fit: bool,
+    /// What the calibration would tell the user.
+    calibration: Option<String>,
+    advice: Option<&'static str>,
     warnings: Vec<String>,
     /// Why the capture could not be read to its end.
     error: Option<String>,
@@ -46,18 +57,20 @@ struct Transmitter {
     antennas: Vec<u8>,
     streams: u8,
     fit: Option<bool>,
+    #[serde(skip)]
+    unfit: Option<Unfit>,
     reason: Option<String>,
     /// What an enrolment on it alone would tell the user.
     assessment: Option<String>,
 }
 
 impl Report {
-    pub(super) fn new(reader: &Reader<'_>, survey: Survey, error: Option<&anyhow::Error>) -> Self {
+    pub(super) fn new(reader: &Reader<'_>, survey: &Survey, error: Option<&anyhow::Error>) -> Result<Self> {
         let seconds = survey.duration.as_secs_f64();
         let simulated = survey.transmitters.keys().any(|&(mac, _)| sim::is_simulated(mac));
         // An ESP32 may truly report the address that stands for an unknown one.
         let names_all = reader.chip() != Chip::Intel5300;
-        let describe = |((mac, channel), tally)| {
+        let describe = |(&(mac, channel), tally)| {
             Transmitter::new(
                 Some(mac).filter(|&mac| names_all || mac != Mac::UNKNOWN),
                 channel,
@@ -65,21 +78,36 @@ impl Report {
                 seconds,
             )
         };
-        let mut transmitters: Vec<_> = survey.transmitters.into_iter().map(describe).collect();
+        let mut transmitters: Vec<_> = survey.transmitters.iter().map(describe).collect();
         transmitters.sort_by_key(|transmitter| Reverse(transmitter.frames));
         let best = best_channel(&transmitters);
-        Self {
+        let recommended_channel = best.and_then(|best| best.channel);
+        let together = Together::new(survey, recommended_channel.unwrap_or(0))?;
+        let mut refusals = (transmitters.iter().filter(|row| row.channel == recommended_channel))
+            .map(|row| row.unfit)
+            .chain(together.iter().map(|together| together.unfit));
+        let lacks_calibration =
+            survey.calibration.is_none() && refusals.any(|unfit| unfit == Some(Unfit::Featureless));
+        Ok(Self {
             format: reader.format().to_string(),
             chip: reader.chip().to_string(),
             frames: reader.frames_read(),
             duration_seconds: seconds,
             simulated,
-            recommended_channel: best.and_then(|best| best.channel),
+            recommended_channel,
             recommended_bandwidth_mhz: best.map(|best| best.matched_mhz),
+            fit: transmitters.iter().any(|row| row.fit == Some(true))
+                || together.as_ref().is_some_and(|together| together.fit),
             transmitters,
+            together,
+            calibration: survey
+                .calibration
+                .as_ref()
+                .map(|calibration| calibration.summary().trim_end().into()),
+            advice: lacks_calibration.then_some(CALIBRATE),
             warnings: reader.warnings().iter().map(ToString::to_string).collect(),
             error: error.map(|error| error.root_cause().to_string()),
-        }
+        })
     }
 }
 
@@ -95,8 +123,9 @@ fn best_channel(busiest_first: &[Transmitter]) -> Option<&Transmitter> {
 }
 
 impl Transmitter {
-    fn new(mac: Option<Mac>, channel: u8, mut tally: Tally, seconds: f64) -> Self {
-        let verdict = if tally.is_frozen() { Some(Err(Unfit::Frozen)) } else { tally.trial.judge() };
+    fn new(mac: Option<Mac>, channel: u8, tally: &Tally, seconds: f64) -> Self {
+        let verdict = if tally.is_frozen() { Some(Err(Unfit::Frozen)) } else { tally.trial.verdict.clone() };
+        let unfit = verdict.clone().and_then(Result::err);
         let rate = (seconds > 0.0 && tally.frames() > 1).then(|| tally.frames() as f64 / seconds);
         Self {
             mac: mac.map(|mac| mac.to_string()),
@@ -110,9 +139,8 @@ impl Transmitter {
             antennas: tally.antennas(),
             streams: tally.streams,
             fit: verdict.as_ref().map(Result::is_ok),
-            reason: verdict
-                .as_ref()
-                .map_or(Some(NOT_TRIED.into()), |verdict| verdict.as_ref().err().map(|&unfit| reason(unfit))),
+            unfit,
+            reason: if verdict.is_some() { unfit.map(reason) } else { Some(NOT_TRIED.into()) },
             assessment: verdict.and_then(Result::ok),
         }
     }
@@ -138,11 +166,24 @@ impl fmt::Display for Report {
         writeln!(out, "format: {}{}", self.format, if self.simulated { " (simulated)" } else { "" })?;
         writeln!(out, "chip: {}\nframes: {}", self.chip, self.frames)?;
         writeln!(out, "duration: {:.1} s\n", self.duration_seconds)?;
+        if let Some(summary) = &self.calibration {
+            writeln!(out, "calibration:\n    {}\n", summary.replace('\n', "\n    "))?;
+        }
         self.write_table(out)?;
+        self.write_recommendation(out)?;
+        self.together.iter().try_for_each(|together| write!(out, "{together}"))?;
+        self.advice.iter().try_for_each(|advice| writeln!(out, "\n{advice}"))
+    }
+}
 
+impl Report {
+    fn write_recommendation(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let on_channel = |transmitter: &&Transmitter| transmitter.channel == self.recommended_channel;
         let fit = self.transmitters.iter().filter(on_channel).filter(|heard| heard.fit == Some(true)).count();
         let why = match fit {
+            0 if self.together.as_ref().is_some_and(|together| together.fit) => {
+                "the busiest, whose transmitters are fit only together".into()
+            }
             0 => "the busiest, though no transmitter is fit for enrolment".into(),
             1 => "1 transmitter is fit for enrolment".into(),
             _ => format!("{fit} transmitters are fit for enrolment"),
@@ -173,9 +214,7 @@ impl fmt::Display for Report {
             }
         }
     }
-}
 
-impl Report {
     /// One row for each transmitter. Reasons and assessments are long and may repeat, so they are notes below.
     fn write_table(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "transmitter        channel  MHz    frames  frames/s   dBm  antennas  fit")?;

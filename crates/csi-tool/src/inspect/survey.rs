@@ -2,16 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
+use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Result;
 use cba_proto::csi::{Chip, Mac, Width};
 use csi_capture::Packet;
+use csi_match::Calibration;
 
 use super::trial::Trial;
 
 /// The most transmitters in a capture. One that is heard on two channels counts twice.
 const MAX_TRANSMITTERS: usize = 10_000;
-/// The most memory for the frames of unfinished trials.
+/// The most memory for the frames of all trials.
 const TRIAL_BUDGET: usize = 24 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -20,16 +23,20 @@ const TRIAL_BUDGET: usize = 24 << 20;
 )]
 pub(super) struct TooManyTransmitters;
 
-#[derive(Default)]
 pub(super) struct Survey {
     /// By address and channel.
     pub(super) transmitters: BTreeMap<(Mac, u8), Tally>,
     pub(super) duration: Duration,
+    pub(super) calibration: Option<Arc<Calibration>>,
     trial_bytes: usize,
 }
 
 impl Survey {
-    pub(super) fn add(&mut self, packet: &Packet) -> Result<(), TooManyTransmitters> {
+    pub(super) fn new(calibration: Option<Arc<Calibration>>) -> Self {
+        Self { transmitters: BTreeMap::new(), duration: Duration::ZERO, calibration, trial_bytes: 0 }
+    }
+
+    pub(super) fn add(&mut self, packet: &Packet) -> Result<()> {
         self.duration = packet.time;
         let tally = self.transmitters.entry((packet.transmitter, packet.channel)).or_insert_with(|| {
             let tally = Tally::new(packet);
@@ -41,23 +48,30 @@ impl Survey {
         self.trial_bytes += tally.trial.bytes();
 
         if self.trial_bytes > TRIAL_BUDGET {
-            self.free_memory();
+            self.free_memory()?;
         }
-        if self.transmitters.len() > MAX_TRANSMITTERS { Err(TooManyTransmitters) } else { Ok(()) }
+        if self.transmitters.len() > MAX_TRANSMITTERS { Err(TooManyTransmitters.into()) } else { Ok(()) }
     }
 
-    /// Ends the trials whose time is up, then gives up those of the weakest transmitters.
-    fn free_memory(&mut self) {
+    /// Judges the trials that no frame at this time could still join.
+    pub(super) fn expire(&mut self, now: Duration) -> Result<()> {
+        let calibration = self.calibration.as_ref();
+        self.transmitters.values_mut().try_for_each(|tally| tally.trial.expire(now, calibration))
+    }
+
+    /// Gives up the frames of judged trials before those of open ones, and the weakest transmitters' first.
+    fn free_memory(&mut self) -> Result<()> {
+        self.expire(self.duration)?;
         let mut tallies: Vec<_> = self.transmitters.values_mut().collect();
-        tallies.sort_by_key(|tally| std::cmp::Reverse(tally.rssi()));
+        tallies.sort_by_key(|tally| (tally.trial.verdict.is_some(), std::cmp::Reverse(tally.rssi())));
         self.trial_bytes = 0;
         for Tally { trial, .. } in tallies {
-            trial.expire(self.duration);
             if self.trial_bytes + trial.bytes() > TRIAL_BUDGET / 8 * 7 {
-                *trial = Trial::Abandoned;
+                trial.recorded = None;
             }
             self.trial_bytes += trial.bytes();
         }
+        Ok(())
     }
 }
 

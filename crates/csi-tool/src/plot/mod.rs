@@ -12,12 +12,12 @@ use anyhow::{Context, Result, bail};
 use cba_proto::csi::{Frame, MAX_ANTENNAS, Mac};
 use cba_proto::settings::Settings;
 use csi_capture::{Error, Reader, Replay};
-use csi_match::{Enrolment, Outcome, Session, Strictness, Unfit, Verdict};
+use csi_match::{Outcome, Session, Strictness, Verdict};
 
 use self::draw::Picture;
 use self::output::Output;
 use self::trace::Traces;
-use crate::eval::recording;
+use crate::eval::{calibration, recording};
 use crate::input::{self, Input};
 
 const NOTHING_TO_DRAW: &str =
@@ -32,6 +32,9 @@ pub(crate) struct Args {
     /// The picture to write, ending in .png or .svg
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    /// Calibrates the enrolment on this capture of a walk, or on a folder of captures
+    #[arg(long, value_name = "PATH", requires = "other")]
+    calibration: Option<PathBuf>,
     /// Draws this transmitter [default: the busiest]
     #[arg(long, value_name = "MAC")]
     transmitter: Option<Mac>,
@@ -57,14 +60,23 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     let mut first = Traced::open(args, &args.file)?;
     let mut second = Traced::open(args, other)?;
-    let verdict = match recording::enrol(Enrolment::new(), &mut Replay::new(&mut first))? {
+    let calibration =
+        args.calibration.as_ref().map(|path| calibration::read(&args.input, path)).transpose()?;
+    let template = match calibration.transpose() {
+        Ok(calibration) => {
+            recording::enrol(recording::enrolment(calibration.as_ref()), &mut Replay::new(&mut first))?
+                .map_err(|unfit| format!("the first capture cannot be enrolled: {unfit}"))
+        }
+        Err(unfit) => Err(format!("the calibration is refused: {unfit}")),
+    };
+    let verdict = match template {
         Ok(template) => {
             let (mut replay, seconds) = (Replay::new(&mut second), Settings::default().prove_seconds);
             let transmitters = template.transmitters();
             let mut session = Session::new(template.into(), Strictness::Standard);
             Ok(recording::prove(&mut session, &mut replay, seconds, Some(&transmitters))?)
         }
-        Err(unfit) => Err(unfit),
+        Err(cause) => Err(cause),
     };
     let (enrolled, probed) = (first.finish()?, second.finish()?);
     let [left, right] = enrolled.comparable(&probed).context(NOTHING_TO_DRAW)?;
@@ -76,10 +88,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 /// A heading and its grounds.
-fn describe(verdict: Result<Verdict, Unfit>) -> (String, String) {
+fn describe(verdict: Result<Verdict, String>) -> (String, String) {
     let Verdict { outcome, score, threshold, seconds, .. } = match verdict {
         Ok(verdict) => verdict,
-        Err(unfit) => return ("No score".into(), format!("the first capture cannot be enrolled: {unfit}")),
+        Err(cause) => return ("No score".into(), cause),
     };
     let heading = match outcome {
         Outcome::Accepted => "Same place",

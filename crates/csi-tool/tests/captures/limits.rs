@@ -6,7 +6,7 @@ use std::process::{Command, Output, Stdio};
 use cba_proto::csi::Width;
 use csi_capture::sim::Simulation;
 
-use crate::{PROGRAM, assert_bad_input, text};
+use crate::{PROGRAM, assert_bad_input, report};
 
 const FILE_HEADER: usize = 24;
 const TRANSMITTER_AT: usize = 62;
@@ -37,12 +37,6 @@ fn inspect_in_bounded_memory(packets: u32, transmitters: u32) -> Output {
     child.wait_with_output().unwrap()
 }
 
-#[track_caller]
-fn report(output: &Output) -> serde_json::Value {
-    assert!(output.status.success(), "{}", text(&output.stderr));
-    serde_json::from_slice(&output.stdout).unwrap()
-}
-
 #[test]
 fn a_gibibyte_is_inspected_in_under_64_mib() {
     let packets = (1_u32 << 30).div_ceil(1100);
@@ -51,6 +45,8 @@ fn a_gibibyte_is_inspected_in_under_64_mib() {
     // The trials of all 50 would not fit, so some must have been given up, and others judged.
     let transmitters = report["transmitters"].as_array().unwrap();
     assert!((1..50).contains(&transmitters.iter().filter(|heard| heard["fit"].is_null()).count()));
+    let [tried, left_out] = ["transmitters", "left_out"].map(|key| report["together"][key].as_u64().unwrap());
+    assert!(tried + left_out == 50 && left_out > 0, "{tried} {left_out}");
 }
 
 #[test]

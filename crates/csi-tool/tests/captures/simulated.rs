@@ -6,19 +6,8 @@ use std::process::{Command, Stdio};
 
 use cba_proto::csi::{Chip, Width};
 use csi_capture::sim::{RoomSize, Simulation};
-use tempfile::TempDir;
 
-use crate::{PROGRAM, assert_bad_input, inspect, run, succeed, text};
-
-/// A folder with a capture of each name, made of its simulations one after another.
-fn folder(captures: &[(&str, &[Simulation])]) -> TempDir {
-    let dir = tempfile::tempdir().unwrap();
-    for (name, parts) in captures {
-        let file = File::create(dir.path().join(name)).unwrap();
-        parts.iter().for_each(|part| _ = part.write(&file).unwrap());
-    }
-    dir
-}
+use crate::{PROGRAM, assert_bad_input, folder, inspect, refuse, run, succeed, text};
 
 fn short() -> Simulation {
     Simulation::default().seconds(1).transmitters(1)
@@ -57,7 +46,7 @@ fn inspect_recommends_the_channel_with_fit_transmitters_over_the_busiest() {
 #[test]
 fn inspect_recommends_no_bandwidth_that_would_lose_a_field() {
     let dir = folder(&[("wide.csv", &[short().chip(Chip::Esp32).width(Width::Mhz40)])]);
-    let shown = succeed(dir.path(), &["inspect", "wide.csv"]);
+    let shown = refuse(dir.path(), &["inspect", "wide.csv"]);
     assert!(shown.contains("recommended channel: 6, with the bandwidth left at auto"), "{shown}");
 }
 
@@ -92,7 +81,7 @@ fn a_cut_is_a_warning_and_damage_is_an_error_after_the_report() {
     fs::write(dir.path().join("damaged"), [three_frames, &[0xee; 99]].concat()).unwrap();
 
     let cut = run(dir.path(), &["inspect", "cut"]);
-    assert!(cut.status.success() && text(&cut.stderr).contains("read 3 whole frames"));
+    assert!(cut.status.code() == Some(1) && text(&cut.stderr).contains("read 3 whole frames"));
     let damaged = run(dir.path(), &["inspect", "damaged"]);
     assert_bad_input(&damaged, "cannot read damaged: byte 1020");
     assert!(text(&damaged.stdout).contains("frames: 3\n"));
@@ -180,6 +169,6 @@ fn inspect_says_of_each_transmitter_only_what_its_table_bears_out() {
             .take(count)
             .map(|row| format!("{}[{values}\n", row.split_once('[').unwrap().0));
         fs::write(dir.path().join("stuck.csv"), rows.collect::<String>()).unwrap();
-        assert!(succeed(dir.path(), &["inspect", "stuck.csv"]).contains("values never change"));
+        assert!(refuse(dir.path(), &["inspect", "stuck.csv"]).contains("values never change"));
     }
 }
