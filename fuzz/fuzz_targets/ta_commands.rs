@@ -133,7 +133,7 @@ fn run(bytes: &[u8]) -> Drawn<()> {
     let mut session = ta.open(Caller::Other).unwrap();
     let mut input = Unstructured::new(bytes);
     for _ in 0..20 {
-        let command = input.int_in_range(0..=12)? + 0x100 * u32::from(input.arbitrary::<bool>()?);
+        let command = input.int_in_range(0..=13)? + 0x100 * u32::from(input.arbitrary::<bool>()?);
         let mut params = [param(&mut input)?, param(&mut input)?, param(&mut input)?, param(&mut input)?];
         if input.arbitrary()? {
             let _ = bridge.invoke(&mut Default::default(), command, &mut params);

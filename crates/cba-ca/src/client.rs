@@ -8,7 +8,7 @@ use std::{
 
 use cba_proto::{
     Claims, Nonce, Proof, ProofError, attestation,
-    tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status, option},
+    tee::{self, Beat, Calibrating, Code, MAX_OUTPUT_LEN, Status, option},
     text::MAX_TEXT_LEN,
 };
 use cba_verifier::{Policy, Verified, Verifier};
@@ -58,6 +58,19 @@ impl Client {
             return Err(Error::tee(Code::BAD_PARAMETERS, message));
         }
         self.call_in_turn(tee::PROVISION, &[text.as_bytes()], 0).map(drop)
+    }
+
+    /// Redeems the invite and records other places, while someone carries the sensor around the site.
+    /// `on_progress` is called before each round. Gives the server's lines on what was heard. Safe to repeat
+    /// after any failure.
+    pub fn calibrate(&mut self, mut on_progress: impl FnMut(Calibrating)) -> Result<String, Error> {
+        loop {
+            let bytes = self.call_in_turn(tee::CALIBRATE, &[], MAX_OUTPUT_LEN)?;
+            match postcard::from_bytes(&bytes).map_err(|_| Error::unexplained(Code::BAD_FORMAT))? {
+                Calibrating::Done(summary) => return Ok(printable_lines(&summary)),
+                progress => on_progress(progress),
+            }
+        }
     }
 
     /// Redeems the invite and records the place. Safe to repeat after any failure.
@@ -119,8 +132,8 @@ impl Client {
         self.query(tee::STATUS, &[])
     }
 
-    /// Why this client's last call failed or, if none has, the device's last enrolment, proof or
-    /// flush, until a success ends that failure.
+    /// Why this client's last call failed or, if none has, the device's last calibration, enrolment, proof
+    /// or flush, until a success ends that failure.
     pub fn last_failure(&mut self) -> Option<String> {
         let bytes = self.backend.invoke(tee::LAST_FAILURE, &[], MAX_OUTPUT_LEN).ok()?;
         // The text may quote a peer, and is bound for a terminal.
@@ -172,7 +185,7 @@ impl Client {
     /// The server's lines on how good each link is, and whether to settle.
     pub(crate) fn assessment(&mut self) -> Result<String, Error> {
         let bytes = self.call_in_turn(tee::ASSESS, &[], MAX_OUTPUT_LEN)?;
-        Ok(String::from_utf8_lossy(&bytes).replace(|sign: char| sign.is_control() && sign != '\n', " "))
+        Ok(printable_lines(&String::from_utf8_lossy(&bytes)))
     }
 
     fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: &[&[u8]]) -> Result<T, Error> {
@@ -215,4 +228,9 @@ impl Client {
             Error::Tee { code, message, refusal: refusal.and_then(|bytes| postcard::from_bytes(&bytes).ok()) }
         })
     }
+}
+
+/// The server's text, made safe for a terminal.
+fn printable_lines(text: &str) -> String {
+    text.replace(|sign: char| sign.is_control() && sign != '\n', " ")
 }

@@ -19,7 +19,7 @@ mod soft;
 
 pub use cba_proto::{
     server::Refusal,
-    tee::{Code, Queued, QueuedState, Stage, Status},
+    tee::{Calibrating, Code, Queued, QueuedState, Stage, Status},
 };
 pub use cba_verifier::{Assurance, Claims, DeviceName, Nonce, Policy, Verified};
 #[doc(hidden)]

@@ -3,8 +3,8 @@
 //! An exchange starts with a [`Hello`]. While the server replies [`Reply::Record`], the TA sends a
 //! round: any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no more. Any reply
 //! may come after one [`Reply::Update`]. A TA that has asked for a [`Request::GuidedEnrol`] also meets
-//! `DescribeRadio`, `Visit` and `Tour`, and one that registers may meet `Attest`. Every other reply
-//! ends the exchange, and the TA may then start another on the same connection.
+//! `DescribeRadio`, `Visit` and `Tour`, one that calibrates `Progress` too, and one that registers may meet
+//! `Attest`. Every other reply ends the exchange, and the TA may then start another on the same connection.
 
 use alloc::string::String;
 
@@ -100,6 +100,9 @@ pub enum Request {
         /// PKCS#10, for a P-256 key of the normal world. The server ignores its subject.
         csr: Der,
     },
+    /// Records other places while the sensor is carried around, in the rounds of a `GuidedEnrol`. Ends in
+    /// `Assessment`. It is allowed when an enrolment is, and else gets `AlreadyEnrolled`.
+    Calibrate,
 }
 
 /// Part of a round. At most [`MAX_MESSAGE_LEN`](crate::wire::MAX_MESSAGE_LEN) bytes.
@@ -139,7 +142,7 @@ pub enum Reply {
     },
     /// The certificate was good for nothing but its renewal, which came in an update: connect again.
     Reconnect,
-    /// Lines for the user: how good each link of the template is, and whether to settle.
+    /// Lines for the user: how good each link of the template or the calibration is, and the next step.
     Assessment(String),
     /// The chain from the fleet's first operator key to its present one.
     HandOvers(HandOvers),
@@ -157,6 +160,8 @@ pub enum Reply {
     Certificate(Der),
     /// Send `Evidence`, within a minute.
     Attest,
+    /// How much of what a calibration needs has been heard, from 0 to 100. A `Visit` follows.
+    Progress(u8),
 }
 
 /// What has changed since the TA's last contact.
@@ -259,7 +264,8 @@ pub enum Refusal {
     /// A heartbeat's mismatch while the device settles.
     #[error(
         "the WiFi channel does not match the enrolled place yet; the device is settling, so leave it \
-         where it is and keep `cba watch` running"
+         where it is and keep `cba watch` running; what it learns counts once the operator has run \
+         `cba-server settle NAME --confirm`"
     )]
     StillSettling,
     /// A recording that had to be live, and arrived too slowly for that.
@@ -287,6 +293,16 @@ pub enum Refusal {
          expects, or ask for `cba-server measurement allow` if this one is genuine"
     )]
     MeasurementNotAllowed(Measurement),
+    /// An earlier release made the template, and it cannot be shown to refuse other places.
+    ///
+    /// Earlier TAs could not read this. So the server sends its text as `Unfit`, which answers no proof or
+    /// heartbeat otherwise, and the TA gives it this type.
+    #[error(
+        "this device's template is of an earlier release, and other places might pass for its own; ask the \
+         operator to run `cba-server reset NAME --keep-place`, then run `cba calibrate`, mount the sensor and \
+         run `cba enroll`"
+    )]
+    UnsafeTemplate,
 }
 
 impl Refusal {

@@ -1,6 +1,6 @@
 //! The commands of the trusted application.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -27,8 +27,8 @@ pub const STATUS: u32 = 0x101;
 /// No parameters. Contacts the server, takes any update and sends the queue.
 pub const FLUSH: u32 = 0x102;
 /// p0: output memref for the UTF-8 cause and remedy of the session's last failure. In a session
-/// that has had none, it is the last failure to enrol, prove or flush, until a success ends that.
-/// Empty if there is none.
+/// that has had none, it is the last failure to calibrate, enrol, prove or flush, until a success ends
+/// that. Empty if there is none.
 pub const LAST_FAILURE: u32 = 0x103;
 /// p0: output memref for the postcard [`Beat`], one byte. Starts the session's heartbeat, or takes it
 /// one round further. Pause between the calls, so that other callers get their turn.
@@ -54,6 +54,9 @@ pub const LAST_REFUSAL: u32 = 0x10b;
 /// p0: output memref for the postcard [`Key`](crate::attestation::Key). It needs no provisioning. A
 /// device's first call makes the key, which can take 30 s.
 pub const ATTESTATION_KEY: u32 = 0x10c;
+/// p0: output memref of [`MAX_OUTPUT_LEN`] for the postcard [`Calibrating`]. Redeems any invite and starts the
+/// session's calibration, or takes it one round further. Other callers wait until that has ended.
+pub const CALIBRATE: u32 = 0x10d;
 
 /// What a caller may ask for its session. A new session has none of these.
 pub mod option {
@@ -127,6 +130,18 @@ pub enum Beat {
     Unfinished,
     /// Another caller needed the radio or the server, and the heartbeat ended without a verdict.
     GaveWay,
+}
+
+/// Where a calibration stands after a call that did not fail.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Calibrating {
+    /// The server has stored it. These are its lines for the user.
+    Done(String),
+    /// The server looks for the channels to walk on: call again in the same session.
+    Surveying,
+    /// So much of what is needed has been heard, from 0 to 100: call again in the same session.
+    Walking(u8),
 }
 
 /// What the TA holds. A later release may append fields, so ignore trailing bytes.

@@ -136,6 +136,15 @@ fn attestation_keeps_its_bytes() {
 }
 
 #[test]
+fn calibration_keeps_its_bytes() {
+    use cba_proto::tee::Calibrating::*;
+    pin(Request::Calibrate, "0a");
+    pin(Reply::Progress(42), "0e 2a");
+    pin([Done("x".into()), Surveying, Walking(42)], "000178 01 022a");
+    pin(Refusal::UnsafeTemplate, "14");
+}
+
+#[test]
 fn sensor_messages_keep_their_bytes() {
     use sensor::{Capture, End, Fault, Reply, Request, Summary};
     let filter = Some(list(vec![Mac([9; 6])]));

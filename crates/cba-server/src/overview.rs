@@ -145,6 +145,8 @@ impl Listing {
 pub(crate) struct Details {
     pub(crate) device: Device,
     attestation: Attestation,
+    /// When it was calibrated with the radio that it has.
+    pub(crate) calibrated: Option<u64>,
     /// Of proofs, newest first.
     pub(crate) decisions: Vec<Decision>,
     /// The latest, of a proof or a heartbeat.
@@ -157,7 +159,15 @@ impl Details {
         let Some(device) = tables.device(name)? else { return Ok(None) };
         let template = device.enrolled.as_ref().map(|_| tables.template(name)).transpose()?;
         let (decisions, refusal) = (tables.decisions(name, CHARTED_VERDICTS)?, tables.refusal(name)?);
-        Ok(Some(Self { device, attestation: tables.attestation(name)?, decisions, refusal, template }))
+        let calibrated = tables.calibration(&device)?.map(|(calibrated, _)| calibrated.time);
+        Ok(Some(Self {
+            device,
+            attestation: tables.attestation(name)?,
+            calibrated,
+            decisions,
+            refusal,
+            template,
+        }))
     }
 
     pub(crate) fn recent_decisions(&self) -> &[Decision] {
@@ -196,6 +206,7 @@ impl Details {
                 json!(device.watch.place_certificate.map(|one| clock::format(one.expires))),
             ),
             ("invite_expires", json!(invite.map(|invite| clock::format(invite.expires)))),
+            ("calibrated", json!(self.calibrated.map(clock::format))),
             ("enrolled", json!(device.enrolled.as_ref().map(|enrolled| clock::format(enrolled.time)))),
             ("may_enrol_again_until", json!(device.enrol_again_until(now).map(clock::format))),
             ("enrolled_channels", json!(device.watch.channels)),

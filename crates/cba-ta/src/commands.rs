@@ -6,13 +6,14 @@ use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     Claims, Nonce, Proof,
     server::{Der, MAX_DER_LEN, Refusal},
-    tee::{self, Beat, Code, option},
+    tee::{self, Beat, Calibrating, Code, option},
     wire,
 };
 use cba_verifier::Verifier;
 
 use crate::{
     attestation,
+    calibrate::Calibration,
     device::{Device, Receipt},
     failure::Failure,
     forget::{clear_queue, forget},
@@ -42,11 +43,20 @@ pub struct Session<P: Platform> {
     /// Confirmed at the caller's next entry into the TA, which shows that the result got out.
     receipt: Option<Receipt>,
     heartbeat: Option<Box<Heartbeat<P>>>,
+    /// With the turn, which it keeps to its end.
+    calibration: Option<(Box<Calibration<P>>, P::Lock)>,
 }
 
 impl<P: Platform> Default for Session<P> {
     fn default() -> Self {
-        Self { options: 0, last_failure: None, last_refusal: None, receipt: None, heartbeat: None }
+        Self {
+            options: 0,
+            last_failure: None,
+            last_refusal: None,
+            receipt: None,
+            heartbeat: None,
+            calibration: None,
+        }
     }
 }
 
@@ -127,7 +137,8 @@ impl<P: Platform> Ta<P> {
             (tee::ATTESTATION_KEY, [Output(output), No, No, No]) => {
                 write(output, wire::try_encode(&attestation::key(&self.platform)?)?)
             }
-            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::ATTESTATION_KEY, _) => {
+            (tee::CALIBRATE, [Output(output), No, No, No]) => self.calibrate(session, output),
+            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::CALIBRATE, _) => {
                 Err(Failure::BadParameters)
             }
             _ => Err(Failure::UnknownCommand(command)),
@@ -141,13 +152,39 @@ impl<P: Platform> Ta<P> {
         command: u32,
         work: impl FnOnce(&Turn<'_, P>, &mut Option<Receipt>) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        session.heartbeat = None;
-        let patience = if session.options & option::NO_WAIT == 0 { TURN_PATIENCE_MILLIS } else { 0 };
-        let turn = Turn::take(&self.platform, patience)?;
-        session.confirm(&turn);
+        let turn = self.take_turn(session)?;
         let result = work(&turn, &mut session.receipt);
         LastFailure::note(&turn, command, result.as_ref().err());
         result
+    }
+
+    /// Ends any recording that the session has under way.
+    fn take_turn(&self, session: &mut Session<P>) -> Result<Turn<'_, P>, Failure> {
+        (session.heartbeat, session.calibration) = (None, None);
+        let patience = if session.options & option::NO_WAIT == 0 { TURN_PATIENCE_MILLIS } else { 0 };
+        let turn = Turn::take(&self.platform, patience)?;
+        session.confirm(&turn);
+        Ok(turn)
+    }
+
+    fn calibrate(&self, session: &mut Session<P>, output: &mut Output) -> Result<(), Failure> {
+        output.require(tee::MAX_OUTPUT_LEN).map_err(|_| Failure::ShortBuffer)?;
+        let (under_way, turn) = match session.calibration.take() {
+            Some((calibration, lock)) => (Some(calibration), Turn { platform: &self.platform, lock }),
+            None => (None, self.take_turn(session)?),
+        };
+        let stepped = Device::load(&turn).and_then(|mut device| match under_way {
+            Some(mut calibration) => Ok((calibration.step(&mut device)?, calibration)),
+            None => Calibration::begin(&mut device).map(|begun| (begun.progress(), Box::new(begun))),
+        });
+        if let Ok((Calibrating::Done(_), _)) | Err(_) = stepped {
+            LastFailure::note(&turn, tee::CALIBRATE, stepped.as_ref().err());
+        }
+        let (progress, calibration) = stepped?;
+        if !matches!(progress, Calibrating::Done(_)) {
+            session.calibration = Some((calibration, turn.lock));
+        }
+        write(output, wire::try_encode(&progress)?)
     }
 
     fn prove(&self, session: &mut Session<P>, nonce: &[u8], output: &mut Output) -> Result<u32, Failure> {
@@ -195,6 +232,7 @@ impl<P: Platform> Ta<P> {
         csr: Option<Der>,
     ) -> Result<(Beat, Option<Der>), Failure> {
         let heartbeat = session.heartbeat.take().filter(|heartbeat| heartbeat.is_for(csr.as_ref()));
+        session.calibration = None;
         let turn = Turn::take(&self.platform, 0)?;
         let mut heartbeat = heartbeat.unwrap_or_else(|| Box::new(Heartbeat::new(&self.platform, csr)));
         let (beat, certificate) = (heartbeat.step(&turn)?, heartbeat.certificate.take());
@@ -256,7 +294,7 @@ impl<P: Platform> TrustedApp for Ta<P> {
     }
 
     fn close(&mut self, mut session: Session<P>) {
-        session.heartbeat = None;
+        (session.heartbeat, session.calibration) = (None, None);
         self.confirm_if_free(&mut session, CLOSE_PATIENCE_MILLIS);
     }
 }

@@ -72,14 +72,23 @@ impl<P: Platform> Device<'_, P> {
     pub(crate) fn with_server<T>(
         &mut self,
         role: Role,
-        mut work: impl FnMut(&mut Self, &mut Connection<P>) -> Result<T, Stop>,
+        work: impl FnMut(&mut Self, &mut Connection<P>) -> Result<T, Stop>,
     ) -> Result<T, Failure> {
+        self.with_connection(role, work).map(|(value, _)| value)
+    }
+
+    /// The same, and gives the connection too.
+    pub(crate) fn with_connection<T>(
+        &mut self,
+        role: Role,
+        mut work: impl FnMut(&mut Self, &mut Connection<P>) -> Result<T, Stop>,
+    ) -> Result<(T, Connection<P>), Failure> {
         let (mut untried, mut outages) = (self.addresses(role)?, Outages::default());
         let mut patience = BUSY_PATIENCE_SECONDS;
         loop {
             for address in untried {
                 match self.with_address(role, &address, &mut work)? {
-                    Ok((value, _)) => return Ok(value),
+                    Ok(done) => return Ok(done),
                     Err(outage) => outages.0.push((address, outage)),
                 }
             }
@@ -165,6 +174,8 @@ impl<P: Platform> Device<'_, P> {
     /// Opens an exchange as a member, and gives the first reply.
     pub(crate) fn ask(&mut self, connection: &mut Connection<P>, request: Request) -> Result<Reply, Stop> {
         let config_revision = self.identity()?.config.revision;
+        let is_judged =
+            matches!(request, Request::Prove { .. } | Request::Heartbeat | Request::Certify { .. });
         connection.send(&Hello {
             version: VERSION,
             keys_serial: self.state.keys.serial,
@@ -176,11 +187,12 @@ impl<P: Platform> Device<'_, P> {
             Reply::Refused(Refusal::UnknownDevice | Refusal::Revoked) if self.state.invitation.is_some() => {
                 Reply::Refused(Refusal::NotEnrolled)
             }
+            Reply::Refused(Refusal::Unfit(_)) if is_judged => Reply::Refused(Refusal::UnsafeTemplate),
             reply => reply,
         })
     }
 
-    /// As [`Self::ask`], for a request that the first release's server cannot read.
+    /// As [`Self::ask`], for a request that an earlier release's server cannot read.
     pub(crate) fn ask_if_known(
         &mut self,
         connection: &mut Connection<P>,

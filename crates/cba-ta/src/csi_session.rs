@@ -75,7 +75,7 @@ impl<P: Platform> CsiSession<P> {
         let filter = match purpose {
             Purpose::Prove => config.transmitters.iter().flat_map(|mac| mac.0).collect(),
             // A heartbeat has none, so that the server hears of new transmitters.
-            Purpose::Enrol | Purpose::Heartbeat => Vec::new(),
+            Purpose::Calibrate | Purpose::Enrol | Purpose::Heartbeat => Vec::new(),
         };
         let mut session = Self {
             platform: platform.clone(),

@@ -23,10 +23,7 @@ use crate::{
 
 impl<P: Platform> Device<'_, P> {
     pub(crate) fn enrol(&mut self) -> Result<Receipt, Failure> {
-        match self.register() {
-            Err(Failure::HandedOver) => self.register(),
-            registered => registered,
-        }?;
+        self.redeem_any_invite()?;
         self.expire_queue()?;
         let attempt = match self.identity()?.enrolling {
             Some(attempt) => attempt,
@@ -57,12 +54,23 @@ impl<P: Platform> Device<'_, P> {
         Ok(Receipt::Enrolled(attempt))
     }
 
-    fn record_place(&mut self, connection: &mut Connection<P>, mut reply: Reply) -> Result<(), Stop> {
-        let mut csi = CsiSession::open(self.platform, &self.state, Purpose::Enrol)?;
+    /// Opens the radio, and describes it if `reply` asks for that. Gives the reply that is still to be acted on.
+    pub(crate) fn open_radio(
+        &mut self,
+        connection: &mut Connection<P>,
+        purpose: Purpose,
+        mut reply: Reply,
+    ) -> Result<(CsiSession<P>, Reply), Stop> {
+        let mut csi = CsiSession::open(self.platform, &self.state, purpose)?;
         if let Reply::DescribeRadio { with_channels } = reply {
             connection.send(&Upload::Radio(csi.describe(with_channels)?))?;
             reply = self.reply(connection)?;
         }
+        Ok((csi, reply))
+    }
+
+    fn record_place(&mut self, connection: &mut Connection<P>, reply: Reply) -> Result<(), Stop> {
+        let (mut csi, mut reply) = self.open_radio(connection, Purpose::Enrol, reply)?;
         loop {
             match wanted_round(reply) {
                 Ok(chosen) => reply = self.stream_round(connection, &mut csi, chosen)?,
@@ -79,6 +87,13 @@ impl<P: Platform> Device<'_, P> {
                 reply => Err(unwanted(reply)),
             }
         })
+    }
+
+    pub(crate) fn redeem_any_invite(&mut self) -> Result<(), Failure> {
+        match self.register() {
+            Err(Failure::HandedOver) => self.register(),
+            registered => registered,
+        }
     }
 
     /// Trades the invite for a certificate. The server lets the same key do that more than once.

@@ -67,7 +67,7 @@ pub(crate) enum Failure {
     OtherDevice { own: DeviceName, invited: DeviceName },
     #[error("these keys are older than those that the device holds; run `cba-server keys` again")]
     StaleKeys,
-    #[error("the operator key changed while the device registered; run `cba enroll` again")]
+    #[error("the operator key changed while the device registered; run the command again")]
     HandedOver,
 
     #[error("this TEE cannot attest; that takes an OP-TEE that is built with CFG_ATTESTATION_PTA=y")]

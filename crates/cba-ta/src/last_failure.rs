@@ -1,4 +1,4 @@
-//! Why the last enrolment, proof or flush failed, for callers that open a session for each command.
+//! Why the last calibration, enrolment, proof or flush failed, for callers that open a session for each command.
 
 use cba_platform::{Platform, StorageError};
 use cba_proto::tee::{self, Code};
@@ -37,8 +37,8 @@ impl LastFailure {
     pub(crate) fn note(turn: &Turn<'_, impl Platform>, command: u32, failure: Option<&Failure>) {
         let platform = turn.platform;
         let ends = |last: Self| match command {
-            // Reaching the server says nothing of the place or the sensor.
-            tee::FLUSH => last.command == tee::FLUSH || last.report.code == Code::COMMUNICATION,
+            // These reach the server, and say nothing of the place.
+            tee::FLUSH | tee::CALIBRATE => last.command == command || last.report.code == Code::COMMUNICATION,
             tee::CLEAR_QUEUE => last.report.code == Code::STORAGE_NO_SPACE,
             _ => matches!(command, tee::ENROLL | tee::PROVE | tee::HEARTBEAT),
         };
@@ -48,7 +48,7 @@ impl LastFailure {
             Some(
                 Failure::BadParameters | Failure::ShortBuffer | Failure::Unprovisioned | Failure::Storage(_),
             ) => Ok(()),
-            Some(failure) if matches!(command, tee::ENROLL | tee::PROVE | tee::FLUSH) => {
+            Some(failure) if matches!(command, tee::CALIBRATE | tee::ENROLL | tee::PROVE | tee::FLUSH) => {
                 let time = Some(platform.untrusted_time());
                 store::save(platform, OBJECT, &Self { report: failure.report(), time, command })
             }

@@ -10,6 +10,7 @@ extern crate alloc;
 
 mod attempt;
 mod attestation;
+mod calibrate;
 mod certificate;
 mod commands;
 mod contact;

@@ -12,6 +12,7 @@ const SURVEY_RATE: u8 = 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
+    Calibrate,
     Enrol,
     Prove,
     Heartbeat,
@@ -37,13 +38,19 @@ pub(crate) struct Round {
 
 impl Schedule {
     pub(crate) fn new(purpose: Purpose, settings: Settings, tour: &[u8], is_slow: bool) -> Self {
-        let tour = if purpose == Purpose::Enrol { Vec::new() } else { tour.into() };
+        let tour =
+            if matches!(purpose, Purpose::Calibrate | Purpose::Enrol) { Vec::new() } else { tour.into() };
         Self { purpose, settings, tour, is_slow, rounds: 0, recorded_seconds: 0 }
     }
 
     pub(crate) fn seconds_left(&self) -> u16 {
         let Settings { enrol_seconds, prove_seconds, .. } = self.settings;
-        let limit = if self.purpose == Purpose::Enrol { enrol_seconds } else { prove_seconds };
+        let limit = match self.purpose {
+            // The server ends it.
+            Purpose::Calibrate => MAX_RECORDING_SECONDS,
+            Purpose::Enrol => enrol_seconds,
+            Purpose::Prove | Purpose::Heartbeat => prove_seconds,
+        };
         limit.clamp(1, MAX_RECORDING_SECONDS) - self.recorded_seconds
     }
 
@@ -66,7 +73,7 @@ impl Schedule {
     fn own_visit(&self) -> Visit {
         let stops = self.tour.len().max(1);
         let seconds = match self.purpose {
-            Purpose::Enrol => ENROL_ROUND_SECONDS,
+            Purpose::Calibrate | Purpose::Enrol => ENROL_ROUND_SECONDS,
             _ if !self.is_slow => PROVE_ROUND_SECONDS,
             // What the first round leaves open takes long. But a heartbeat must give way soon.
             Purpose::Prove if self.rounds >= stops => 2 * SLOW_ROUND_SECONDS,

@@ -10,7 +10,7 @@ const POLL_MILLIS: u32 = 50;
 /// The right to change storage and to use the radio, which one instance has at a time.
 pub(crate) struct Turn<'a, P: Platform> {
     pub(crate) platform: &'a P,
-    _lock: P::Lock,
+    pub(crate) lock: P::Lock,
 }
 
 impl<'a, P: Platform> Turn<'a, P> {
@@ -18,7 +18,7 @@ impl<'a, P: Platform> Turn<'a, P> {
         let deadline = platform.millis() + patience_millis;
         loop {
             match platform.try_lock()? {
-                Some(lock) => return Ok(Self { platform, _lock: lock }),
+                Some(lock) => return Ok(Self { platform, lock }),
                 None if platform.millis() >= deadline => return Err(Failure::NoTurn),
                 None => pause(platform, POLL_MILLIS)?,
             }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use cba_platform::{Param, Params, TrustedApp, soft::SoftPlatform};
 use cba_proto::{
     Claims, Nonce,
-    tee::{self, Beat, Code, MAX_OUTPUT_LEN, Status},
+    tee::{self, Beat, Calibrating, Code, MAX_OUTPUT_LEN, Status},
     wire,
 };
 use cba_ta::Ta;
@@ -113,6 +113,21 @@ impl Device {
                 result => return result,
             }
         }
+    }
+
+    /// One call of CALIBRATE.
+    pub fn calibrate_round(&mut self, session: &mut Session) -> Result<Calibrating, Failed> {
+        let params = self.invoke_in(session, tee::CALIBRATE, [Param::output(MAX_OUTPUT_LEN)])?;
+        Ok(wire::decode(params[0].written()).unwrap())
+    }
+
+    /// CALIBRATE, to its end. Gives what each call said.
+    pub fn calibrate(&mut self) -> Result<Vec<Calibrating>, Failed> {
+        let (mut session, mut steps) = (Session::default(), Vec::new());
+        while !matches!(steps.last(), Some(Calibrating::Done(_))) {
+            steps.push(self.calibrate_round(&mut session)?);
+        }
+        Ok(steps)
     }
 
     /// PROVISION.

@@ -91,6 +91,11 @@ impl Fleet {
         self.sensor.replay(recording(place).seconds(3000).frames());
     }
 
+    /// Has the sensor hear a new simulated recording in which it is carried around.
+    pub fn carry_around(&self) {
+        self.sensor.replay(recording(0).walking().seconds(3000).frames());
+    }
+
     /// A device with empty storage in the folder `name`.
     pub fn blank_device(&self, name: &str) -> Device {
         Device::boot(&self.dir().join(name))

@@ -103,6 +103,7 @@ pub(super) fn wrong_parameters_are_refused_and_the_ta_keeps_serving(lab: &mut La
         (tee::CERTIFY, format!("{huge} out=4096")),
         (tee::PROVE_LIVE, format!("{nonce} {nonce} out=512")),
         (tee::LAST_REFUSAL, "value-out".into()),
+        (tee::CALIBRATE, "value-out".into()),
     ];
     for (command, parameters) in wrong {
         assert_eq!(

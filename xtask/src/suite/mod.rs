@@ -2,6 +2,7 @@
 
 mod attestation;
 mod bridge;
+mod calibration;
 mod causes;
 mod endurance;
 mod identity;
@@ -74,6 +75,7 @@ pub(crate) const TESTS: &[Test] = tests![
     storage::storage_of_the_first_release_opens,
     storage::a_full_disk_gives_a_clear_error_and_loses_nothing,
     storage::forget_keeps_the_operator_and_other_tas_objects,
+    calibration::a_carried_sensor_calibrates_and_the_device_tells_places_apart,
     queue::it_survives_a_reboot,
     queue::a_change_of_sensor_makes_it_void,
     queue::a_full_one_is_freed_by_a_flush_or_by_clearing_it,

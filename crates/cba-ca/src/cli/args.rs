@@ -48,6 +48,8 @@ pub(crate) enum Command {
         /// The output of `cba-server invite` or `cba-server keys`; `-` for standard input
         file: PathBuf,
     },
+    /// Records other places while you carry the sensor around the site; then mount it, and enrol
+    Calibrate,
     /// Joins the fleet and records this place
     #[command(alias = "enrol")]
     Enroll,

@@ -112,6 +112,7 @@ fn kind_of_refusal(refusal: &Refusal) -> &'static str {
         Refusal::AttestationMissing => "attestation_missing",
         Refusal::AttestationInvalid => "attestation_invalid",
         Refusal::MeasurementNotAllowed(_) => "measurement_not_allowed",
+        Refusal::UnsafeTemplate => "unsafe_template",
         _ => "refused",
     }
 }

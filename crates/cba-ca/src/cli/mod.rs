@@ -88,6 +88,7 @@ fn run(tee: &Tee, format: Format, command: Command) -> Result<ExitCode, Error> {
             let text = read_text(&file, MAX_TEXT_LEN)?;
             format.print_if_json(in_turn(tee, |client| provision(client, &text))?)?;
         }
+        Command::Calibrate => format.print_if_json(in_turn(tee, calibrate)?)?,
         Command::Enroll => format.print_if_json(in_turn(tee, enroll)?)?,
         Command::Nonce => format.print(nonce()?)?,
         Command::Prove(Prove { timeout: Some(timeout), supervised: false, .. }) => {
@@ -140,7 +141,9 @@ fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
     let status = client.status()?;
     match (status.stage, status.device) {
         (Stage::Invited | Stage::Registered, Some(device)) => {
-            tell(format_args!("provisioned as {device}; run `cba enroll` next"));
+            tell(format_args!(
+                "provisioned as {device}; run `cba calibrate` with the sensor in your hand, or `cba enroll` next"
+            ));
         }
         (_, Some(device)) => {
             tell(format_args!("took the server's keys; this device stays enrolled as {device}"))
@@ -148,6 +151,13 @@ fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
         _ => tell("provisioned with the server's keys"),
     }
     Ok(report::status(&status, None).json)
+}
+
+fn calibrate(client: &mut Client) -> Result<Value, Error> {
+    let summary = client.calibrate(progress::walking())?;
+    tell("calibrated: that is enough, so mount the sensor");
+    tell(summary.trim_end());
+    Ok(json!({ "summary": summary }))
 }
 
 fn enroll(client: &mut Client) -> Result<Value, Error> {

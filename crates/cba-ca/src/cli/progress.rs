@@ -1,11 +1,12 @@
-//! Shows on a terminal that a recording is under way.
+//! Shows that a recording is under way.
 
 use std::{
     io::{IsTerminal, stderr},
     time::Duration,
 };
 
-use crate::Client;
+use crate::{Calibrating, Client};
+use cba_cli::tell;
 use cba_proto::settings::Settings;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -34,4 +35,31 @@ pub(crate) fn recording(client: &mut Client, what: &'static str, limit: fn(Setti
         }
     });
     bar
+}
+
+/// Shows each step of a calibration: as a bar on a terminal, and elsewhere as a line for each tenth.
+pub(crate) fn walking() -> impl FnMut(Calibrating) {
+    let style =
+        ProgressStyle::with_template("[{bar:30}] {pos}%").unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar =
+        ProgressBar::new(100).with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear);
+    let mut last = None;
+    move |progress| {
+        match (&progress, &last) {
+            (Calibrating::Surveying, None) => tell("looking for the best channels; the walk comes next"),
+            (Calibrating::Walking(_), None | Some(Calibrating::Surveying)) => {
+                tell("carry the sensor around the site now, and keep moving");
+            }
+            (Calibrating::Walking(now), Some(Calibrating::Walking(before)))
+                if bar.is_hidden() && now / 10 != before / 10 =>
+            {
+                tell(format_args!("{now}%"));
+            }
+            _ => {}
+        }
+        if let Calibrating::Walking(percent) = progress {
+            bar.set_position(percent.into());
+        }
+        last = Some(progress);
+    }
 }

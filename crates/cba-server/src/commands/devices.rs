@@ -184,6 +184,14 @@ impl Configure {
                  if this changes one, run `cba-server reset {name} --keep-place`, then `cba enroll` on the device"
             ));
         }
+        if !device.terms.hears_like(&before.terms)
+            && store.read(|tables| tables.calibration(&before))?.is_some()
+        {
+            tell(
+                "warning: a calibration holds only for its own channels, bandwidth and sensor; if this changes \
+                 one, run `cba calibrate` on the device again before it enrols",
+            );
+        }
         if device.enrolled.is_some() && device.terms.strictness > before.terms.strictness {
             let template = Template::from_bytes(&store.read(|tables| tables.template(&name))?);
             if template.is_ok_and(|template| !template.can_meet(device.terms.strictness)) {
@@ -264,6 +272,8 @@ pub(super) fn revoke(home: &Home, name: &DeviceName) -> Result<()> {
         settle::end(tables, &mut device, "revoke")?;
         device.revoke();
         tables.index_invite(&device)?;
+        // Whoever had its key may have made it, to weaken the next enrolment.
+        tables.delete_calibration(name)?;
         audit(tables, Some(name), "revoke", json!({}))?;
         save(home, tables, &mut device).map(|()| device.watch.place_certificate)
     })?;

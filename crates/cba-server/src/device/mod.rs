@@ -3,6 +3,7 @@
 //! These types are stored as postcard, so a change to their fields needs a schema migration.
 
 mod attestation;
+mod calibration;
 mod channels;
 mod heartbeats;
 mod ids;
@@ -15,6 +16,7 @@ mod terms;
 mod verdict;
 
 pub(crate) use attestation::{Attestation, Demand, MAX_MEASUREMENTS};
+pub(crate) use calibration::Calibrated;
 use cba_proto::{
     DeviceName, PublicKey,
     server::Refusal,

@@ -29,6 +29,7 @@ pub(crate) fn device(details: &Details, heartbeats: &[Score], patience: Patience
         dl {
             (fact("Last contact", ago(device.last_contact(), now)))
             (fact("Last match", ago(device.last_match(), now)))
+            (fact("Calibrated", ago(details.calibrated, now)))
             (fact("Enrolled", ago(device.enrolled.as_ref().map(|enrolled| enrolled.time), now)))
             (fact("Assurance", html! { (device.terms.assurance) }))
             (fact("Unaccepted attempts", device.watch.guesses))

@@ -28,7 +28,7 @@ const MAX_WAITING_FRAMES: usize = 128;
 /// So many take about as long to judge as a handshake takes.
 const FEW_FRAMES: usize = 128;
 
-/// An enrolment or a proof.
+/// A calibration, an enrolment or a proof.
 pub(super) trait Matcher: Send + 'static {
     fn add(&mut self, frames: &[Frame]);
 }

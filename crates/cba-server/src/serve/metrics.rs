@@ -20,6 +20,7 @@ pub(super) enum RequestKind {
     HandOvers,
     Register,
     Sync,
+    Calibrate,
     Enrol,
     Prove,
     Heartbeat,

@@ -5,6 +5,7 @@
 
 mod alerts;
 mod audit;
+mod calibrations;
 mod copy;
 mod driver;
 mod history;

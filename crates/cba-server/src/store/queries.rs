@@ -159,7 +159,9 @@ impl Transaction<'_> {
     /// Deletes all of a locked device but its audit entries and the alerts that are on their way.
     pub(crate) fn delete_device(&mut self, name: &DeviceName) -> Result<()> {
         self.fetched = Default::default();
-        for table in ["templates", "verdicts", "refusals", "history", "scores", "attestations"] {
+        for table in
+            ["templates", "verdicts", "refusals", "history", "scores", "attestations", "calibrations"]
+        {
             self.execute(&format!("DELETE FROM {table} WHERE device = $1"), &[name.into()])?;
         }
         self.execute("DELETE FROM devices WHERE name = $1", &[name.into()])

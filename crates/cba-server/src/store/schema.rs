@@ -24,6 +24,10 @@ const MIGRATIONS: &[Migration] = &[
         postgres: include_str!("migrations/3-postgres.sql"),
     },
     Migration { sqlite: "", postgres: include_str!("migrations/4-postgres.sql") },
+    Migration {
+        sqlite: include_str!("migrations/5-sqlite.sql"),
+        postgres: include_str!("migrations/5-postgres.sql"),
+    },
 ];
 
 /// Every table that holds a fleet's state, with its columns.
@@ -40,6 +44,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("webhooks", &["id", "sealed", "last_failure"]),
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
     ("attestations", &["device", "record"]),
+    ("calibrations", &["device", "record", "calibration"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {

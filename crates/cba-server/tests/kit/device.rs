@@ -43,6 +43,13 @@ pub(crate) fn recording(place: u32, seconds: u32) -> Vec<Frame> {
     Simulation::default().place(place).seed(unique()).seconds(seconds).rate(rate).frames().collect()
 }
 
+/// A new simulated recording of a sensor that is carried around the room, for as long as a walk may take.
+pub(crate) fn walk() -> Vec<Frame> {
+    let (rate, seconds) =
+        (Settings::default().samples_per_second.into(), csi_match::Walk::MAX_SECONDS.into());
+    Simulation::default().walking().seed(unique()).seconds(seconds).rate(rate).frames().collect()
+}
+
 /// The bytes of each round of a recording.
 pub(crate) fn rounds(frames: &[Frame], seconds: u16) -> Vec<Vec<u8>> {
     let number = |frame: &Frame| frame.millis / (1000 * u32::from(seconds));
@@ -227,6 +234,43 @@ impl Device {
     #[track_caller]
     pub(crate) fn enrol(&mut self, attempt: [u8; 16], frames: &[Frame]) -> Result<(), Refusal> {
         self.done(Request::Enrol { attempt }, &rounds(frames, ENROL_ROUND_SECONDS))
+    }
+
+    /// A calibration on one channel, of which the server has asked for the first round.
+    #[track_caller]
+    pub(crate) fn begin_calibration(&mut self) -> Result<Client, Refusal> {
+        let mut client = match self.open(Request::Calibrate).unwrap() {
+            (client, Reply::DescribeRadio { .. }) => client,
+            (_, Reply::Refused(refusal)) => return Err(refusal),
+            (_, other) => panic!("unexpected {other:?}"),
+        };
+        client.send(&Upload::Radio(Default::default())).unwrap();
+        assert!(matches!(self.reply(&mut client), Ok(Reply::Visit(_))));
+        Ok(client)
+    }
+
+    /// Gives the server's summary.
+    #[track_caller]
+    pub(crate) fn finish_calibration(
+        &mut self,
+        client: &mut Client,
+        frames: &[Frame],
+    ) -> Result<String, Refusal> {
+        for round in rounds(frames, PROVE_ROUND_SECONDS) {
+            match self.upload(client, [round]).unwrap() {
+                Reply::Progress(..=100) => assert!(matches!(self.reply(client), Ok(Reply::Visit(_)))),
+                Reply::Assessment(summary) => return Ok(summary),
+                Reply::Refused(refusal) => return Err(refusal),
+                other => panic!("unexpected {other:?}"),
+            }
+        }
+        panic!("the server wants more than the last round")
+    }
+
+    #[track_caller]
+    pub(crate) fn calibrate(&mut self, frames: &[Frame]) -> Result<String, Refusal> {
+        let mut client = self.begin_calibration()?;
+        self.finish_calibration(&mut client, frames)
     }
 
     #[track_caller]

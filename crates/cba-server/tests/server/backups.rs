@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::{
     elsewhere, here,
-    kit::{Cluster, Device, Fleet, Server, eventually, fresh},
+    kit::{Cluster, Device, Fleet, Server, eventually, fresh, recording, walk},
     pairing,
 };
 
@@ -36,7 +36,9 @@ fn reports(fleet: &Fleet) -> [String; 4] {
 impl Life {
     fn live(fleet: &Fleet, server: &Server) -> Self {
         pairing(fleet, "pairing");
-        let mut door = Device::enrolled(fleet, server, "door --sensor pairing");
+        let mut door = Device::registered(fleet, server, "door --sensor pairing");
+        door.calibrate(&walk()).unwrap();
+        door.enrol(fresh(), &recording(0, 120)).unwrap();
         let revoked = Device::registered(fleet, server, "gone");
         let (unused, attempt, frames) = (fleet.invite("later"), fresh(), here());
         fleet.run("revoke gone");

@@ -15,12 +15,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     begin, elsewhere, finish_at_once, here,
-    kit::{Cluster, Device, Fleet, fresh, recording},
+    kit::{Cluster, Device, Fleet, fresh, recording, walk},
     pairing,
 };
 
 /// The folders of `tests/fixtures`, oldest first. The first has schema 1.
-const VERSIONS: [&str; 4] = ["0.1", "schema-2", "schema-3", "schema-4"];
+const VERSIONS: [&str; 5] = ["0.1", "schema-2", "schema-3", "schema-4", "schema-5"];
 const MEASUREMENT: Measurement = Measurement([7; 32]);
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 
@@ -77,6 +77,10 @@ fn check(fleet: &Fleet, version: &str) {
     assert!(door.attempt([2; 16], false, &unseen).is_ok());
     assert_eq!(Device::new(&door.keys, server.address).register(&unused_invite), Ok(()));
     Device::registered(fleet, &server, "new");
+
+    fleet.run("reset door");
+    assert_eq!(door.enrol(fresh(), &recording(0, 120)), Ok(()));
+    assert_eq!(fleet.audited("enrol").pop().unwrap()["calibrated"], !VERSIONS[..4].contains(&version));
 }
 
 #[test]
@@ -121,7 +125,7 @@ fn postgres_migrates_the_first_schema_in_place() {
     // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
     cluster.query(
         &url,
-        "DROP TABLE retention, probe, scores, webhooks, alerts, attestations; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
+        "DROP TABLE retention, probe, scores, webhooks, alerts, attestations, calibrations; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
     );
     cluster.query(&url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
     check(&fleet, VERSIONS[0]);
@@ -136,7 +140,9 @@ fn write_fixture() {
     let fleet = Fleet::new(None);
     let mut server = fleet.set("audit_retention = '100y'\nverdict_retention = '100y'").serve();
     pairing(&fleet, "pairing");
-    let mut door = Device::enrolled(&fleet, &server, "door --sensor pairing --enrol-seconds 60");
+    let mut door = Device::registered(&fleet, &server, "door --sensor pairing --enrol-seconds 60");
+    door.calibrate(&walk()).unwrap();
+    door.enrol(fresh(), &recording(0, 120)).unwrap();
     let attester = Attester::new(2048);
     fs::write(fleet.path("key"), attester.key.to_text()).unwrap();
     let invite =

@@ -21,6 +21,7 @@ mod alert_rates;
 mod attestation;
 mod audit_log;
 mod backups;
+mod calibration;
 mod certificates;
 #[cfg(target_os = "linux")]
 mod cores;

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use cba_proto::tee::{Beat, Code};
+use cba_proto::tee::{Beat, Calibrating, Code};
 use cba_tests::{Device, Fleet, recording};
 use csi_capture::sim::Simulation;
 
@@ -46,6 +46,38 @@ fn a_survey_finds_the_channels_and_proofs_visit_them_with_or_without_a_server() 
 
     replay(&fleet, spread(1));
     device.prove(&NONCE).unwrap_err().is(REFUSED, "does not match");
+}
+
+#[test]
+fn a_calibration_surveys_and_walks_on_the_channels_that_the_enrolment_then_takes() {
+    let fleet = Fleet::start("");
+    let mut device = fleet.invited_device("door --channel auto");
+    replay(&fleet, spread(0).hearing([1, 2, 4, 5]).walking().seconds(600));
+    let steps = device.calibrate().unwrap();
+    assert_eq!(steps[0], Calibrating::Surveying);
+    assert!(steps.iter().any(|step| matches!(step, Calibrating::Walking(1..))), "{steps:?}");
+
+    // The access points have left the channels.
+    replay(&fleet, spread(0).channels([1, 6]));
+    device.enrol().unwrap_err().is(REFUSED, "run `cba calibrate` again");
+    // A survey would find channel 1 too.
+    replay(&fleet, spread(0));
+    device.enrol().unwrap();
+    assert_eq!(device.status().tour, [11, 36]);
+    device.claims(&NONCE);
+}
+
+#[test]
+fn a_calibration_walks_on_each_listed_channel_and_does_not_keep_a_later_survey_to_them() {
+    let fleet = Fleet::start("");
+    let mut device = fleet.invited_device("door --channel 1,36");
+    replay(&fleet, spread(0).walking().seconds(600));
+    assert!(!device.calibrate().unwrap().contains(&Calibrating::Surveying));
+    assert!(fleet.operate("audit").contains(r#""channels":[1,36]"#));
+    fleet.operate("configure door --channel auto");
+    replay(&fleet, spread(0));
+    device.enrol().unwrap();
+    assert_eq!(device.status().tour, [1, 11, 36]);
 }
 
 #[test]

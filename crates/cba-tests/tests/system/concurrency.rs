@@ -44,6 +44,18 @@ fn a_signal_cancels_a_recording_and_queues_nothing() {
 }
 
 #[test]
+fn a_signal_cancels_a_calibration_which_can_be_repeated() {
+    let fleet = Fleet::start("");
+    fleet.invited_device("door");
+    let (mut running, hold) = recording_now(&fleet, "calibrate");
+    assert_eq!(running.end_with(Signal::INT).signal(), Some(Signal::INT.as_raw()));
+    assert!(running.log().contains("was cancelled"), "{}", running.log());
+    drop(hold);
+    fleet.carry_around();
+    fleet.run("cba --tee soft:door calibrate").done();
+}
+
+#[test]
 fn during_a_recording_others_verify_at_once_and_change_nothing() {
     let fleet = Fleet::start("");
     let mut device = fleet.enrolled_device("door");

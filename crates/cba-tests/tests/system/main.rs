@@ -2,6 +2,7 @@
 
 mod attacks;
 mod attestation;
+mod calibration;
 mod certificates;
 mod channels;
 mod commands;

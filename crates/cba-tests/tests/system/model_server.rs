@@ -125,5 +125,6 @@ fn an_old_server_enrols_and_is_named_as_the_reason_for_what_it_lacks() {
     run(dir.path(), "cba --tee soft:D provision invite.txt").done();
     let (_, told) = run(dir.path(), "cba --tee soft:D enroll").exited(0);
     assert!(told.starts_with("enrolled\n") && told.contains("upgrade cba-server"), "{told}");
+    run(dir.path(), "cba --tee soft:D calibrate").failed(2, "upgrade cba-server");
     run(dir.path(), "cba --tee soft:D watch").failed(2, "upgrade cba-server");
 }

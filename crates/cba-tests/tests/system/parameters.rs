@@ -47,6 +47,8 @@ fn sizes_are_those_of_the_original() {
         (tee::SET_OPTIONS, vec![input(&[4])], Code::BAD_PARAMETERS),
         (tee::FORGET, vec![Param::ValueIn(0)], Code::BAD_PARAMETERS),
         (tee::ATTESTATION_KEY, vec![Param::ValueOut(0)], Code::BAD_PARAMETERS),
+        (tee::CALIBRATE, vec![], Code::BAD_PARAMETERS),
+        (tee::CALIBRATE, vec![Param::output(8191)], Code::SHORT_BUFFER),
         (4, vec![], Code::NOT_SUPPORTED),
     ] {
         assert_eq!(device.invoke(command, params).unwrap_err().code, code, "command {command}");
@@ -63,7 +65,7 @@ fn no_call_panics_verifies_or_changes_the_device() {
 
     let size = || prop_oneof![Just(16usize), Just(512), 0usize..600];
     let param = (0u8..8, size(), size().prop_flat_map(|len| vec(any::<u8>(), len)));
-    let call = (prop_oneof![0u32..5, 0x100u32..0x10e], vec(param, 0..=4));
+    let call = (prop_oneof![0u32..5, 0x100u32..0x10f], vec(param, 0..=4));
     let config =
         Config { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     let outcome = TestRunner::new(config).run(&call, |(command, params)| {

@@ -11,14 +11,19 @@ use crate::{
 /// Leaves room in the reply for the line on settling.
 const MAX_LEN: usize = MAX_CONTROL_LEN - 256;
 
+/// As much of the matcher's lines as a reply has room for.
+pub(super) fn fitted(mut text: String) -> String {
+    text.truncate(text.floor_char_boundary(MAX_LEN));
+    text
+}
+
 pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
     let (caller, device, place) = exchange
         .authenticate(Access::Read, move |tables, _, device| Place::look_up(&replica, tables, device))
         .await?;
     let (_, template) = place.open(&exchange.replica, caller.name).await?;
-    let mut text = template.assessment();
-    text.truncate(text.floor_char_boundary(MAX_LEN));
+    let mut text = fitted(template.assessment());
     if let Some(settling) = device.watch.settling.describe(clock::now()) {
         // In place of the advice to settle.
         let links = text.lines().filter(|line| !line.starts_with("settle") && !line.starts_with("no need"));

@@ -1,7 +1,9 @@
 //! Answers a connection's requests, and puts each answer on record.
 
 mod assess;
+mod calibrate;
 mod enrol;
+mod guided;
 mod prove;
 mod register;
 
@@ -121,6 +123,7 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         }
         Request::Heartbeat => (Kind::Heartbeat, prove::heartbeat(exchange, None).await),
         Request::Certify { csr } => (Kind::Heartbeat, prove::heartbeat(exchange, Some(&csr)).await),
+        Request::Calibrate => (Kind::Calibrate, calibrate::run(exchange).await),
         Request::Assess => (Kind::Assess, assess::run(exchange).await),
         _ => (Kind::Unknown, Err(Refusal::BadRequest.into())),
     }

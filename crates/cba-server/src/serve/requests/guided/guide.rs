@@ -1,4 +1,5 @@
-//! Chooses an enrolment's rounds: first those of any survey, then the channels in turn. Nothing here does I/O.
+//! Chooses the rounds of an enrolment or a calibration: first those of any survey, then the channels in turn.
+//! Nothing here does I/O.
 
 use std::mem;
 
@@ -6,9 +7,12 @@ use cba_proto::{
     csi::Frame,
     settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Radio, Visit},
 };
-use csi_match::{Enrolment, Template, Unfit};
+use csi_match::Unfit;
 
-use super::scouting::{NoTemplate, Scouting};
+use super::{
+    scouting::{NoResult, Scouting},
+    study::Study,
+};
 use crate::device::{ChannelChoice, MAX_CHANNELS, Terms};
 
 /// The rounds are short at first, so that a silence is noticed soon.
@@ -17,13 +21,16 @@ const WARY_SECONDS: u16 = 20;
 const ENROL_SHARE_SECONDS: u16 = 35;
 const PROVE_SHARE_SECONDS: u16 = 10;
 
-pub(super) struct Guide {
-    enrolment: Enrolment,
+pub(crate) struct Guide<S> {
+    study: S,
+    /// The length of the whole recording at most.
+    pub(super) limit_seconds: u16,
     /// Without one, the TA chooses its own rounds.
     radio: Option<Radio>,
     scouting: Option<Scouting>,
-    has_surveyed: bool,
-    failure: Option<NoTemplate>,
+    /// What it means if the channels give no frame.
+    silence: Option<NoResult>,
+    failure: Option<NoResult>,
     most_channels: usize,
     /// With none, the rounds stay on that of the settings.
     channels: Vec<u8>,
@@ -33,8 +40,8 @@ pub(super) struct Guide {
     lap_began: u16,
 }
 
-impl Guide {
-    pub(super) fn new(enrolment: Enrolment, terms: &Terms, radio: Option<&Radio>) -> Self {
+impl<S: Study> Guide<S> {
+    pub(crate) fn new(study: S, terms: &Terms, radio: Option<&Radio>) -> Self {
         let settings = terms.settings;
         let survey_seconds =
             (settings.enrol_seconds / 3).min(settings.enrol_seconds.saturating_sub(ENROL_SHARE_SECONDS));
@@ -43,10 +50,12 @@ impl Guide {
         let shares =
             (settings.enrol_seconds / ENROL_SHARE_SECONDS).min(settings.prove_seconds / PROVE_SHARE_SECONDS);
         Self {
-            enrolment,
+            study,
+            limit_seconds: S::WALK_SECONDS
+                .map_or(settings.enrol_seconds, |seconds| survey_seconds + seconds * MAX_CHANNELS as u16),
             radio: radio.cloned(),
             scouting: tunable.map(|radio| Scouting::new(radio, survey_seconds)),
-            has_surveyed: false,
+            silence: None,
             failure: None,
             most_channels: usize::from(shares).clamp(1, MAX_CHANNELS),
             channels: if radio.is_some() { terms.listed_channels() } else { Vec::new() },
@@ -54,6 +63,28 @@ impl Guide {
             laps: 0,
             lap_began: 0,
         }
+    }
+
+    /// Whether it chooses its channels by a survey.
+    pub(crate) fn surveys(&self) -> bool {
+        self.scouting.is_some()
+    }
+
+    /// Takes the channels that a calibration's survey chose, in place of a survey of its own.
+    pub(crate) fn follow_calibration(&mut self, channels: &[u8]) {
+        if self.surveys() && channels.iter().any(|&channel| channel != 0) {
+            self.end_survey(channels, NoResult::SilentSinceCalibration);
+        }
+    }
+
+    fn end_survey(&mut self, best: &[u8], silence: NoResult) {
+        self.channels =
+            best.iter().copied().filter(|&channel| channel != 0).take(self.most_channels).collect();
+        (self.scouting, self.silence) = (None, Some(silence));
+    }
+
+    pub(super) fn percent(&self) -> Option<u8> {
+        self.study.percent()
     }
 
     /// `None` leaves the choice to the TA.
@@ -69,47 +100,45 @@ impl Guide {
     pub(super) fn add(&mut self, frames: &[Frame]) {
         match &mut self.scouting {
             Some(scouting) => scouting.add(frames),
-            None => self.enrolment.add(frames),
+            None => self.study.add(frames),
         }
     }
 
     /// Says whether the recording should end.
     pub(super) fn end_round(&mut self) -> bool {
-        let Some(scouting) = &mut self.scouting else { return self.end_enrolling_round() };
+        let Some(scouting) = &mut self.scouting else { return self.end_studied_round() };
         match scouting.end_round() {
             Ok(false) => {}
             Ok(true) => {
-                self.channels = scouting.best_channels(self.most_channels);
-                self.channels.retain(|&channel| channel != 0);
-                (self.scouting, self.has_surveyed) = (None, true);
+                let best = scouting.best_channels(self.most_channels);
+                // The survey has heard frames there.
+                self.end_survey(&best, Unfit::Stopped.into());
             }
             Err(failure) => self.failure = Some(failure),
         }
         self.failure.is_some()
     }
 
-    pub(super) fn finish(&mut self) -> Result<Template, NoTemplate> {
+    pub(super) fn finish(&mut self) -> Result<S::Made, NoResult> {
         if self.scouting.is_some() {
-            return Err(self.failure.take().unwrap_or(NoTemplate::EndedEarly));
+            return Err(self.failure.take().unwrap_or(NoResult::EndedEarly));
         }
-        mem::take(&mut self.enrolment).finish().map_err(|unfit| match unfit {
-            // The survey has heard frames there.
-            Unfit::NoFrames if self.has_surveyed => Unfit::Stopped.into(),
-            unfit => unfit.into(),
-        })
+        let made = mem::take(&mut self.study).finish();
+        made.map_err(|unfit| self.silence.take().filter(|_| unfit == Unfit::NoFrames).unwrap_or(unfit.into()))
     }
 
-    fn end_enrolling_round(&mut self) -> bool {
+    fn end_studied_round(&mut self) -> bool {
         let (seconds, stops) = (self.seconds(), self.channels.len().max(1));
         self.stop = (self.stop + 1) % stops;
-        // A slow radio's rounds are so long that channels without a transmitter would pass for a silence.
-        if !self.is_slow() || self.stop == 0 {
-            self.enrolment.end_round(seconds);
+        // A walk counts its time on each channel. And a slow radio's rounds are so long that channels without
+        // a transmitter would pass for a silence.
+        if self.stop == 0 || !(S::WALK_SECONDS.is_some() || self.is_slow()) {
+            self.study.end_round(seconds);
         }
         if self.stop == 0 {
             (self.laps, self.lap_began) = (self.laps + 1, self.lap_began + seconds * stops as u16);
         }
-        self.enrolment.has_enough()
+        self.study.has_enough()
     }
 
     /// The length of this lap's rounds.
@@ -118,7 +147,9 @@ impl Guide {
         match (self.is_slow(), self.channels.len()) {
             _ if self.radio.is_none() => ENROL_ROUND_SECONDS,
             (true, _) if self.laps == 0 => PROVE_ROUND_SECONDS,
-            (true, ..=1) if self.laps > 1 => 2 * ENROL_ROUND_SECONDS,
+            // The installer waits for the progress, and every channel should hear every part of the walk.
+            (false, _) if S::WALK_SECONDS.is_some() => PROVE_ROUND_SECONDS,
+            (true, ..=1) if self.laps > 1 && S::WALK_SECONDS.is_none() => 2 * ENROL_ROUND_SECONDS,
             (true, _) => ENROL_ROUND_SECONDS,
             (false, 2..) if is_wary => PROVE_ROUND_SECONDS,
             (false, ..=1) if !is_wary => ENROL_ROUND_SECONDS,
@@ -134,6 +165,7 @@ impl Guide {
 #[cfg(test)]
 mod tests {
     use csi_capture::sim::Simulation;
+    use csi_match::{Enrolment, Template};
 
     use super::*;
 
@@ -150,7 +182,7 @@ mod tests {
         radio: Option<Radio>,
         in_use: &[u8],
         lifetime: u16,
-    ) -> (Result<Template, NoTemplate>, u16) {
+    ) -> (Result<Template, NoResult>, u16) {
         enrol_on(&Terms { channels: choice, ..Terms::default() }, radio, in_use, lifetime)
     }
 
@@ -159,7 +191,7 @@ mod tests {
         radio: Option<Radio>,
         in_use: &[u8],
         lifetime: u16,
-    ) -> (Result<Template, NoTemplate>, u16) {
+    ) -> (Result<Template, NoResult>, u16) {
         let mut guide = Guide::new(Enrolment::new(), terms, radio.as_ref());
         let (mut recorded, mut clock) = (0, 0);
         while recorded < terms.settings.enrol_seconds {
@@ -206,10 +238,7 @@ mod tests {
                 "{choice:?} {radio:?} {seconds}"
             );
             let (deaf, seconds) = enrol(choice.clone(), radio.clone(), &[6], 0);
-            assert!(
-                matches!(deaf, Err(NoTemplate::Deaf(_) | NoTemplate::Unfit(Unfit::NoFrames))),
-                "{deaf:?}"
-            );
+            assert!(matches!(deaf, Err(NoResult::Deaf(_) | NoResult::Unfit(Unfit::NoFrames))), "{deaf:?}");
             assert!(seconds <= 20, "{choice:?} {radio:?} {seconds}");
         }
     }

@@ -13,9 +13,9 @@ const START_SECONDS: u16 = 3;
 /// A radio that has heard nothing at all on the likeliest channels is given up after this long.
 const DEAF_SECONDS: u16 = 14;
 
-/// Why an enrolment has no template.
+/// Why a recording gives no template, or no calibration.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub(super) enum NoTemplate {
+pub(crate) enum NoResult {
     #[error(transparent)]
     Unfit(#[from] Unfit),
     #[error(
@@ -26,6 +26,11 @@ pub(super) enum NoTemplate {
     Deaf(Vec<u8>),
     #[error("the recording ended during the survey of the channels; record for longer")]
     EndedEarly,
+    #[error(
+        "no usable frames were heard on the channels of the device's calibration; if its transmitters have \
+         changed their channels, run `cba calibrate` again, and else check the radio with `cba-sensor doctor`"
+    )]
+    SilentSinceCalibration,
 }
 
 pub(super) struct Scouting {
@@ -71,7 +76,7 @@ impl Scouting {
     }
 
     /// Says whether the survey is over.
-    pub(super) fn end_round(&mut self) -> Result<bool, NoTemplate> {
+    pub(super) fn end_round(&mut self) -> Result<bool, NoResult> {
         self.survey.end_round();
         let frames = std::mem::take(&mut self.frames_in_round);
         if self.channel_to_recheck().is_some() {
@@ -86,7 +91,7 @@ impl Scouting {
         self.seconds_left = self.seconds_left.saturating_sub(self.visit_seconds);
         let is_over = self.ahead.is_empty() || self.seconds_left == 0;
         if self.busiest.is_none() && (is_over || self.silent_seconds >= DEAF_SECONDS) {
-            return Err(NoTemplate::Deaf(self.visited.clone()));
+            return Err(NoResult::Deaf(self.visited.clone()));
         }
         Ok(is_over)
     }
