@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr, path::PathBuf};
 
-use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
+use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
 use cba_proto::{DeviceName, text::TextError, wire::Address};
 
 use crate::{
@@ -80,6 +80,8 @@ pub(crate) enum Error {
     AttestedSoftware(DeviceName),
     #[error("the template of {0} cannot be read: {1}")]
     Template(DeviceName, csi_match::TemplateError),
+    #[error("this release refuses the proofs of {0} of the devices; each is listed with its remedy")]
+    UselessTemplates(usize),
     #[error("no webhook has this id or URL; `cba-server webhook list` shows them")]
     NoWebhook,
     #[error("a fleet has up to {0} webhooks; remove one with `cba-server webhook remove`")]
@@ -116,6 +118,7 @@ impl Error {
             Self::Write(_, cause) | Self::Output(cause) | Self::Inaccessible(_, cause) => {
                 cba_cli::exit_status_of(cause)
             }
+            Self::UselessTemplates(_) => EXIT_REFUSED,
             Self::Read(error) => error.exit_status(),
             _ => EXIT_BAD_INPUT,
         }

@@ -1,7 +1,7 @@
 //! What the operator is shown of the fleet and its devices, by the commands and on the monitoring port.
 
 use cba_proto::DeviceName;
-use csi_match::Template;
+use csi_match::{Template, TemplateError};
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
 
@@ -34,11 +34,32 @@ pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
             .filter(|&since| now.abs_diff(since) > UNCONFIRMED_WARNING_SECONDS)
             .map(|_| "settling unconfirmed"),
         (device.watch.guesses >= FREE_ATTEMPTS && !device.revoked).then_some("threshold raised"),
-        device.watch.has_unsafe_template.then_some("unsafe template"),
+        (device.watch.has_unsafe_template && !device.revoked).then_some("unsafe template"),
         device.enrol_again_until(now).map(|_| "may enrol again"),
         device.terms.flaw().map(|_| "useless settings"),
     ];
     warnings.into_iter().flatten().collect()
+}
+
+/// How to replace a template that can be read.
+pub(crate) fn enrol_anew(name: &DeviceName) -> String {
+    format!(
+        "run `cba-server reset {name} --keep-place`, and on the device `cba calibrate`; then mount its sensor, and \
+         run `cba enroll`"
+    )
+}
+
+/// What the device waits for the operator to do.
+pub(crate) fn needed_steps(device: &Device) -> Vec<String> {
+    let name = device.name;
+    let replace = (device.watch.has_unsafe_template && !device.revoked).then(|| {
+        format!(
+            "Its template is of an earlier release, and other places might pass for its own. So it is refused \
+             until you {}.",
+            enrol_anew(&name)
+        )
+    });
+    replace.into_iter().collect()
 }
 
 fn unconfirmed_since(device: &Device) -> Option<u64> {
@@ -151,23 +172,36 @@ pub(crate) struct Details {
     pub(crate) decisions: Vec<Decision>,
     /// The latest, of a proof or a heartbeat.
     pub(crate) refusal: Option<(Decision, RefusalDetails)>,
-    template: Option<Vec<u8>>,
+    template: Option<Result<Template, TemplateError>>,
+}
+
+/// The same with its template still to be decoded, which takes too long for a transaction.
+pub(crate) struct StoredDetails(Details, Option<Vec<u8>>);
+
+impl StoredDetails {
+    pub(crate) fn open(self) -> Details {
+        let Self(mut details, bytes) = self;
+        details.template = bytes.map(|bytes| Template::from_bytes(&bytes));
+        // The record learns this only at the device's next attempt.
+        if let Some(Ok(template)) = &details.template {
+            details.device.watch.has_unsafe_template = template.is_unsafe();
+        }
+        details
+    }
 }
 
 impl Details {
-    pub(crate) fn read(tables: &mut Transaction, name: &DeviceName) -> Result<Option<Self>, StoreError> {
+    pub(crate) fn read(
+        tables: &mut Transaction,
+        name: &DeviceName,
+    ) -> Result<Option<StoredDetails>, StoreError> {
         let Some(device) = tables.device(name)? else { return Ok(None) };
         let template = device.enrolled.as_ref().map(|_| tables.template(name)).transpose()?;
         let (decisions, refusal) = (tables.decisions(name, CHARTED_VERDICTS)?, tables.refusal(name)?);
         let calibrated = tables.calibration(&device)?.map(|(calibrated, _)| calibrated.time);
-        Ok(Some(Self {
-            device,
-            attestation: tables.attestation(name)?,
-            calibrated,
-            decisions,
-            refusal,
-            template,
-        }))
+        let attestation = tables.attestation(name)?;
+        let details = Self { device, attestation, calibrated, decisions, refusal, template: None };
+        Ok(Some(StoredDetails(details, template)))
     }
 
     pub(crate) fn recent_decisions(&self) -> &[Decision] {
@@ -182,8 +216,7 @@ impl Details {
     /// How good each link is.
     pub(crate) fn assessment(&self) -> Option<String> {
         // The rest is worth showing all the more if the template is damaged.
-        let template = Template::from_bytes(self.template.as_ref()?);
-        Some(template.map_or_else(|error| error.to_string(), |template| template.assessment()))
+        Some(self.template.as_ref()?.as_ref().map_or_else(ToString::to_string, Template::assessment))
     }
 
     /// What the list leaves out, in the order to show it.

@@ -3,6 +3,7 @@
 mod attestation;
 mod audit_log;
 mod backup;
+mod check_templates;
 mod devices;
 mod fleet;
 mod hand_over;
@@ -86,6 +87,13 @@ enum Command {
         /// The page to write, in place of standard output
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
+    },
+    /// Lists the devices whose templates this release refuses; it changes nothing, so run it before an upgrade
+    #[command(after_help = "The exit status is 1 if it lists any.")]
+    CheckTemplates {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Changes a device's radio settings, strictness, assurance or sensor
     Configure(devices::Configure),
@@ -205,6 +213,7 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
         Command::Devices { states, json } => report::devices(&home()?, states, json),
         Command::Show { name, json } => report::show(&home()?, &name, json),
         Command::Explain { name, output } => report::explain(&home()?, &name, output),
+        Command::CheckTemplates { json } => check_templates::run(&home()?, json),
         Command::Configure(configure) => configure.run(&home()?),
         Command::Measurement(command) => command.run(&home()?),
         Command::Settle(settle) => settle.run(&home()?),

@@ -14,7 +14,7 @@ use crate::{
     device::{ChannelChoice, FREE_ATTEMPTS},
     error::{Error, Result},
     home::Home,
-    overview::{Details, Filter, Listing},
+    overview::{Details, Filter, Listing, needed_steps},
     pages,
 };
 
@@ -40,7 +40,8 @@ pub(super) fn devices(home: &Home, states: Vec<&'static str>, json: bool) -> Res
 }
 
 pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
-    let details = home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?;
+    let details =
+        home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?.open();
     let (device, now) = (&details.device, clock::now());
     let mut record = details.to_json(home.config.patience(), now);
     if json {
@@ -62,6 +63,9 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     let mut text = aligned(&lines);
     if let Some(assessment) = record["assessment"].as_str() {
         text += &format!("\n{}\n", assessment.trim_end());
+    }
+    for step in needed_steps(device) {
+        text += &format!("\n{step}\n");
     }
     if let Some(since) = record["unconfirmed_since"].as_str() {
         text += &format!(

@@ -96,7 +96,7 @@ pub(crate) struct Watch {
     pub(crate) undecided: Undecided,
     /// The proofs that heard too little, and were put on record.
     pub(crate) silences: HourlyCount,
-    /// The template's [`Template::is_unsafe`], as of the last live attempt.
+    /// The template's [`Template::is_unsafe`], as of the last attempt.
     pub(crate) has_unsafe_template: bool,
     /// What the TA said at its latest enrolment. One of release 0.1 says nothing, and takes no guidance.
     pub(crate) radio: Option<Radio>,

@@ -92,6 +92,8 @@ impl Device {
             Presence::Locked
         } else if is_over(sightings.heard.unwrap_or(enrolled.time), patience.silent_seconds) {
             Presence::Silent
+        } else if self.watch.has_unsafe_template {
+            Presence::Unconfirmed
         } else if self.watch.settling.end(now).is_some() {
             Presence::Settling
         } else if sightings.has_missed_since && is_over(self.last_match()?, patience.unconfirmed_seconds) {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     clock,
     device::{Decision, Outcome, Patience, Score},
-    overview::{Details, standing, warnings},
+    overview::{Details, needed_steps, standing, warnings},
 };
 
 const CHARTED_SECONDS: u64 = 7 * 24 * 3600;
@@ -39,6 +39,7 @@ pub(crate) fn device(details: &Details, heartbeats: &[Score], patience: Patience
             @if let Some(settling) = device.settling(now) { (fact("Settles", settling)) }
             @if !warnings.is_empty() { (fact("Warnings", warnings.join(", "))) }
         }
+        @for step in needed_steps(device) { p.reason { (message(&step)) } }
         h2 { "Scores over time" }
         (scores(heartbeats, &details.decisions, now))
         h2 { "Last refusal" }

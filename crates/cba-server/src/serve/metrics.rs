@@ -56,6 +56,7 @@ pub(super) enum Ending {
     Replayed,
     Late,
     RateLimited,
+    UnsafeTemplate,
 }
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];

@@ -2,6 +2,8 @@
 
 use super::{Location, Result, Store, StoreError, Transaction, driver::Dialect};
 
+const SELECT_VERSION: &str = "SELECT version FROM cba_schema";
+
 /// One step, as each database takes it.
 #[derive(Clone, Copy)]
 struct Migration {
@@ -55,30 +57,42 @@ pub(super) fn create(transaction: &mut Transaction) -> Result<()> {
 }
 
 pub(super) fn upgrade(store: &mut Store, location: &Location) -> Result<()> {
+    check_known(store, location)?;
+    upgrade_to(store, MIGRATIONS)
+}
+
+/// Fails unless it holds a fleet, in this release's schema or an older one.
+pub(super) fn check_known(store: &mut Store, location: &Location) -> Result<()> {
     if !store.driver.has_table("cba_schema")? {
         return Err(StoreError::NoFleet(match location {
             Location::Sqlite(path) => path.display().to_string(),
             Location::Postgres(_) => "the PostgreSQL database".into(),
         }));
     }
-    upgrade_to(store, MIGRATIONS)
+    version(store, MIGRATIONS).map(drop)
+}
+
+fn version(store: &mut Store, migrations: &[Migration]) -> Result<usize> {
+    known(store.read(|transaction| transaction.one(SELECT_VERSION, &[], |row| row.number(0)))?, migrations)
+}
+
+fn known(version: Option<u64>, migrations: &[Migration]) -> Result<usize> {
+    let known = migrations.len() as u64;
+    match version {
+        Some(found) if found > known => Err(StoreError::Newer { found, known }),
+        Some(found) => Ok(found as usize),
+        None => Err(StoreError::Damaged("its version is missing".into())),
+    }
 }
 
 fn upgrade_to(store: &mut Store, migrations: &[Migration]) -> Result<()> {
-    const SELECT: &str = "SELECT version FROM cba_schema";
-    let known = migrations.len() as u64;
-    let checked = |version| match version {
-        Some(found) if found > known => Err(StoreError::Newer { found, known }),
-        Some(found) => Ok(found),
-        None => Err(StoreError::Damaged("its version is missing".into())),
-    };
-    if checked(store.read(|transaction| transaction.one(SELECT, &[], |row| row.number(0)))?)? == known {
+    if version(store, migrations)? == migrations.len() {
         return Ok(());
     }
     store.write(|transaction| {
         // Another replica may have been quicker.
-        let found = checked(transaction.one_locked(SELECT, &[], |row| row.number(0))?)?;
-        migrate(transaction, found as usize, migrations)
+        let found = known(transaction.one_locked(SELECT_VERSION, &[], |row| row.number(0))?, migrations)?;
+        migrate(transaction, found, migrations)
     })
 }
 

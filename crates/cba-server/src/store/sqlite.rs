@@ -3,14 +3,19 @@
 use std::{
     fs::OpenOptions,
     io::ErrorKind,
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{MetadataExt, OpenOptionsExt},
+    },
     path::{Path, PathBuf},
     sync::mpsc::{Receiver, RecvTimeoutError},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{
     Connection, ErrorCode, OpenFlags,
+    config::DbConfig,
     types::{ToSqlOutput, ValueRef},
 };
 
@@ -31,6 +36,8 @@ pub(super) struct Sqlite {
     path: PathBuf,
     inode: u64,
     syncs: bool,
+    /// When the file was last changed, if it is read without locks.
+    unlocked_since: Option<SystemTime>,
 }
 
 /// Makes an empty database that only its owner can read. SQLite gives its side files the same mode.
@@ -98,7 +105,35 @@ impl Sqlite {
              PRAGMA trusted_schema = OFF; PRAGMA temp_store = MEMORY",
         )?;
         let inode = path.metadata().map_err(|error| StoreError::Disk(error.to_string()))?.ino();
-        Ok(Self { connection, path: path.into(), inode, syncs: true })
+        Ok(Self { connection, path: path.into(), inode, syncs: true, unlocked_since: None })
+    }
+
+    /// For reading only. A plain read-only connection would still make or change the log and its index.
+    pub(super) fn open_untouched(path: &Path) -> Result<Self> {
+        let missing = |_| StoreError::NoFleet(path.display().to_string());
+        // The side files are beside the true file.
+        let real = path.canonicalize().map_err(missing)?;
+        let file = real.metadata().map_err(missing)?;
+        let has = |suffix: &str| {
+            let mut name = real.clone().into_os_string();
+            name.push(suffix);
+            Path::new(&name).exists()
+        };
+        let (is_shared, options, locking) = match (has("-wal"), has("-shm")) {
+            (true, true) => (true, "readonly_shm=1", "NORMAL"),
+            // No process has it open. This keeps the log's index in memory.
+            (true, false) => (false, "vfs=unix-none", "EXCLUSIVE"),
+            (false, _) => (false, "immutable=1", "NORMAL"),
+        };
+        let uri = format!("file:{}?{options}", percent_encode(real.as_os_str().as_bytes(), NON_ALPHANUMERIC));
+        let flags =
+            OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let connection = Connection::open_with_flags(uri, flags)?;
+        connection.busy_handler(Some(wait_for_lock))?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        connection.execute_batch(&format!("PRAGMA locking_mode = {locking}; PRAGMA trusted_schema = OFF"))?;
+        let unlocked_since = file.modified().ok().filter(|_| !is_shared);
+        Ok(Self { connection, path: path.into(), inode: file.ino(), syncs: true, unlocked_since })
     }
 
     /// SQLite goes on with a file that has lost its name, which no later revocation or rotation reaches.
@@ -163,6 +198,12 @@ impl Driver for Sqlite {
     }
 
     fn commit(&mut self) -> Result<()> {
+        if self
+            .unlocked_since
+            .is_some_and(|since| self.path.metadata().and_then(|file| file.modified()).ok() != Some(since))
+        {
+            return Err(StoreError::Unavailable("another cba-server began to change it".into()));
+        }
         self.cached("COMMIT")
     }
 

@@ -83,7 +83,7 @@ impl Fleet {
     }
 
     #[track_caller]
-    fn expect(&self, status: i32, line: &str) -> (String, String) {
+    pub(crate) fn expect(&self, status: i32, line: &str) -> (String, String) {
         let Output { status: actual, stdout, stderr } = self.command(line).output().unwrap();
         let stderr = String::from_utf8(stderr).unwrap();
         assert_eq!(actual.code(), Some(status), "{line}: {stderr}");

@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// The folders of `tests/fixtures`, oldest first. The first has schema 1.
-const VERSIONS: [&str; 5] = ["0.1", "schema-2", "schema-3", "schema-4", "schema-5"];
+pub(crate) const VERSIONS: [&str; 5] = ["0.1", "schema-2", "schema-3", "schema-4", "schema-5"];
 const MEASUREMENT: Measurement = Measurement([7; 32]);
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 
@@ -83,18 +83,20 @@ fn check(fleet: &Fleet, version: &str) {
     assert_eq!(fleet.audited("enrol").pop().unwrap()["calibrated"], !VERSIONS[..4].contains(&version));
 }
 
+pub(crate) fn copied(version: &str) -> Fleet {
+    let fleet = Fleet::empty();
+    fs::create_dir(fleet.path("S")).unwrap();
+    for name in FILES {
+        let copy = fleet.path("S").join(name);
+        fs::copy(fixture(version, name), &copy).unwrap();
+        fs::set_permissions(copy, PermissionsExt::from_mode(0o600)).unwrap();
+    }
+    fleet
+}
+
 #[test]
 fn the_directory_of_each_version_opens() {
-    for version in VERSIONS {
-        let fleet = Fleet::empty();
-        fs::create_dir(fleet.path("S")).unwrap();
-        for name in FILES {
-            let copy = fleet.path("S").join(name);
-            fs::copy(fixture(version, name), &copy).unwrap();
-            fs::set_permissions(copy, PermissionsExt::from_mode(0o600)).unwrap();
-        }
-        check(&fleet, version);
-    }
+    VERSIONS.iter().for_each(|version| check(&copied(version), version));
 }
 
 fn restored(version: &str, options: &str) -> Fleet {
@@ -117,18 +119,23 @@ fn postgres_takes_the_backup_of_each_version() {
     }
 }
 
+/// The first release's fleet, on PostgreSQL.
+pub(crate) fn first_schema_at(cluster: &Cluster, url: &str) -> Fleet {
+    let fleet = restored(VERSIONS[0], &format!(" --database {url}"));
+    // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
+    cluster.query(
+        url,
+        "DROP TABLE retention, probe, scores, webhooks, alerts, attestations, calibrations; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
+    );
+    cluster.query(url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
+    fleet
+}
+
 #[test]
 fn postgres_migrates_the_first_schema_in_place() {
     let Some(cluster) = Cluster::shared() else { return };
     let url = cluster.database();
-    let fleet = restored(VERSIONS[0], &format!(" --database {url}"));
-    // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
-    cluster.query(
-        &url,
-        "DROP TABLE retention, probe, scores, webhooks, alerts, attestations, calibrations; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
-    );
-    cluster.query(&url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
-    check(&fleet, VERSIONS[0]);
+    check(&first_schema_at(cluster, &url), VERSIONS[0]);
     assert_eq!(cluster.query(&url, "SELECT version FROM cba_schema"), VERSIONS.len().to_string());
 }
 

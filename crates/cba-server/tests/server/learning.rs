@@ -6,7 +6,7 @@ use cba_proto::{
     csi::Frame,
     server::{Refusal, Reply, Request},
 };
-use csi_capture::sim::{RoomSize, Simulation, transmitter};
+use csi_capture::sim::{Simulation, transmitter};
 use csi_match::{Session, Strictness, Template};
 use serde_json::json;
 
@@ -186,18 +186,6 @@ fn a_link_must_be_good_enough_for_the_devices_strictness() {
     assert_eq!(device.enrol(fresh(), &weak(1)), Ok(()));
     assert!(!fleet.tells(0, "configure door --strictness standard", "next contact").contains("warning"));
     fleet.tells(0, "configure door --strictness strict", "too poor for this strictness");
-}
-
-#[test]
-fn a_poor_template_of_the_first_release_proves_and_is_a_warning() {
-    let fleet = Fleet::new(None);
-    let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
-    let old = include_bytes!("../../../csi-match/tests/fixtures/template-v1-small-room.bin");
-    database(&fleet).execute("UPDATE templates SET template = ?1", [&old[..]]).unwrap();
-    assert!(device.prove(&Vec::from_iter(take(0).room_size(RoomSize::Small).room(3).frames())).is_ok());
-    assert_eq!(fleet.json("devices")[0]["warnings"], json!(["unsafe template"]));
-    assert!(fleet.run("show door").contains("--keep-place"));
 }
 
 #[test]

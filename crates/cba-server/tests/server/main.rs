@@ -47,6 +47,7 @@ mod recovery;
 mod replicas;
 mod rotation;
 mod settling;
+mod templates;
 mod webhooks;
 
 use cba_proto::{

@@ -124,3 +124,34 @@ fn a_live_proof_leaves_the_queue_alone_and_gives_up_on_time() {
     assert_eq!(json_of(&fleet, 0, &prove)["deferred"], true, "the first was still queued");
     assert!(device.status().queue.is_empty());
 }
+
+#[test]
+fn an_unsafe_template_has_a_type_of_its_own_for_every_request() {
+    let mut fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    let prove = format!("prove {}", "2".repeat(32));
+    fleet.stop_server();
+    assert_eq!(json_of(&fleet, 75, &prove)["error"], "queued");
+    let old = include_bytes!("../../../csi-match/tests/fixtures/template-v1-small-room.bin");
+    let database = rusqlite::Connection::open(fleet.dir().join("S/fleet.db")).unwrap();
+    database.execute("UPDATE templates SET template = ?1", [&old[..]]).unwrap();
+    fleet.start_server();
+
+    // The first proof comes from the queue.
+    let certify = "watch --count 1 --certificate place.crt --key place.key";
+    for arguments in [&prove, &prove, "watch --count 1", certify] {
+        let failure = json_of(&fleet, 1, arguments);
+        assert_eq!(
+            [&failure["error"], &failure["message"]],
+            ["unsafe_template", &Refusal::UnsafeTemplate.to_string()]
+        );
+    }
+    fleet.operate("reset door --keep-place");
+    let mut client = Client::soft(fleet.dir().join("door")).unwrap();
+    fleet.carry_around();
+    let mut rounds = 0;
+    assert!(!client.calibrate(|_| rounds += 1).unwrap().is_empty() && rounds > 1);
+    fleet.move_to(0);
+    client.enroll().unwrap();
+    client.prove(&NONCE).unwrap();
+}

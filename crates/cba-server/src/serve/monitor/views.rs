@@ -62,7 +62,7 @@ pub(super) async fn render(replica: &Replica, view: View, form: Form, query: &st
         }
         View::Device(name) => {
             let details = store.read(move |tables| Details::read(tables, &name)).await?;
-            let details = details.ok_or(Unseen::Missing(Error::NoDevice(name)))?;
+            let details = details.ok_or(Unseen::Missing(Error::NoDevice(name)))?.open();
             let scores = store.read(move |tables| tables.scores(&name)).await?;
             match form {
                 Form::Html => pages::device(&details, &scores, patience, clock::now()),

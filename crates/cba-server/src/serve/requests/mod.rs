@@ -87,7 +87,7 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
                     .note(move |tables| tables.audit(subject.as_ref(), "refusal", &detail));
                 audit.await.unwrap_or_else(|error| error!("{error}"));
             }
-            Reply::Refused(refusal)
+            Reply::Refused(readable_by_every_ta(refusal))
         }
         Err(End::Reconnect) => Reply::Reconnect,
         // Spread out, so that the devices do not all come back at once.
@@ -102,6 +102,14 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
         reply,
         Reply::Busy { .. } | Reply::Reconnect | Reply::Refused(Refusal::BadRequest | Refusal::Version(_))
     ))
+}
+
+/// A `Hello` does not tell the TA's release. One that knows this refusal recovers it, and others show the words.
+fn readable_by_every_ta(refusal: Refusal) -> Refusal {
+    match refusal {
+        Refusal::UnsafeTemplate => Refusal::Unfit(format!("{refusal}; upgrade this device first")),
+        refusal => refusal,
+    }
 }
 
 /// A refusal under `Ok` has been audited already.
@@ -159,6 +167,7 @@ fn ending(kind: RequestKind, result: &Result<Reply, End>) -> Ending {
             Refusal::TooLittleEvidence => Ending::TooLittleEvidence,
             Refusal::Replayed => Ending::Replayed,
             Refusal::Late => Ending::Late,
+            Refusal::UnsafeTemplate => Ending::UnsafeTemplate,
             Refusal::RateLimited { .. } | Refusal::TooManyHeartbeats { .. } => Ending::RateLimited,
             _ => Ending::BadRequest,
         },

@@ -54,7 +54,10 @@ pub(super) async fn run(
         return Err(StoreError::Full.into());
     }
     let (_, template) = place.open(&replica, caller.name).await?;
-    trial.is_template_unsafe = template.is_unsafe();
+    if template.is_unsafe() {
+        replica.store.about(caller.subject()).note(move |tables| trial.turn_away(tables)).await?;
+        return Err(Refusal::UnsafeTemplate.into());
+    }
     let session = session(template, device.terms.strictness, purpose);
     // A proof goes its own way, since it may have to without a server.
     let touring = device.touring_radio().filter(|_| purpose.is_heartbeat() && !device.tour().is_empty());

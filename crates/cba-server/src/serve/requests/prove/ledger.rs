@@ -96,6 +96,18 @@ impl Trial {
         tables.save_device(&device).map(|()| Ok(earlier_guesses))
     }
 
+    /// Closes an attempt on a template that earns nothing. It is no guess and no failure.
+    pub(super) fn turn_away(&self, tables: &mut Transaction) -> Result<(), StoreError> {
+        let device = tables.lock_device(&self.caller.name)?;
+        let Some(mut device) = device.filter(|device| self.is_of(device)) else { return Ok(()) };
+        device.watch.has_unsafe_template = true;
+        match self.purpose {
+            Purpose::Proof { attempt, .. } => _ = device.watch.undecided.close(attempt),
+            Purpose::Heartbeat { .. } => device.watch.sightings.end_heartbeat(clock::now()),
+        }
+        tables.save_announcing(&mut device, self.replica.config.patience())
+    }
+
     pub(super) fn break_off(
         &self,
         tables: &mut Transaction,

@@ -47,7 +47,6 @@ pub(super) struct Trial {
     pub(super) enrolled: Enrolled,
     /// The device's when the exchange began. One that is raised later says nothing of this recording.
     pub(super) assurance: Assurance,
-    pub(super) is_template_unsafe: bool,
     /// The device's when the exchange began.
     pub(super) history: Option<HistoryId>,
     /// When a server first asked for the recording, if it claims to be live.
@@ -72,14 +71,13 @@ impl Trial {
             purpose,
             enrolled: device.enrolled.clone()?,
             assurance: device.terms.assurance,
-            is_template_unsafe: device.watch.has_unsafe_template,
             history: device.history,
             asked_at: None,
             earlier_guesses: None,
         })
     }
 
-    fn is_of(&self, device: &Device) -> bool {
+    pub(super) fn is_of(&self, device: &Device) -> bool {
         let name = |enrolled: &Enrolled| (enrolled.attempt, enrolled.time);
         device.enrolled.as_ref().map(name) == Some(name(&self.enrolled))
     }
@@ -127,7 +125,8 @@ impl Trial {
     /// Counts a verdict for or against the device.
     pub(super) fn count(&self, device: &mut Device, decision: &Decision, now: u64) {
         let outcome = decision.outcome;
-        device.watch.has_unsafe_template = self.is_template_unsafe;
+        // An earlier release may have found it so, by another rule.
+        device.watch.has_unsafe_template = false;
         device.watch.sightings.note_contact(now);
         match self.purpose {
             Purpose::Proof { attempt, .. } => match outcome {
