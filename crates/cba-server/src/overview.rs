@@ -17,8 +17,6 @@ use crate::{
 const RECENT_VERDICTS: usize = 10;
 /// As many as a week has, with one every five minutes.
 const CHARTED_VERDICTS: u64 = 2016;
-/// What settling teaches by day is mostly confirmed by that night. This still leaves hours before it lapses.
-const UNCONFIRMED_WARNING_SECONDS: u64 = 18 * 3600;
 /// The states of devices that have no presence.
 const OTHER_STATES: [&str; 3] = ["registered", "invited", "revoked"];
 
@@ -30,9 +28,7 @@ pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
             .map(|_| "heartbeat refused"),
         (device.margin.is_shrinking() && !device.revoked).then_some("margin shrinking"),
         device.lacks_invite(now).then_some("invite expired"),
-        unconfirmed
-            .filter(|&since| now.abs_diff(since) > UNCONFIRMED_WARNING_SECONDS)
-            .map(|_| "settling unconfirmed"),
+        unconfirmed.filter(|_| device.watch.settling.end(now).is_none()).map(|_| "settling unconfirmed"),
         (device.watch.guesses >= FREE_ATTEMPTS && !device.revoked).then_some("threshold raised"),
         (device.watch.has_unsafe_template && !device.revoked).then_some("unsafe template"),
         device.enrol_again_until(now).map(|_| "may enrol again"),
@@ -59,7 +55,17 @@ pub(crate) fn needed_steps(device: &Device) -> Vec<String> {
             enrol_anew(&name)
         )
     });
-    replace.into_iter().collect()
+    replace.into_iter().chain(confirming(device)).collect()
+}
+
+/// How to conclude a settling, if it has taught anything.
+pub(crate) fn confirming(device: &Device) -> Option<String> {
+    let (name, since) = (device.name, clock::format(unconfirmed_since(device)?));
+    Some(format!(
+        "What settling has taught it since {since} counts for nothing until you confirm it. If it has not been \
+         moved since then, run `cba-server settle {name} --confirm`; if it may have been, \
+         `cba-server settle {name} --discard`. Either ends the settling."
+    ))
 }
 
 fn unconfirmed_since(device: &Device) -> Option<u64> {

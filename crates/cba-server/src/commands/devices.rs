@@ -12,11 +12,11 @@ use super::{
 };
 use crate::{
     clock,
-    device::{Demand, Invitation, SealedPairing, Settling, Terms},
+    device::{Demand, Device, Invitation, SealedPairing, Settling, Terms},
     error::{Error, Result},
     home::Home,
     keys::random,
-    store::Store,
+    store::{Store, Transaction},
 };
 
 #[derive(clap::Args)]
@@ -211,12 +211,17 @@ impl Configure {
     }
 }
 
+/// The caller saves the device.
+pub(super) fn clear_attempts(tables: &mut Transaction, device: &mut Device) -> Result<()> {
+    let detail = json!({ "unaccepted_attempts": device.watch.guesses });
+    device.unlock();
+    audit(tables, Some(&device.name), "unlock", detail)
+}
+
 pub(super) fn unlock(home: &Home, name: &DeviceName) -> Result<()> {
     let device = home.store()?.write(|tables| {
         let mut device = lock_device(tables, name)?;
-        let detail = json!({ "unaccepted_attempts": device.watch.guesses });
-        device.unlock();
-        audit(tables, Some(name), "unlock", detail)?;
+        clear_attempts(tables, &mut device)?;
         save(home, tables, &mut device).map(|()| device)
     })?;
     if device.revoked {

@@ -67,14 +67,8 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     for step in needed_steps(device) {
         text += &format!("\n{step}\n");
     }
-    if let Some(since) = record["unconfirmed_since"].as_str() {
-        text += &format!(
-            "\nSince {since}, settling has taught states that no recording of the room as it was known has \
-             confirmed. Each counts for a day at most. If the device has not been moved since then, run \
-             `cba-server settle {name} --confirm`; if it may have been, `cba-server settle {name} --discard`.\n"
-        );
-    }
-    if device.watch.guesses >= FREE_ATTEMPTS && !device.revoked {
+    // Confirming clears them too.
+    if device.watch.guesses >= FREE_ATTEMPTS && !device.revoked && device.watch.unconfirmed_since.is_none() {
         text += &format!(
             "\nIts unaccepted attempts have raised its threshold. If you have checked that it is at its place, run \
              `cba-server unlock {name}`.\n"

@@ -13,6 +13,7 @@ use crate::{
     error::{Error, Result},
     home::Home,
     keys::random,
+    overview::confirming,
     store::Transaction,
 };
 
@@ -25,13 +26,13 @@ pub(super) struct Settle {
     /// How long it stays put, at most 7d: from now, or from its enrolment if that is still to come
     #[arg(long = "for", value_name = "DURATION", default_value = USUAL_TIME, value_parser = parse_time)]
     time: Duration,
-    /// End its settling now
+    /// End its settling now; what it has taught waits for --confirm or --discard
     #[arg(long, conflicts_with = "time")]
     end: bool,
-    /// Give your word that it has not been moved: end its settling, and keep all that it has taught
+    /// Give your word that it has not been moved: end its settling, and let what that has taught count
     #[arg(long, conflicts_with_all = ["time", "end"])]
     confirm: bool,
-    /// It may have been moved: end its settling, and forget what nothing has confirmed
+    /// It may have been moved: end its settling, and forget what that has taught
     #[arg(long, conflicts_with_all = ["time", "end", "confirm"])]
     discard: bool,
 }
@@ -50,7 +51,9 @@ impl Settle {
                 conclude(tables, &mut device, self.confirm)?
             } else if self.end {
                 let was_on = end(tables, &mut device, "settle")?;
-                format!("{name} {}", if was_on { "settles no longer" } else { "was not settling" })
+                let ended =
+                    format!("{name} {}", if was_on { "settles no longer" } else { "was not settling" });
+                Vec::from_iter([ended].into_iter().chain(confirming(&device))).join("\n")
             } else if let Some(since) = left_over(&device, now) {
                 return Err(Error::Unconfirmed(name, clock::format(since)));
             } else if device.settle(self.time.as_secs(), now) {
@@ -66,29 +69,27 @@ impl Settle {
     }
 }
 
-/// The date of unconfirmed states that the word on a new settling would cover too.
+/// The date of candidates that the word on a new settling would cover too.
 fn left_over(device: &Device, now: u64) -> Option<u64> {
     let is_new = !device.revoked && !device.may_enrol(now) && device.watch.settling.end(now).is_none();
     device.watch.unconfirmed_since.filter(|_| is_new)
 }
 
-/// Ends the settling, and makes the unconfirmed states last or forgets them. Gives the words for the operator.
+/// Ends the settling, and lets the candidates count or forgets them. Gives the words for the operator.
 fn conclude(tables: &mut Transaction, device: &mut Device, is_confirmed: bool) -> Result<String> {
     let name = device.name;
-    let mut told = vec![decide_on_states(tables, device, is_confirmed)?];
+    let mut told = vec![decide_on_candidates(tables, device, is_confirmed)?];
     if end(tables, device, "settle")? {
         told.push(format!("{name} settles no longer"));
     }
-    if !is_confirmed {
-        told.push(format!(
-            "what it learnt before it was last recognised at its place stays; if it may have been away and \
-             back while it settled, run `cba-server reset {name}` and enrol again"
-        ));
+    // Heartbeats that were refused while it settled have raised its threshold, also if they taught nothing.
+    if is_confirmed {
+        super::devices::clear_attempts(tables, device)?;
     }
     Ok(told.join("\n"))
 }
 
-fn decide_on_states(tables: &mut Transaction, device: &mut Device, is_confirmed: bool) -> Result<String> {
+fn decide_on_candidates(tables: &mut Transaction, device: &mut Device, is_confirmed: bool) -> Result<String> {
     let name = device.name;
     let Some(since) = device.watch.unconfirmed_since.map(clock::format) else {
         return Ok(format!("{name} has learnt nothing that is unconfirmed"));
@@ -102,9 +103,6 @@ fn decide_on_states(tables: &mut Transaction, device: &mut Device, is_confirmed:
     let template = NewTemplate::of(&template, TemplateId(random()?));
     tables.save_template(&name, &template.bytes)?;
     device.revise(&template);
-    if is_confirmed {
-        device.unlock();
-    }
     audit(tables, Some(&name), "settle", json!({ format!("{word}_since"): since }))?;
     Ok(format!("what settling has taught {name} since {since} is {word}"))
 }
@@ -115,7 +113,8 @@ pub(super) fn announce(tables: &mut Transaction, device: &Device, now: u64) -> R
     audit(tables, Some(&name), "settle", json!({ "settles": settles }))?;
     Ok(format!(
         "{name} settles {settles}; run `cba watch` on it, and make sure that nobody moves it meanwhile\n\
-         afterwards, if it has not been moved, run `cba-server settle {name} --confirm`"
+         afterwards, if it has not been moved, run `cba-server settle {name} --confirm`: nothing that it \
+         learns counts before that"
     ))
 }
 

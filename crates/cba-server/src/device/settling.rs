@@ -1,10 +1,10 @@
-//! The operator's word that a device stays put, so that its heartbeats may teach its template.
+//! The time in which a device's heartbeats teach its template candidates, for the operator to confirm.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// Long enough for a room's whole week. A theft in that time gains more than at any other.
+/// Long enough for a room's whole week. The operator must be able to say that it stayed put all the while.
 pub(crate) const MAX_SETTLING: Duration = Duration::from_hours(7 * 24);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::SystemTime};
 use cba_proto::{
     csi::Frame,
     server::{Refusal, Reply, Request},
+    settings::PROVE_ROUND_SECONDS,
 };
 use csi_capture::sim::{Simulation, transmitter};
 use csi_match::{Session, Strictness, Template};
@@ -12,7 +13,7 @@ use serde_json::json;
 
 use crate::{
     begin, begin_request, elsewhere, finish, finish_at_once, here,
-    kit::{Device, Fleet, fresh},
+    kit::{Device, Fleet, csr, fresh, new_key, rounds},
     of_enrolled, undecided_round,
 };
 
@@ -75,7 +76,7 @@ fn other_state(seed: u64) -> Vec<Frame> {
 }
 
 #[test]
-fn settling_teaches_a_state_that_was_refused() {
+fn settling_teaches_a_state_that_counts_once_it_is_confirmed() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
@@ -87,7 +88,9 @@ fn settling_teaches_a_state_that_was_refused() {
     };
     assert_eq!(visit(0), Err(Refusal::Mismatch));
     fleet.run("settle door");
-    assert_eq!(visit(10), Ok(()));
+    assert_eq!(visit(10), Err(Refusal::Mismatch));
+    fleet.run("settle door --confirm");
+    assert!(device.prove(&other_state(20)).is_ok());
     assert_eq!(device.prove(&elsewhere()), Err(Refusal::Mismatch));
 }
 
@@ -115,25 +118,53 @@ fn only_heartbeats_that_are_new_and_in_time_teach_when_refused() {
 }
 
 #[test]
-fn a_pending_state_lapses_for_live_and_deferred_proofs() {
-    let lone = |take: Simulation| Vec::from_iter(take.transmitters(1).frames());
-    let moved = |seed| lone(take(seed).moved(0.1, 0.0));
-    for (hours, expected) in [(23, Ok(())), (25, Err(Refusal::Mismatch))] {
-        let fleet = Fleet::new(None);
-        let server = fleet.serve();
-        let mut device = Device::registered(&fleet, &server, "door");
-        device.enrol(fresh(), &lone(take(0).seconds(120))).unwrap();
-        let enrolled = Arc::new(Template::from_bytes(&stored_template(&fleet)).unwrap());
-        let mut heartbeat = Session::new(enrolled, Strictness::default()).at(now() - hours * HOUR).settling();
-        heartbeat.add(&moved(1));
-        assert!(!heartbeat.finish().is_accepted());
-        store_template(&fleet, &heartbeat.learn().unwrap());
+fn a_device_with_one_transmitter_that_is_moved_while_it_settles_gains_nothing() {
+    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
+    let server = fleet.serve();
+    let lone = |place, seed| take(seed).transmitters(1).place(place);
+    let at = |place, seed| Vec::from_iter(lone(place, seed).frames());
+    let mut device = Device::registered(&fleet, &server, "door --settle 2h");
+    device.enrol(fresh(), &Vec::from_iter(lone(0, 0).seconds(120).frames())).unwrap();
+    let is_refused_there = |device: &mut Device, seed| {
+        let request = Request::Certify { csr: csr(&new_key()) };
+        let reply = device.exchange(request, &rounds(&at(1, seed), PROVE_ROUND_SECONDS)).unwrap();
+        assert!(matches!(reply, Reply::Refused(Refusal::StillSettling | Refusal::Mismatch)), "{reply:?}");
+        assert_eq!(device.attempt(fresh(), true, &at(1, seed + 1)), Err(Refusal::Mismatch));
+        assert_eq!(device.prove(&at(1, seed + 2)), Err(Refusal::Mismatch));
+        // Or a raised threshold might be all that refuses it.
+        fleet.run("unlock door");
+    };
+    [10, 20, 30].into_iter().for_each(|seed| is_refused_there(&mut device, seed));
+    assert!(fleet.json("show door")["unconfirmed_since"].is_string());
 
-        let before = stored_template(&fleet);
-        assert_eq!(device.attempt(fresh(), true, &moved(2)).map(drop), expected);
-        assert!(stored_template(&fleet) == before);
-        assert_eq!(device.prove(&moved(3)).map(drop), expected);
-    }
+    // It is brought back while it settles, recognised, and taken there again.
+    (40..43).for_each(|seed| device.heartbeat(&at(0, seed)).unwrap());
+    is_refused_there(&mut device, 50);
+    fleet.step_clock_to(3 * HOUR);
+    is_refused_there(&mut device, 60);
+    assert_eq!(fleet.json("show door")["presence"], "unconfirmed");
+
+    fleet.run("settle door --discard");
+    is_refused_there(&mut device, 70);
+    assert!(fleet.audited("certificate").is_empty() && device.prove(&at(0, 80)).is_ok());
+}
+
+#[test]
+fn a_device_that_is_refused_all_through_its_settling_learns_and_works_once_that_is_confirmed() {
+    let fleet = Fleet::new(None);
+    let server = fleet.set("max_failures = 2").serve();
+    let mut device = Device::enrolled(&fleet, &server, "door --settle");
+    (0..2).for_each(|seed| assert_eq!(device.prove(&other_state(seed)), Err(Refusal::Mismatch)));
+    assert!(matches!(device.prove(&other_state(2)), Err(Refusal::RateLimited { .. })));
+    (10..20).for_each(|seed| assert_eq!(device.heartbeat(&other_state(seed)), Err(Refusal::StillSettling)));
+    assert_eq!(fleet.json("show door")["unaccepted_attempts"], 12);
+
+    fleet.run("settle door --confirm");
+    assert_eq!(fleet.json("show door")["unaccepted_attempts"], 0);
+    assert!(device.prove(&other_state(20)).is_ok());
+    assert_eq!(device.heartbeat(&other_state(21)), Ok(()));
+    let listed = fleet.json("devices")[0].take();
+    assert_eq!([&listed["presence"], &listed["warnings"]], [&json!("in_place"), &json!([])]);
 }
 
 #[test]
@@ -167,7 +198,7 @@ fn the_word_on_a_new_settling_does_not_cover_an_old_theft() {
     fleet.tells(0, "settle door --for 2d", "settles until");
     fleet.run("settle door --end");
     fleet.tells(2, "settle door", "unconfirmed states from an earlier settling");
-    fleet.tells(0, "settle door --discard", "cba-server reset door");
+    fleet.tells(0, "settle door --discard", "is discarded");
     fleet.run("settle door");
     fleet.run("settle door --confirm");
     assert_eq!(device.prove(&elsewhere()), Err(Refusal::Mismatch));
@@ -189,19 +220,20 @@ fn a_link_must_be_good_enough_for_the_devices_strictness() {
 }
 
 #[test]
-fn states_that_are_about_to_lapse_are_a_warning() {
+fn candidates_are_a_warning_from_the_end_of_the_settling_until_the_operator_decides() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = Device::enrolled(&fleet, &server, "door --settle");
-    let enrolled = Arc::new(Template::from_bytes(&stored_template(&fleet)).unwrap());
-    let mut heartbeat = Session::new(enrolled, Strictness::default()).at(now() - 20 * HOUR).settling();
-    heartbeat.add(&other_state(0));
-    heartbeat.finish();
-    store_template(&fleet, &heartbeat.learn().unwrap());
-    device.heartbeat(&other_state(1)).unwrap_err();
-    assert!(fleet.run("devices").contains("settling unconfirmed"));
+    let warnings = || fleet.json("devices")[0]["warnings"].take();
+    device.heartbeat(&other_state(0)).unwrap_err();
     device.heartbeat(&here()).unwrap();
-    assert_eq!(fleet.json("devices")[0]["warnings"], json!([]));
+    assert_eq!(warnings(), json!([]));
+    fleet.tells(0, "settle door --end", "settle door --confirm");
+    device.heartbeat(&here()).unwrap();
+    assert_eq!(warnings(), json!(["settling unconfirmed"]));
+    assert!(server.get("/devices/door").contains("settle door --confirm"));
+    fleet.run("settle door --confirm");
+    assert_eq!(warnings(), json!([]));
 }
 
 /// A recording in which a fourth transmitter has replaced the first.

@@ -28,7 +28,10 @@ pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
         // In place of the advice to settle.
         let links = text.lines().filter(|line| !line.starts_with("settle") && !line.starts_with("no need"));
         text = links.flat_map(|line| [line, "\n"]).collect();
-        text += &format!("the device settles {settling}: leave it where it is, and run `cba watch`\n");
+        text += &format!(
+            "the device settles {settling}: leave it where it is, and run `cba watch`; what it learns counts once the \
+             operator has run `cba-server settle NAME --confirm`\n"
+        );
     }
     Ok(Reply::Assessment(text))
 }

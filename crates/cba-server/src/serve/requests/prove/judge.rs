@@ -36,7 +36,6 @@ impl Matcher for Session {
 }
 
 fn session(template: Arc<Template>, strictness: Strictness, purpose: Purpose) -> Session {
-    // A deferred proof is dated by its arrival too, or it would match states that have lapsed.
     let session = Session::new(template, strictness).at(clock::now());
     if purpose.is_settling() { session.settling() } else { session }
 }
