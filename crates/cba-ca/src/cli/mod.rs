@@ -142,7 +142,7 @@ fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
     match (status.stage, status.device) {
         (Stage::Invited | Stage::Registered, Some(device)) => {
             tell(format_args!(
-                "provisioned as {device}; run `cba calibrate` next, and `cba enroll` once the sensor is mounted"
+                "provisioned as {device}; run `cba enroll` next, or `cba calibrate` first if the sensor is not mounted yet"
             ));
         }
         (_, Some(device)) => {

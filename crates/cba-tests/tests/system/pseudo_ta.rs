@@ -129,6 +129,18 @@ fn the_original_commands_are_enough() {
 }
 
 #[test]
+fn it_calibrates_too() {
+    let fleet = Fleet::start("");
+    let walk = recording(0).walking().seconds(300).frames().collect();
+    let (mut device, air) = invited(&fleet, "door --enrol-seconds 60", Sensor::Playing(walk));
+    device.calibrate().unwrap();
+    *air.lock().unwrap() = (Sensor::At(0), 0);
+    device.enrol().unwrap();
+    assert!(fleet.operate("audit").contains(r#""calibrated":true"#));
+    device.claims(&NONCE);
+}
+
+#[test]
 fn a_dense_place_stays_within_the_filters_limit() {
     let fleet = Fleet::start("");
     let (mut device, _) = enrolled(&fleet, Sensor::Crowded);
