@@ -266,7 +266,9 @@ pub(super) fn reset(home: &Home, name: &DeviceName, keep_place: bool) -> Result<
         let until =
             device.enrol_again_until(clock::now()).map(|end| format!(" until {}", clock::format(end)));
         let until = until.unwrap_or_default();
-        tell(format_args!("{name} can enrol again{until}: run `cba enroll` on it, at its place"));
+        tell(format_args!(
+            "{name} can enrol again{until}: run `cba enroll` on it, at its place, after any `cba calibrate`"
+        ));
     }
     Ok(())
 }

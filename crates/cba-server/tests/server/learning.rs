@@ -13,7 +13,7 @@ use serde_json::json;
 
 use crate::{
     begin, begin_request, elsewhere, finish, finish_at_once, here,
-    kit::{Device, Fleet, csr, fresh, new_key, rounds},
+    kit::{Device, Fleet, csr, eventually, fresh, new_key, rounds},
     of_enrolled, undecided_round,
 };
 
@@ -119,11 +119,11 @@ fn only_heartbeats_that_are_new_and_in_time_teach_when_refused() {
 
 #[test]
 fn a_device_with_one_transmitter_that_is_moved_while_it_settles_gains_nothing() {
-    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
-    let server = fleet.serve();
+    let fleet = Fleet::new(None);
+    let server = fleet.set("unconfirmed_after = '1s'").serve();
     let lone = |place, seed| take(seed).transmitters(1).place(place);
     let at = |place, seed| Vec::from_iter(lone(place, seed).frames());
-    let mut device = Device::registered(&fleet, &server, "door --settle 2h");
+    let mut device = Device::registered(&fleet, &server, "door --settle");
     device.enrol(fresh(), &Vec::from_iter(lone(0, 0).seconds(120).frames())).unwrap();
     let is_refused_there = |device: &mut Device, seed| {
         let request = Request::Certify { csr: csr(&new_key()) };
@@ -140,7 +140,8 @@ fn a_device_with_one_transmitter_that_is_moved_while_it_settles_gains_nothing() 
     // It is brought back while it settles, recognised, and taken there again.
     (40..43).for_each(|seed| device.heartbeat(&at(0, seed)).unwrap());
     is_refused_there(&mut device, 50);
-    fleet.step_clock_to(3 * HOUR);
+    fleet.run("settle door --end");
+    eventually(|| (fleet.json("devices")[0]["presence"] == "unconfirmed").then_some(()));
     is_refused_there(&mut device, 60);
     assert_eq!(fleet.json("show door")["presence"], "unconfirmed");
 
