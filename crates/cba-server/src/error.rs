@@ -52,7 +52,7 @@ pub(crate) enum Error {
     #[error("no recording could be accepted: {0}")]
     UselessSettings(String),
     #[error(
-        "{0} has unconfirmed states from an earlier settling, since {1}; first run `cba-server settle {0} \
+        "{0} has unconfirmed candidates from an earlier settling, since {1}; first run `cba-server settle {0} \
          --confirm` if it has not been moved since then, or else `cba-server settle {0} --discard`"
     )]
     Unconfirmed(DeviceName, String),
@@ -80,7 +80,7 @@ pub(crate) enum Error {
     AttestedSoftware(DeviceName),
     #[error("the template of {0} cannot be read: {1}")]
     Template(DeviceName, csi_match::TemplateError),
-    #[error("this release refuses the proofs of {0} of the devices; each is listed with its remedy")]
+    #[error("this release refuses some or all proofs of {0} of the devices; each is listed with its remedy")]
     UselessTemplates(usize),
     #[error("no webhook has this id or URL; `cba-server webhook list` shows them")]
     NoWebhook,

@@ -188,9 +188,10 @@ impl StoredDetails {
     pub(crate) fn open(self) -> Details {
         let Self(mut details, bytes) = self;
         details.template = bytes.map(|bytes| Template::from_bytes(&bytes));
-        // The record learns this only at the device's next attempt.
+        // The record learns these only at the device's next attempt.
         if let Some(Ok(template)) = &details.template {
             details.device.watch.has_unsafe_template = template.is_unsafe();
+            details.device.date_candidates(template.unconfirmed_since());
         }
         details
     }

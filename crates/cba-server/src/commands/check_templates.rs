@@ -1,4 +1,4 @@
-//! Finding the devices that this release would refuse, before it has touched the fleet.
+//! Finding the devices that this release would refuse, always or in a busy room, before it has touched the fleet.
 
 use cba_proto::DeviceName;
 use csi_match::{Strictness, Template};
@@ -58,6 +58,14 @@ fn judge(name: DeviceName, bytes: &[u8], strictness: Strictness) -> Option<Findi
         Ok(template) if !template.can_meet(strictness) => {
             ("too_poor", format!("its links are too poor for the strictness {strictness}"), enrol_anew(&name))
         }
+        Ok(template) if template.unconfirmed_since().is_some() => (
+            "unconfirmed",
+            "what settling has taught it counts for nothing until you confirm it".into(),
+            format!(
+                "with this release, run `cba-server settle {name} --confirm` if it has not been moved since it \
+                 enrolled, or else `cba-server settle {name} --discard`"
+            ),
+        ),
         Ok(_) => return None,
     };
     Some(Finding { name, problem, cause, remedy })

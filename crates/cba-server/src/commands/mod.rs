@@ -100,7 +100,7 @@ enum Command {
     /// Changes which TAs may register as a device that must be attested
     #[command(subcommand)]
     Measurement(attestation::Command),
-    /// Has a device's heartbeats learn the room's other states, which count once you confirm that it stayed put
+    /// Has a device's heartbeats learn the room's other patterns, which count once you confirm that it stayed put
     Settle(settle::Settle),
     /// Clears a device's failed and unaccepted attempts, on your word that it is at its place
     Unlock {

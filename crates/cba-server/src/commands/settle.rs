@@ -9,12 +9,12 @@ use serde_json::json;
 use super::{audit, lock_device, save, tell};
 use crate::{
     clock,
-    device::{Device, MAX_SETTLING, NewTemplate, TemplateId},
+    device::{Converted, Device, MAX_SETTLING, NewTemplate, TemplateId},
     error::{Error, Result},
     home::Home,
     keys::random,
     overview::confirming,
-    store::Transaction,
+    store::{Store, Transaction},
 };
 
 pub(super) const USUAL_TIME: &str = "24h";
@@ -44,8 +44,9 @@ pub(super) fn parse_time(text: &str) -> Result<Duration, String> {
 
 impl Settle {
     pub(super) fn run(self, home: &Home) -> Result<()> {
-        let name = self.name;
-        let told = home.store()?.write(|tables| {
+        let (name, mut store) = (self.name, home.store()?);
+        convert_template(&mut store, &name)?;
+        let told = store.write(|tables| {
             let (mut device, now) = (lock_device(tables, &name)?, clock::now());
             let told = if self.confirm || self.discard {
                 conclude(tables, &mut device, self.confirm)?
@@ -67,6 +68,17 @@ impl Settle {
         tell(told);
         Ok(())
     }
+}
+
+/// The record knows of an earlier release's candidates only once its template is converted. That takes too long
+/// for a transaction.
+fn convert_template(store: &mut Store, name: &DeviceName) -> Result<()> {
+    let stored = store.read(|tables| {
+        let enrolled = tables.device(name)?.and_then(|device| device.enrolled);
+        enrolled.map(|enrolled| tables.template(name).map(|bytes| (enrolled.template, bytes))).transpose()
+    })?;
+    let converted = stored.and_then(|(id, bytes)| Converted::of(&Template::from_bytes(&bytes).ok()?, id, &bytes));
+    converted.map_or(Ok(()), |converted| Ok(store.write(|tables| tables.save_converted(name, &converted))?))
 }
 
 /// The date of candidates that the word on a new settling would cover too.

@@ -89,7 +89,7 @@ pub(crate) struct Watch {
     pub(crate) settling: Settling,
     /// What redeeming the invite makes of `settling`.
     pub(crate) offered_settling: Settling,
-    /// The template's [`Template::unconfirmed_since`].
+    /// The template's [`Template::unconfirmed_since`], or the enrolment's date if that is later.
     pub(crate) unconfirmed_since: Option<u64>,
     /// When it was allowed to replace its place.
     pub(crate) enrol_again_from: Option<u64>,
@@ -150,6 +150,21 @@ impl NewTemplate {
             channels: template.channels(),
             unconfirmed_since: template.unconfirmed_since(),
         }
+    }
+}
+
+/// A stored template of an earlier release, in the present form. It is the same template, and keeps its id.
+pub(crate) struct Converted {
+    pub(crate) id: TemplateId,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) unconfirmed_since: Option<u64>,
+}
+
+impl Converted {
+    /// There is none if the bytes that `template` was read from are in the present form.
+    pub(crate) fn of(template: &Template, id: TemplateId, stored: &[u8]) -> Option<Self> {
+        let bytes = template.to_bytes();
+        (bytes != stored).then(|| Self { id, bytes, unconfirmed_since: template.unconfirmed_since() })
     }
 }
 
@@ -317,9 +332,14 @@ impl Device {
     pub(crate) fn revise(&mut self, template: &NewTemplate) {
         if let Some(enrolled) = &mut self.enrolled {
             (enrolled.template, enrolled.transmitters) = (template.id, template.transmitters.clone());
-            self.watch.unconfirmed_since = template.unconfirmed_since;
             self.watch.channels.clone_from(&template.channels);
+            self.date_candidates(template.unconfirmed_since);
         }
+    }
+
+    /// Takes the date of its template's oldest candidate. Release 0.2 did not date all, but none precedes the enrolment.
+    pub(crate) fn date_candidates(&mut self, since: Option<u64>) {
+        self.watch.unconfirmed_since = since.zip(self.enrolled.as_ref()).map(|(since, enrolled)| since.max(enrolled.time));
     }
 
     /// Forgets the place and the failures. Recordings stay seen.

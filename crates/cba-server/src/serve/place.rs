@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use cba_proto::{DeviceName, server::Refusal};
-use csi_match::Template;
+use csi_match::{Template, TemplateError};
 
 use super::{end::End, replica::Replica};
 use crate::{
-    device::{Device, Enrolled},
+    device::{Converted, Device, Enrolled},
     store::{StoreError, Transaction},
 };
 
@@ -40,8 +40,16 @@ impl Place {
             Self::Unknown => Err(Refusal::NotEnrolled.into()),
             Self::Cached(enrolled, template) => Ok((enrolled, template)),
             Self::Stored(enrolled, bytes) => {
-                let template = replica.admission.compute(move || Template::from_bytes(&bytes)).await?;
-                let template = Arc::new(template.map_err(|error| End::Failed(error.to_string()))?);
+                let id = enrolled.template;
+                let read = move || {
+                    let template = Template::from_bytes(&bytes)?;
+                    Ok::<_, TemplateError>((Converted::of(&template, id, &bytes), Arc::new(template)))
+                };
+                let (converted, template) =
+                    replica.admission.compute(read).await?.map_err(|error| End::Failed(error.to_string()))?;
+                if let Some(converted) = converted {
+                    replica.store.about(name.into()).note(move |tables| tables.save_converted(&name, &converted)).await?;
+                }
                 replica.templates.put(name, enrolled.template, template.clone(), template.memory());
                 Ok((enrolled, template))
             }

@@ -11,7 +11,7 @@ use super::{
     },
 };
 use crate::{
-    device::{Additions, AttemptId, Attestation, Decision, Device, RefusalDetails},
+    device::{Additions, AttemptId, Attestation, Converted, Decision, Device, RefusalDetails},
     keys::{Fleet, hash},
 };
 
@@ -222,6 +222,15 @@ impl Transaction<'_> {
 
     pub(crate) fn save_template(&mut self, name: &DeviceName, template: &[u8]) -> Result<()> {
         self.driver.change(&SAVE_TEMPLATE, &[name.into(), Blob(template)])
+    }
+
+    /// Spares later readers the conversion, unless the device's template has changed meanwhile.
+    pub(crate) fn save_converted(&mut self, name: &DeviceName, converted: &Converted) -> Result<()> {
+        let has_it = |device: &Device| device.enrolled.as_ref().is_some_and(|one| one.template == converted.id);
+        let Some(mut device) = self.lock_device(name)?.filter(has_it) else { return Ok(()) };
+        device.date_candidates(converted.unconfirmed_since);
+        self.save_template(name, &converted.bytes)?;
+        self.save_device(&device)
     }
 
     pub(crate) fn delete_template(&mut self, name: &DeviceName) -> Result<()> {

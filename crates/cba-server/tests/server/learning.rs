@@ -198,7 +198,7 @@ fn the_word_on_a_new_settling_does_not_cover_an_old_theft() {
     device.heartbeat(&elsewhere()).unwrap_err();
     fleet.tells(0, "settle door --for 2d", "settles until");
     fleet.run("settle door --end");
-    fleet.tells(2, "settle door", "unconfirmed states from an earlier settling");
+    fleet.tells(2, "settle door", "unconfirmed candidates from an earlier settling");
     fleet.tells(0, "settle door --discard", "is discarded");
     fleet.run("settle door");
     fleet.run("settle door --confirm");

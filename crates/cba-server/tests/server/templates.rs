@@ -4,15 +4,19 @@ use std::{collections::BTreeMap, ffi::OsString, fs};
 
 use cba_proto::server::{Refusal, Reply, Request};
 use csi_capture::sim::Simulation;
+use csi_match::Template;
 use serde_json::{Value, json};
 
 use crate::{
+    elsewhere,
     fixture::{VERSIONS, copied, first_schema_at},
     here,
     kit::{Cluster, Device, Fleet, csr, fresh, new_key, recording, walk},
 };
 
 const UNSAFE: &[u8] = include_bytes!("../../../csi-match/tests/fixtures/template-v1-small-room.bin");
+/// Of release 0.2, at the usual place. It has settled, and some of what that taught has no date.
+const SETTLED: &[u8] = include_bytes!("../../../csi-match/tests/fixtures/template-v2.bin");
 
 fn database(fleet: &Fleet) -> rusqlite::Connection {
     rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap()
@@ -22,6 +26,11 @@ fn store_template(fleet: &Fleet, name: &str, template: &[u8]) {
     database(fleet)
         .execute("UPDATE templates SET template = ?2 WHERE device = ?1", (name, template))
         .unwrap();
+}
+
+fn stored_template(fleet: &Fleet, name: &str) -> Vec<u8> {
+    let sql = "SELECT template FROM templates WHERE device = ?1";
+    database(fleet).query_row(sql, [name], |row| row.get(0)).unwrap()
 }
 
 fn folder(fleet: &Fleet) -> BTreeMap<OsString, Vec<u8>> {
@@ -74,6 +83,46 @@ fn a_device_with_an_unsafe_template_is_refused_with_a_remedy_that_works() {
     device.enrol(fresh(), &recording(0, 120)).unwrap();
     assert!(device.prove(&here()).is_ok());
     assert_eq!((fleet.json("devices")[0]["warnings"].take(), findings(&fleet, 0)), (json!([]), json!({})));
+}
+
+#[test]
+fn what_an_earlier_release_learnt_by_settling_waits_for_the_operators_word() {
+    let (fleet, earlier) = (Fleet::new(None), Template::from_bytes(SETTLED).unwrap());
+    assert_eq!(earlier.unconfirmed_since(), Some(0));
+    let server = fleet.serve();
+    for (name, word, expected) in
+        [("kept", "--confirm", earlier.confirmed()), ("moved", "--discard", earlier.without_unconfirmed())]
+    {
+        Device::enrolled(&fleet, &server, name);
+        store_template(&fleet, name, SETTLED);
+        let (shown, remedy) = (fleet.json(&format!("show {name}")), format!("settle {name} {word}"));
+        assert_eq!(shown["unconfirmed_since"], shown["enrolled"]);
+        assert_eq!(shown["warnings"], json!(["settling unconfirmed"]));
+        assert_eq!(findings(&fleet, 1), json!({ name: "unconfirmed" }));
+        assert!(fleet.expect(1, "check-templates").0.contains(&remedy));
+
+        assert!(!fleet.expect(0, &remedy).1.contains("1970"));
+        assert!(stored_template(&fleet, name) == expected.to_bytes(), "{word}");
+        assert_eq!((fleet.json(&format!("show {name}"))["warnings"].take(), findings(&fleet, 0)), (json!([]), json!({})));
+    }
+    assert!(earlier.confirmed() != earlier.without_unconfirmed());
+
+    Device::enrolled(&fleet, &server, "again");
+    store_template(&fleet, "again", SETTLED);
+    fleet.tells(2, "settle again", "from an earlier settling");
+}
+
+#[test]
+fn an_earlier_template_is_converted_once_at_the_first_attempt() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    store_template(&fleet, "door", SETTLED);
+    // A refusal teaches nothing, so only the conversion writes.
+    assert_eq!(device.prove(&elsewhere()).unwrap_err(), Refusal::Mismatch);
+    assert!(stored_template(&fleet, "door") == Template::from_bytes(SETTLED).unwrap().to_bytes());
+    assert_eq!(fleet.json("devices")[0]["unconfirmed_since"], fleet.json("show door")["enrolled"]);
+    assert!(device.prove(&here()).is_ok());
 }
 
 #[test]
