@@ -13,10 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 LEAST_RIPPLE = 0.04
-LEAST_DISTANCE = 0.25
-MAX_ROOT = 20.0
 BATCH_SIZES = (128, 256, 512, 1024, 2048)
 REPEATS = 40
+
+
+def complex_rows(patterns: list[dict[str, list[float]]]) -> NDArray[np.complex64]:
+    parts = np.array([[one["re"], one["im"]] for one in patterns], np.float32)
+    rows: NDArray[np.complex64] = (parts[:, 0] + 1j * parts[:, 1]).astype(np.complex64)
+    return rows
 
 
 class Scorer:
@@ -30,36 +34,21 @@ class Scorer:
         self.step = np.float32(gaps.min())
         self.neighbours = (gaps == gaps.min()).astype(np.complex64)
         self.offsets = (subcarriers - subcarriers.mean()).astype(np.float32)
-        self.equaliser = (
-            np.array(model["equaliser"], np.float32).view(np.complex64).ravel()
-        )
+        self.window = model["window"]
+        self.drowned = np.float32(model["drowned"])
+        self.projection = complex_rows(model["basis"]).conj()
 
-        # Folding and projecting are both linear, so one matrix does both.
-        weights = np.array(model["basis"]) / np.sqrt(2)
-        upper = weights[0::2] + 1j * weights[1::2]
-        self.projection = np.concatenate([upper[::-1].conj(), upper]).astype(
-            np.complex64
-        )
-
-        # Each row is divided by its gain, so that the best rival has the least distance.
-        self.rivals = np.array(
-            [np.divide(one["precisions"], one["gain"]) for one in model["rivals"]],
-            np.float32,
-        )
-        # The fullest densities come first, so those that have an n-th axis are the first rows.
-        densities = sorted(model["densities"], key=lambda one: -len(one["axes"]))
-        self.gains = np.array([[one["gain"]] for one in densities], np.float32)
-        self.precisions = np.array([one["precisions"] for one in densities], np.float32)
-        layers = [
-            [one["axes"][n] for one in densities if n < len(one["axes"])]
-            for n in range(len(densities[0]["axes"]))
-        ]
-        self.layers = [len(layer) for layer in layers]
+        # The place's densities come first, then the background's, and last those without an axis.
+        background = model["background"]
+        families = [*model["place"], background["family"]]
+        members = [(one, member) for one in families for member in one["members"]]
+        self.known = sum(len(one["members"]) for one in model["place"])
+        scaled = [np.multiply(one["precisions"], m["scale"]) for one, m in members]
+        self.precisions = np.array([*scaled, *background["diagonals"]], np.float32)
 
         # One real product gives the real parts of all inner products, then the imaginary parts.
-        axes = np.array([axis for layer in layers for axis in layer], np.float32)
-        turned = np.stack([-axes[..., 1], axes[..., 0]], axis=-1)
-        self.axes = np.concatenate([axes, turned]).reshape(2 * len(axes), -1)
+        axes = complex_rows([member["axis"] for _, member in members])
+        self.axes = np.concatenate([axes, 1j * axes]).view(np.float32)
 
     def score(self, bins: NDArray[np.int32]) -> NDArray[np.float32]:
         """The nats of each usable frame. A frame is a row of packed 16-bit pairs."""
@@ -71,42 +60,39 @@ class Scorer:
         )
 
         spectra = parts.view(np.complex64)
-        spectra *= self.equaliser
-        slope = (
-            np.angle((spectra[:, 1:] * spectra[:, :-1].conj()) @ self.neighbours)
-            / self.step
-        )
+        advance = (spectra[:, 1:] * spectra[:, :-1].conj()) @ self.neighbours
+        coherence = (np.abs(advance) / powers.sum(axis=1)).reshape(-1, self.window)
+        kept = coherence >= coherence.max(axis=1, keepdims=True) - self.drowned
         # Real sines and cosines are vectorised; the complex exponential is not.
-        angles = np.multiply.outer(-slope, self.offsets)
+        angles = np.multiply.outer(-np.angle(advance) / self.step, self.offsets)
         turns = np.empty_like(spectra)
         turns.real, turns.imag = np.cos(angles), np.sin(angles)
         spectra *= turns
 
         patterns = (spectra @ self.projection).view(np.float32)
-        patterns /= np.sqrt(np.einsum("ij,ij->i", patterns, patterns))[:, None]
+        lengths = np.sqrt(np.einsum("ij,ij->i", patterns, patterns))
+        patterns *= (kept.ravel() / lengths)[:, None]
+        windows = patterns.view(np.complex64).reshape(len(kept), self.window, -1)
+        weights = windows @ windows.conj().transpose(0, 2, 1)
+        weights *= weights.real * weights.real + weights.imag * weights.imag
+        # The densities are of directions, so the smoothed patterns need no length.
+        patterns = (weights @ windows).view(np.float32).reshape(len(bins), -1)
+
         squares = patterns * patterns
-        powers = (squares[:, 0::2] + squares[:, 1::2]).T
-        distances = self.precisions @ powers
+        distances = self.precisions @ (squares[:, 0::2] + squares[:, 1::2]).T
         products = self.axes @ patterns.T
         products *= products
         along, imaginary = np.split(products, 2)
         along += imaginary
-        for count in self.layers:
-            distances[:count] -= along[:count]
-            along = along[count:]
+        distances[: len(along)] -= along
 
-        np.maximum(distances, LEAST_DISTANCE, out=distances)
-        roots = np.divide(self.gains, distances, out=distances)
-        roots *= (self.rivals @ powers).min(axis=0)
-        np.clip(roots, 1 / MAX_ROOT, MAX_ROOT, out=roots)
-        # The twentieth power, by multiplying: numpy's general power is several times slower.
-        fifth = roots * roots
-        fifth *= fifth
-        fifth *= roots
-        fifth *= fifth
-        scores: NDArray[np.float32] = np.log(np.einsum("ij,ij->j", fifth, fifth))[
-            usable
-        ]
+        roots = distances[: self.known]
+        np.divide(distances[self.known :].min(axis=0), roots, out=roots)
+        # The eighth power, by multiplying: numpy's general power is several times slower.
+        roots *= roots
+        roots *= roots
+        ratios = np.fmax(np.einsum("ij,ij->j", roots, roots), np.finfo(np.float32).tiny)
+        scores: NDArray[np.float32] = np.log(ratios)[usable]
         return scores
 
 

@@ -6,14 +6,14 @@ use anyhow::Result;
 use cba_proto::csi::{Frame, Width};
 use cba_proto::settings::{PROVE_ROUND_SECONDS, Settings};
 use csi_capture::sim::Simulation;
-use csi_match::{Enrolment, Session, Strictness, Template, Verdict};
+use csi_match::{Enrolment, Session, Strictness, Template, Verdict, Walk};
 
 /// Three transmitters, at the rate that a device keeps by default.
 pub fn place(width: Width) -> Simulation {
     Simulation::default().width(width).rate(Settings::default().samples_per_second.into())
 }
 
-/// So many frames of one link that hops among so many patterns. Its template has about as many states.
+/// So many frames of one link that hops among so many patterns. Its template has about as many components.
 pub fn hopping(width: Width, patterns: u32, frames: u32, seed: u64) -> Vec<Frame> {
     let link = place(width).transmitters(1).people(0).rate(1.0).seconds(frames).seed(seed);
     let mut sources: Vec<_> = (0..patterns).map(|at| link.place(at).frames()).collect();
@@ -21,9 +21,9 @@ pub fn hopping(width: Width, patterns: u32, frames: u32, seed: u64) -> Vec<Frame
     (0..frames).filter_map(next).collect()
 }
 
-/// The template of one link after a day of settling, with two people in for a third of it.
+/// The template of one calibrated link after a day of settling, with two people in for a third of it.
 pub fn settled(link: Simulation) -> Result<Template> {
-    let mut template = enrol(&link.seconds(100).frames().collect::<Vec<_>>())?;
+    let mut template = calibrated(link)?;
     for beat in 1..=288 {
         let room = link.occupants(if (96..192).contains(&beat) { 2 } else { 0 }).seed(beat);
         let mut session =
@@ -32,10 +32,19 @@ pub fn settled(link: Simulation) -> Result<Template> {
         session.finish();
         template = session.learn().unwrap_or(template);
     }
-    Ok(template)
+    Ok(template.confirmed())
 }
 
-/// A whole enrolment.
+/// A walk of a minute, and then an enrolment.
+pub fn calibrated(place: Simulation) -> Result<Template> {
+    let mut walk = Walk::new();
+    walk.add(&place.walking().seconds(60).frames().collect::<Vec<_>>());
+    let mut enrolment = Enrolment::new().calibrated(walk.finish()?.into());
+    enrolment.add(&place.seconds(100).frames().collect::<Vec<_>>());
+    Ok(enrolment.finish()?)
+}
+
+/// A whole enrolment, without a calibration.
 pub fn enrol(frames: &[Frame]) -> Result<Template> {
     let mut enrolment = Enrolment::new();
     enrolment.add(frames);

@@ -9,7 +9,7 @@ use std::time::Instant;
 use std::{env, fs};
 
 use anyhow::{Result, bail, ensure};
-use cba_benches::{decide, enrol, hopping, place, score, settled};
+use cba_benches::{calibrated, decide, enrol, hopping, place, score, settled};
 use cba_proto::csi::{Frame, Width, bins_to_bytes};
 use csi_match::bench::Scorer;
 use serde_json::{Map, json};
@@ -34,7 +34,7 @@ fn main() -> Result<()> {
     };
     let (template, frames): (_, Vec<Frame>) = match kind.as_str() {
         "settled" => (settled(link)?, busy()),
-        "enrolled" => (enrol(&link.seconds(100).frames().collect::<Vec<_>>())?, busy()),
+        "enrolled" => (calibrated(link)?, busy()),
         _ => (enrol(&hopping(Width::Mhz20, 32, 512, 0))?, hopping(Width::Mhz20, 32, FRAMES, 1)),
     };
     let (folder, template) = (Path::new(folder), Arc::new(template));
@@ -77,7 +77,7 @@ fn main() -> Result<()> {
     ]);
     let others = [
         ("kernel", json!(scorers[0].name())),
-        ("states", json!(scorers[0].states())),
+        ("components", json!(scorers[0].components())),
         ("matcher_ns_per_frame", json!(whole / f64::from(FRAMES))),
         ("decision_ns", json!(decision)),
         ("200_frames_ns", json!(short)),

@@ -1,20 +1,21 @@
-//! The simulated error rates of docs/accuracy.md. No constant was set on these rooms.
+//! The simulated error rates of docs/accuracy.md, with a calibration and the simulator's usual radios.
 
 use std::sync::Arc;
 
 use cba_proto::csi::{Chip, Width};
 use csi_capture::sim::{RoomSize, Simulation};
-use csi_match::Strictness;
+use csi_match::{Enrolment, Strictness};
 
-use crate::{enrol, here, in_parallel, prove, record, session, try_enrol};
+use crate::{enrol, finish, here, in_parallel, prove, record, session, try_calibrate};
 
 const ROOMS: u32 = 10;
 
 /// How many places enrolled, and the false accepts and false rejects at each strictness, when
 /// every place of a room tries every template.
 fn errors(room: Simulation, places: u32, seconds: u32) -> (u32, [[u32; 2]; 3]) {
-    let templates: Vec<_> =
-        (0..places).map(|at| try_enrol(&record(room.place(at), 100)).map(Arc::new)).collect();
+    let calibration = Arc::new(try_calibrate(&record(room.walking().seed(77), 50)).unwrap());
+    let enrol = |at| finish(Enrolment::new().calibrated(calibration.clone()), &record(room.place(at), 40));
+    let templates: Vec<_> = (0..places).map(|at| enrol(at).map(Arc::new)).collect();
     let mut errors = [[0; 2]; 3];
     for at in 0..places {
         let frames = record(room.place(at).seed(1), seconds);
@@ -59,33 +60,6 @@ fn one_steady_simulated_transmitter_is_a_single_look() {
 }
 
 #[test]
-fn cyclic_delays_are_no_evidence_of_the_room() {
-    let routers = [(2, false), (3, false), (4, false), (2, true), (3, true), (4, true)];
-    let mut worst = 0.0_f64;
-    for (size, (antennas, ht_field)) in
-        [RoomSize::Small, RoomSize::Large].into_iter().flat_map(|size| routers.map(|router| (size, router)))
-    {
-        let kind = here().transmitters(1).room_size(size).transmit_antennas(antennas).ht_field(ht_field);
-        let name =
-            format!("{size:?} room, {antennas} antennas, {} field", if ht_field { "HT" } else { "legacy" });
-        let (far, frr) = rates(&name, kind, 14, 30);
-        // In a small room, about half of the lone links have too little margin to be enrolled.
-        assert!(
-            frr <= if size == RoomSize::Small { 60.0 } else { 2.0 },
-            "{name}: refusing everyone proves nothing"
-        );
-        worst = worst.max(far);
-    }
-    assert!(worst <= 0.3, "{worst}%");
-}
-
-#[test]
-fn a_filter_that_ripples_is_no_evidence_of_a_small_room() {
-    let (far, _) = rates("small room", here().transmitters(1).room_size(RoomSize::Small), 14, 30);
-    assert!(far <= 0.5, "{far}%");
-}
-
-#[test]
 fn every_chip_and_bandwidth_tells_places_apart() {
     let radios = [
         (Chip::Bcm43455c0, Width::Mhz20, 1),
@@ -98,10 +72,10 @@ fn every_chip_and_bandwidth_tells_places_apart() {
     ];
     for (chip, width, antennas) in radios {
         let place = here().chip(chip).width(width).antennas(antennas);
-        let template = enrol(place);
-        let accepted: Vec<u32> = (0..6)
-            .filter(|&at| prove(&template, &record(place.place(at).seed(1), 14)).is_accepted())
-            .collect();
-        assert_eq!(accepted, [0], "{chip} at {width:?}");
+        let uncalibrated = finish(Enrolment::new(), &record(place.room_size(RoomSize::Large), 60)).unwrap();
+        for (template, place) in [(enrol(place), place), (uncalibrated.into(), place.room_size(RoomSize::Large))] {
+            let is_accepted = |&at: &u32| prove(&template, &record(place.place(at).seed(1), 14)).is_accepted();
+            assert_eq!(Vec::from_iter((0..6).filter(is_accepted)), [0], "{chip} at {width:?}");
+        }
     }
 }

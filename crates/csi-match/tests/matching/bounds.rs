@@ -4,7 +4,7 @@ use allocation_counter::measure;
 use cba_proto::csi::{Frame, Mac};
 use csi_match::{Enrolment, MAX_TRANSMITTERS, Session, Strictness, Template};
 
-use crate::{changed, enrol, here, record};
+use crate::{calibrated, changed, enrol, here, record};
 
 #[test]
 fn memory_stays_flat_for_a_recording_ten_times_as_long() {
@@ -12,7 +12,7 @@ fn memory_stays_flat_for_a_recording_ten_times_as_long() {
     let template = enrol(here().transmitters(1));
     let peaks = |frames: &[Frame]| {
         let enrolling = measure(|| {
-            let mut enrolment = Enrolment::new();
+            let mut enrolment = calibrated(here().transmitters(1));
             enrolment.add(frames);
             enrolment.finish().unwrap();
         });

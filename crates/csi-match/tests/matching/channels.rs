@@ -7,8 +7,8 @@ use csi_capture::sim::{RoomSize, Simulation};
 use csi_match::{Session, Strictness, Template};
 
 use crate::device::Device;
-use crate::succession::{live, seated};
-use crate::{here, in_parallel, record, rounds, try_enrol};
+use crate::succession::{live, active};
+use crate::{calibrated, finish, here, in_parallel, record, rounds};
 
 const TUNABLE: &[u8] = &[1, 6, 11, 36, 40, 44, 48, 52, 100, 116, 132, 149];
 
@@ -20,7 +20,7 @@ fn toured(place: Simulation, seconds: u32, tour: &[u8], stay: u32) -> Vec<Frame>
 }
 
 fn enrol_on(place: Simulation, tour: &[u8]) -> Option<Arc<Template>> {
-    try_enrol(&toured(place, 200, tour, 5)).ok().map(Arc::new)
+    finish(calibrated(place), &toured(place, 200, tour, 5)).ok().map(Arc::new)
 }
 
 fn is_accepted(template: &Arc<Template>, place: Simulation) -> bool {
@@ -75,7 +75,7 @@ fn an_access_point_that_changes_its_channel_is_found_again() {
         assert_eq!(live(&mut device, moved, 3), 0);
         let channels = device.template.channels();
         assert!(channels.contains(&moved_to) && !channels.contains(&11), "{channels:?}");
-        assert_eq!(seated(&device), [0, 1, 2]);
+        assert_eq!(active(&device), [0, 1, 2]);
         assert!(device.would_accept(moved.hearing([0, 2])));
         assert!((1..10).all(|other| !device.would_accept(moved.place(other))));
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use cba_proto::settings::PROVE_ROUND_SECONDS;
 use csi_capture::sim::Simulation;
-use csi_match::{Enrolment, Session, Strictness, Template};
+use csi_match::{Session, Strictness, Template};
 
-use crate::{enrol, record};
+use crate::{calibrated, enrol, record};
 
 pub(crate) const MINUTE: u64 = 60;
 pub(crate) const HOUR: u64 = 60 * MINUTE;
@@ -33,7 +33,7 @@ impl Device {
     }
 
     pub(crate) fn enrol_to_settle(place: Simulation) -> Self {
-        let mut enrolment = Enrolment::new().settling();
+        let mut enrolment = calibrated(place).settling();
         enrolment.add(&record(place, 100));
         Self::new(enrolment.finish().unwrap().into())
     }
@@ -45,6 +45,11 @@ impl Device {
 
     pub(crate) fn settle(&mut self, place: Simulation) -> bool {
         self.attempt(self.session().settling(), place)
+    }
+
+    /// The operator's word that it has stayed put.
+    pub(crate) fn confirm(&mut self) {
+        (self.template, self.refusals) = (self.template.confirmed().into(), 0);
     }
 
     /// Whether it would be accepted with no refusal against it. Nothing changes.

@@ -2,7 +2,7 @@ use cba_proto::csi::{Frame, Mac};
 use csi_capture::sim::{RoomSize, transmitter};
 use csi_match::{Enrolment, Strictness, Template, Unfit};
 
-use crate::{changed, here, prove, record, session, try_enrol};
+use crate::{calibrated, calibrated_on, changed, finish, here, prove, record, session, try_enrol, try_install};
 
 /// A link that shows the channel of `place(n)` in its n-th stretch of so many seconds.
 fn hopping(seconds: u32, dwell: u32, seed: u64, place: impl Fn(u32) -> u32) -> Vec<Frame> {
@@ -24,7 +24,7 @@ fn a_short_or_sparse_enrolment_is_refused_with_advice() {
 
 #[test]
 fn a_device_that_is_carried_about_is_refused_with_advice() {
-    assert_eq!(try_enrol(&hopping(120, 2, 0, |at| at)).err(), Some(Unfit::Unstable));
+    assert_eq!(finish(calibrated(here()), &hopping(120, 2, 0, |at| at)).err(), Some(Unfit::Unstable));
     assert!(Unfit::Unstable.to_string().contains("fix the device"));
 }
 
@@ -45,7 +45,7 @@ fn a_weak_signal_is_refused_as_such() {
 #[test]
 fn an_empty_room_is_never_said_to_move() {
     for (room, snr_db) in (0..8).flat_map(|room| [10.0, 12.0].map(|snr_db| (room, snr_db))) {
-        let enrolled = try_enrol(&record(here().transmitters(1).people(0).room(room).snr_db(snr_db), 100));
+        let enrolled = try_install(here().transmitters(1).people(0).room(room).snr_db(snr_db), 100);
         let said = enrolled.map_or_else(|unfit| unfit.to_string(), |template| template.assessment());
         assert!(
             !said.contains("kept changing") && !said.contains("moved"),
@@ -57,9 +57,9 @@ fn an_empty_room_is_never_said_to_move() {
 #[test]
 fn every_template_accepts_its_place() {
     let (mut enrolled, mut refused) = (0, 0);
-    for (room, snr_db) in (0..8).flat_map(|room| [3.0, 6.0, 9.0, 12.0, 15.0].map(|snr_db| (room, snr_db))) {
+    for (room, snr_db) in (0..8).flat_map(|room| [-2.0, 3.0, 6.0, 9.0, 15.0].map(|snr_db| (room, snr_db))) {
         let place = here().transmitters(1).room(room).snr_db(snr_db);
-        let Ok(template) = try_enrol(&record(place, 100)).map(Into::into) else {
+        let Ok(template) = try_install(place, 100).map(Into::into) else {
             refused += 1;
             continue;
         };
@@ -73,16 +73,16 @@ fn every_template_accepts_its_place() {
 
 #[test]
 fn a_strict_device_enrols_only_with_links_that_can_meet_that() {
-    let outcomes = (10..=20_u8).map(|snr_db| {
+    let outcomes = (0..=20_u8).map(|snr_db| {
         let place = here().transmitters(1).people(0).snr_db(snr_db.into());
         let (frames, mut enrolment) =
-            (record(place, 100), Enrolment::new().for_strictness(Strictness::Strict));
+            (record(place, 100), calibrated(place).for_strictness(Strictness::Strict));
         enrolment.add(&frames);
         let is_accepted = |template: Template| {
             let verdict = session(&template.into(), &record(place.seed(1), 100), Strictness::Strict).finish();
             verdict.is_accepted()
         };
-        [enrolment.finish(), try_enrol(&frames)].map(|enrolled| enrolled.map(is_accepted).ok())
+        [enrolment.finish(), try_install(place, 100)].map(|enrolled| enrolled.map(is_accepted).ok())
     });
     let outcomes = Vec::from_iter(outcomes);
     assert!(outcomes.iter().all(|[strict, _]| *strict != Some(false)), "{outcomes:?}");
@@ -97,9 +97,10 @@ fn a_strict_device_enrols_only_with_links_that_can_meet_that() {
 fn every_template_from_among_people_accepts_the_room_as_they_left_it() {
     let cases = (10..20).flat_map(|room| [(3, 11.0), (6, 8.0)].map(|(count, snr_db)| (room, count, snr_db)));
     let enrolled = cases.filter(|&(room, count, snr_db)| {
-        let frames = record(here().transmitters(1).room(room).occupants(count).snr_db(snr_db).seed(1), 290);
+        let place = here().transmitters(1).room(room);
+        let frames = record(place.occupants(count).snr_db(snr_db).seed(1), 290);
         let (enrolment, later) = frames.split_at(frames.partition_point(|frame| frame.millis < 200_000));
-        let Ok(template) = try_enrol(enrolment).map(Into::into) else { return false };
+        let Ok(template) = finish(calibrated(place), enrolment).map(Into::into) else { return false };
         let is_accepted = |frames: &[Frame]| {
             let start = frames[0].millis;
             prove(&template, &changed(frames.to_vec(), |frame| frame.millis -= start)).is_accepted()
@@ -112,16 +113,20 @@ fn every_template_from_among_people_accepts_the_room_as_they_left_it() {
 
 #[test]
 fn the_assessment_names_each_link_and_what_holds_it_back() {
-    let assess = |frames: Vec<Frame>| try_enrol(&frames).unwrap().assessment();
-    let quiet = assess(record(here().room_size(RoomSize::Large).people(0), 60));
+    let assess = |place| try_install(place, 100).unwrap().assessment();
+    let quiet = assess(here().room_size(RoomSize::Large).people(0));
     let lines: Vec<_> = quiet.lines().collect();
     assert_eq!(lines[..3], [0, 1, 2].map(|at| format!("{}: good", transmitter(at))));
-    assert!(lines[3].starts_with("no need to settle"), "{quiet}");
+    // For each link: its 200 frames of the walk, its mirror image and the two other transmitters.
+    assert_eq!(lines[3], "impostors tried: 609, of which 0 passed; calibrated");
+    assert!(lines[4].starts_with("no need to settle"), "{quiet}");
 
-    let crowded = assess(record(here().room(3).transmitters(1).occupants(30).seed(1), 100));
-    assert!(crowded.contains("something moved\nsettle before you rely on it"), "{crowded}");
-    let weak = assess(record(here().transmitters(1).people(0).snr_db(14.0), 100));
-    assert!(weak.contains("the signal is weak\nbetter nearer"), "{weak}");
+    let crowded = assess(here().room(3).transmitters(1).occupants(30).seed(1));
+    assert!(crowded.contains("something moved\n") && crowded.contains("\nsettle before you rely on it"), "{crowded}");
+    let weak = assess(here().transmitters(1).people(0).snr_db(12.0));
+    assert!(weak.contains("the signal is weak\n") && weak.contains("\nbetter nearer"), "{weak}");
+    let uncalibrated = try_enrol(&record(here().people(0), 60)).unwrap().assessment();
+    assert!(uncalibrated.contains("impostors tried: 9, of which 0 passed; not calibrated"), "{uncalibrated}");
 }
 
 #[test]
@@ -166,5 +171,8 @@ fn two_addresses_of_one_radio_count_once() {
     frames.extend(changed(record(here().transmitters(1).seed(1), 60), |frame| {
         frame.link.transmitter = transmitter(9)
     }));
-    assert_eq!(try_enrol(&frames).unwrap().transmitters().len(), 1);
+    let mut walk = record(here().transmitters(1).walking(), 50);
+    walk.extend(changed(walk.clone(), |frame| frame.link.transmitter = transmitter(9)));
+    assert_eq!(finish(calibrated_on(walk), &frames).unwrap().transmitters().len(), 1);
+    assert_eq!(try_enrol(&frames).err(), Some(Unfit::Featureless), "nor are they company for each other");
 }

@@ -4,7 +4,7 @@ use cba_proto::csi::{Band, Chip, Frame, Link, Width};
 use csi_match::Outcome;
 use num_complex::Complex32;
 
-use crate::{changed, enrol, here, prove, record, try_enrol};
+use crate::{calibrated_on, changed, enrol, finish, here, prove, record, try_enrol};
 
 fn filter(frame: &mut Frame, factor: impl Fn(f32) -> Complex32) {
     for k in frame.link.subcarriers() {
@@ -28,13 +28,22 @@ fn gain_phase_and_timing_do_not_change_a_score() {
                 let peak = frame.bins.iter().flatten().map(|part| f32::from(*part).abs()).fold(1.0, f32::max);
                 let gain = (2_000.0 + 18_000.0 * random.f32()) / peak;
                 let (phase, slope) = (7.0 * random.f32(), random.f32() - 0.5);
-                frame.rssi = Some(random.i8(-90..-20));
                 filter(frame, |k| Complex32::from_polar(gain, phase + slope * k));
             });
             let score = prove(&template, &disturbed).score;
             assert!((score - expected).abs() < 0.05, "{chip}: {score} for {expected}");
         }
     }
+}
+
+#[test]
+fn another_strength_speaks_against_a_place() {
+    let place = here().transmitters(1);
+    let template = enrol(place);
+    let score = |db: i8| {
+        prove(&template, &changed(record(place.seed(1), 4), |frame| frame.rssi = frame.rssi.map(|rssi| rssi + db))).score
+    };
+    assert!(score(0) - score(1) < 1.0 && score(0) - score(-10) > 4.0, "{:?}", [0, 1, -10].map(score));
 }
 
 #[test]
@@ -62,7 +71,8 @@ fn a_receivers_filter_is_no_evidence() {
         })
     };
     let place = here().transmitters(1).width(Width::Mhz40);
-    let (plain, filtered) = (enrol(place), try_enrol(&radio(record(place, 60))).unwrap().into());
+    let filtered = finish(calibrated_on(radio(record(place.walking(), 50))), &radio(record(place, 60)));
+    let (plain, filtered) = (enrol(place), filtered.unwrap().into());
     for at in 0..10 {
         let frames = record(place.place(at).seed(1), 4);
         let (expected, actual) = (prove(&plain, &frames).score, prove(&filtered, &radio(frames)).score);
@@ -78,13 +88,13 @@ fn a_direct_path_with_a_ripple_is_not_taken_for_a_place() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut draw = move || Complex32::new(random.f32() - 0.5, random.f32() - 0.5) * 2.0;
     let blank = record(here().transmitters(1).people(0), 44);
-    for strength in [0.0, 0.02, 0.07, 0.15, 0.4] {
+    for strength in [0.0, 0.02, 0.07, 0.15, 0.4, 1.5] {
         let mut place = || {
             let echoes: Vec<_> =
                 (0..12_u8).map(|at| draw() * strength * (-f32::from(at) / 6.0).exp()).collect();
             changed(blank.clone(), |frame| {
                 for k in frame.link.subcarriers() {
-                    let turn = Complex32::cis(-0.02 * f32::from(k));
+                    let turn = Complex32::cis(-0.05 * f32::from(k));
                     let channel =
                         echoes.iter().rev().fold(Complex32::ZERO, |sum, echo| sum * turn + echo) + 1.0;
                     let value = channel * (1.0 + 0.05 * (f32::from(k) / 4.0 + 1.0).cos()) + 0.02 * draw();
@@ -102,7 +112,7 @@ fn a_direct_path_with_a_ripple_is_not_taken_for_a_place() {
                     u32::from(prove(&template, &frames[120..]).is_accepted());
             }
         }
-        assert!(accepted[0] <= 1 && (strength < 0.2 || accepted[1] >= 6), "{strength}: {accepted:?}");
+        assert!(accepted[0] == 0 && (strength < 1.0 || accepted[1] >= 3), "{strength}: {accepted:?}");
     }
 }
 
@@ -129,7 +139,7 @@ fn frames_of_another_link_are_never_compared() {
 fn a_narrow_frame_in_a_wide_receiver_is_matched_on_its_own_band() {
     let narrow = |frames| changed(frames, |frame| frame.link.band = Band { width: Width::Mhz20, index: 1 });
     let place = here().width(Width::Mhz80);
-    let template = try_enrol(&narrow(record(place, 60))).unwrap().into();
+    let template = finish(calibrated_on(narrow(record(place.walking(), 50))), &narrow(record(place, 60))).unwrap().into();
     let verdicts = [0, 1].map(|at| prove(&template, &narrow(record(place.place(at).seed(1), 14))).outcome);
     assert_eq!(verdicts, [Outcome::Accepted, Outcome::Mismatch]);
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cba_proto::csi::{Chip, Frame, Width};
 use csi_capture::sim::{RoomSize, Simulation};
 
-use crate::{here, in_parallel, prove, record, try_enrol};
+use crate::{calibrated_on, enrol, finish, here, in_parallel, prove, record};
 
 const ROOMS: [u64; 8] = [0, 1, 2, 3, 4, 5, 6, 7];
 const PLACES: u32 = 6;
@@ -19,9 +19,10 @@ fn errors(
     let of_room = |&room: &u64| {
         let at = |place: u32, seed: u64| kind.room(room).place(place).seed(seed + u64::from(place));
         let probes = Vec::from_iter((0..PLACES).map(|place| heard(at(place, 1).seconds(20))));
+        let walk = enrolled(at(0, 77).walking().seconds(50));
         let (mut accepts, mut rejects) = (0, 0);
         for place in 0..PLACES {
-            let template = try_enrol(&enrolled(at(place, 100).seconds(60))).map(Arc::new);
+            let template = finish(calibrated_on(walk.clone()), &enrolled(at(place, 100).seconds(60))).map(Arc::new);
             for (probe, frames) in (0..).zip(&probes) {
                 let is_accepted =
                     template.as_ref().is_ok_and(|template| prove(template, frames).is_accepted());
@@ -72,8 +73,8 @@ fn steered_frames_cost_nothing_beside_plain_ones() {
 fn templates_and_sensors_with_and_without_the_ht_field_work_together() {
     let place = here().chip(Chip::Esp32).transmitters(1);
     let both = with_wide(Width::Mhz40, 0.0);
-    let old = Arc::new(try_enrol(&record(place, 60)).unwrap());
+    let old = enrol(place);
     assert!(prove(&old, &both(place.seed(1).seconds(20))).is_accepted());
-    let new = Arc::new(try_enrol(&both(place.seconds(60))).unwrap());
+    let new = Arc::new(finish(calibrated_on(both(place.walking().seconds(50))), &both(place.seconds(60))).unwrap());
     assert!(prove(&new, &record(place.seed(1), 20)).is_accepted());
 }

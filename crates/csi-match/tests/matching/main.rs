@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod bounds;
+mod calibrating;
 mod channels;
 mod degenerate;
 mod device;
@@ -15,13 +16,14 @@ mod rounds;
 mod settling;
 mod stored;
 mod succession;
+mod unkind;
 
 use std::sync::Arc;
 
 use cba_proto::csi::Frame;
 use cba_proto::settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Settings};
 use csi_capture::sim::Simulation;
-use csi_match::{Enrolment, Session, Strictness, Template, Unfit, Verdict};
+use csi_match::{Calibration, Enrolment, Session, Strictness, Template, Unfit, Verdict, Walk};
 
 /// Three transmitters, at the rate that a device keeps by default.
 fn here() -> Simulation {
@@ -37,8 +39,22 @@ fn rounds(frames: &[Frame], seconds: u16) -> impl Iterator<Item = &[Frame]> {
     frames.chunk_by(move |a, b| round(a) == round(b))
 }
 
-fn try_enrol(frames: &[Frame]) -> Result<Template, Unfit> {
-    let mut enrolment = Enrolment::new();
+fn try_calibrate(frames: &[Frame]) -> Result<Calibration, Unfit> {
+    let mut walk = Walk::new();
+    walk.add(frames);
+    walk.finish()
+}
+
+/// An enrolment that has heard nothing yet, after a walk through the room of this place.
+fn calibrated(place: Simulation) -> Enrolment {
+    calibrated_on(record(place.people(0).snr_db(28.0).walking().seed(77), 50))
+}
+
+fn calibrated_on(walk: Vec<Frame>) -> Enrolment {
+    Enrolment::new().calibrated(try_calibrate(&walk).unwrap().into())
+}
+
+fn finish(mut enrolment: Enrolment, frames: &[Frame]) -> Result<Template, Unfit> {
     for round in rounds(frames, ENROL_ROUND_SECONDS) {
         enrolment.add(round);
         if enrolment.has_enough() {
@@ -48,8 +64,18 @@ fn try_enrol(frames: &[Frame]) -> Result<Template, Unfit> {
     enrolment.finish()
 }
 
-fn enrol(simulation: Simulation) -> Arc<Template> {
-    try_enrol(&record(simulation, 60)).unwrap().into()
+/// Without a calibration.
+fn try_enrol(frames: &[Frame]) -> Result<Template, Unfit> {
+    finish(Enrolment::new(), frames)
+}
+
+/// With a calibration, as an installer is told to.
+fn try_install(place: Simulation, seconds: u32) -> Result<Template, Unfit> {
+    finish(calibrated(place), &record(place, seconds))
+}
+
+fn enrol(place: Simulation) -> Arc<Template> {
+    try_install(place, 60).unwrap().into()
 }
 
 fn session(template: &Arc<Template>, frames: &[Frame], strictness: Strictness) -> Session {

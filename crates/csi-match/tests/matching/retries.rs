@@ -6,7 +6,7 @@ use cba_proto::csi::Frame;
 use csi_match::{Session, Strictness, Template};
 
 use crate::device::Device;
-use crate::{here, in_parallel, record, rounds, try_enrol};
+use crate::{here, in_parallel, record, rounds, try_install};
 
 fn is_accepted(template: &Arc<Template>, frames: &[Frame], refusals: u32) -> bool {
     let mut session = Session::new(Arc::clone(template), Strictness::Standard);
@@ -25,7 +25,7 @@ fn few_moved_devices_get_through_in_a_thousand_places() {
         let room = here().room(room).transmitters(1);
         let places: Vec<_> = (100..1100).map(|place| record(room.place(place).seed(1), 30)).collect();
         let templates =
-            (0..).filter_map(|place| try_enrol(&record(room.place(place), 100)).ok().map(Arc::new));
+            (0..).filter_map(|place| try_install(room.place(place), 40).ok().map(Arc::new));
         let tries = templates.take(20).zip(0..).map(|(template, device)| {
             let order = || places.iter().cycle().skip(50 * device).take(1000).zip(0..);
             let gets_through =
@@ -44,7 +44,7 @@ fn an_honest_device_is_accepted_again_after_a_day_of_refusals() {
     let places =
         (0..12).zip([1, 3].into_iter().cycle()).map(|(room, count)| here().room(room).transmitters(count));
     let devices =
-        places.filter_map(|place| Some((place, Device::new(try_enrol(&record(place, 60)).ok()?.into()))));
+        places.filter_map(|place| Some((place, Device::new(try_install(place, 60).ok()?.into()))));
     let good: Vec<_> = devices.filter(|(_, device)| device.template.assessment().contains("good")).collect();
     assert!(good.len() >= 8);
     for (place, mut device) in good {
@@ -59,7 +59,7 @@ fn no_link_that_enrols_is_shut_out_by_a_day_of_refusals() {
     let places = (0..6).flat_map(|room| [11.0, 13.0, 16.0].map(|snr_db| (room, snr_db)));
     let waits = places.filter_map(|(room, snr_db)| {
         let place = here().transmitters(1).people(0).room(room).snr_db(snr_db);
-        let enrolled = Device::new(try_enrol(&record(place, 100)).ok()?.into());
+        let enrolled = Device::new(try_install(place, 100).ok()?.into());
         let wait = |refusals, beats| {
             let mut device = Device { refusals, ..enrolled.clone() };
             (1..=beats).position(|seed| device.heartbeat(place.seed(seed)))

@@ -1,25 +1,13 @@
 use cba_proto::csi::Frame;
-use csi_capture::sim::{Simulation, transmitter};
-use csi_match::{Enrolment, Template, Unfit};
+use csi_capture::sim::{RoomSize, Simulation};
+use csi_match::{Template, Unfit};
 
 use crate::device::{DAY, Device, HOUR};
-use crate::{changed, here, in_parallel, record, try_enrol};
+use crate::{calibrated, changed, finish, here, in_parallel, prove, record, try_enrol};
 
 /// To a link, a place 10 cm away is as foreign as a room that someone has changed beyond recognition.
 fn other_state(place: Simulation) -> Simulation {
     place.moved(0.1, 0.0)
-}
-
-#[test]
-fn a_state_that_accepted_heartbeats_enclose_lasts() {
-    for place in [here(), here().transmitters(1)] {
-        let mut device = Device::enrol(place);
-        assert!(!device.settle(other_state(place).seed(1)));
-        assert!(device.heartbeat(place.seed(2)));
-        device.now += 30 * DAY;
-        assert!(device.would_accept(other_state(place).seed(3)));
-        assert!(!device.would_accept(place.place(1).seed(3)));
-    }
 }
 
 #[test]
@@ -30,61 +18,45 @@ fn nothing_is_taught_without_the_operators_word() {
 }
 
 #[test]
-fn a_theft_gains_nothing_where_there_are_several_transmitters() {
-    for room in 0..4 {
-        let (place, thief) = (here().room(room), here().room(room).place(1));
+fn a_theft_during_settling_gains_nothing() {
+    for (room, count) in (0..8).flat_map(|room| [(room, 1), (room, 3)]) {
+        let place = here().room(room).transmitters(count);
         let mut device = Device::enrol(place);
-        assert!(device.settle(place.seed(1)));
-        assert!((2..40).all(|seed| !device.settle(thief.seed(seed))));
-        assert!(!device.would_accept(thief.seed(50)));
+        // The second is as strong as the enrolled place.
+        for thief in [place.place(1), other_state(place)] {
+            assert!((2..12).all(|seed| !device.settle(thief.seed(seed))), "room {room}");
+            assert!(device.template.unconfirmed_since().is_some() && !device.would_accept(thief.seed(50)));
 
-        // Nor does it help to bring the device back once that has lapsed.
-        device.now += 2 * DAY;
-        assert!(device.heartbeat(place.seed(51)) && !device.would_accept(thief.seed(52)));
+            // Nor does it help to bring the device back, at once or later.
+            for pause in [0, 30 * DAY] {
+                (device.now, device.refusals) = (device.now + pause, 0);
+                assert!(device.settle(place.seed(51)) && device.heartbeat(place.seed(52)), "room {room}");
+                assert!(!device.would_accept(thief.seed(53)), "room {room}");
+            }
+        }
     }
 }
 
 #[test]
-fn a_theft_gains_at_most_a_day_where_there_is_one() {
-    let place = here().transmitters(1);
-    let mut device = Device::enrol(place);
-    let taught = (1..20).filter(|&seed| device.settle(other_state(place).seed(seed))).count();
-    assert!(taught > 0, "the new state counts at once");
-    for seed in 20..20 + 288 {
-        device.heartbeat(other_state(place).seed(seed));
-    }
-    assert!(!device.would_accept(other_state(place)));
-    assert!(device.would_accept(place.seed(1)));
+fn candidates_change_no_score() {
+    let (place, mut device) = (here().transmitters(1), Device::enrol(here().transmitters(1)));
+    let scores = |device: &Device| {
+        [place, place.moved(0.01, 0.0), other_state(place)].map(|at| prove(&device.template, &record(at.seed(9), 4)).score)
+    };
+    let before = scores(&device);
+    (1..20).for_each(|seed| _ = device.settle(other_state(place).occupants(2).seed(seed)));
+    assert!(device.writes > 0);
+    assert_eq!(scores(&device), before);
 }
 
 #[test]
-fn a_pending_state_does_not_make_guesses_at_its_enclosure_cheap() {
-    let place = here().transmitters(1);
-    // So far away that it is only just accepted, as a lucky place would be.
-    let mut device = Device::enrol(place);
-    let lucky = (1..60).map(|millimetres| place.moved(f64::from(millimetres) / 1e3, 0.0));
-    let lucky = lucky.take_while(|&near| device.would_accept(near)).last().unwrap();
-    device.settle(place.place(1).seed(1));
-    assert!((2..102).all(|seed| device.heartbeat(place.place(1).seed(seed))));
-    assert!(device.heartbeat(lucky));
-    device.now += 2 * DAY;
-    assert!(!device.would_accept(place.place(1)));
-}
-
-#[test]
-fn refused_proofs_between_settling_heartbeats_count_against_an_enclosure() {
-    let place = here().transmitters(1);
-    let mut device = Device::enrol(place);
-    let lucky = (1..60).map(|millimetres| place.moved(f64::from(millimetres) / 1e3, 0.0));
-    let lucky = lucky.take_while(|&near| device.would_accept(near)).last().unwrap();
-    device.settle(place.place(1).seed(1));
-    // Without the 45 refusals, the attempt at the lucky place would be the eighth, which costs little.
-    for seed in 2..8 {
-        assert!(device.settle(place.place(1).seed(seed)));
-        device.refusals = if seed < 7 { 9 } else { 0 };
-    }
-    assert!(device.heartbeat(lucky));
-    assert!(device.template.unconfirmed_since().is_some());
+fn what_the_radios_could_have_caused_is_never_learnt() {
+    let place = here().transmitters(1).room_size(RoomSize::Large);
+    let enrolled = (0..).find_map(|room| try_enrol(&record(place.room(room), 60)).ok()).unwrap();
+    let (mut device, field) = (Device::new(enrolled.into()), place.room_size(RoomSize::Open));
+    (1..10).for_each(|seed| _ = device.settle(field.seed(seed)));
+    device.confirm();
+    assert!((0..10).all(|at| !device.would_accept(field.place(at))));
 }
 
 #[test]
@@ -101,7 +73,7 @@ fn a_settling_that_came_to_nothing_does_not_stop_later_learning() {
 }
 
 #[test]
-fn only_the_operator_makes_lapsed_states_last() {
+fn only_the_operator_makes_candidates_count() {
     for place in [here(), here().transmitters(1)] {
         // People sat still during the enrolment, and never sit like that again.
         let mut device = Device::enrol(other_state(place));
@@ -115,7 +87,7 @@ fn only_the_operator_makes_lapsed_states_last() {
         assert!(!device.would_accept(place.seed(100)));
         assert_eq!(device.template.unconfirmed_since(), Some(first));
 
-        // The old arrangement vouches too late for them.
+        // Nor does a match of the old arrangement confirm them.
         device.refusals = 0;
         assert!(device.heartbeat(other_state(place).seed(1)));
         assert!(!device.would_accept(place.seed(100)));
@@ -157,15 +129,6 @@ fn a_confirmed_settling_rescues_enrolments_among_people_who_sat_still() {
 }
 
 #[test]
-fn a_much_weaker_signal_is_another_room_even_to_a_lone_transmitter() {
-    let place = here().transmitters(1);
-    let mut enrolment = Enrolment::new();
-    enrolment.add(&changed(record(place, 60), |frame| frame.rssi = frame.rssi.map(|rssi| rssi + 15)));
-    let mut device = Device::new(enrolment.finish().unwrap().into());
-    assert!((1..5).all(|seed| !device.settle(other_state(place).seed(seed))));
-}
-
-#[test]
 fn settling_makes_a_room_with_people_usable() {
     let rooms = in_parallel(&Vec::from_iter(0..10), |&room| {
         let place = here().room(room).transmitters(1);
@@ -174,9 +137,8 @@ fn settling_makes_a_room_with_people_usable() {
         let refusals =
             |device: &Device| (1000..1040).filter(|&seed| !device.would_accept(busy(seed))).count();
         let before = refusals(&device);
-        // A working day, and the evening after it.
         (1..=100).for_each(|seed| _ = device.settle(busy(seed)));
-        assert!((1..=12).any(|seed| device.settle(place.people(0).seed(seed))));
+        device.confirm();
         device.now += 2 * DAY;
         [
             before,
@@ -201,9 +163,9 @@ fn a_link_too_restless_to_enrol_can_settle() {
         (0..50).flat_map(moment).collect()
     };
     let rooms = (0..16).map(|room| here().room(room).transmitters(1));
-    let restless = rooms.filter(|&place| try_enrol(&crowded(place)).err() == Some(Unfit::Unstable));
+    let restless = rooms.filter(|&place| finish(calibrated(place), &crowded(place)).err() == Some(Unfit::Unstable));
     let is_usable = |place: Simulation| {
-        let mut enrolment = Enrolment::new().settling();
+        let mut enrolment = calibrated(place).settling();
         enrolment.add(&crowded(place));
         let mut device = Device::new(enrolment.finish().ok()?.into());
         let accepts = |device: &Device| {
@@ -211,23 +173,11 @@ fn a_link_too_restless_to_enrol_can_settle() {
         };
         let before = accepts(&device);
         (1..=48).for_each(|seed| _ = device.settle(place.occupants(seed as u8 % 4).seed(seed)));
-        device.template = device.template.confirmed().into();
+        device.confirm();
         device.now += 2 * DAY;
         Some((before, accepts(&device)))
     };
     let usable: Vec<_> = restless.filter_map(is_usable).collect();
     println!("{usable:?}");
     assert!(usable.iter().any(|&(before, _)| before == 0) && usable.iter().all(|&(_, after)| after >= 16));
-}
-
-#[test]
-fn the_first_heartbeat_tells_passers_from_transmitters_that_stay() {
-    let mut frames = record(here(), 80);
-    frames.retain(|frame| frame.link.transmitter == transmitter(0) || frame.millis < 25_000);
-    let mut enrolment = Enrolment::new().settling();
-    enrolment.add(&frames);
-    let mut device = Device::new(enrolment.finish().unwrap().into());
-    device.settle(here().hearing([0, 2]).seed(1));
-    device.settle(here().hearing([0]).seed(2));
-    assert_eq!(device.template.transmitters(), [transmitter(0), transmitter(2)]);
 }

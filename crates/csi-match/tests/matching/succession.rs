@@ -15,7 +15,7 @@ pub(crate) fn live(device: &mut Device, place: Simulation, days: u64) -> usize {
     (0..24 * days).filter(is_refused).count()
 }
 
-pub(crate) fn seated(device: &Device) -> Vec<u8> {
+pub(crate) fn active(device: &Device) -> Vec<u8> {
     (0..20).filter(|&index| device.template.transmitters().contains(&transmitter(index))).collect()
 }
 
@@ -26,7 +26,7 @@ fn all_three_are_replaced_one_at_a_time() {
         let mut device = Device::enrol(place);
         for (week, heard) in (0..).zip([[1, 2, 3], [2, 3, 4], [3, 4, 5]]) {
             assert_eq!(live(&mut device, place.hearing(heard).day(7 * week), 7), 0, "room {room}");
-            assert_eq!(seated(&device), heard, "room {room}");
+            assert_eq!(active(&device), heard, "room {room}");
         }
         assert!((1..20).all(|other| !device.would_accept(place.hearing([3, 4, 5]).place(other))));
     }
@@ -43,21 +43,21 @@ fn a_moved_device_takes_up_nothing_and_drops_nothing() {
 fn radios_left_beside_a_device_get_no_say() {
     let mut device = Device::enrol(here());
     live(&mut device, here().transmitters(8), 10);
-    assert_eq!(seated(&device), [0, 1, 2]);
+    assert_eq!(active(&device), [0, 1, 2]);
     assert!(!device.would_accept(here().hearing(3..8)));
 }
 
 #[test]
-fn a_visitor_does_not_take_a_free_seat() {
+fn a_visitor_does_not_replace_a_transmitter_that_has_gone() {
     let mut device = Device::enrol(here());
     live(&mut device, here().hearing([0, 1]), 4);
-    assert_eq!(seated(&device), [0, 1]);
+    assert_eq!(active(&device), [0, 1]);
     live(&mut device, here().hearing([0, 1, 7]), 2);
     live(&mut device, here().hearing([0, 1]), 4);
-    assert_eq!(seated(&device), [0, 1]);
+    assert_eq!(active(&device), [0, 1]);
 
     live(&mut device, here().hearing([0, 1, 7]), 4);
-    assert_eq!(seated(&device), [0, 1, 7], "one that stays does");
+    assert_eq!(active(&device), [0, 1, 7], "one that stays does");
 }
 
 #[test]
@@ -66,5 +66,5 @@ fn a_transmitter_outlasts_a_weekend_off_and_a_device_that_was_off() {
     live(&mut device, here().hearing([0, 1]), 2);
     device.now += 30 * DAY;
     assert!(device.heartbeat(here().hearing([0, 1]).seed(1)));
-    assert_eq!(seated(&device), [0, 1, 2]);
+    assert_eq!(active(&device), [0, 1, 2]);
 }
