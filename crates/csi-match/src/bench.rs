@@ -33,7 +33,9 @@ impl Scorer {
     /// One scorer of the template's first link for each kernel that this processor runs, the fastest first.
     pub fn all(template: &Template) -> Vec<Self> {
         let model = &*template.transmitters[0].models[0];
-        Kernel::available().map(|kernel| Self { model: model.clone(), kernel, patterns: Vec::new() }).collect()
+        Kernel::available()
+            .map(|kernel| Self { model: model.clone(), kernel, patterns: Vec::new() })
+            .collect()
     }
 
     /// How many components of the place a frame is compared with.

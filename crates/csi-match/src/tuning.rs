@@ -42,7 +42,9 @@ constants! {
 
     // The background model.
     /// Share: how much most frames of a walk must differ from each other, beside noise.
-    walk_change: 0.007,
+    walk_change: 0.004,
+    /// Ratio: the same over how much they usually differ, if a router's copies shape them.
+    walk_spread: 0.4,
     /// Share: a frame of a walk with more noise is left out.
     walk_noise: 0.05,
     /// Ratio: the enrolled place's part among a calibration's places, in case the walk came to none like it.

@@ -6,11 +6,8 @@ use std::collections::BTreeMap;
 use cba_proto::csi::Frame;
 
 use crate::calibration::{Calibration, LEAST_FRAMES, MAX_FRAMES, MAX_LINKS};
-use crate::fit;
-use crate::grid::Grid;
-use crate::pattern::Direction;
+use crate::fit::{self, Change};
 use crate::reading::{self, Reading};
-use crate::statistics::quantile;
 use crate::track::{Limits, Track, Tracks};
 use crate::tuning::tuning;
 use crate::unfit::Unfit;
@@ -66,7 +63,8 @@ impl Walk {
     pub fn end_round(&mut self, seconds: u16) {
         self.seconds = self.seconds.saturating_add(seconds);
         let is_moving = |track: &Track| {
-            changes(&track.grid, &track.readings[track.readings.len().saturating_sub(RECENT_FRAMES)..])
+            let recent = &track.readings[track.readings.len().saturating_sub(RECENT_FRAMES)..];
+            Change::new(&track.grid, recent).is_enough()
         };
         if std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving) {
             self.moving_seconds = self.moving_seconds.saturating_add(seconds);
@@ -103,21 +101,15 @@ impl Walk {
     }
 }
 
-/// The frames of a link, or none of them if it hardly changed. Nothing is known of one that was too noisy.
+/// The frames of a link, or none of them if they show too little of the site. Nothing is known of one that was too noisy.
 fn other_places(track: &Track) -> Option<Vec<Reading>> {
     let readings =
         Some(fit::clear_frames(&track.grid, &track.readings)).filter(|clear| clear.len() >= LEAST_FRAMES)?;
     // People can change a still sensor's channel too, but they seldom change its strength as a walk does.
     let varies = |(_, variance): (f32, f32)| variance.sqrt() >= tuning().strength_db;
-    let has_moved = reading::strength(&readings).is_none_or(varies) && changes(&track.grid, &readings);
+    let change = Change::new(&track.grid, &readings);
+    let has_moved = reading::strength(&readings).is_none_or(varies)
+        && change.is_enough()
+        && !change.is_of_bearing(&track.grid);
     Some(if has_moved { readings } else { Vec::new() })
-}
-
-/// Whether seven pairs of frames in ten differ by more than noise.
-fn changes(grid: &Grid, readings: &[Reading]) -> bool {
-    let spectra = reading::spectra(grid, readings).1;
-    let some = Vec::from_iter(spectra.iter().step_by(spectra.len().div_ceil(64).max(1)));
-    let pairs = (0..some.len()).flat_map(|at| some[..at].iter().map(move |earlier| (at, earlier)));
-    let change = quantile(pairs.map(|(at, earlier)| 1.0 - some[at].similarity(earlier)), 0.3);
-    change >= tuning().walk_change + 2.0 * fit::noise(grid, &spectra)
 }

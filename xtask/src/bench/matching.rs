@@ -34,7 +34,10 @@ pub(super) fn measure(bench: &Bench) -> Result<Figures> {
             ratio(&figures, "numpy_ns_per_frame", "matcher_ns_per_frame")?,
         );
         results.insert(format!("match_of_peak{suffix}"), ratio(&figures, &useful, &peak)?);
-        results.insert(format!("match_components{suffix}"), figures.get("components").cloned().unwrap_or_default());
+        results.insert(
+            format!("match_components{suffix}"),
+            figures.get("components").cloned().unwrap_or_default(),
+        );
     }
     Ok(results)
 }

@@ -77,7 +77,8 @@ fn convert_template(store: &mut Store, name: &DeviceName) -> Result<()> {
         let enrolled = tables.device(name)?.and_then(|device| device.enrolled);
         enrolled.map(|enrolled| tables.template(name).map(|bytes| (enrolled.template, bytes))).transpose()
     })?;
-    let converted = stored.and_then(|(id, bytes)| Converted::of(&Template::from_bytes(&bytes).ok()?, id, &bytes));
+    let converted =
+        stored.and_then(|(id, bytes)| Converted::of(&Template::from_bytes(&bytes).ok()?, id, &bytes));
     converted.map_or(Ok(()), |converted| Ok(store.write(|tables| tables.save_converted(name, &converted))?))
 }
 

@@ -339,7 +339,8 @@ impl Device {
 
     /// Takes the date of its template's oldest candidate. Release 0.2 did not date all, but none precedes the enrolment.
     pub(crate) fn date_candidates(&mut self, since: Option<u64>) {
-        self.watch.unconfirmed_since = since.zip(self.enrolled.as_ref()).map(|(since, enrolled)| since.max(enrolled.time));
+        self.watch.unconfirmed_since =
+            since.zip(self.enrolled.as_ref()).map(|(since, enrolled)| since.max(enrolled.time));
     }
 
     /// Forgets the place and the failures. Recordings stay seen.

@@ -48,7 +48,11 @@ impl Place {
                 let (converted, template) =
                     replica.admission.compute(read).await?.map_err(|error| End::Failed(error.to_string()))?;
                 if let Some(converted) = converted {
-                    replica.store.about(name.into()).note(move |tables| tables.save_converted(&name, &converted)).await?;
+                    replica
+                        .store
+                        .about(name.into())
+                        .note(move |tables| tables.save_converted(&name, &converted))
+                        .await?;
                 }
                 replica.templates.put(name, enrolled.template, template.clone(), template.memory());
                 Ok((enrolled, template))

@@ -226,7 +226,8 @@ impl Transaction<'_> {
 
     /// Spares later readers the conversion, unless the device's template has changed meanwhile.
     pub(crate) fn save_converted(&mut self, name: &DeviceName, converted: &Converted) -> Result<()> {
-        let has_it = |device: &Device| device.enrolled.as_ref().is_some_and(|one| one.template == converted.id);
+        let has_it =
+            |device: &Device| device.enrolled.as_ref().is_some_and(|one| one.template == converted.id);
         let Some(mut device) = self.lock_device(name)?.filter(has_it) else { return Ok(()) };
         device.date_candidates(converted.unconfirmed_since);
         self.save_template(name, &converted.bytes)?;

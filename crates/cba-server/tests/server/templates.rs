@@ -103,7 +103,10 @@ fn what_an_earlier_release_learnt_by_settling_waits_for_the_operators_word() {
 
         assert!(!fleet.expect(0, &remedy).1.contains("1970"));
         assert!(stored_template(&fleet, name) == expected.to_bytes(), "{word}");
-        assert_eq!((fleet.json(&format!("show {name}"))["warnings"].take(), findings(&fleet, 0)), (json!([]), json!({})));
+        assert_eq!(
+            (fleet.json(&format!("show {name}"))["warnings"].take(), findings(&fleet, 0)),
+            (json!([]), json!({}))
+        );
     }
     assert!(earlier.confirmed() != earlier.without_unconfirmed());
 

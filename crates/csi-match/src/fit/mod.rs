@@ -1,5 +1,6 @@
 //! Fits the model of a link to its frames.
 
+mod change;
 mod radios;
 mod screen;
 mod space;
@@ -7,6 +8,7 @@ mod trial;
 
 use cba_proto::csi::Link;
 
+pub(crate) use self::change::Change;
 pub(crate) use self::screen::{Profiles, Screen, are_twins};
 pub(crate) use self::space::{clear_frames, noise};
 pub(crate) use self::trial::passes;

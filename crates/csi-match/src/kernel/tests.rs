@@ -18,7 +18,8 @@ struct Case {
 }
 
 fn pattern(random: &mut fastrand::Rng) -> Pattern {
-    let parts: [_; DIMENSIONS] = std::array::from_fn(|_| Complex32::new(random.f32() - 0.5, random.f32() - 0.5));
+    let parts: [_; DIMENSIONS] =
+        std::array::from_fn(|_| Complex32::new(random.f32() - 0.5, random.f32() - 0.5));
     Pattern::from_fn(|at| parts[at]).unit()
 }
 
@@ -56,7 +57,8 @@ fn assert_close(actual: &[f32], expected: &[f32]) {
 /// The lanes that are kept of a window with two places and a burst of noise, and their smoothed patterns.
 fn window(kernel: Kernel) -> (Vec<usize>, Vec<Pattern>) {
     let link = Simulation::default().transmitters(1).rate(4.0);
-    let frames = link.frames().take(5).chain(link.snr_db(-3.0).frames().take(2)).chain(link.place(1).frames().take(6));
+    let frames =
+        link.frames().take(5).chain(link.snr_db(-3.0).frames().take(2)).chain(link.place(1).frames().take(6));
     let frames = Vec::from_iter(frames);
     let grid = Grid::new(&frames[0].link).unwrap();
     let readings = Vec::from_iter(frames.iter().filter_map(|frame| Reading::new(&grid, frame)));
@@ -89,17 +91,21 @@ fn plain_follows_the_definition() {
         DVector::from_fn(DIMENSIONS, |at, _| Complex64::new(pattern.re[at].into(), pattern.im[at].into()))
     };
     let density = |probe: &Pattern, variances: &Diagonal, (centre, weight): &(Pattern, f32)| {
-        let diagonal = DMatrix::from_diagonal(&DVector::from_fn(DIMENSIONS, |at, _| f64::from(variances[at]).into()));
+        let diagonal =
+            DMatrix::from_diagonal(&DVector::from_fn(DIMENSIONS, |at, _| f64::from(variances[at]).into()));
         let factor = (diagonal + vector(centre) * vector(centre).adjoint()).cholesky().unwrap();
         let probe = vector(probe);
-        f64::from(*weight) / factor.determinant() / probe.dotc(&factor.solve(&probe)).re.powi(DIMENSIONS as i32)
+        f64::from(*weight)
+            / factor.determinant()
+            / probe.dotc(&factor.solve(&probe)).re.powi(DIMENSIONS as i32)
     };
     for case in cases() {
         let defined = |probe: &Pattern| {
             let all = |(variances, centres): &Gaussians| {
                 Vec::from_iter(centres.iter().map(|centre| density(probe, variances, centre)))
             };
-            let diagonals = case.diagonals.iter().map(|variances| density(probe, variances, &(Pattern::ZERO, 1.0)));
+            let diagonals =
+                case.diagonals.iter().map(|variances| density(probe, variances, &(Pattern::ZERO, 1.0)));
             let background = diagonals.chain(all(&case.others)).fold(0.0, f64::max);
             (case.place.iter().flat_map(all).sum::<f64>() / background).ln() as f32
         };

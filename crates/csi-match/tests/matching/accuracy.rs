@@ -73,8 +73,11 @@ fn every_chip_and_bandwidth_tells_places_apart() {
     for (chip, width, antennas) in radios {
         let place = here().chip(chip).width(width).antennas(antennas);
         let uncalibrated = finish(Enrolment::new(), &record(place.room_size(RoomSize::Large), 60)).unwrap();
-        for (template, place) in [(enrol(place), place), (uncalibrated.into(), place.room_size(RoomSize::Large))] {
-            let is_accepted = |&at: &u32| prove(&template, &record(place.place(at).seed(1), 14)).is_accepted();
+        for (template, place) in
+            [(enrol(place), place), (uncalibrated.into(), place.room_size(RoomSize::Large))]
+        {
+            let is_accepted =
+                |&at: &u32| prove(&template, &record(place.place(at).seed(1), 14)).is_accepted();
             assert_eq!(Vec::from_iter((0..6).filter(is_accepted)), [0], "{chip} at {width:?}");
         }
     }

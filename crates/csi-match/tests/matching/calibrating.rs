@@ -4,7 +4,9 @@ use cba_proto::csi::{Chip, Frame};
 use csi_capture::sim::{RoomSize, transmitter};
 use csi_match::{Unfit, Walk};
 
-use crate::{calibrated_on, changed, finish, here, prove, record, rounds, try_calibrate, try_enrol, try_install};
+use crate::{
+    calibrated_on, changed, finish, here, prove, record, rounds, try_calibrate, try_enrol, try_install,
+};
 
 /// The progress after each round of 2 s until the walk ends by itself, and whether it then gives a calibration.
 fn course(frames: &[Frame]) -> (Vec<u8>, Result<(), Unfit>) {
@@ -83,7 +85,10 @@ fn a_transmitter_that_looks_the_same_everywhere_is_never_enrolled() {
     let walk = [record(hall.hearing([0]), 50), record(hall.hearing([1, 2]).walking(), 50)].concat();
     let summary = try_calibrate(&walk).unwrap().summary();
     assert!(summary.starts_with(&format!("{}: looks the same everywhere", transmitter(0))), "{summary}");
-    assert_eq!(finish(calibrated_on(walk), &record(hall, 60)).unwrap().transmitters(), [1, 2].map(transmitter));
+    assert_eq!(
+        finish(calibrated_on(walk), &record(hall, 60)).unwrap().transmitters(),
+        [1, 2].map(transmitter)
+    );
 }
 
 #[test]

@@ -7,7 +7,7 @@ use csi_capture::sim::{RoomSize, Simulation};
 use csi_match::{Session, Strictness, Template};
 
 use crate::device::Device;
-use crate::succession::{live, active};
+use crate::succession::{active, live};
 use crate::{calibrated, finish, here, in_parallel, record, rounds};
 
 const TUNABLE: &[u8] = &[1, 6, 11, 36, 40, 44, 48, 52, 100, 116, 132, 149];

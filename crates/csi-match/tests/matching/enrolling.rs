@@ -2,7 +2,9 @@ use cba_proto::csi::{Frame, Mac};
 use csi_capture::sim::{RoomSize, transmitter};
 use csi_match::{Enrolment, Strictness, Template, Unfit};
 
-use crate::{calibrated, calibrated_on, changed, finish, here, prove, record, session, try_enrol, try_install};
+use crate::{
+    calibrated, calibrated_on, changed, finish, here, prove, record, session, try_enrol, try_install,
+};
 
 /// A link that shows the channel of `place(n)` in its n-th stretch of so many seconds.
 fn hopping(seconds: u32, dwell: u32, seed: u64, place: impl Fn(u32) -> u32) -> Vec<Frame> {
@@ -122,7 +124,10 @@ fn the_assessment_names_each_link_and_what_holds_it_back() {
     assert!(lines[4].starts_with("no need to settle"), "{quiet}");
 
     let crowded = assess(here().room(3).transmitters(1).occupants(30).seed(1));
-    assert!(crowded.contains("something moved\n") && crowded.contains("\nsettle before you rely on it"), "{crowded}");
+    assert!(
+        crowded.contains("something moved\n") && crowded.contains("\nsettle before you rely on it"),
+        "{crowded}"
+    );
     let weak = assess(here().transmitters(1).people(0).snr_db(12.0));
     assert!(weak.contains("the signal is weak\n") && weak.contains("\nbetter nearer"), "{weak}");
     let uncalibrated = try_enrol(&record(here().people(0), 60)).unwrap().assessment();

@@ -41,7 +41,11 @@ fn another_strength_speaks_against_a_place() {
     let place = here().transmitters(1);
     let template = enrol(place);
     let score = |db: i8| {
-        prove(&template, &changed(record(place.seed(1), 4), |frame| frame.rssi = frame.rssi.map(|rssi| rssi + db))).score
+        prove(
+            &template,
+            &changed(record(place.seed(1), 4), |frame| frame.rssi = frame.rssi.map(|rssi| rssi + db)),
+        )
+        .score
     };
     assert!(score(0) - score(1) < 1.0 && score(0) - score(-10) > 4.0, "{:?}", [0, 1, -10].map(score));
 }
@@ -139,7 +143,9 @@ fn frames_of_another_link_are_never_compared() {
 fn a_narrow_frame_in_a_wide_receiver_is_matched_on_its_own_band() {
     let narrow = |frames| changed(frames, |frame| frame.link.band = Band { width: Width::Mhz20, index: 1 });
     let place = here().width(Width::Mhz80);
-    let template = finish(calibrated_on(narrow(record(place.walking(), 50))), &narrow(record(place, 60))).unwrap().into();
+    let template = finish(calibrated_on(narrow(record(place.walking(), 50))), &narrow(record(place, 60)))
+        .unwrap()
+        .into();
     let verdicts = [0, 1].map(|at| prove(&template, &narrow(record(place.place(at).seed(1), 14))).outcome);
     assert_eq!(verdicts, [Outcome::Accepted, Outcome::Mismatch]);
 }

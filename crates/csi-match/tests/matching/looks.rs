@@ -22,7 +22,8 @@ fn errors(
         let walk = enrolled(at(0, 77).walking().seconds(50));
         let (mut accepts, mut rejects) = (0, 0);
         for place in 0..PLACES {
-            let template = finish(calibrated_on(walk.clone()), &enrolled(at(place, 100).seconds(60))).map(Arc::new);
+            let template =
+                finish(calibrated_on(walk.clone()), &enrolled(at(place, 100).seconds(60))).map(Arc::new);
             for (probe, frames) in (0..).zip(&probes) {
                 let is_accepted =
                     template.as_ref().is_ok_and(|template| prove(template, frames).is_accepted());
@@ -75,6 +76,7 @@ fn templates_and_sensors_with_and_without_the_ht_field_work_together() {
     let both = with_wide(Width::Mhz40, 0.0);
     let old = enrol(place);
     assert!(prove(&old, &both(place.seed(1).seconds(20))).is_accepted());
-    let new = Arc::new(finish(calibrated_on(both(place.walking().seconds(50))), &both(place.seconds(60))).unwrap());
+    let new =
+        Arc::new(finish(calibrated_on(both(place.walking().seconds(50))), &both(place.seconds(60))).unwrap());
     assert!(prove(&new, &record(place.seed(1), 20)).is_accepted());
 }

@@ -24,8 +24,7 @@ fn few_moved_devices_get_through_in_a_thousand_places() {
     let through = in_parallel(&Vec::from_iter(0..10), |&room| {
         let room = here().room(room).transmitters(1);
         let places: Vec<_> = (100..1100).map(|place| record(room.place(place).seed(1), 30)).collect();
-        let templates =
-            (0..).filter_map(|place| try_install(room.place(place), 40).ok().map(Arc::new));
+        let templates = (0..).filter_map(|place| try_install(room.place(place), 40).ok().map(Arc::new));
         let tries = templates.take(20).zip(0..).map(|(template, device)| {
             let order = || places.iter().cycle().skip(50 * device).take(1000).zip(0..);
             let gets_through =
@@ -43,8 +42,7 @@ fn few_moved_devices_get_through_in_a_thousand_places() {
 fn an_honest_device_is_accepted_again_after_a_day_of_refusals() {
     let places =
         (0..12).zip([1, 3].into_iter().cycle()).map(|(room, count)| here().room(room).transmitters(count));
-    let devices =
-        places.filter_map(|place| Some((place, Device::new(try_install(place, 60).ok()?.into()))));
+    let devices = places.filter_map(|place| Some((place, Device::new(try_install(place, 60).ok()?.into()))));
     let good: Vec<_> = devices.filter(|(_, device)| device.template.assessment().contains("good")).collect();
     assert!(good.len() >= 8);
     for (place, mut device) in good {

@@ -41,7 +41,8 @@ fn a_theft_during_settling_gains_nothing() {
 fn candidates_change_no_score() {
     let (place, mut device) = (here().transmitters(1), Device::enrol(here().transmitters(1)));
     let scores = |device: &Device| {
-        [place, place.moved(0.01, 0.0), other_state(place)].map(|at| prove(&device.template, &record(at.seed(9), 4)).score)
+        [place, place.moved(0.01, 0.0), other_state(place)]
+            .map(|at| prove(&device.template, &record(at.seed(9), 4)).score)
     };
     let before = scores(&device);
     (1..20).for_each(|seed| _ = device.settle(other_state(place).occupants(2).seed(seed)));
@@ -163,7 +164,8 @@ fn a_link_too_restless_to_enrol_can_settle() {
         (0..50).flat_map(moment).collect()
     };
     let rooms = (0..16).map(|room| here().room(room).transmitters(1));
-    let restless = rooms.filter(|&place| finish(calibrated(place), &crowded(place)).err() == Some(Unfit::Unstable));
+    let restless =
+        rooms.filter(|&place| finish(calibrated(place), &crowded(place)).err() == Some(Unfit::Unstable));
     let is_usable = |place: Simulation| {
         let mut enrolment = calibrated(place).settling();
         enrolment.add(&crowded(place));

@@ -58,7 +58,9 @@ fn write_fixtures() {
     device.settle(place.occupants(3).seed(6));
     let proof = postcard::to_allocvec(&record(place.seed(5), 6)).unwrap();
     let calibration = try_calibrate(&record(place.walking(), 20)).unwrap().to_bytes();
-    for (name, bytes) in [("template-v3", device.template.to_bytes()), ("proof-v3", proof), ("calibration-v1", calibration)] {
+    for (name, bytes) in
+        [("template-v3", device.template.to_bytes()), ("proof-v3", proof), ("calibration-v1", calibration)]
+    {
         let path = format!("{}/tests/fixtures/{name}.bin", env!("CARGO_MANIFEST_DIR"));
         std::fs::write(path, bytes).unwrap();
     }
@@ -93,7 +95,10 @@ fn a_template_of_version_3_and_a_calibration_of_version_1_still_serve() {
     for template in [stored, finish(calibrated, &record(place, 60)).unwrap()] {
         assert!(template.assessment().contains("; calibrated"));
         let template = template.into();
-        assert!(prove(&template, &proof).is_accepted() && !prove(&template, &record(place.place(1), 20)).is_accepted());
+        assert!(
+            prove(&template, &proof).is_accepted()
+                && !prove(&template, &record(place.place(1), 20)).is_accepted()
+        );
     }
 }
 
@@ -101,14 +106,22 @@ fn a_template_of_version_3_and_a_calibration_of_version_1_still_serve() {
 fn a_calibration_that_is_cut_altered_or_newer_causes_no_harm() {
     let read = Calibration::from_bytes;
     assert_eq!(read(CALIBRATION).unwrap().to_bytes(), CALIBRATION);
-    assert!((0..CALIBRATION.len()).step_by(97).all(|end| read(&CALIBRATION[..end]) == Err(CalibrationError::Damaged)));
+    assert!(
+        (0..CALIBRATION.len())
+            .step_by(97)
+            .all(|end| read(&CALIBRATION[..end]) == Err(CalibrationError::Damaged))
+    );
     assert_eq!(read(b"CSIC\x02"), Err(CalibrationError::Newer(2)));
     let frames = record(here().transmitters(2), 22);
     for at in (5..40).chain((40..CALIBRATION.len()).step_by(1999)) {
         let mut bytes = CALIBRATION.to_vec();
         bytes[at] ^= 0x55;
-        let enrolled = read(&bytes).ok().and_then(|read| finish(Enrolment::new().calibrated(read.into()), &frames).ok());
-        assert!(enrolled.is_none_or(|template| !prove(&template.into(), &record(here().place(1), 14)).is_accepted()));
+        let enrolled =
+            read(&bytes).ok().and_then(|read| finish(Enrolment::new().calibrated(read.into()), &frames).ok());
+        assert!(
+            enrolled
+                .is_none_or(|template| !prove(&template.into(), &record(here().place(1), 14)).is_accepted())
+        );
     }
 }
 

@@ -28,7 +28,9 @@ fn rates(name: &str, kind: Simulation, is_calibrated: bool, draws: u64) -> [f64;
     });
     let [accepts, rejects] = [0, 1].map(|kind| errors.iter().map(|draw| draw[kind]).sum::<u64>());
     let (tried, worst) = (draws * u64::from(OTHER_PLACES), errors.iter().map(|draw| draw[0]).max().unwrap());
-    println!("{name}, calibrated {is_calibrated}: FAR {accepts} of {tried}, at most {worst} in a draw; FRR {rejects} of {draws}");
+    println!(
+        "{name}, calibrated {is_calibrated}: FAR {accepts} of {tried}, at most {worst} in a draw; FRR {rejects} of {draws}"
+    );
     [100.0 * accepts as f64 / tried as f64, 100.0 * rejects as f64 / draws as f64]
 }
 
