@@ -64,8 +64,8 @@ enum Task {
     Dist(dist::Options),
     /// Measure speeds side by side with their peers, and write target/bench/ratios.json.
     Bench(bench::Options),
-    /// Choose the matcher's constants with each rig of the corpus left out, and print the errors on that rig.
-    Fit,
+    /// Choose the matcher's constants with each source of captures left out, and print the errors on that source.
+    Fit(fit::Options),
     /// Count the crates and the lines of code that the secure world holds.
     Census,
 }
@@ -94,7 +94,7 @@ fn run(task: Task) -> Result<()> {
         Task::Semver => semver::run(),
         Task::Bench(options) => bench::run(&options),
         Task::Census => census::run(),
-        Task::Fit => fit::run(),
+        Task::Fit(options) => fit::run(&options),
         Task::Dist(options) => dist::run(&options),
     }
 }

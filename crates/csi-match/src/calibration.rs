@@ -20,7 +20,7 @@ const VERSION: u8 = 1;
 /// A finished [`Walk`](crate::Walk). It keeps the frames themselves, so it serves any later way of fitting them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Calibration {
-    /// A link that looked the same everywhere has no frames. It shows only its radios, and is never enrolled.
+    /// A link that showed too little of the site has no frames, and is never enrolled.
     pub(crate) walks: BTreeMap<Link, Vec<Reading>>,
 }
 
@@ -85,7 +85,9 @@ impl Calibration {
             let address = links[0].0.transmitter;
             _ = match links.iter().map(|(_, walk)| walk.len()).max() {
                 Some(frames @ 1..) => writeln!(text, "{address}: calibrated on {frames} frames"),
-                _ => writeln!(text, "{address}: looks the same everywhere, and will not be enrolled"),
+                _ => {
+                    writeln!(text, "{address}: looks too much the same everywhere, and will not be enrolled")
+                }
             };
         }
         text

@@ -68,8 +68,10 @@ constants! {
     fade_floor: 0.05,
     /// dB: the echoes that a link must show beyond any radios, to count by itself.
     alone_db: 1.7,
-    /// dB: the same where it differs as much from two other transmitters, or hops among patterns.
+    /// dB: the same where it differs as much from two other transmitters.
     company_db: 1.15,
+    /// dB: the same for each pattern of a link that hops among several.
+    hopping_db: 1.0,
     /// Ratio: a transmitter's copies explain a link if they leave less than this of its ripple.
     copies_leave: 0.55,
 
@@ -91,7 +93,7 @@ constants! {
 
     // Enrolling and learning.
     /// Ratio: the part of a calibration that may pass for the enrolled place, before a link is left out.
-    impostors_passed: 0.02,
+    impostors_passed: 0.008,
     /// Ratio: a frame is worth learning if it gets less than this of what its link gives at best.
     familiar: 0.7,
     /// Ratio: what the frames of one heartbeat weigh, over those of an enrolment.

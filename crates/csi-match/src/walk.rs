@@ -28,7 +28,8 @@ pub struct Walk {
     has_news: bool,
     seconds: u16,
     moving_seconds: u16,
-    has_moved: bool,
+    /// Whether a link that was heard enough has shown other places. It is none while no link was.
+    has_moved: Option<bool>,
 }
 
 impl Default for Walk {
@@ -49,7 +50,7 @@ impl Walk {
             has_news: false,
             seconds: 0,
             moving_seconds: 0,
-            has_moved: false,
+            has_moved: None,
         }
     }
 
@@ -69,20 +70,25 @@ impl Walk {
         if std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving) {
             self.moving_seconds = self.moving_seconds.saturating_add(seconds);
         }
-        self.has_moved =
-            self.tracks.frequent().filter_map(|(_, track)| other_places(track)).any(|walk| !walk.is_empty());
+        self.has_moved = self
+            .tracks
+            .frequent()
+            .filter_map(|(_, track)| other_places(track))
+            .map(|walk| !walk.is_empty())
+            .max();
     }
 
     /// How much of what is needed has been heard, from 0 to 100. It stands still while the sensor does.
     pub fn percent(&self) -> u8 {
         let percent = 100 * u32::from(self.moving_seconds) / u32::from(ENOUGH_SECONDS);
-        percent.min(if self.has_moved { 100 } else { 99 }) as u8
+        percent.min(if self.has_moved == Some(true) { 100 } else { 99 }) as u8
     }
 
     /// Whether to stop recording: there is enough, or the walk is given up.
     pub fn has_enough(&self) -> bool {
-        self.percent() == 100
-            || self.seconds >= if self.has_moved { Self::MAX_SECONDS } else { PATIENCE_SECONDS }
+        // A transmitter that sends seldom needs longer than a minute.
+        let has_hope = self.has_moved.unwrap_or(self.moving_seconds > 0);
+        self.percent() == 100 || self.seconds >= if has_hope { Self::MAX_SECONDS } else { PATIENCE_SECONDS }
     }
 
     /// The calibration of the links that were heard clearly, the most heard first if there are too many.

@@ -1,152 +1,121 @@
-//! Which point of the grid the trials speak for. Nothing here does I/O.
+//! Which constants some lists of trials speak for. Nothing here does I/O.
 
-use std::ops::AddAssign;
+use anyhow::Result;
 
-use super::Constants;
+/// Each constant is tried at these multiples of its shipped value.
+const FACTORS: [f32; 2] = [0.75, 1.33];
+/// A choice may use so much of each limit on the FAR. The rest is its margin for radios that it has not seen.
+const PART_OF_LIMIT: f64 = 0.5;
+/// A smaller fall of the mean FRR, in per cent, is a trial or two, and changes nothing.
+const LEAST_GAIN: f64 = 0.25;
 
-pub(super) struct Trial {
-    /// The rigs of its enrolment and of its probe.
-    pub(super) enrolled_at: String,
-    pub(super) probed_at: String,
-    pub(super) same: bool,
-}
-
-/// A list, decided at every point of the grid.
-pub(super) struct Results {
-    pub(super) name: String,
-    /// In per cent.
-    pub(super) max_far: f64,
-    pub(super) trials: Vec<Trial>,
-    /// For each point, one for each trial.
-    pub(super) accepted: Vec<Vec<bool>>,
-}
+/// Constants by name, each with its value.
+pub(super) type Constants = Vec<(String, f32)>;
 
 /// So many trials of one kind, and the wrong decisions among them.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Count {
-    pub(super) wrong: u32,
-    pub(super) of: u32,
+    pub(super) wrong: u64,
+    pub(super) of: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// How a list was decided.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Errors {
     pub(super) far: Count,
     pub(super) frr: Count,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Choice {
-    /// Its place in the grid.
-    pub(super) point: usize,
-    /// If not, no point does, and this one comes nearest.
-    pub(super) meets_limits: bool,
+    /// The highest FAR that the product may have on the list, in per cent.
+    pub(super) max_far: f64,
 }
 
 impl Count {
-    pub(super) fn percent(self) -> Option<f64> {
-        (self.of > 0).then(|| 100.0 * f64::from(self.wrong) / f64::from(self.of))
+    pub(super) fn percent(self) -> f64 {
+        100.0 * self.wrong as f64 / self.of.max(1) as f64
     }
 }
 
-impl AddAssign for Errors {
-    fn add_assign(&mut self, other: Self) {
-        for (sum, count) in [(&mut self.far, other.far), (&mut self.frr, other.frr)] {
-            *sum = Count { wrong: sum.wrong + count.wrong, of: sum.of + count.of };
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct Cost {
+    /// How far the FARs are over their limits, in sum.
+    excess: f64,
+    mean_frr: f64,
+}
+
+impl Cost {
+    fn of(lists: &[Errors]) -> Self {
+        let excess = |list: &Errors| (list.far.percent() / list.max_far - PART_OF_LIMIT).max(0.0);
+        Self {
+            excess: lists.iter().map(excess).sum(),
+            mean_frr: lists.iter().map(|list| list.frr.percent()).sum::<f64>() / lists.len() as f64,
         }
+    }
+
+    fn improves_on(self, other: Self) -> bool {
+        Self { mean_frr: self.mean_frr + LEAST_GAIN, ..self } <= other
     }
 }
 
-impl Results {
-    pub(super) fn errors(&self, point: usize, counts: impl Fn(&Trial) -> bool) -> Errors {
-        let mut errors = Errors::default();
-        for (trial, &accepted) in self.trials.iter().zip(&self.accepted[point]).filter(|row| counts(row.0)) {
-            let count = if trial.same { &mut errors.frr } else { &mut errors.far };
-            count.of += 1;
-            count.wrong += u32::from(accepted != trial.same);
-        }
-        errors
+/// The changes to the shipped constants that bring each FAR within its limit, and then lower the mean FRR. Those
+/// that help alone are made in turn, the best first, if they still help. `decide` gives the errors with some changes.
+pub(super) fn choose(
+    shipped: &Constants,
+    mut decide: impl FnMut(&Constants) -> Result<Vec<Errors>>,
+) -> Result<Constants> {
+    let mut cost = |changes: &Constants| decide(changes).map(|lists| Cost::of(&lists));
+    let (mut chosen, mut best) = (Constants::new(), cost(&Constants::new())?);
+    let mut helpful = Vec::new();
+    for change in
+        shipped.iter().flat_map(|(name, value)| FACTORS.map(|factor| (name.clone(), value * factor)))
+    {
+        let alone = cost(&vec![change.clone()])?;
+        helpful.extend(alone.improves_on(best).then_some((alone, change)));
     }
-}
-
-/// The point with the lowest mean FRR over the lists, of those that meet every list's limit on FAR. No trial
-/// that involves the rig `left_out` counts. A tie goes to the highest threshold, and then to the first point.
-pub(super) fn choose(grid: &[Constants], lists: &[Results], left_out: Option<&str>) -> Option<Choice> {
-    let remains =
-        |trial: &Trial| left_out.is_none_or(|rig| trial.enrolled_at != rig && trial.probed_at != rig);
-    let cost = |point: usize| {
-        // Every point has the same lists left, so the sum ranks them as the mean does.
-        let (mut excess, mut frr_sum) = (0.0_f64, 0.0);
-        for list in lists {
-            let Errors { far, frr } = list.errors(point, remains);
-            excess = excess.max(far.percent().unwrap_or(0.0) / list.max_far - 1.0);
-            frr_sum += frr.percent().unwrap_or(0.0);
+    helpful.sort_by(|(a, _), (b, _)| a.excess.total_cmp(&b.excess).then(a.mean_frr.total_cmp(&b.mean_frr)));
+    for (_, change) in helpful {
+        if chosen.iter().all(|(name, _)| *name != change.0) {
+            let tried = [chosen.clone(), vec![change]].concat();
+            let with_it = cost(&tried)?;
+            if with_it.improves_on(best) {
+                (chosen, best) = (tried, with_it);
+            }
         }
-        (point, excess, frr_sum)
-    };
-    let (point, excess, _) = (0..grid.len()).map(cost).min_by(|a, b| {
-        let higher_threshold = grid[b.0].threshold.total_cmp(&grid[a.0].threshold);
-        a.1.total_cmp(&b.1).then(a.2.total_cmp(&b.2)).then(higher_threshold)
-    })?;
-    Some(Choice { point, meets_limits: excess <= 0.0 })
+    }
+    Ok(chosen)
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+mod tests {
     use super::*;
 
-    pub(in crate::fit) fn grid() -> [Constants; 3] {
-        [4.0, 5.0, 6.0].map(|threshold| Constants { threshold, far_stray: 0.3, toll: 3.0 })
-    }
-
-    /// Trials as the enrolment's rig, the probe's rig and the score.
-    pub(in crate::fit) fn list(max_far: f64, rows: &[(&str, &str, f32)]) -> Results {
-        let trial = |&(enrol, probe, _): &(&str, &str, f32)| Trial {
-            enrolled_at: enrol.into(),
-            probed_at: probe.into(),
-            same: enrol == probe,
+    /// Chooses `a` and `b`, shipped as 100, on one list with a limit of 1%. `wrong` gives its errors in 1,000.
+    fn chosen(wrong: fn(a: f32, b: f32) -> [u64; 2]) -> Vec<(String, f32)> {
+        let decide = |changes: &Constants| {
+            let value =
+                |name| changes.iter().find(|change| change.0 == name).map_or(100.0, |change| change.1);
+            let [far, frr] = wrong(value("a"), value("b")).map(|wrong| Count { wrong, of: 1000 });
+            Ok(vec![Errors { far, frr, max_far: 1.0 }])
         };
-        let accepted = grid().map(|point| rows.iter().map(|row| row.2 >= point.threshold).collect()).into();
-        Results { name: "list".into(), max_far, trials: rows.iter().map(trial).collect(), accepted }
-    }
-
-    fn chosen(lists: &[Results], left_out: Option<&str>) -> (usize, bool) {
-        let Choice { point, meets_limits } = choose(&grid(), lists, left_out).unwrap();
-        (point, meets_limits)
+        choose(&vec![("a".into(), 100.0), ("b".into(), 100.0)], decide).unwrap()
     }
 
     #[test]
-    fn the_fewest_rejects_win_within_each_lists_limit() {
-        let rows = [("a", "a", 4.5), ("a", "a", 5.5), ("a", "b", 4.5), ("a", "b", 0.0)];
-        assert_eq!(chosen(&[list(50.0, &rows)], None), (0, true));
-        assert_eq!(chosen(&[list(50.0, &rows), list(49.0, &rows)], None), (1, true));
+    fn fewer_rejects_win_and_the_greater_gain_comes_first() {
+        assert_eq!(chosen(|a, b| [0, (a + 2.0 * b) as u64]), [("b".into(), 75.0), ("a".into(), 75.0)]);
     }
 
     #[test]
-    fn a_tie_goes_to_the_highest_threshold() {
-        assert_eq!(chosen(&[list(1.0, &[("a", "a", 5.5), ("a", "b", 0.0)])], None), (1, true));
+    fn a_trial_or_two_change_nothing() {
+        assert_eq!(chosen(|a, _| [0, if a < 100.0 { 48 } else { 50 }]), []);
     }
 
     #[test]
-    fn each_list_weighs_the_same_however_long_it_is() {
-        let mut short = list(1.0, &[("a", "a", 0.0)]);
-        short.accepted[1] = vec![true];
-        let long = list(1.0, &[("b", "b", 4.5), ("b", "b", 4.5), ("b", "b", 9.0)]);
-        assert_eq!(chosen(&[short, long], None), (1, true));
+    fn false_accepts_beyond_half_of_the_limit_outweigh_any_rejects() {
+        assert_eq!(chosen(|a, _| if a > 100.0 { [5, 900] } else { [6, 0] }), [("a".into(), 133.0)]);
     }
 
     #[test]
-    fn a_rig_that_is_left_out_has_no_say_as_enrolment_or_as_probe() {
-        let lists = [
-            list(1.0, &[("a", "a", 4.5), ("a", "b", 5.5), ("b", "a", 4.5), ("a", "c", 0.0)]),
-            list(1.0, &[("b", "b", 9.0)]),
-        ];
-        assert_eq!(chosen(&lists, None), (2, true));
-        assert_eq!(chosen(&lists, Some("b")), (0, true));
-    }
-
-    #[test]
-    fn where_no_point_meets_the_limits_the_nearest_is_marked() {
-        let rows = [("a", "a", 4.5), ("a", "b", 4.5), ("a", "b", 9.0)];
-        assert_eq!(chosen(&[list(1.0, &rows)], None), (2, false));
+    fn changes_that_are_safe_alone_are_not_made_if_they_are_unsafe_together() {
+        let wrong = |a: f32, b: f32| [if a < 100.0 && b < 100.0 { 9 } else { 0 }, (2.0 * a + b) as u64];
+        assert_eq!(chosen(wrong), [("a".into(), 75.0)]);
     }
 }

@@ -1,104 +1,74 @@
-//! The corpus's lists of trials, and the rig that each recording comes from.
+//! The lists of trials, and the source that each comes from.
 
-use std::path::Path;
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::Result;
+use csi_capture::sim::{RoomSize, Simulation};
 
-use super::choice::Trial;
-use crate::files;
+use crate::{files, paths};
+
+pub(super) const SIMULATED: &str = "simulated";
+/// The draws of radios and a room at each kind of site, and the other places of each.
+const DRAWS: u64 = 100;
+const OTHER_PLACES: u32 = 10;
 
 pub(super) struct List {
-    pub(super) set: &'static str,
-    pub(super) file: &'static str,
+    /// Lists of one source are left out together.
+    pub(super) source: &'static str,
+    pub(super) name: String,
+    pub(super) path: PathBuf,
     /// The highest FAR that the product may have on it, in per cent.
     pub(super) max_far: f64,
 }
 
-/// The one set whose folders are separate rigs.
-const OCCUPIED: &str = "occupied";
-
-pub(super) const LISTS: [List; 6] = [
-    List { set: OCCUPIED, file: "trials.csv", max_far: 0.2 },
-    List { set: OCCUPIED, file: "trials-settled.csv", max_far: 0.3 },
-    List { set: "csu", file: "trials.csv", max_far: 0.1 },
-    List { set: "polyu", file: "trials-same-day.csv", max_far: 0.5 },
-    List { set: "polyu", file: "trials-week.csv", max_far: 0.5 },
-    List { set: "polyu", file: "trials-month.csv", max_far: 0.5 },
-];
-
-impl List {
-    /// Its path in the corpus.
-    pub(super) fn name(&self) -> String {
-        format!("{}/{}", self.set, self.file)
-    }
-
-    pub(super) fn read(&self, corpus: &Path) -> Result<Vec<Trial>> {
-        let text = files::read_text(corpus.join(self.name()))?;
-        trials(self.set, &text).with_context(|| format!("cannot use {}", self.name()))
-    }
-}
-
-fn trials(set: &str, text: &str) -> Result<Vec<Trial>> {
-    let trial = |[enrol, probe, same]: [&str; 3]| {
-        Ok(Trial {
-            enrolled_at: rig(set, enrol).into(),
-            probed_at: rig(set, probe).into(),
-            same: flag(same)?,
-        })
+/// The lists of the corpus, those in the folder of `placements`, and those that [`simulate`] wrote.
+pub(super) fn all(placements: &Path, simulated: &Path) -> Vec<List> {
+    let list = |source, dir: &Path, name: &str| List {
+        source,
+        name: format!("{}/{name}.csv", files::name(dir)),
+        path: dir.join(format!("{name}.csv")),
+        max_far: if source == "placements" && name.ends_with("calibrated") { 0.5 } else { 0.3 },
     };
-    rows(text, "enrol,probe,same")?.into_iter().map(trial).collect()
+    let of_set =
+        |source, dir: &Path, names: &[&str]| Vec::from_iter(names.iter().map(|name| list(source, dir, name)));
+    let corpus = paths::corpus();
+    let of_placements = ["trials", "trials-settled", "trials-calibrated", "trials-settled-calibrated"];
+    let sets = [
+        of_set("csu", &corpus.join("csu"), &["trials"]),
+        of_set("csu", &corpus.join("lenient"), &["trials"]),
+        of_set("occupied", &corpus.join("occupied"), &["trials", "trials-settled"]),
+        of_set("polyu", &corpus.join("polyu"), &["trials-same-day", "trials-week"]),
+        of_set("placements", placements, &of_placements),
+        of_set(SIMULATED, simulated, &["trials", "trials-calibrated"]),
+    ];
+    sets.into_iter().flatten().collect()
 }
 
-/// The decisions in a file of `cba-csi eval --scores`.
-pub(super) fn accepted(scores: &str) -> Result<Vec<bool>> {
-    rows(scores, "score,accepted,seconds")?.into_iter().map(|[_, accepted, _]| flag(accepted)).collect()
-}
-
-fn rig<'a>(set: &'a str, path: &'a str) -> &'a str {
-    match path.split_once('/') {
-        _ if set != OCCUPIED => set,
-        Some(("settled", folder)) => folder.rsplit_once('-').map_or(folder, |(link, _)| link),
-        Some((link, _)) => link,
-        None => path,
-    }
-}
-
-fn rows<'a>(text: &'a str, header: &str) -> Result<Vec<[&'a str; 3]>> {
-    let mut lines = text.lines();
-    ensure!(lines.next() == Some(header), "its first line is not {header}");
-    let cells = |line: &'a str| {
-        Vec::from_iter(line.split(','))
-            .try_into()
-            .ok()
-            .with_context(|| format!("{line:?} is not three cells"))
-    };
-    lines.map(cells).collect()
-}
-
-fn flag(cell: &str) -> Result<bool> {
-    match cell {
-        "0" => Ok(false),
-        "1" => Ok(true),
-        _ => bail!("{cell:?} is neither 0 nor 1"),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_recording_belongs_to_its_link_or_else_to_its_set() {
-        assert_eq!(rig("occupied", "grid-com1/03.csv"), "grid-com1");
-        assert_eq!(rig("occupied", "settled/grid-com1-0"), "grid-com1");
-        assert_eq!(rig("polyu", "l01/d03_p01.dat"), "polyu");
-    }
-
-    #[test]
-    fn only_whole_tables_are_read() {
-        assert_eq!(accepted("score,accepted,seconds\n9.5,1,4\n0.1,0,12\n").unwrap(), [true, false]);
-        for text in ["", "enrol,same,probe\n", "enrol,probe,same\na,b\n", "enrol,probe,same\na,b,yes\n"] {
-            assert!(trials("csu", text).is_err(), "{text:?}");
+/// Writes captures of unkind radios and two lists. Without them, no list but `placements` would have a calibration.
+pub(super) fn simulate(dir: &Path) -> Result<()> {
+    files::fresh_dir(dir)?;
+    let (mut plain, mut calibrated) =
+        ("enrol,probe,same\n".to_owned(), "enrol,probe,same,calibration\n".to_owned());
+    for size in [RoomSize::Small, RoomSize::Large, RoomSize::Open] {
+        for draw in 0..DRAWS {
+            let site =
+                Simulation::default().rate(4.0).transmitters(1).room_size(size).room(draw).radios(draw);
+            let record = |what: &str, simulation: Simulation| {
+                let (name, mut bytes) = (format!("{size:?}-{draw}-{what}.pcap"), Vec::new());
+                simulation.write(&mut bytes)?;
+                files::write(dir.join(&name), bytes).map(|()| name)
+            };
+            let walk = record("walk", site.walking().seed(9).seconds(50))?;
+            let enrol = record("enrol", site.seconds(30))?;
+            for place in 0..=OTHER_PLACES {
+                let probe = record(&place.to_string(), site.place(place).seed(1).seconds(10))?;
+                let row = format!("{enrol},{probe},{}", u8::from(place == 0));
+                writeln!(plain, "{row}")?;
+                writeln!(calibrated, "{row},{walk}")?;
+            }
         }
     }
+    files::write(dir.join("trials.csv"), plain)?;
+    files::write(dir.join("trials-calibrated.csv"), calibrated)
 }

@@ -1,88 +1,110 @@
-//! `cargo xtask fit`: chooses the matcher's constants with each rig left out, and tries them on that rig.
+//! `cargo xtask fit`: chooses the matcher's constants with each source left out, and tries them on that source.
 
 mod choice;
 mod lists;
-mod table;
 
-use std::fmt;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 
-use self::choice::Results;
-use self::lists::{LISTS, List};
+use self::choice::{Constants, Count, Errors};
+use self::lists::{List, SIMULATED};
+use crate::paths;
 use crate::process::{Run, cargo};
-use crate::{files, paths};
 
-const THRESHOLDS: [f32; 4] = [4.0, 4.5, 5.0, 5.5];
-const FAR_STRAYS: [f32; 2] = [0.15, 0.3];
-const TOLLS: [f32; 2] = [1.5, 3.0];
+const TUNING_SOURCE: &str = include_str!("../../../crates/csi-match/src/tuning.rs");
 
-/// A point of the grid. `crates/csi-match/src/tuning.rs` says what each constant means.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Constants {
-    threshold: f32,
-    far_stray: f32,
-    toll: f32,
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The folder of the set `placements`, which is no part of the corpus.
+    #[arg(long, value_name = "DIR")]
+    placements: PathBuf,
 }
 
-impl fmt::Display for Constants {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}, {}, {}", self.threshold, self.far_stray, self.toll)
-    }
-}
-
-pub(crate) fn run() -> Result<()> {
-    let corpus = paths::corpus();
-    ensure!(corpus.is_dir(), "there is no corpus at {}; set CBA_CORPUS to its folder", corpus.display());
-    let trials: Vec<_> = LISTS.iter().map(|list| list.read(&corpus)).collect::<Result<_>>()?;
+pub(crate) fn run(options: &Options) -> Result<()> {
     // A program that takes its constants from the environment must never lie where packages are made from.
     let dir = paths::target().join("fit");
-    let (program, grid) = (build(&dir)?, grid());
-    let scores = dir.join("scores");
-    files::fresh_dir(&scores)?;
-
-    let mut results = Vec::new();
-    for (list, trials) in LISTS.iter().zip(trials) {
-        eprintln!("Evaluating {} at {} points", list.name(), grid.len());
-        let decide = |&constants: &Constants| {
-            let accepted = evaluate(&program, list, constants, &scores)?;
-            ensure!(accepted.len() == trials.len(), "the scores of {} do not fit its rows", list.name());
-            Ok(accepted)
-        };
-        let accepted = grid.iter().map(decide).collect::<Result<_>>()?;
-        results.push(Results { name: list.name(), max_far: list.max_far, trials, accepted });
+    let lists = lists::all(&options.placements, &dir.join(SIMULATED));
+    for list in lists.iter().filter(|list| list.source != SIMULATED) {
+        ensure!(
+            list.path.is_file(),
+            "there is no {}; check --placements and CBA_CORPUS",
+            list.path.display()
+        );
     }
-    print!("{}", table::markdown(&grid, &results).context("the lists hold no trials")?);
+    let (program, shipped) = (build(&dir)?, shipped());
+    lists::simulate(&dir.join(SIMULATED))?;
+
+    let mut known = HashMap::new();
+    let mut decide = |list: &List, changes: &Constants| {
+        let key = (list.path.clone(), setting(changes, ","));
+        if !known.contains_key(&key) {
+            known.insert(key.clone(), evaluate(&program, list, &key.1)?);
+        }
+        Ok(known[&key])
+    };
+    println!("| Left out | Changes that the others chose | List | FAR | FRR |\n|---|---|---|---|---|");
+    let sources =
+        BTreeSet::from_iter(lists.iter().map(|list| list.source).filter(|&source| source != SIMULATED));
+    for left_out in sources.into_iter().map(Some).chain([None]) {
+        let others = || lists.iter().filter(|list| Some(list.source) != left_out);
+        let changes =
+            choice::choose(&shipped, |changes| others().map(|list| decide(list, changes)).collect())?;
+        let mut turn = format!("{} | {}", left_out.unwrap_or("None"), setting(&changes, ", "));
+        for list in lists.iter().filter(|list| left_out.is_none_or(|source| list.source == source)) {
+            let Errors { far, frr, .. } = decide(list, &changes)?;
+            let [far, frr] =
+                [far, frr].map(|count| format!("{:.2}% ({} of {})", count.percent(), count.wrong, count.of));
+            println!("| {} | {} | {far} | {frr} |", std::mem::replace(&mut turn, "|".into()), list.name);
+        }
+    }
     Ok(())
 }
 
-fn grid() -> Vec<Constants> {
-    let with = |threshold, far_stray| TOLLS.map(|toll| Constants { threshold, far_stray, toll });
-    THRESHOLDS
-        .iter()
-        .flat_map(|&threshold| FAR_STRAYS.map(|stray| with(threshold, stray)))
-        .flatten()
-        .collect()
+/// The lines of the form `name: value,` in the matcher's list of constants.
+fn shipped() -> Constants {
+    let constant = |line: &str| {
+        let (name, value) = line.trim().strip_suffix(',')?.split_once(": ")?;
+        Some((name.to_owned(), value.parse().ok()?))
+    };
+    TUNING_SOURCE.lines().filter_map(constant).collect()
+}
+
+fn setting(changes: &Constants, separator: &str) -> String {
+    Vec::from_iter(changes.iter().map(|(name, value)| format!("{name}={value}"))).join(separator)
 }
 
 fn build(dir: &Path) -> Result<PathBuf> {
     let options = ["--release", "--package", "csi-tool", "--features", "csi-match/tuning"];
-    cargo().arg("build").args(options).arg("--target-dir").arg(dir).run()?;
+    let quickly = ["--config", "profile.release.lto=false", "--config", "profile.release.codegen-units=16"];
+    cargo().arg("build").args(options).args(quickly).arg("--target-dir").arg(dir).run()?;
     Ok(dir.join("release/cba-csi"))
 }
 
-/// Whether each of the list's trials is accepted.
-fn evaluate(program: &Path, list: &List, constants: Constants, dir: &Path) -> Result<Vec<bool>> {
-    let Constants { threshold, far_stray, toll } = constants;
-    let scores = dir.join(format!("{}-{threshold}-{far_stray}-{toll}-{}", list.set, list.file));
+fn evaluate(program: &Path, list: &List, setting: &str) -> Result<Errors> {
     let mut eval = Command::new(program);
-    eval.arg("eval").arg(paths::corpus().join(list.name())).arg("--scores").arg(&scores);
-    eval.env_remove("CBA_TUNING_NEAR").env_remove("CBA_TUNING_FLOOR");
-    for (name, value) in [("THRESHOLD", threshold), ("FAR", far_stray), ("TOLL", toll)] {
-        eval.env(format!("CBA_TUNING_{name}"), value.to_string());
+    eval.args(["eval", "--json"]).arg(&list.path).env("CBA_TUNING", setting);
+    let rates: Value = serde_json::from_str(&eval.text()?)?;
+    let count = |wrong, of| {
+        let numbers = rates[wrong].as_u64().zip(rates[of].as_u64());
+        numbers.map(|(wrong, of)| Count { wrong, of }).with_context(|| format!("{} has no labels", list.name))
+    };
+    let (far, frr) = (count("false_accepts", "impostor")?, count("false_rejects", "genuine")?);
+    Ok(Errors { far, frr, max_far: list.max_far })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_documented_constant_is_found() {
+        let list = TUNING_SOURCE.split_once("\nconstants! {").unwrap().1.split_once("\n}").unwrap().0;
+        let entries = list.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//"));
+        assert_eq!(shipped().len(), entries.count());
+        assert!(shipped().iter().any(|(name, _)| name == "threshold"));
     }
-    eval.text()?;
-    lists::accepted(&files::read_text(&scores)?).with_context(|| format!("cannot use {}", scores.display()))
 }

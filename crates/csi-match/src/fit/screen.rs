@@ -57,7 +57,7 @@ impl Screen {
             .into_iter()
             .map(|ground| (ground, self.of_groups(ground, spectra, &groups, noise)))
             .find(|(ground, echoes)| {
-                let least = if *ground == Ground::Hopping { tuning().company_db } else { 0.0 };
+                let least = if *ground == Ground::Hopping { tuning().hopping_db } else { 0.0 };
                 2 * echoes.iter().flatten().filter(|&&db| db >= least).count() > echoes.len()
             })
     }
@@ -93,9 +93,12 @@ impl Screen {
         let apart = self.company.iter().map(|other| self.radios.unexplained_between(powers, other));
         let apart = if self.company.is_empty() { f32::INFINITY } else { quantile(apart, 0.5) };
         let (is_credited, db) = match ground {
-            Ground::Echoes => (reaches(left.by_anything.min(apart), tuning.alone_db), left.by_anything),
+            Ground::Echoes => (
+                reaches(left.by_anything, tuning.alone_db) && reaches(apart, tuning.company_db),
+                left.by_anything,
+            ),
             // Each beam gives the copies other strengths, so close ones could explain any channel.
-            Ground::Hopping => (reaches(left.by_filters, tuning.company_db / 2.0), left.by_plain_copies),
+            Ground::Hopping => (reaches(left.by_filters.min(apart), tuning.hopping_db), left.by_plain_copies),
             Ground::Company => {
                 let least = if self.company.len() < 2 { tuning.alone_db } else { tuning.company_db };
                 let is_of_copies = left.by_plain_copies < tuning.copies_leave * left.by_filters;

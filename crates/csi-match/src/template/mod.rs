@@ -176,7 +176,6 @@ mod tests {
     use cba_proto::csi::{Chip, Width};
     use csi_capture::sim::{RoomSize, Simulation};
 
-    use super::*;
     use crate::Enrolment;
     use crate::component::MAX_COMPONENTS;
     use crate::model::MAX_DRIFT;

@@ -29,6 +29,23 @@ fn a_walk_ends_after_about_a_minute_on_the_move() {
 }
 
 #[test]
+fn a_transmitter_that_sends_once_a_second_is_waited_for() {
+    let (progress, ended) = course(&record(here().transmitters(1).rate(0.9).walking(), 180));
+    assert!((31..60).contains(&progress.len()) && ended.is_ok(), "{progress:?}");
+}
+
+#[test]
+fn a_walk_that_shows_only_a_routers_bearing_is_refused() {
+    let is_refused = |size, room| {
+        let site = here().transmitters(1).transmit_antennas(2).room_size(size).room(room);
+        try_calibrate(&record(site.walking(), 50)) == Err(Unfit::NotMoved)
+    };
+    let refused =
+        [RoomSize::Open, RoomSize::Small].map(|size| (0..20).filter(|&room| is_refused(size, room)).count());
+    assert!(refused[0] >= 17 && refused[1] <= 1, "{refused:?}");
+}
+
+#[test]
 fn progress_waits_while_the_installer_does() {
     let mut frames = record(here().people(0), 20);
     frames.extend(changed(record(here().walking(), 100), |frame| frame.millis += 20_000));
@@ -52,7 +69,7 @@ fn a_radio_that_hears_too_little_is_refused_with_the_cause() {
         (Vec::new(), Unfit::NoFrames),
         (changed(walk(), |frame| frame.bins.fill([7, 7])), Unfit::Blank),
         (changed(walk(), |frame| frame.bins.clone_from(&stuck)), Unfit::Frozen),
-        (record(here().walking().rate(0.5), 180), Unfit::Sparse),
+        (record(here().walking().rate(0.2), 180), Unfit::Sparse),
         (record(here().walking().snr_db(0.0), 180), Unfit::Noisy),
     ];
     cases.into_iter().for_each(|(frames, unfit)| assert_eq!(course(&frames).1, Err(unfit)));
@@ -60,7 +77,7 @@ fn a_radio_that_hears_too_little_is_refused_with_the_cause() {
 
 #[test]
 fn a_small_room_is_refused_with_advice_until_it_is_calibrated() {
-    let place = here().room_size(RoomSize::Small).transmitters(1);
+    let place = here().room(1).room_size(RoomSize::Small).transmitters(1);
     assert_eq!(try_enrol(&record(place, 60)).err(), Some(Unfit::Featureless));
     assert!(Unfit::Featureless.to_string().contains("cba calibrate"));
     let template = try_install(place, 60).unwrap().into();
@@ -70,7 +87,7 @@ fn a_small_room_is_refused_with_advice_until_it_is_calibrated() {
 
 #[test]
 fn a_calibration_serves_only_the_links_that_it_heard() {
-    let place = here().room_size(RoomSize::Small).transmitters(1);
+    let place = here().room(1).room_size(RoomSize::Small).transmitters(1);
     for other in [place.chip(Chip::Esp32), place.channel(11), place.hearing([1])] {
         let enrolment = calibrated_on(record(other.walking(), 50));
         assert_eq!(finish(enrolment, &record(place, 60)).err(), Some(Unfit::Featureless));
@@ -84,7 +101,7 @@ fn a_transmitter_that_looks_the_same_everywhere_is_never_enrolled() {
     assert!(try_enrol(&record(hall, 60)).unwrap().transmitters().contains(&transmitter(0)));
     let walk = [record(hall.hearing([0]), 50), record(hall.hearing([1, 2]).walking(), 50)].concat();
     let summary = try_calibrate(&walk).unwrap().summary();
-    assert!(summary.starts_with(&format!("{}: looks the same everywhere", transmitter(0))), "{summary}");
+    assert!(summary.starts_with(&format!("{}: looks too much the same", transmitter(0))), "{summary}");
     assert_eq!(
         finish(calibrated_on(walk), &record(hall, 60)).unwrap().transmitters(),
         [1, 2].map(transmitter)

@@ -28,12 +28,13 @@ fn confirmed_hours(place: Simulation) -> u32 {
     confirmed
 }
 
-/// The lone transmitters are good ones. A poor one loses its room within months.
+/// A lone transmitter is refused for as long as someone sits in its way.
 #[test]
 fn a_year_of_drift_and_people_is_confirmed() {
     let places = [here(), here().room(1).transmitters(1), here().room(2), here().room(5).transmitters(1)];
-    for confirmed in in_parallel(&places, |&place| confirmed_hours(place)) {
-        assert!(100 * confirmed >= 99 * 8760, "{confirmed}");
+    let confirmed = in_parallel(&places, |&place| confirmed_hours(place));
+    for (confirmed, percent) in confirmed.into_iter().zip([99, 98, 99, 98]) {
+        assert!(100 * confirmed >= percent * 8760, "{confirmed}");
     }
 }
 

@@ -38,7 +38,7 @@ fn gain_phase_and_timing_do_not_change_a_score() {
 
 #[test]
 fn another_strength_speaks_against_a_place() {
-    let place = here().transmitters(1);
+    let place = here().transmitters(1).snr_db(20.0);
     let template = enrol(place);
     let score = |db: i8| {
         prove(

@@ -47,7 +47,11 @@ fn try_calibrate(frames: &[Frame]) -> Result<Calibration, Unfit> {
 
 /// An enrolment that has heard nothing yet, after a walk through the room of this place.
 fn calibrated(place: Simulation) -> Enrolment {
-    calibrated_on(record(place.people(0).snr_db(28.0).walking().seed(77), 50))
+    calibrated_on(walk_through(place))
+}
+
+fn walk_through(place: Simulation) -> Vec<Frame> {
+    record(place.people(0).snr_db(28.0).rate(4.0).walking().seed(77), 50)
 }
 
 fn calibrated_on(walk: Vec<Frame>) -> Enrolment {
@@ -71,7 +75,7 @@ fn try_enrol(frames: &[Frame]) -> Result<Template, Unfit> {
 
 /// With a calibration, as an installer is told to.
 fn try_install(place: Simulation, seconds: u32) -> Result<Template, Unfit> {
-    finish(calibrated(place), &record(place, seconds))
+    finish(Enrolment::new().calibrated(try_calibrate(&walk_through(place))?.into()), &record(place, seconds))
 }
 
 fn enrol(place: Simulation) -> Arc<Template> {

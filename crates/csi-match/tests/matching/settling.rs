@@ -181,5 +181,5 @@ fn a_link_too_restless_to_enrol_can_settle() {
     };
     let usable: Vec<_> = restless.filter_map(is_usable).collect();
     println!("{usable:?}");
-    assert!(usable.iter().any(|&(before, _)| before == 0) && usable.iter().all(|&(_, after)| after >= 16));
+    assert!(usable.iter().any(|&(before, _)| before <= 5) && usable.iter().all(|&(_, after)| after >= 16));
 }

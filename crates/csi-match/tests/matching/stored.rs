@@ -25,7 +25,7 @@ fn a_template_of_version_1_still_recognises_its_place() {
 fn an_earlier_template_that_rests_on_its_radios_earns_nothing() {
     let template = Template::from_bytes(include_bytes!("../fixtures/template-v1-small-room.bin")).unwrap();
     let stored = Template::from_bytes(&template.to_bytes()).unwrap();
-    assert!(stored.is_unsafe() && !stored.can_meet(Strictness::Lenient) && stored.transmitters().len() == 3);
+    assert!(stored.is_unsafe() && !stored.can_meet(Strictness::Lenient) && stored.transmitters().len() == 2);
     assert!(stored.assessment().contains("cba calibrate"), "{}", stored.assessment());
     assert!(!Template::from_bytes(TEMPLATE).unwrap().is_unsafe());
 

@@ -24,11 +24,13 @@ fn all_three_are_replaced_one_at_a_time() {
     for room in 0..4 {
         let place = here().room(room).room_size(RoomSize::Large);
         let mut device = Device::enrol(place);
-        for (week, heard) in (0..).zip([[1, 2, 3], [2, 3, 4], [3, 4, 5]]) {
-            assert_eq!(live(&mut device, place.hearing(heard).day(7 * week), 7), 0, "room {room}");
-            assert_eq!(active(&device), heard, "room {room}");
+        // The new ones have no calibration, so only those with strong echoes are taken.
+        for gone in 1..=3 {
+            let day = 7 * u32::from(gone - 1);
+            assert_eq!(live(&mut device, place.hearing(gone..8).day(day), 7), 0, "room {room}");
+            assert!(matches!(active(&device)[..], [first, _, _] if first >= gone), "room {room}");
         }
-        assert!((1..20).all(|other| !device.would_accept(place.hearing([3, 4, 5]).place(other))));
+        assert!((1..20).all(|other| !device.would_accept(place.hearing(3..8).place(other))));
     }
 }
 
