@@ -93,9 +93,9 @@ pub(crate) fn assess(template: &Template) -> String {
     let calibrated = models().filter(|model| model.parameters.ground == Ground::Calibration).count();
     _ = writeln!(
         text,
-        "impostors tried: {}, of which {} passed; {}",
+        "impostors tried: {}, of which {} came close; {}",
         total(|quality| quality.impostors),
-        total(|quality| quality.passed),
+        total(|quality| quality.close),
         match calibrated {
             0 => "not calibrated, so other places were not measured".into(),
             all if all == models().count() => "calibrated".into(),
@@ -107,14 +107,14 @@ pub(crate) fn assess(template: &Template) -> String {
 
 /// The first word is for false rejects and false accepts together. What follows says which of them holds it back.
 fn rating(quality: &Quality) -> String {
-    let Quality { usual, impostors, passed, .. } = *quality;
+    let Quality { usual, impostors, close, .. } = *quality;
     let word = if usual >= GOOD_SCORE { "fair" } else { "poor" };
-    match (usual >= STRONG_SCORE, passed) {
+    match (usual >= STRONG_SCORE, close) {
         (true, 0) => "good".into(),
-        (true, _) => format!("{word}, {passed} of {impostors} impostors passed"),
+        (true, _) => format!("{word}, {close} of {impostors} impostors came close"),
         (false, 0) => format!("{word}, {}", Limit::of(quality).cause()),
         (false, _) => {
-            format!("poor, {}, and {passed} of {impostors} impostors passed", Limit::of(quality).cause())
+            format!("poor, {}, and {close} of {impostors} impostors came close", Limit::of(quality).cause())
         }
     }
 }

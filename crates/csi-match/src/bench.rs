@@ -48,7 +48,7 @@ impl Scorer {
         self.kernel.name()
     }
 
-    /// From raw frames to the nats of each, in full windows and without their strength.
+    /// From raw frames to the nats of each, in full windows and without their strength or the offset.
     pub fn score(&self, frames: &[Frame], nats: &mut Vec<f32>) {
         nats.clear();
         self.observe(frames, |patterns, count| nats.extend(&self.nats(patterns)[..count]));

@@ -56,9 +56,9 @@ pub(crate) struct Quality {
     pub(crate) variety: f32,
     /// The share of a frame's energy that was noise.
     pub(crate) noise: f32,
-    /// How many impostors it was tried on, and how many of them it took for its place.
+    /// How many impostors it was tried on, and how many of them would have passed but for [`Space::offset`].
     pub(crate) impostors: u16,
-    pub(crate) passed: u16,
+    pub(crate) close: u16,
 }
 
 /// Checked parameters, laid out for scoring.

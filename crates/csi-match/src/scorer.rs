@@ -17,6 +17,7 @@ pub(crate) struct Scorer {
     pub(crate) background: Background,
     /// The mean and the variance of the place's RSSI.
     strength: Option<(f32, f32)>,
+    offset: f32,
 }
 
 impl Scorer {
@@ -38,6 +39,7 @@ impl Scorer {
             place: strays.map(|stray| Family::new(&space.around(stray), centres())),
             background: Background::new(flat.chain(rough), others),
             strength: component::strength(components.clone()),
+            offset: space.offset,
         }
     }
 
@@ -46,7 +48,9 @@ impl Scorer {
         for some in observations.chunks(FRAMES) {
             let patterns = Patterns::new(some.iter().map(|one| one.pattern));
             let nats = self.background.nats(Kernel::fastest(), &self.place, &patterns);
-            all.extend(some.iter().zip(nats).map(|(one, nats)| nats - self.strength_nats(one.dbm)));
+            all.extend(
+                some.iter().zip(nats).map(|(one, nats)| nats - self.offset - self.strength_nats(one.dbm)),
+            );
         }
         all
     }

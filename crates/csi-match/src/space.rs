@@ -19,6 +19,8 @@ pub(crate) struct Space {
     pub(crate) noise: f32,
     /// The centres of a calibration's components. There are none without a calibration.
     pub(crate) others: Vec<Pattern>,
+    /// The nats by which the link's scores are lowered, so that no frame of its calibration passes for the place.
+    pub(crate) offset: f32,
 }
 
 impl Space {
@@ -26,6 +28,7 @@ impl Space {
         self.basis.len() == bins
             && self.basis.iter().flat_map(|row| [row.re, row.im]).flatten().all(|part| part.abs() <= 1.01)
             && self.powers.iter().chain([&self.noise]).all(|share| (0.0..=1.01).contains(share))
+            && (0.0..1e3).contains(&self.offset)
             && self.others.len() <= MAX_OTHERS
             && self.others.iter().all(Pattern::is_unit)
     }

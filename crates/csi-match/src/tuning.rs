@@ -91,9 +91,7 @@ constants! {
     /// Seconds: how long a steady link is given to show any match, in case someone stands in the way.
     patience_seconds: 12.0,
 
-    // Enrolling and learning.
-    /// Ratio: the part of a calibration that may pass for the enrolled place, before a link is left out.
-    impostors_passed: 0.008,
+    // Learning.
     /// Ratio: a frame is worth learning if it gets less than this of what its link gives at best.
     familiar: 0.7,
     /// Ratio: what the frames of one heartbeat weigh, over those of an enrolment.

@@ -46,11 +46,14 @@ pub(crate) fn link(
         profile_db,
     })?;
 
+    let mut impostors = Vec::new();
     let (ground, space, credited) = match walk {
         Some([]) => return Some(empty),
         Some(walk) => {
             let space = space::measured(grid, &reading::spectra(grid, walk).1, &own, smoothed_noise)?;
-            (Ground::Calibration, space, readings.clone())
+            impostors = trial::nats_of_walk(grid, walk, &readings, &own, smoothed_noise)?;
+            let offset = impostors.iter().fold(0.0, |most: f32, nats| most.max(nats - tuning().threshold));
+            (Ground::Calibration, Space { offset, ..space }, readings.clone())
         }
         None => {
             let screen = Screen::new(link, grid, &empty.parameters.profile_db, heard);
@@ -69,11 +72,8 @@ pub(crate) fn link(
     let components = Component::fit(&space, &credited, (credited.len() as f32).recip(), MAX_COMPONENTS);
     let mut scatter = Scatter::default();
     all.iter().for_each(|one| scatter.add(&one.pattern));
-    let (usual, walk) = (trial::usual_score(&space, &all, &credited), walk.unwrap_or_default());
-    let passed = match walk {
-        [] => 0,
-        walk => trial::passed_of_walk(grid, walk, &readings, &own, smoothed_noise)?,
-    };
+    let usual = trial::usual_score(&space, &all, &credited);
+    let close = impostors.iter().filter(|&&nats| nats > tuning().threshold).count();
     let quality = Quality {
         usual,
         best: quantile(Scorer::new(&space, components.iter()).nats(&all), 0.75)
@@ -81,11 +81,9 @@ pub(crate) fn link(
             .max(usual),
         variety: scatter.variety(),
         noise,
-        impostors: 1 + walk.len() as u16,
-        passed: passed as u16,
+        impostors: 1 + impostors.len() as u16,
+        close: close as u16,
     };
     let model = Model::new(Parameters { ground, space, components, quality, ..empty.parameters.clone() })?;
-    let is_fooled = passed as f32 > tuning().impostors_passed * walk.len() as f32
-        || trial::passes_mirror_image(&model, &readings);
-    Some(if is_fooled { empty } else { model })
+    Some(if trial::passes_mirror_image(&model, &readings) { empty } else { model })
 }

@@ -56,7 +56,7 @@ fn principal(grid: &Grid, directions: &[(f32, Spectrum)], held_noise: f32, noise
         basis: (0..grid.len()).map(|row| Pattern::from_fn(|at| strongest[at].1.0[row])).collect(),
         powers: strongest.map(|(power, _)| (power - held_noise).max(0.0)),
         noise,
-        others: Vec::new(),
+        ..Space::default()
     })
 }
 

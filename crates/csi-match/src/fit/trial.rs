@@ -48,15 +48,15 @@ pub(super) fn passes_mirror_image(model: &Model, readings: &[Reading]) -> bool {
     passes(model, &Vec::from_iter(readings.iter().map(mirrored)))
 }
 
-/// How many frames of a walk pass for the enrolled place, each on a model that was fitted without its stretch.
-pub(super) fn passed_of_walk(
+/// What each frame of a walk scores as the enrolled place, on a model that was fitted without its stretch.
+pub(super) fn nats_of_walk(
     grid: &Grid,
     walk: &[Reading],
     enrolled: &[Reading],
     own: &Covariance,
     noise: f32,
-) -> Option<usize> {
-    let mut passed = 0;
+) -> Option<Vec<f32>> {
+    let mut nats = Vec::new();
     for fold in 0..FOLDS {
         let held_out = fold * walk.len() / FOLDS..(fold + 1) * walk.len() / FOLDS;
         let fitted = [&walk[..held_out.start], &walk[held_out.end..]].concat();
@@ -65,8 +65,7 @@ pub(super) fn passed_of_walk(
         let components = Component::fit(&space, &observe(enrolled), 1.0, MAX_COMPONENTS);
         // Each frame of a walk is of another place, so none is smoothed with its neighbours.
         let impostors = Vec::from_iter(walk[held_out].chunks(1).flat_map(observe));
-        let nats = Scorer::new(&space, components.iter()).nats(&impostors);
-        passed += nats.iter().filter(|&&nats| nats >= tuning().threshold).count();
+        nats.extend(Scorer::new(&space, components.iter()).nats(&impostors));
     }
-    Some(passed)
+    Some(nats)
 }

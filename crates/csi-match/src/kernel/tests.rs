@@ -58,7 +58,7 @@ fn assert_close(actual: &[f32], expected: &[f32]) {
 fn window(kernel: Kernel) -> (Vec<usize>, Vec<Pattern>) {
     let link = Simulation::default().transmitters(1).rate(4.0);
     let frames =
-        link.frames().take(5).chain(link.snr_db(-3.0).frames().take(2)).chain(link.place(1).frames().take(6));
+        link.frames().take(5).chain(link.snr_db(-3.0).frames().take(2)).chain(link.room(1).frames().take(6));
     let frames = Vec::from_iter(frames);
     let grid = Grid::new(&frames[0].link).unwrap();
     let readings = Vec::from_iter(frames.iter().filter_map(|frame| Reading::new(&grid, frame)));

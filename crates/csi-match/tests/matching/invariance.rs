@@ -58,7 +58,7 @@ fn the_frame_rate_does_not_change_a_score() {
         for at in [0, 1] {
             let [slow, fast] =
                 [2.0, 100.0].map(|rate| prove(&template, &record(place.place(at).seed(1).rate(rate), 4)));
-            assert!((slow.score / fast.score - 1.0).abs() < 0.15, "{slow:?} {fast:?}");
+            assert!((slow.score - fast.score).abs() <= 0.15 * fast.score, "{slow:?} {fast:?}");
             assert_eq!([slow.is_accepted(), fast.is_accepted()], [at == 0; 2]);
         }
     }

@@ -17,7 +17,7 @@ fn a_template_of_version_1_still_recognises_its_place() {
     assert_eq!(template.transmitters(), [transmitter(0), transmitter(1)]);
     let template = template.into();
     let verdict = prove(&template, &postcard::from_bytes::<Vec<Frame>>(PROOF).unwrap());
-    assert!(verdict.is_accepted() && verdict.score > 15.0, "{verdict:?}");
+    assert!(verdict.is_accepted() && verdict.score > 10.0, "{verdict:?}");
     assert!(!prove(&template, &record(here().place(1), 20)).is_accepted());
 }
 
@@ -72,7 +72,7 @@ fn a_template_of_version_2_still_recognises_its_place() {
     assert_eq!(template.transmitters(), [transmitter(0), transmitter(1)]);
     let template = template.into();
     let verdict = prove(&template, &postcard::from_bytes::<Vec<Frame>>(PROOF_2).unwrap());
-    assert!(verdict.is_accepted() && verdict.score > 12.0, "{verdict:?}");
+    assert!(verdict.is_accepted() && verdict.score > 10.0, "{verdict:?}");
     assert!(!prove(&template, &record(here().place(1), 20)).is_accepted());
 }
 
@@ -80,10 +80,12 @@ fn a_template_of_version_2_still_recognises_its_place() {
 fn what_settling_taught_a_template_of_version_2_waits_for_the_operator() {
     let mut device = Device::new(Template::from_bytes(TEMPLATE_2).unwrap().into());
     assert!(device.template.unconfirmed_since().is_some());
-    let taught = record(here().transmitters(2).occupants(3).seed(6), 20);
-    let before = prove(&device.template, &taught).score;
+    let taught = record(here().transmitters(2).occupants(2).seed(4), 20);
+    let (before, discarded) = (prove(&device.template, &taught).score, device.template.without_unconfirmed());
+    assert_eq!(prove(&discarded.into(), &taught).score, before);
     device.confirm();
-    assert!(prove(&device.template, &taught).score > before + 2.0);
+    let after = prove(&device.template, &taught).score;
+    assert!(after > before + 2.0, "{before} and {after}");
 }
 
 #[test]

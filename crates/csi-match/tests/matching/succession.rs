@@ -26,11 +26,16 @@ fn all_three_are_replaced_one_at_a_time() {
         let mut device = Device::enrol(place);
         // The new ones have no calibration, so only those with strong echoes are taken.
         for gone in 1..=3 {
-            let day = 7 * u32::from(gone - 1);
-            assert_eq!(live(&mut device, place.hearing(gone..8).day(day), 7), 0, "room {room}");
+            for day in 7 * u32::from(gone - 1)..7 * u32::from(gone) {
+                assert_eq!(
+                    live(&mut device, place.hearing(gone..12).day(day), 1),
+                    0,
+                    "room {room}, day {day}"
+                );
+            }
             assert!(matches!(active(&device)[..], [first, _, _] if first >= gone), "room {room}");
         }
-        assert!((1..20).all(|other| !device.would_accept(place.hearing(3..8).place(other))));
+        assert!((1..20).all(|other| !device.would_accept(place.hearing(3..12).place(other))));
     }
 }
 
