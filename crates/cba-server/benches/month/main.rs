@@ -1,7 +1,7 @@
 //! A watched fleet's month on a stepped clock: how its database grows, and what it alerts to. Prints one JSON object.
 //!
-//! The server is the real binary with its default configuration; all CSI is simulated. Each device settles for the
-//! first day, asks for a place certificate with each heartbeat, and is moved after the last day.
+//! The server is the real binary with its default configuration; all CSI is simulated. Each device is calibrated, settles
+//! for the first day, asks for a place certificate with each heartbeat, and is moved after the last day.
 
 #[path = "../../tests/kit/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -55,7 +55,7 @@ struct Watched {
 impl Watched {
     /// None if the server finds the room unfit.
     fn enrol(fleet: &Fleet, server: &kit::Server, index: usize, room: usize) -> Option<Self> {
-        let mut device = Device::registered(fleet, server, &format!("{index} --settle"));
+        let mut device = Device::calibrated(fleet, server, &format!("{index} --settle"), room::empty(room));
         let reply = device.record(&Request::Enrol { attempt: fresh() }, &mut radio(room::empty(room)));
         let request = Request::Certify { csr: csr(&new_key()) };
         matches!(reply, Reply::Done).then_some(Self { device, request, client: None })

@@ -42,7 +42,7 @@ impl Roster {
         let record = |index| room(index).seconds(100).frames().collect::<Vec<_>>();
         let enrolments = in_parallel(ROOMS, |index| rounds(&record(index), ENROL_ROUND_SECONDS));
         let devices = in_parallel(size, |index| {
-            let mut device = Device::registered(&fleet, &server, &index.to_string());
+            let mut device = Device::calibrated(&fleet, &server, &index.to_string(), room(index));
             let reply = device.exchange(Request::Enrol { attempt: fresh() }, &enrolments[index % ROOMS]);
             assert!(matches!(reply, Ok(Reply::Done)), "{reply:?}");
             device

@@ -130,6 +130,21 @@ impl Device {
         device
     }
 
+    /// Registered, and carried around the room of this place.
+    pub(crate) fn calibrated(fleet: &Fleet, server: &Server, arguments: &str, place: Simulation) -> Self {
+        let mut device = Self::registered(fleet, server, arguments);
+        let walk = place.rate(Settings::default().samples_per_second.into()).walking().seed(77).seconds(70);
+        device.calibrate(&Vec::from_iter(walk.frames())).unwrap();
+        device
+    }
+
+    /// Calibrated and then enrolled, as an installer is told to.
+    pub(crate) fn installed(fleet: &Fleet, server: &Server, arguments: &str) -> Self {
+        let mut device = Self::calibrated(fleet, server, arguments, Simulation::default());
+        assert_eq!(device.enrol(fresh(), &recording(0, 120)), Ok(()));
+        device
+    }
+
     /// Takes a change of the keys or the certificate into use.
     pub(crate) fn reload(&mut self) {
         self.identity =

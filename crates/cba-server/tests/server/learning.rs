@@ -43,7 +43,7 @@ fn take(seed: u64) -> Simulation {
 
 fn each_attempt_meets_the_threshold_of_its_number_also_if_they_run_at_once(fleet: &Fleet) {
     let servers = [fleet.serve(), fleet.serve()];
-    let mut device = Device::enrolled(fleet, &servers[0], "door");
+    let mut device = Device::installed(fleet, &servers[0], "door");
     let mut clients = [0, 1, 0, 1, 0, 1, 0].map(|replica| {
         device.address = servers[replica].address;
         begin(&mut device, fresh())
@@ -70,27 +70,27 @@ fn each_attempt_meets_the_threshold_of_its_number_also_if_they_run_at_once(fleet
     assert_eq!(thresholds[8], thresholds[0]);
 }
 
-/// The enrolled place in a state that its enrolment did not show.
-fn other_state(seed: u64) -> Vec<Frame> {
+/// The enrolled place with a pattern that its enrolment did not show.
+fn other_pattern(seed: u64) -> Vec<Frame> {
     take(seed).moved(0.1, 0.0).frames().collect()
 }
 
 #[test]
-fn settling_teaches_a_state_that_counts_once_it_is_confirmed() {
+fn settling_teaches_a_pattern_that_counts_once_it_is_confirmed() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
+    let mut device = Device::installed(&fleet, &server, "door");
     let mut visit = |first: u64| {
         device.heartbeat(&here()).unwrap();
-        (first..first + 3).for_each(|seed| drop(device.heartbeat(&other_state(seed))));
+        (first..first + 3).for_each(|seed| drop(device.heartbeat(&other_pattern(seed))));
         device.heartbeat(&here()).unwrap();
-        device.prove(&other_state(first + 3)).map(drop)
+        device.prove(&other_pattern(first + 3)).map(drop)
     };
     assert_eq!(visit(0), Err(Refusal::Mismatch));
     fleet.run("settle door");
     assert_eq!(visit(10), Err(Refusal::Mismatch));
     fleet.run("settle door --confirm");
-    assert!(device.prove(&other_state(20)).is_ok());
+    assert!(device.prove(&other_pattern(20)).is_ok());
     assert_eq!(device.prove(&elsewhere()), Err(Refusal::Mismatch));
 }
 
@@ -98,22 +98,22 @@ fn settling_teaches_a_state_that_counts_once_it_is_confirmed() {
 fn only_heartbeats_that_are_new_and_in_time_teach_when_refused() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door --settle");
+    let mut device = Device::installed(&fleet, &server, "door --settle");
     device.heartbeat(&here()).unwrap();
-    let (before, seen) = (stored_template(&fleet), other_state(0));
+    let (before, seen) = (stored_template(&fleet), other_pattern(0));
     let mut client = begin(&mut device, fresh());
     assert!(matches!(finish_at_once(&mut device, &mut client, &seen), Reply::Refused(Refusal::Mismatch)));
-    assert_eq!(device.attempt(fresh(), true, &other_state(1)), Err(Refusal::Mismatch));
+    assert_eq!(device.attempt(fresh(), true, &other_pattern(1)), Err(Refusal::Mismatch));
     assert_eq!(device.heartbeat(&seen), Err(Refusal::Replayed));
     let mut client = begin_request(&mut device, Request::Heartbeat);
     fleet.run("settle door --end");
-    assert!(matches!(finish(&mut device, &mut client, &other_state(2)), Reply::Refused(_)));
+    assert!(matches!(finish(&mut device, &mut client, &other_pattern(2)), Reply::Refused(_)));
     assert!(stored_template(&fleet) == before);
 
     fleet.run("settle door --discard");
     let before = stored_template(&fleet);
     fleet.run("settle door");
-    assert_eq!(device.heartbeat(&other_state(3)), Err(Refusal::StillSettling));
+    assert_eq!(device.heartbeat(&other_pattern(3)), Err(Refusal::StillSettling));
     assert!(stored_template(&fleet) != before);
 }
 
@@ -123,7 +123,7 @@ fn a_device_with_one_transmitter_that_is_moved_while_it_settles_gains_nothing() 
     let server = fleet.set("unconfirmed_after = '1s'").serve();
     let lone = |place, seed| take(seed).transmitters(1).place(place);
     let at = |place, seed| Vec::from_iter(lone(place, seed).frames());
-    let mut device = Device::registered(&fleet, &server, "door --settle");
+    let mut device = Device::calibrated(&fleet, &server, "door --settle", take(0));
     device.enrol(fresh(), &Vec::from_iter(lone(0, 0).seconds(120).frames())).unwrap();
     let is_refused_there = |device: &mut Device, seed| {
         let request = Request::Certify { csr: csr(&new_key()) };
@@ -154,30 +154,30 @@ fn a_device_with_one_transmitter_that_is_moved_while_it_settles_gains_nothing() 
 fn a_device_that_is_refused_all_through_its_settling_learns_and_works_once_that_is_confirmed() {
     let fleet = Fleet::new(None);
     let server = fleet.set("max_failures = 2").serve();
-    let mut device = Device::enrolled(&fleet, &server, "door --settle");
-    (0..2).for_each(|seed| assert_eq!(device.prove(&other_state(seed)), Err(Refusal::Mismatch)));
-    assert!(matches!(device.prove(&other_state(2)), Err(Refusal::RateLimited { .. })));
-    (10..20).for_each(|seed| assert_eq!(device.heartbeat(&other_state(seed)), Err(Refusal::StillSettling)));
+    let mut device = Device::installed(&fleet, &server, "door --settle");
+    (0..2).for_each(|seed| assert_eq!(device.prove(&other_pattern(seed)), Err(Refusal::Mismatch)));
+    assert!(matches!(device.prove(&other_pattern(2)), Err(Refusal::RateLimited { .. })));
+    (10..20).for_each(|seed| assert_eq!(device.heartbeat(&other_pattern(seed)), Err(Refusal::StillSettling)));
     assert_eq!(fleet.json("show door")["unaccepted_attempts"], 12);
 
     fleet.run("settle door --confirm");
     assert_eq!(fleet.json("show door")["unaccepted_attempts"], 0);
-    assert!(device.prove(&other_state(20)).is_ok());
-    assert_eq!(device.heartbeat(&other_state(21)), Ok(()));
+    assert!(device.prove(&other_pattern(20)).is_ok());
+    assert_eq!(device.heartbeat(&other_pattern(21)), Ok(()));
     let listed = fleet.json("devices")[0].take();
     assert_eq!([&listed["presence"], &listed["warnings"]], [&json!("in_place"), &json!([])]);
 }
 
 #[test]
-fn the_operator_is_told_of_unconfirmed_states_and_decides_on_them() {
+fn the_operator_is_told_of_unconfirmed_candidates_and_decides_on_them() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
+    let mut device = Device::installed(&fleet, &server, "door");
     fleet.tells(0, "settle door --confirm", "nothing that is unconfirmed");
     for (seed, word, expected) in [(0, "discard", Err(Refusal::Mismatch)), (10, "confirm", Ok(()))] {
         fleet.tells(0, "settle door", "settle door --confirm");
-        assert_eq!(device.heartbeat(&other_state(seed)), Err(Refusal::StillSettling));
-        assert_eq!(device.prove(&other_state(seed + 1)), Err(Refusal::Mismatch));
+        assert_eq!(device.heartbeat(&other_pattern(seed)), Err(Refusal::StillSettling));
+        assert_eq!(device.prove(&other_pattern(seed + 1)), Err(Refusal::Mismatch));
         let since = fleet.json("devices")[0]["unconfirmed_since"].clone();
         assert!(since.is_string() && fleet.run("show door").contains("settle door --discard"));
 
@@ -185,7 +185,7 @@ fn the_operator_is_told_of_unconfirmed_states_and_decides_on_them() {
         assert!(fleet.audited("settle").iter().any(|entry| entry[format!("{word}ed_since")] == since));
         assert_eq!(device.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
         assert_eq!(fleet.json("devices")[0]["unconfirmed_since"], json!(null));
-        assert_eq!(device.prove(&other_state(seed + 2)).map(drop), expected);
+        assert_eq!(device.prove(&other_pattern(seed + 2)).map(drop), expected);
         assert!(device.prove(&here()).is_ok());
     }
 }
@@ -194,7 +194,7 @@ fn the_operator_is_told_of_unconfirmed_states_and_decides_on_them() {
 fn the_word_on_a_new_settling_does_not_cover_an_old_theft() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door --settle");
+    let mut device = Device::installed(&fleet, &server, "door --settle");
     device.heartbeat(&elsewhere()).unwrap_err();
     fleet.tells(0, "settle door --for 2d", "settles until");
     fleet.run("settle door --end");
@@ -209,8 +209,8 @@ fn the_word_on_a_new_settling_does_not_cover_an_old_theft() {
 fn a_link_must_be_good_enough_for_the_devices_strictness() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::registered(&fleet, &server, "door --strictness strict");
-    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(13.5).seconds(100).frames());
+    let mut device = Device::calibrated(&fleet, &server, "door --strictness strict", take(0));
+    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(0.0).seconds(100).frames());
     assert!(
         matches!(device.enrol(fresh(), &weak(0)), Err(Refusal::Unfit(cause)) if cause.contains("too weak"))
     );
@@ -224,9 +224,9 @@ fn a_link_must_be_good_enough_for_the_devices_strictness() {
 fn candidates_are_a_warning_from_the_end_of_the_settling_until_the_operator_decides() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door --settle");
+    let mut device = Device::installed(&fleet, &server, "door --settle");
     let warnings = || fleet.json("devices")[0]["warnings"].take();
-    device.heartbeat(&other_state(0)).unwrap_err();
+    device.heartbeat(&other_pattern(0)).unwrap_err();
     device.heartbeat(&here()).unwrap();
     assert_eq!(warnings(), json!([]));
     fleet.tells(0, "settle door --end", "settle door --confirm");
@@ -237,10 +237,12 @@ fn candidates_are_a_warning_from_the_end_of_the_settling_until_the_operator_deci
     assert_eq!(warnings(), json!([]));
 }
 
-/// A recording in which a fourth transmitter has replaced the first.
+/// A further transmitter, whose echoes are strong enough for a link without a calibration.
+const NEW: u8 = 7;
+
+/// A recording in which that one has replaced the first.
 fn after_the_replacement(hour: u64, place: u32) -> Vec<Frame> {
-    let frames = take(hour).place(place).transmitters(4).frames();
-    frames.filter(|frame| frame.link.transmitter != transmitter(0)).collect()
+    take(hour).place(place).hearing([1, 2, NEW]).frames().collect()
 }
 
 /// The template after an hourly heartbeat, as the server would have it.
@@ -260,7 +262,7 @@ fn has_dropped_the_old(template: &Template) -> bool {
 }
 
 fn has_taken_up_the_new(template: &Template) -> bool {
-    template.transmitters().contains(&transmitter(3))
+    template.transmitters().contains(&transmitter(NEW))
 }
 
 /// Ages the stored template until one more heartbeat brings a change, and gives that one's hour.
@@ -284,7 +286,7 @@ fn age_to_the_brink(fleet: &Fleet, has_changed: fn(&Template) -> bool) -> u64 {
 fn a_dead_transmitter_is_dropped_and_audited() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
+    let mut device = Device::installed(&fleet, &server, "door");
     device.heartbeat(&after_the_replacement(age_to_the_brink(&fleet, has_dropped_the_old), 0)).unwrap();
     assert_eq!(*device.config.unwrap().transmitters, [transmitter(1), transmitter(2)]);
     let [entry] = &fleet.audited("transmitters")[..] else { panic!("{:?}", fleet.audit()) };
@@ -296,19 +298,19 @@ fn a_dead_transmitter_is_dropped_and_audited() {
 fn a_replaced_transmitter_reaches_the_devices_config() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
+    let mut device = Device::installed(&fleet, &server, "door");
     device.heartbeat(&after_the_replacement(age_to_the_brink(&fleet, has_taken_up_the_new), 0)).unwrap();
     let transmitters = device.config.unwrap().transmitters;
-    assert!(transmitters.contains(&transmitter(3)));
+    assert!(transmitters.contains(&transmitter(NEW)));
     assert_eq!(*transmitters, Template::from_bytes(&stored_template(&fleet)).unwrap().transmitters());
-    assert_eq!(fleet.audited("transmitters")[0]["added"][0], transmitter(3).to_string());
+    assert_eq!(fleet.audited("transmitters")[0]["added"][0], transmitter(NEW).to_string());
 }
 
 #[test]
 fn a_moved_device_takes_up_no_transmitter() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
+    let mut device = Device::installed(&fleet, &server, "door");
     let (hour, before) = (age_to_the_brink(&fleet, has_taken_up_the_new), stored_template(&fleet));
     assert_eq!(device.heartbeat(&after_the_replacement(hour, 1)), Err(Refusal::Mismatch));
     assert!(stored_template(&fleet) == before && fleet.audited("transmitters").is_empty());

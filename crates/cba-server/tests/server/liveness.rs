@@ -77,7 +77,7 @@ fn a_deferred_proof_is_not_the_last_proof(fleet: &Fleet) {
 fn a_late_proof_teaches_nothing() {
     let fleet = Fleet::new(None);
     let server = fleet.set("live_grace = '1s'").serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
+    let mut device = Device::installed(&fleet, &server, "door");
     let drifted = |seed| {
         let later = csi_capture::sim::Simulation::default().day(12).seed(seed).rate(4.0).seconds(4);
         Vec::from_iter(later.frames())

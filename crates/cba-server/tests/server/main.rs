@@ -17,7 +17,6 @@ macro_rules! on_both_stores {
     };
 }
 
-mod alert_rates;
 mod attestation;
 mod audit_log;
 mod backups;

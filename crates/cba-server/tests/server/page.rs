@@ -16,7 +16,7 @@ on_both_stores!(the_json_has_states_scores_transmitters_and_the_last_refusal);
 /// `door` is in its place, `gate` is locked, and `new` is invited.
 fn populate(fleet: &Fleet) -> Server {
     let server = fleet.set("max_failures = 1").serve();
-    let [mut door, mut gate] = ["door", "gate"].map(|name| Device::enrolled(fleet, &server, name));
+    let [mut door, mut gate] = ["door", "gate"].map(|name| Device::installed(fleet, &server, name));
     door.heartbeat(&here()).unwrap();
     gate.heartbeat(&here()).unwrap();
     gate.prove(&elsewhere()).unwrap_err();

@@ -135,7 +135,7 @@ fn a_reset_ends_proofs_under_way(fleet: &Fleet) {
 
 fn only_live_proofs_change_the_template(fleet: &Fleet) {
     let server = fleet.serve();
-    let mut device = Device::enrolled(fleet, &server, "door");
+    let mut device = Device::installed(fleet, &server, "door");
     let later = |day| {
         csi_capture::sim::Simulation::default().day(day).seed(900 + u64::from(day)).rate(4.0).seconds(60)
     };

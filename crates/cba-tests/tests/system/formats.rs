@@ -1,6 +1,6 @@
 //! Every capture format, chip and bandwidth, from `cba-sensor serve --replay` to the server's verdict.
 
-use std::{fs, sync::Arc};
+use std::fs;
 
 use cba_proto::{
     csi::{Chip, Width},
@@ -8,8 +8,7 @@ use cba_proto::{
 };
 use cba_testkit::corpus;
 use cba_tests::{Device, Fleet, Running, own_address, recording};
-use csi_capture::{Reader, sim::Simulation};
-use csi_match::{Enrolment, Session, Strictness};
+use csi_capture::sim::Simulation;
 
 const WIDTHS: [Width; 3] = [Width::Mhz20, Width::Mhz40, Width::Mhz80];
 
@@ -204,43 +203,23 @@ fn corpus_raspberry_pi_at_20_mhz() {
 /// is for `cba-csi eval` to measure. No log names its transmitter, so only the channel tells the places apart.
 #[test]
 fn corpus_intel_5300_at_40_mhz() {
-    let Some([here, elsewhere]) = real(["polyu/l01/d03_p01.dat", "polyu/l05/d03_p01.dat"]) else { return };
+    let Some([here, elsewhere]) = real(["polyu/l05/d03_p02.dat", "polyu/l01/d03_p02.dat"]) else { return };
     let mut site = Site::new("--enrol-seconds 90");
     site.replay(&here).enrol().unwrap();
     assert_proves(&mut site.device);
     assert_mismatch(site.replay(&elsewhere));
 }
 
-/// The direct path drowns this log's echoes, so the radio's filter is most of what each antenna shows.
+/// Each radio's filter could have caused all that these show, and the corpus has no walk with them.
 #[test]
-fn corpus_intel_5300_antennas_with_a_flat_channel_do_not_pass_for_each_other() {
-    let Some([capture]) = real(["formats/intel-20-ap.dat"]) else { return };
-    let frames: Vec<_> = Reader::new(&capture[..]).unwrap().map(|timed| timed.unwrap().1).collect();
-    let mut enrolment = Enrolment::new();
-    enrolment.add(&frames);
-    let template = Arc::new(enrolment.finish().unwrap());
-    let assessment = template.assessment();
-    assert!(assessment.contains("few echoes") && !assessment.contains("good"), "{assessment}");
-
-    let is_accepted = |order: [u8; 3]| {
-        let mut frames = frames.clone();
-        frames.iter_mut().for_each(|frame| frame.link.antenna = order[usize::from(frame.link.antenna)]);
-        let mut session = Session::new(Arc::clone(&template), Strictness::Standard);
-        session.add(&frames);
-        session.finish().is_accepted()
+fn corpus_flat_captures_are_heard_and_need_a_calibration() {
+    let Some(captures) = real(["formats/intel-20-ap.dat", "formats/nexmon-4366c0-80-gen2.pcap"]) else {
+        return;
     };
-    // The last two antennas show the same channel, so swapping just those changes nothing.
-    let orders = [[0, 1, 2], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
-    assert_eq!(orders.map(is_accepted), [true, false, false, false, false]);
-}
-
-/// The corpus has no second place with this transmitter.
-#[test]
-fn corpus_bcm4366c0_at_80_mhz() {
-    let Some([capture]) = real(["formats/nexmon-4366c0-80-gen2.pcap"]) else { return };
-    let mut site = Site::new("--enrol-seconds 22");
-    site.replay(&capture).enrol().unwrap();
-    assert_proves(&mut site.device);
+    for capture in captures {
+        let mut site = Site::new("--enrol-seconds 22");
+        site.replay(&capture).enrol().unwrap_err().is(Code::EXTERNAL_CANCEL, "run `cba calibrate`");
+    }
 }
 
 /// These last under 20 s. Their frames must still reach the matcher, which then asks for more.

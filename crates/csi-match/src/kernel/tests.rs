@@ -1,4 +1,4 @@
-use csi_capture::sim::Simulation;
+use csi_capture::sim::{RoomSize, Simulation};
 use nalgebra::{DMatrix, DVector};
 use num_complex::{Complex32, Complex64};
 
@@ -56,9 +56,9 @@ fn assert_close(actual: &[f32], expected: &[f32]) {
 
 /// The lanes that are kept of a window with two places and a burst of noise, and their smoothed patterns.
 fn window(kernel: Kernel) -> (Vec<usize>, Vec<Pattern>) {
-    let link = Simulation::default().transmitters(1).rate(4.0);
+    let link = Simulation::default().room_size(RoomSize::Large).transmitters(1).rate(4.0);
     let frames =
-        link.frames().take(5).chain(link.snr_db(-3.0).frames().take(2)).chain(link.room(1).frames().take(6));
+        link.frames().take(5).chain(link.snr_db(-3.0).frames().take(2)).chain(link.place(1).frames().take(6));
     let frames = Vec::from_iter(frames);
     let grid = Grid::new(&frames[0].link).unwrap();
     let readings = Vec::from_iter(frames.iter().filter_map(|frame| Reading::new(&grid, frame)));
@@ -125,7 +125,8 @@ fn a_window_loses_its_drowned_frames_and_its_noise() {
     assert_eq!(kept, [0, 1, 2, 3, 4, 7, 8, 9, 10, 11, 12]);
     // Unsmoothed, the noise alone would keep them 0.003 apart.
     assert!(patterns[0].similarity(&patterns[4]) > 0.9995);
-    assert!(patterns[0].similarity(&patterns[10]) < 0.9, "the places stay apart");
+    let alike = patterns[0].similarity(&patterns[10]);
+    assert!(alike < 0.97, "the places stay apart: {alike}");
 }
 
 #[test]

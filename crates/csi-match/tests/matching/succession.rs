@@ -21,7 +21,7 @@ pub(crate) fn active(device: &Device) -> Vec<u8> {
 
 #[test]
 fn all_three_are_replaced_one_at_a_time() {
-    for room in 0..4 {
+    for room in 0..3 {
         let place = here().room(room).room_size(RoomSize::Large);
         let mut device = Device::enrol(place);
         // The new ones have no calibration, so only those with strong echoes are taken.

@@ -10,8 +10,9 @@ fn place() -> Simulation {
 
 #[test]
 fn the_recommended_channels_transmitters_are_also_tried_together() {
+    let hall = place().room_size(RoomSize::Large).room(2);
     let dir =
-        folder(&[("two", &[place().transmitters(5).channels([1, 6])]), ("one", &[place().transmitters(1)])]);
+        folder(&[("two", &[hall.transmitters(5).channels([1, 6])]), ("one", &[place().transmitters(1)])]);
     let together = &inspect(dir.path(), "two")["together"];
     assert_eq!((&together["transmitters"], &together["fit"]), (&3.into(), &true.into()));
     let shown = succeed(dir.path(), &["inspect", "two"]);

@@ -16,17 +16,17 @@ fn short() -> Simulation {
 #[test]
 fn inspect_recommends_the_channel_with_fit_transmitters_over_the_busiest() {
     let brief = Simulation::default().channel(1).seconds(1).rate(1000.0);
-    let lasting = Simulation::default().channel(11).seconds(120).transmitters(2);
+    let lasting = Simulation::default().channel(6).seconds(120).hearing([0, 7]);
     let dir = folder(&[("scan.pcap", &[brief, lasting])]);
     let report = inspect(dir.path(), "scan.pcap");
-    assert_eq!(report["recommended_channel"], 11);
+    assert_eq!(report["recommended_channel"], 6);
     assert_eq!(report["simulated"], true);
     assert!((119.0..122.0).contains(&report["duration_seconds"].as_f64().unwrap()));
 
     let transmitters = report["transmitters"].as_array().unwrap();
     assert_eq!(transmitters.len(), 5);
     for heard in transmitters {
-        let is_lasting = heard["channel"] == 11;
+        let is_lasting = heard["channel"] == 6;
         assert_eq!((heard["fit"].as_bool(), heard["reason"].is_null()), (Some(is_lasting), is_lasting));
         assert!(!is_lasting || (9.0..11.0).contains(&heard["frames_per_second"].as_f64().unwrap()));
         assert!(heard["rssi_dbm"].as_i64().unwrap() < 0);
@@ -40,7 +40,7 @@ fn inspect_recommends_the_channel_with_fit_transmitters_over_the_busiest() {
             "{shown}"
         );
     }
-    assert!(shown.contains("recommended channel: 11 at 20 MHz (2 transmitters are fit"), "{shown}");
+    assert!(shown.contains("recommended channel: 6 at 20 MHz (2 transmitters are fit"), "{shown}");
 }
 
 #[test]

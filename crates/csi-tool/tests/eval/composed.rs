@@ -9,7 +9,7 @@ use crate::{assert_refused, rates, simulate};
 /// Three rooms whose transmitters share an address, each with a folder and a probe of its own lengths.
 fn rooms() -> TempDir {
     let dir = TempDir::new().unwrap();
-    let mut list = String::from("enrol,probe,same\n");
+    let mut list = String::from("enrol,probe,same,calibration\n");
     for room in 0..3 {
         let take = |name: String, seed: u32, seconds: u32| {
             let flags = format!("--transmitters 1 --room {room} --seed {seed} --seconds {seconds}");
@@ -18,7 +18,14 @@ fn rooms() -> TempDir {
         fs::create_dir(dir.path().join(room.to_string())).unwrap();
         (0..=room).for_each(|seed| take(format!("{room}/{seed}"), seed, 40 + 10 * room));
         take(format!("probe-{room}"), 9, 10 + 3 * room);
-        list.extend((0..3).map(|other| format!("{room},probe-{other},{}\n", u8::from(other == room))));
+        simulate(
+            dir.path(),
+            &format!("walk-{room}"),
+            &format!("--transmitters 1 --room {room} --seed 7 --seconds 60 --walk"),
+        );
+        list.extend(
+            (0..3).map(|other| format!("{room},probe-{other},{},walk-{room}\n", u8::from(other == room))),
+        );
     }
     fs::write(dir.path().join("list.csv"), list).unwrap();
     dir

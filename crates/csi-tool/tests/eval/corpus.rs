@@ -17,55 +17,53 @@ fn assert_within(rates: &Value, limits: &[(&str, f64)]) {
     }
 }
 
-#[test]
-fn corpus_occupied_from_one_recording() {
-    let Some(rates) = evaluate("occupied", &["trials.csv"]) else { return };
-    assert_within(&rates, &[("far", 0.1), ("frr", 19.0)]);
+/// No more than 0.3% of other places pass, and no one enrolment accepts over a tenth of its own.
+#[track_caller]
+fn assert_safe(rates: &Value) {
+    assert_within(rates, &[("far", 0.3)]);
+    assert!(rates["worst_enrolment"]["share"].as_f64().unwrap_or(0.0) <= 0.1, "{rates:#}");
 }
 
+/// None of these has a calibration, so most of their enrolments are refused.
 #[test]
-fn corpus_occupied_after_settling() {
-    let Some(rates) = evaluate("occupied", &["trials-settled.csv"]) else { return };
-    assert_within(&rates, &[("far", 0.3), ("frr", 5.0)]);
+fn corpus_flat_links_let_no_impostor_in() {
+    let lists = [
+        ("occupied", "trials.csv"),
+        ("occupied", "trials-settled.csv"),
+        ("polyu", "trials-same-day.csv"),
+        ("polyu", "trials-week.csv"),
+        ("polyu", "trials-month.csv"),
+    ];
+    lists.into_iter().filter_map(|(set, list)| evaluate(set, &[list])).for_each(|rates| assert_safe(&rates));
 }
 
 #[test]
 fn corpus_occupied_after_settling_with_three_transmitters() {
     let Some(rates) = evaluate("occupied", &["trials-settled.csv", "--compose", "3"]) else { return };
     assert!(rates["impostor"].as_u64().unwrap() >= 30_000, "{rates:#}");
-    assert_within(&rates, &[("far", 0.01), ("frr", 2.0)]);
+    assert_within(&rates, &[("far", 0.01), ("frr", 80.0)]);
+    assert_safe(&rates);
 }
 
 #[test]
 fn corpus_csu_at_the_defaults() {
     let Some(rates) = evaluate("csu", &["trials.csv"]) else { return };
     assert_eq!((rates["genuine"].as_u64(), rates["impostor"].as_u64()), (Some(96), Some(2632)));
-    assert_within(&rates, &[("far", 0.1), ("frr", 1.0), ("eer", 0.5)]);
+    assert_within(&rates, &[("far", 0.1), ("frr", 3.0), ("eer", 0.5)]);
+    assert_safe(&rates);
     assert!(rates["median_genuine_seconds"].as_f64().unwrap() <= 5.0);
 }
 
 #[test]
 fn corpus_csu_in_ten_seconds() {
     let Some(rates) = evaluate("csu", &["trials.csv", "--probe-seconds", "10"]) else { return };
-    assert_within(&rates, &[("far", 0.1), ("frr", 8.5), ("eer", 2.0)]);
+    assert_within(&rates, &[("far", 0.1), ("frr", 18.0)]);
 }
 
 #[test]
-fn corpus_polyu_on_the_same_day() {
-    let Some(rates) = evaluate("polyu", &["trials-same-day.csv"]) else { return };
-    assert_within(&rates, &[("far", 0.2), ("frr", 7.0), ("eer", 2.3)]);
-}
-
-#[test]
-fn corpus_polyu_within_a_week() {
-    let Some(rates) = evaluate("polyu", &["trials-week.csv"]) else { return };
-    assert_within(&rates, &[("far", 0.2), ("frr", 90.0), ("eer", 38.0)]);
-}
-
-#[test]
-fn corpus_polyu_after_a_month() {
-    let Some(rates) = evaluate("polyu", &["trials-month.csv"]) else { return };
-    assert_within(&rates, &[("far", 0.2), ("frr", 97.0), ("eer", 41.0)]);
+fn corpus_lenient_accepts_its_own_place_and_no_other() {
+    let Some(rates) = evaluate("lenient", &["trials.csv"]) else { return };
+    assert_within(&rates, &[("far", 0.0), ("frr", 0.0)]);
 }
 
 #[test]

@@ -130,16 +130,17 @@ fn a_bad_list_is_refused_with_its_line_and_the_remedy() {
 #[test]
 fn ageing_replays_by_date() {
     let dir = captures("");
-    let mut list = String::from("file,place,date\naway.pcap,b,2024-12-01\n");
+    simulate(dir.path(), "walk.pcap", "--seed 7 --seconds 60 --walk");
+    let mut list = String::from("file,place,date,calibration\naway.pcap,b,2024-12-01,\n");
     for month in (1..=9).rev() {
         simulate(
             dir.path(),
             &format!("{month}.pcap"),
             &format!("--seed {month} --seconds 15 --day {}", 7 * month),
         );
-        list += &format!("{month}.pcap,a,2024-{month}-15\n");
+        list += &format!("{month}.pcap,a,2024-{month}-15,\n");
     }
-    fs::write(dir.path().join("list.csv"), list + "here.pcap,a,2024-01-01\n").unwrap();
+    fs::write(dir.path().join("list.csv"), list + "here.pcap,a,2024-01-01,walk.pcap\n").unwrap();
     let report = rates(dir.path(), &["--ageing", "list.csv"]);
     let [without, with] = ["without_ageing", "with_ageing"].map(|name| &report[name]);
     assert!(with["false_rejects"].as_u64() < without["false_rejects"].as_u64(), "{report:#}");
