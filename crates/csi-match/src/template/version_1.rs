@@ -63,7 +63,7 @@ impl Parameters {
         Some(EarlierLink {
             link: self.link,
             rssi: None,
-            noise: ((1.0 - self.usual_similarity) / 2.0 * magnified).max(NOISES[0]).min(NOISES[1]),
+            noise: ((1.0 - self.usual_similarity) / 2.0 * magnified).clamp(NOISES[0], NOISES[1]),
             known: points().map(|point| (folded(point), 1.0)).collect(),
             unconfirmed: Vec::new(),
             equaliser: self.equaliser,
