@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use cba_benches::{decide, enrol, hopping, place, score};
+use cba_benches::{calibrated_hopping, decide, enrol, hopping, place, score};
 use cba_proto::csi::{Frame, Width};
 use criterion::{BenchmarkId, Criterion, Throughput};
 
@@ -29,10 +29,10 @@ fn main() -> Result<()> {
             bencher.iter(|| decide(black_box(&stored), &proof))
         });
 
-        let template = Arc::new(enrol(&hopping(width, 32, 512, 0))?);
+        let template = Arc::new(calibrated_hopping(width)?);
         let mut scoring = criterion.benchmark_group("scoring");
         for count in [400, 4000] {
-            let frames = hopping(width, 32, count, 1);
+            let frames = hopping(width, count, 1);
             scoring.throughput(Throughput::Elements(count.into()));
             scoring.bench_function(BenchmarkId::new(&name, count), |bencher| {
                 bencher.iter(|| score(&template, black_box(&frames)))

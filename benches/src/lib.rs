@@ -8,16 +8,19 @@ use cba_proto::settings::{PROVE_ROUND_SECONDS, Settings};
 use csi_capture::sim::Simulation;
 use csi_match::{Enrolment, Session, Strictness, Template, Verdict, Walk};
 
+/// How many patterns a hopping link has.
+pub const PATTERNS: u32 = 8;
+
 /// Three transmitters, at the rate that a device keeps by default.
 pub fn place(width: Width) -> Simulation {
     Simulation::default().width(width).rate(Settings::default().samples_per_second.into())
 }
 
-/// So many frames of one link that hops among so many patterns. Its template has about as many components.
-pub fn hopping(width: Width, patterns: u32, frames: u32, seed: u64) -> Vec<Frame> {
+/// So many frames of one link that takes the next of [`PATTERNS`] patterns in each round.
+pub fn hopping(width: Width, frames: u32, seed: u64) -> Vec<Frame> {
     let link = place(width).transmitters(1).people(0).rate(1.0).seconds(frames).seed(seed);
-    let mut sources: Vec<_> = (0..patterns).map(|at| link.place(at).frames()).collect();
-    let next = |at: u32| Some(Frame { millis: 250 * at, ..sources[(at % patterns) as usize].next()? });
+    let mut sources: Vec<_> = (0..PATTERNS).map(|at| link.place(at).frames()).collect();
+    let next = |at: u32| Some(Frame { millis: 250 * at, ..sources[(at / 8 % PATTERNS) as usize].next()? });
     (0..frames).filter_map(next).collect()
 }
 
@@ -37,10 +40,19 @@ pub fn settled(link: Simulation) -> Result<Template> {
 
 /// A walk of a minute, and then an enrolment.
 pub fn calibrated(place: Simulation) -> Result<Template> {
+    after_a_walk(place, &place.seconds(100).frames().collect::<Vec<_>>())
+}
+
+/// The same for a link that hops.
+pub fn calibrated_hopping(width: Width) -> Result<Template> {
+    after_a_walk(place(width).transmitters(1), &hopping(width, 512, 0))
+}
+
+fn after_a_walk(place: Simulation, frames: &[Frame]) -> Result<Template> {
     let mut walk = Walk::new();
     walk.add(&place.walking().seconds(60).frames().collect::<Vec<_>>());
     let mut enrolment = Enrolment::new().calibrated(walk.finish()?.into());
-    enrolment.add(&place.seconds(100).frames().collect::<Vec<_>>());
+    enrolment.add(frames);
     Ok(enrolment.finish()?)
 }
 

@@ -9,7 +9,7 @@ use std::time::Instant;
 use std::{env, fs};
 
 use anyhow::{Result, bail, ensure};
-use cba_benches::{calibrated, decide, enrol, hopping, place, score, settled};
+use cba_benches::{calibrated, calibrated_hopping, decide, enrol, hopping, place, score, settled};
 use cba_proto::csi::{Frame, Width, bins_to_bytes};
 use csi_match::bench::Scorer;
 use serde_json::{Map, json};
@@ -35,7 +35,7 @@ fn main() -> Result<()> {
     let (template, frames): (_, Vec<Frame>) = match kind.as_str() {
         "settled" => (settled(link)?, busy()),
         "enrolled" => (calibrated(link)?, busy()),
-        _ => (enrol(&hopping(Width::Mhz20, 32, 512, 0))?, hopping(Width::Mhz20, 32, FRAMES, 1)),
+        _ => (calibrated_hopping(Width::Mhz20)?, hopping(Width::Mhz20, FRAMES, 1)),
     };
     let (folder, template) = (Path::new(folder), Arc::new(template));
 
