@@ -71,7 +71,9 @@ constants! {
     /// dB: the same where it differs as much from two other transmitters.
     company_db: 1.15,
     /// dB: the same for each pattern of a link that hops among several.
-    hopping_db: 1.0,
+    hopping_db: 1.5,
+    /// dB: how far such a pattern must also differ from the link's mean.
+    beam_db: 1.3,
     /// Ratio: a transmitter's copies explain a link if they leave less than this of its ripple.
     copies_leave: 0.55,
 

@@ -21,7 +21,8 @@ pub(crate) type Profiles<'a> = [(&'a Link, &'a [f32])];
 
 pub(crate) struct Screen {
     radios: Arc<Radios>,
-    bins: usize,
+    /// The link's mean powers.
+    mean: Vec<f32>,
     /// The powers of the other transmitters that the same receiver hears on the same band.
     company: Vec<Vec<f32>>,
 }
@@ -41,12 +42,12 @@ impl Screen {
         let powers = |profile_db: &&[f32]| profile_db.iter().map(|db| 10_f32.powf(db / 10.0)).collect();
         Self {
             radios: Radios::of(grid),
-            bins: grid.len(),
+            mean: powers(&profile_db),
             company: distinct[1..].iter().map(powers).collect(),
         }
     }
 
-    /// The best ground on which most of a link's frames are credited, and [`Self::echoes_db`] on that ground.
+    /// The best ground on which a link is credited, and [`Self::echoes_db`] on that ground.
     pub(super) fn ground(&self, spectra: &[Spectrum], noise: f32) -> Option<(Ground, Vec<Option<f32>>)> {
         let some = Vec::from_iter(spectra.iter().step_by(spectra.len().div_ceil(64).max(1)));
         let similarities = some.iter().flat_map(|one| some.iter().map(|other| one.similarity(other)));
@@ -57,8 +58,9 @@ impl Screen {
             .into_iter()
             .map(|ground| (ground, self.of_groups(ground, spectra, &groups, noise)))
             .find(|(ground, echoes)| {
-                let least = if *ground == Ground::Hopping { tuning().hopping_db } else { 0.0 };
-                2 * echoes.iter().flatten().filter(|&&db| db >= least).count() > echoes.len()
+                // A steady link that passes now and then is only near the bar.
+                let least = if *ground == Ground::Hopping { 0 } else { echoes.len() / 2 };
+                echoes.iter().flatten().count() > least
             })
     }
 
@@ -77,7 +79,7 @@ impl Screen {
         let mut echoes = vec![None; spectra.len()];
         for group in groups {
             let centre = cluster::centre(group.iter().map(|&at| (spectra[at], 1.0)));
-            let powers = Vec::from_iter(centre.0[..self.bins].iter().map(|value| value.norm_sqr()));
+            let powers = Vec::from_iter(centre.0[..self.mean.len()].iter().map(|value| value.norm_sqr()));
             // Half of the noise that is left in the centre changes its amplitudes.
             let noise_db = 20.0 / std::f32::consts::LN_10 * (noise / 2.0 / group.len() as f32).sqrt();
             let db = self.credit(ground, &powers, noise_db);
@@ -92,21 +94,26 @@ impl Screen {
         // What it has in common with most other transmitters is the receiver's.
         let apart = self.company.iter().map(|other| self.radios.unexplained_between(powers, other));
         let apart = if self.company.is_empty() { f32::INFINITY } else { quantile(apart, 0.5) };
+        let is_of_copies = left.by_plain_copies < tuning.copies_leave * left.by_filters;
         let (is_credited, db) = match ground {
             Ground::Echoes => (
                 reaches(left.by_anything, tuning.alone_db) && reaches(apart, tuning.company_db),
                 left.by_anything,
             ),
-            // Each beam gives the copies other strengths, so close ones could explain any channel.
-            Ground::Hopping => (reaches(left.by_filters.min(apart), tuning.hopping_db), left.by_plain_copies),
+            // Each beam gives the copies other strengths, so close ones could explain any channel. But what a
+            // pattern has in common with the link's others is the radios'.
+            Ground::Hopping => (
+                reaches(left.by_filters, tuning.hopping_db)
+                    && reaches(self.radios.unexplained_between(powers, &self.mean), tuning.beam_db)
+                    && reaches(apart, tuning.company_db)
+                    && !is_of_copies,
+                left.by_anything,
+            ),
             Ground::Company => {
                 let least = if self.company.len() < 2 { tuning.alone_db } else { tuning.company_db };
-                let is_of_copies = left.by_plain_copies < tuning.copies_leave * left.by_filters;
+                let stands_out = apart.is_finite() && reaches(apart, least);
                 (
-                    apart.is_finite()
-                        && reaches(apart, least)
-                        && reaches(left.by_filters, tuning.company_db)
-                        && !is_of_copies,
+                    stands_out && reaches(left.by_filters, tuning.company_db) && !is_of_copies,
                     left.by_plain_copies,
                 )
             }
