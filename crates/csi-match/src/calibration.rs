@@ -6,8 +6,10 @@ use std::fmt::Write;
 
 use cba_proto::csi::Link;
 
+use crate::fit;
 use crate::grid::{Grid, Sample};
 use crate::reading::Reading;
+use crate::track::Track;
 
 /// Most links, and the least and most frames of each.
 pub(crate) const MAX_LINKS: usize = 32;
@@ -93,8 +95,10 @@ impl Calibration {
         text
     }
 
-    pub(crate) fn walk(&self, link: &Link) -> Option<&[Reading]> {
-        self.walks.get(link).map(Vec::as_slice)
+    /// There is none for a link whose radio or antenna has been replaced since: all its places would look new.
+    pub(crate) fn walk(&self, link: &Link, track: &Track) -> Option<&[Reading]> {
+        let walk = self.walks.get(link)?;
+        (walk.is_empty() || fit::has_radios_of(&track.grid, &track.readings, walk)).then_some(walk)
     }
 
     fn decode(body: &[u8]) -> Option<Self> {

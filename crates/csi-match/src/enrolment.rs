@@ -78,7 +78,7 @@ impl Enrolment {
         Self { strictness, ..self }
     }
 
-    /// For a device that was calibrated. Links that the calibration lacks are enrolled as without one.
+    /// For a device that was calibrated. Links that the calibration lacks, or heard through other radios, are enrolled as without one.
     #[must_use]
     pub fn calibrated(self, calibration: Arc<Calibration>) -> Self {
         Self { calibration: Some(calibration), ..self }
@@ -124,7 +124,8 @@ impl Enrolment {
         };
         let chosen = selection::choose(&fitted, &lasting, aim);
         chosen.map(Template::new).ok_or_else(|| {
-            let is_calibrated = lasting.iter().any(|(link, _)| self.is_calibrated(link));
+            let walk = |&(link, track)| self.calibration.as_ref()?.walk(link, track);
+            let is_calibrated = lasting.iter().any(|heard| walk(heard).is_some());
             assessment::refusal(&fitted, is_calibrated, self.will_settle)
         })
     }
@@ -141,13 +142,12 @@ impl Enrolment {
     /// been passing by, unless the calibration heard it too.
     fn lasting(&self) -> Vec<(&Link, &Track)> {
         let longest = self.tracks.frequent().map(|(_, track)| track.span_millis()).max().unwrap_or(0);
-        let least_millis =
-            |link| self.min_millis().max(if self.is_calibrated(link) { 0 } else { longest / 2 });
+        let least_millis = |link| self.min_millis().max(if self.was_walked(link) { 0 } else { longest / 2 });
         self.tracks.frequent().filter(|(link, track)| track.span_millis() >= least_millis(link)).collect()
     }
 
-    fn is_calibrated(&self, link: &Link) -> bool {
-        self.calibration.as_ref().is_some_and(|calibration| calibration.walk(link).is_some())
+    fn was_walked(&self, link: &Link) -> bool {
+        self.calibration.as_ref().is_some_and(|calibration| calibration.walks.contains_key(link))
     }
 
     fn why_none_lasts(&self) -> Unfit {

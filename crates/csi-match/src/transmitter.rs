@@ -45,7 +45,7 @@ impl Transmitter {
         tracks.truncate(MAX_LINKS);
         tracks.sort_by_key(|&(link, _)| link);
         let fit = |&(link, track): &(&Link, &Track)| {
-            fit::link(link, track, calibration.and_then(|calibration| calibration.walk(link)), heard)
+            fit::link(link, track, calibration.and_then(|calibration| calibration.walk(link, track)), heard)
         };
         Self::new(tracks.iter().filter_map(fit).map(Arc::new).collect(), Standing::default())
     }

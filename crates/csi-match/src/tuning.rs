@@ -47,6 +47,8 @@ constants! {
     walk_spread: 0.4,
     /// Share: a frame of a walk with more noise is left out.
     walk_noise: 0.05,
+    /// Ratio: a link with so much more energy in a walk's weakest directions than the walk had has other radios.
+    other_radios: 1.5,
     /// Ratio: the enrolled place's part among a calibration's places, in case the walk came to none like it.
     own_part: 0.07,
     /// Ratio: how far other places lie around each component of a calibration, over how far places differ.

@@ -10,7 +10,7 @@ use cba_proto::csi::Link;
 
 pub(crate) use self::change::Change;
 pub(crate) use self::screen::{Profiles, Screen, are_twins};
-pub(crate) use self::space::{clear_frames, noise};
+pub(crate) use self::space::{clear_frames, has_radios_of, noise};
 pub(crate) use self::trial::passes;
 use crate::component::{Component, MAX_COMPONENTS};
 use crate::model::{Ground, Model, Parameters, Quality};

@@ -3,6 +3,7 @@
 use nalgebra::DMatrix;
 use num_complex::{Complex32, Complex64};
 
+use crate::cluster;
 use crate::component::Component;
 use crate::grid::{Grid, Spectrum};
 use crate::pattern::{DIMENSIONS, Direction, Pattern};
@@ -86,6 +87,17 @@ pub(crate) fn clear_frames(grid: &Grid, walk: &[Reading]) -> Vec<Reading> {
     let clear =
         readings.into_iter().zip(&spectra).filter(|(_, spectrum)| noise(spectrum) <= tuning().walk_noise);
     clear.map(|(reading, _)| reading).collect()
+}
+
+/// Whether a link has the radios of a walk. Other filters put energy into directions that none of its places had.
+pub(crate) fn has_radios_of(grid: &Grid, readings: &[Reading], walk: &[Reading]) -> bool {
+    let spectra = reading::spectra(grid, readings).1;
+    let centre = cluster::centre(spectra.iter().map(|&spectrum| (spectrum, 1.0)));
+    let directions = directions(covariance(grid, &reading::spectra(grid, walk).1)).unwrap_or_default();
+    let weak = &directions[directions.len() / 3..];
+    let usual =
+        weak.iter().map(|(power, _)| power).sum::<f32>() + noise(grid, &spectra) / spectra.len() as f32;
+    weak.iter().map(|(_, vector)| centre.similarity(vector)).sum::<f32>() <= tuning().other_radios * usual
 }
 
 pub(super) fn covariance(grid: &Grid, spectra: &[Spectrum]) -> Covariance {
