@@ -27,12 +27,14 @@ impl Tally {
             let nats = nats.clamp(0.0, tuning().max_nats);
             self.nats += f64::from(nats);
             self.frames = self.frames.saturating_add(1);
-            self.scatter.add(&observation.pattern);
+            if !scorer.is_calibrated() {
+                self.scatter.add(&observation.pattern);
+            }
         }
     }
 
     /// The mean, so that neither the frame rate nor waiting adds to it. Only a further pattern is
-    /// a further chance for an impostor to fail.
+    /// a further chance for an impostor to fail. A calibrated link counts once, as in its trial on the walk.
     pub(crate) fn score(&self) -> f32 {
         (self.nats / f64::from(self.frames.max(1))) as f32 * self.scatter.variety().min(tuning().max_looks)
     }

@@ -55,6 +55,10 @@ impl Scorer {
         all
     }
 
+    pub(crate) fn is_calibrated(&self) -> bool {
+        !self.background.family.members.is_empty()
+    }
+
     pub(crate) fn memory(&self) -> usize {
         self.place.iter().map(Family::memory).sum::<usize>() + self.background.memory()
     }

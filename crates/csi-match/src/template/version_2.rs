@@ -98,7 +98,7 @@ impl Parameters {
             let since = match state.origin {
                 Origin::Lasting => {
                     lasting += state.weight;
-                    (lasting - state.weight > 0.99).then_some(0)
+                    (lasting - state.weight > 0.9995).then_some(0)
                 }
                 Origin::Drift { .. } => None,
                 Origin::Pending { since, .. } | Origin::Lapsed { since } => Some(since),
