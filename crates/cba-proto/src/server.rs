@@ -216,7 +216,9 @@ pub enum Refusal {
     #[error("this device has been revoked; ask the operator for a new invite")]
     Revoked,
     /// The device has a template.
-    #[error("this device is already enrolled; if it has moved, ask the operator to run `cba-server reset`")]
+    #[error(
+        "this device is already enrolled; to calibrate or enrol it again, ask the operator to run `cba-server reset`, with `--keep-place` if it has not moved"
+    )]
     AlreadyEnrolled,
     /// The device has no template.
     #[error("this device is not enrolled; run `cba enroll`")]

@@ -54,7 +54,7 @@ pub enum Unfit {
     Blank,
     /// The channel hardly changed during a calibration.
     #[error(
-        "the channel hardly changed, so the sensor did not move or the site has next to no echoes; calibrate again, and carry the sensor around the site all the while"
+        "the channel hardly changed, so the sensor did not move or the site has next to no echoes; calibrate again, and carry the sensor around all the while; if you did, use a channel whose transmitters are further away or behind a wall"
     )]
     NotMoved,
     /// The place looks too much like those of its calibration.

@@ -52,7 +52,9 @@ pub(crate) fn link(
         Some(walk) => {
             let space = space::measured(grid, &reading::spectra(grid, walk).1, &own, smoothed_noise)?;
             impostors = trial::nats_of_walk(grid, walk, &readings, &own, smoothed_noise)?;
-            let offset = impostors.iter().fold(0.0, |most: f32, nats| most.max(nats - tuning().threshold));
+            // The more came close, the further beyond them the places that the walk missed may reach.
+            let excess = impostors.iter().fold(0.0, |most: f32, nats| most.max(nats - tuning().threshold));
+            let offset = excess + (count_close(&impostors).max(1) as f32).ln();
             (Ground::Calibration, Space { offset, ..space }, readings.clone())
         }
         None => {
@@ -73,7 +75,6 @@ pub(crate) fn link(
     let mut scatter = Scatter::default();
     all.iter().for_each(|one| scatter.add(&one.pattern));
     let usual = trial::usual_score(&space, &all, &credited);
-    let close = impostors.iter().filter(|&&nats| nats > tuning().threshold).count();
     let quality = Quality {
         usual,
         best: quantile(Scorer::new(&space, components.iter()).nats(&all), 0.75)
@@ -82,8 +83,12 @@ pub(crate) fn link(
         variety: scatter.variety(),
         noise,
         impostors: 1 + impostors.len() as u16,
-        close: close as u16,
+        close: count_close(&impostors) as u16,
     };
     let model = Model::new(Parameters { ground, space, components, quality, ..empty.parameters.clone() })?;
     Some(if trial::passes_mirror_image(&model, &readings) { empty } else { model })
+}
+
+fn count_close(impostors: &[f32]) -> usize {
+    impostors.iter().filter(|&&nats| nats > tuning().threshold).count()
 }

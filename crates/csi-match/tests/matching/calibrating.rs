@@ -119,14 +119,14 @@ fn a_place_that_a_stretch_of_its_walk_passes_for_is_refused() {
 #[test]
 fn a_link_that_passes_for_its_mirror_image_is_refused() {
     let place = here().transmitters(1).room_size(RoomSize::Large).people(0);
-    let symmetric = changed(record(place, 60), |frame| {
-        for k in 1..32 {
-            frame.bins[64 - k] = [frame.bins[k][0], -frame.bins[k][1]];
-        }
-    });
-    let walk = || record(place.walking(), 50);
-    assert!(finish(calibrated_on(walk()), &record(place, 60)).is_ok());
-    assert_eq!(finish(calibrated_on(walk()), &symmetric).err(), Some(Unfit::Indistinct));
+    let symmetric = |frames| {
+        changed(frames, |frame| {
+            (1..32).for_each(|k| frame.bins[64 - k] = [frame.bins[k][0], -frame.bins[k][1]]);
+        })
+    };
+    let (walk, frames) = (record(place.walking(), 50), record(place, 60));
+    assert!(finish(calibrated_on(walk.clone()), &frames).is_ok());
+    assert_eq!(finish(calibrated_on(symmetric(walk)), &symmetric(frames)).err(), Some(Unfit::Indistinct));
 }
 
 #[test]

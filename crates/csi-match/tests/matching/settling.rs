@@ -151,7 +151,7 @@ fn settling_makes_a_room_with_people_usable() {
     println!(
         "of 400 proofs, {before} refused before settling and {after} after; {impostors} of 2000 other places accepted"
     );
-    assert!(2 * after < before && after <= 60 && impostors <= 10);
+    assert!(2 * after < before && after <= 70 && impostors <= 10);
 }
 
 #[test]

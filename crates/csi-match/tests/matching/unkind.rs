@@ -60,6 +60,38 @@ fn the_filters_of_three_transmitters_are_not_taken_for_the_room() {
 }
 
 #[test]
+fn beams_are_not_taken_for_the_room() {
+    for (size, is_calibrated) in SITES.into_iter().flat_map(|size| [(size, false), (size, true)]) {
+        let of_router = |antennas| {
+            let kind = here().transmitters(1).room_size(size).transmit_antennas(antennas).beamformed(0.6);
+            rates(&format!("beams of {antennas} antennas, {size:?}"), kind, is_calibrated, 40)[0]
+        };
+        let far = [2, 3, 4].map(of_router).iter().sum::<f64>() / 3.0;
+        assert!(far <= 0.3, "{size:?}, calibrated {is_calibrated}: {far}%");
+    }
+}
+
+#[test]
+fn a_calibration_of_other_radios_lets_no_other_places_in() {
+    let accepts = in_parallel(&Vec::from_iter(0..100), |&draw| {
+        let site = here().transmitters(1).room_size(RoomSize::Small).room(draw).radios(draw);
+        let walk = try_calibrate(&record(site.radios(draw + 1000).walking(), 50)).ok()?;
+        let enrolled = finish(Enrolment::new().calibrated(walk.into()), &record(site, 30));
+        let template = enrolled
+            .inspect_err(|unfit| assert!(unfit.to_string().contains("calibrate"), "{unfit}"))
+            .map(Arc::new);
+        let accepts = |&place: &u32| {
+            template.as_ref().is_ok_and(|one| prove(one, &record(site.place(place), 10)).is_accepted())
+        };
+        Some((1..=OTHER_PLACES).filter(accepts).count())
+    });
+    let accepts = Vec::from_iter(accepts.into_iter().flatten());
+    let (accepted, tried) = (accepts.iter().sum::<usize>(), accepts.len() * OTHER_PLACES as usize);
+    println!("other radios: FAR {accepted} of {tried}");
+    assert!(tried >= 600 && 1000 * accepted <= 3 * tried, "{accepts:?}");
+}
+
+#[test]
 fn cyclic_delays_are_not_taken_for_the_room() {
     let routers = [(2, false), (3, false), (4, false), (2, true), (3, true), (4, true)];
     for (size, is_calibrated) in SITES.into_iter().flat_map(|size| [(size, false), (size, true)]) {

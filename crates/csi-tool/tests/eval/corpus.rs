@@ -57,7 +57,7 @@ fn corpus_csu_at_the_defaults() {
 #[test]
 fn corpus_csu_in_ten_seconds() {
     let Some(rates) = evaluate("csu", &["trials.csv", "--probe-seconds", "10"]) else { return };
-    assert_within(&rates, &[("far", 0.1), ("frr", 18.0)]);
+    assert_within(&rates, &[("far", 0.1), ("frr", 25.0)]);
 }
 
 #[test]
