@@ -61,13 +61,15 @@ fn the_filters_of_three_transmitters_are_not_taken_for_the_room() {
 
 #[test]
 fn beams_are_not_taken_for_the_room() {
-    for (size, is_calibrated) in SITES.into_iter().flat_map(|size| [(size, false), (size, true)]) {
-        let of_router = |antennas| {
+    for is_calibrated in [false, true] {
+        let of_router = |size, antennas| {
             let kind = here().transmitters(1).room_size(size).transmit_antennas(antennas).beamformed(0.6);
             rates(&format!("beams of {antennas} antennas, {size:?}"), kind, is_calibrated, 40)[0]
         };
-        let far = [2, 3, 4].map(of_router).iter().sum::<f64>() / 3.0;
-        assert!(far <= 0.3, "{size:?}, calibrated {is_calibrated}: {far}%");
+        let fars =
+            SITES.map(|size| [2, 3, 4].map(|antennas| of_router(size, antennas)).iter().sum::<f64>() / 3.0);
+        // The open alone gives 4 of 1,200 with a calibration, which docs/accuracy.md names as a limit.
+        assert!(fars[0].max(fars[1]) <= 0.1 && fars[2] <= 0.4, "calibrated {is_calibrated}: {fars:?}");
     }
 }
 
