@@ -48,8 +48,14 @@ fn command(program: &Path, dir: &Path) -> Command {
     command
 }
 
+/// One below those that the kernel hands out, so that no other test's socket takes it during a restart.
 fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let next = || 10_000 + ((std::process::id() * 100 + TRIED.fetch_add(1, Relaxed)) % 20_000) as u16;
+    std::iter::repeat_with(next)
+        .take(1000)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
 }
 
 /// A script that cleans up when its input closes, however this process ends.

@@ -209,8 +209,8 @@ fn the_word_on_a_new_settling_does_not_cover_an_old_theft() {
 fn a_link_must_be_good_enough_for_the_devices_strictness() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = Device::calibrated(&fleet, &server, "door --strictness strict", take(0));
-    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(0.0).seconds(100).frames());
+    let mut device = Device::calibrated(&fleet, &server, "door --strictness strict --settle", take(0));
+    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(0.25).seconds(100).frames());
     assert!(
         matches!(device.enrol(fresh(), &weak(0)), Err(Refusal::Unfit(cause)) if cause.contains("too weak"))
     );

@@ -136,8 +136,9 @@ fn the_check_lists_each_device_that_would_be_refused_beside_a_running_server_or_
         .iter()
         .for_each(|name| _ = Device::enrolled(&fleet, &server, name));
     let weak =
-        Simulation::default().seed(70_001).rate(4.0).transmitters(1).people(0).snr_db(0.0).seconds(100);
-    let mut poor = Device::calibrated(&fleet, &server, "poor --strictness lenient", Simulation::default());
+        Simulation::default().seed(70_001).rate(4.0).transmitters(1).people(0).snr_db(0.25).seconds(100);
+    let mut poor =
+        Device::calibrated(&fleet, &server, "poor --strictness lenient --settle", Simulation::default());
     poor.enrol(fresh(), &Vec::from_iter(weak.frames())).unwrap();
     fleet.invite("invited");
     assert_eq!(findings(&fleet, 0), json!({}));
