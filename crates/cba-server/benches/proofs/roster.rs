@@ -82,6 +82,7 @@ impl Roster {
             }
         });
         drop(server);
+        database.execute("DELETE FROM history WHERE shelf > 0 AND device + 0 >= ?1", [ROOMS]).unwrap();
         let copy =
             "INSERT INTO history SELECT name, shelf, serial, resumable, fingerprints FROM devices, history
                     WHERE shelf > 0 AND name + 0 >= ?1 AND device = CAST(name % ?1 AS TEXT)";
