@@ -134,6 +134,11 @@ impl Sample {
 }
 
 impl Spectrum {
+    /// The power on each of the first so many subcarriers.
+    pub(crate) fn powers(&self, bins: usize) -> Vec<f32> {
+        self.0[..bins].iter().map(Complex32::norm_sqr).collect()
+    }
+
     /// The first [`MAX_BINS`] values.
     pub(crate) fn new(values: impl IntoIterator<Item = Complex32>) -> Self {
         let mut spectrum = Self::ZERO;

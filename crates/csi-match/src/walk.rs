@@ -70,12 +70,9 @@ impl Walk {
         if std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving) {
             self.moving_seconds = self.moving_seconds.saturating_add(seconds);
         }
-        self.has_moved = self
-            .tracks
-            .frequent()
-            .filter_map(|(_, track)| other_places(track))
-            .map(|walk| !walk.is_empty())
-            .max();
+        // Judging a link is dear, and the first that has moved decides.
+        let mut walks = self.tracks.frequent().filter_map(|(_, track)| other_places(track)).peekable();
+        self.has_moved = walks.peek().is_some().then(|| walks.any(|walk| !walk.is_empty()));
     }
 
     /// How much of what is needed has been heard, from 0 to 100. It stands still while the sensor does.

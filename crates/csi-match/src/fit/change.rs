@@ -40,9 +40,9 @@ impl Change {
     /// Without echoes, the copies that a router's antennas send change only with its direction. Places then lie
     /// along a line, so that many pairs are far more alike than usual, and every place on one bearing is the same.
     pub(crate) fn is_of_bearing(&self, grid: &Grid) -> bool {
+        let radios = Radios::of(grid);
         let of_copies = |frame: &Spectrum| {
-            let powers = Vec::from_iter(frame.0[..grid.len()].iter().map(|value| value.norm_sqr()));
-            let left = Radios::of(grid).unexplained(&powers);
+            let left = radios.unexplained(&frame.powers(grid.len()));
             (left.by_filters.powi(2) - left.by_anything.powi(2)).sqrt()
         };
         self.most < tuning().walk_spread * self.usual

@@ -46,15 +46,17 @@ pub(crate) fn link(
         profile_db,
     })?;
 
-    let mut impostors = Vec::new();
+    let (mut tried, mut close) = (0, 0);
     let (ground, space, credited) = match walk {
         Some([]) => return Some(empty),
         Some(walk) => {
             let space = space::measured(grid, &reading::spectra(grid, walk).1, &own, smoothed_noise)?;
-            impostors = trial::nats_of_walk(grid, walk, &readings, &own, smoothed_noise)?;
+            let impostors = trial::nats_of_walk(grid, walk, &readings, &own, smoothed_noise)?;
+            (tried, close) =
+                (impostors.len(), impostors.iter().filter(|&&nats| nats > tuning().threshold).count());
             // The more came close, the further beyond them the places that the walk missed may reach.
             let excess = impostors.iter().fold(0.0, |most: f32, nats| most.max(nats - tuning().threshold));
-            let offset = excess + (count_close(&impostors).max(1) as f32).ln();
+            let offset = excess + (close.max(1) as f32).ln();
             (Ground::Calibration, Space { offset, ..space }, readings.clone())
         }
         None => {
@@ -82,13 +84,9 @@ pub(crate) fn link(
             .max(usual),
         variety: scatter.variety(),
         noise,
-        impostors: 1 + impostors.len() as u16,
-        close: count_close(&impostors) as u16,
+        impostors: 1 + tried as u16,
+        close: close as u16,
     };
     let model = Model::new(Parameters { ground, space, components, quality, ..empty.parameters.clone() })?;
     Some(if trial::passes_mirror_image(&model, &readings) { empty } else { model })
-}
-
-fn count_close(impostors: &[f32]) -> usize {
-    impostors.iter().filter(|&&nats| nats > tuning().threshold).count()
 }

@@ -79,7 +79,7 @@ impl Screen {
         let mut echoes = vec![None; spectra.len()];
         for group in groups {
             let centre = cluster::centre(group.iter().map(|&at| (spectra[at], 1.0)));
-            let powers = Vec::from_iter(centre.0[..self.mean.len()].iter().map(|value| value.norm_sqr()));
+            let powers = centre.powers(self.mean.len());
             // Half of the noise that is left in the centre changes its amplitudes.
             let noise_db = 20.0 / std::f32::consts::LN_10 * (noise / 2.0 / group.len() as f32).sqrt();
             let db = self.credit(ground, &powers, noise_db);
