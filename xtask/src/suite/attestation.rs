@@ -53,8 +53,10 @@ pub(super) fn another_device_and_a_software_tee_are_refused(lab: &mut Lab<'_>) -
 
     let mut other = lab.kit.image.guest(&lab.dir.join("other-device"))?;
     other.boot()?;
-    other.ok("attestation-key")?;
+    // QEMU's OP-TEE seeds its generator with the milliseconds since boot, so two guests may draw the same
+    // numbers. Provisioning draws some, which puts this one out of step with the first.
     other.provision(&invite)?.succeeded()?;
+    assert_ne!(other.ok("attestation-key")?, files::read_text(lab.site.dir().join("device.key"))?);
     expect_refusal(other.cba("enroll")?, &Refusal::AttestationInvalid)?;
     other.cut_power();
 
