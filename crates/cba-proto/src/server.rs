@@ -224,7 +224,7 @@ pub enum Refusal {
     #[error("this device is not enrolled; run `cba enroll`")]
     NotEnrolled,
     /// The recording makes no template; with the cause and advice.
-    #[error("the recording is not fit for enrolment: {0}")]
+    #[error("the recording cannot be used: {0}")]
     Unfit(String),
     /// The channel is not the enrolled one.
     #[error(

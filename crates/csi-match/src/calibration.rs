@@ -26,6 +26,9 @@ pub struct Calibration {
     pub(crate) walks: BTreeMap<Link, Vec<Reading>>,
 }
 
+/// The part of a calibration that serves an enrolment.
+pub(crate) type Walks<'a> = BTreeMap<Link, &'a [Reading]>;
+
 /// What follows the header: for each link, each frame's time, RSSI and values on the link's grid.
 type Stored = Vec<(Link, Vec<(u32, Option<i8>, Vec<[u8; 4]>)>)>;
 
@@ -95,10 +98,22 @@ impl Calibration {
         text
     }
 
-    /// There is none for a link whose radio or antenna has been replaced since: all its places would look new.
-    pub(crate) fn walk(&self, link: &Link, track: &Track) -> Option<&[Reading]> {
-        let walk = self.walks.get(link)?;
-        (walk.is_empty() || fit::has_radios_of(&track.grid, &track.readings, walk)).then_some(walk)
+    /// The walks of those of these links that still have their radios. Through others, all places would look new.
+    /// If most transmitters have no such link, the receiver was replaced, and the rest only failed to show it.
+    pub(crate) fn of_radios(&self, tracks: &[(&Link, &Track)]) -> Walks<'_> {
+        let (mut walks, mut fits) = (Walks::new(), BTreeMap::new());
+        for &(link, track) in tracks {
+            let Some(walk) = self.walks.get(link) else { continue };
+            if walk.is_empty() || fit::has_radios_of(&track.grid, &track.readings, walk) {
+                walks.insert(*link, walk);
+            }
+            if !walk.is_empty() {
+                *fits.entry(link.transmitter).or_insert(false) |= walks.contains_key(link);
+            }
+        }
+        let is_same_receiver = 2 * fits.values().filter(|&&fits| fits).count() >= fits.len();
+        walks.retain(|_, walk| is_same_receiver || walk.is_empty());
+        walks
     }
 
     fn decode(body: &[u8]) -> Option<Self> {

@@ -116,18 +116,17 @@ impl Enrolment {
         if lasting.is_empty() {
             return Err(self.why_none_lasts());
         }
-        let fitted = selection::fit(&lasting, self.calibration.as_deref());
+        let walks = self.calibration.as_ref().map(|one| one.of_radios(&lasting)).unwrap_or_default();
+        let fitted = selection::fit(&lasting, &walks);
         // A device that settles is judged by what the room could give, and any other by what it gave.
         let aim = Aim {
             figure: if self.will_settle { |quality| quality.best } else { |quality| quality.usual },
             score: self.strictness.recovery_score(),
         };
         let chosen = selection::choose(&fitted, &lasting, aim);
-        chosen.map(Template::new).ok_or_else(|| {
-            let walk = |&(link, track)| self.calibration.as_ref()?.walk(link, track);
-            let is_calibrated = lasting.iter().any(|heard| walk(heard).is_some());
-            assessment::refusal(&fitted, is_calibrated, self.will_settle)
-        })
+        chosen
+            .map(Template::new)
+            .ok_or_else(|| assessment::refusal(&fitted, !walks.is_empty(), self.will_settle))
     }
 
     fn is_silent(&self) -> bool {

@@ -34,7 +34,7 @@ impl Scorer {
         let rough = [0.0, 1e-4, 1e-3, 1e-2, 1e-1]
             .map(|share| space.with_tail(DIMENSIONS, 1.0).map(|power| power + share));
         let others = space.others.iter().map(|&centre| (centre, 1.0));
-        let others = Family::new(&space.around(tuning.calibration_width), others);
+        let others = Family::new(&space.around(1.0), others);
         Self {
             place: strays.map(|stray| Family::new(&space.around(stray), centres())),
             background: Background::new(flat.chain(rough), others),

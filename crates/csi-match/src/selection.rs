@@ -2,7 +2,7 @@
 
 use cba_proto::csi::Link;
 
-use crate::calibration::Calibration;
+use crate::calibration::Walks;
 use crate::evidence::QUORUM_FROM;
 use crate::model::Quality;
 use crate::template::MAX_TRANSMITTERS;
@@ -18,11 +18,11 @@ pub(crate) struct Aim {
 }
 
 /// Fits every transmitter of some tracks, which are in the order of their links.
-pub(crate) fn fit(tracks: &[(&Link, &Track)], calibration: Option<&Calibration>) -> Vec<Transmitter> {
+pub(crate) fn fit(tracks: &[(&Link, &Track)], walks: &Walks<'_>) -> Vec<Transmitter> {
     let profiles = Vec::from_iter(tracks.iter().map(|(_, track)| track.profile_db()));
     let heard =
         Vec::from_iter(tracks.iter().zip(&profiles).map(|(&(link, _), profile)| (link, &profile[..])));
-    by_transmitter(tracks).filter_map(|tracks| Transmitter::fit(tracks, calibration, &heard)).collect()
+    by_transmitter(tracks).filter_map(|tracks| Transmitter::fit(tracks, walks, &heard)).collect()
 }
 
 /// The transmitters that are worth keeping, if they reach the aim. Each is tried on the others as impostors.

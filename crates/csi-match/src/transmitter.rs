@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cba_proto::csi::{Link, MAX_ANTENNAS, Mac, Width};
 use serde::{Deserialize, Serialize};
 
-use crate::calibration::Calibration;
+use crate::calibration::Walks;
 use crate::evidence::Evidence;
 use crate::fit::{self, Profiles};
 use crate::model::{Ground, Model, Quality};
@@ -35,18 +35,12 @@ pub(crate) struct Standing {
 
 impl Transmitter {
     /// Fits its links. Of too many, another bandwidth is worth more than another antenna.
-    pub(crate) fn fit(
-        tracks: &[(&Link, &Track)],
-        calibration: Option<&Calibration>,
-        heard: &Profiles<'_>,
-    ) -> Option<Self> {
+    pub(crate) fn fit(tracks: &[(&Link, &Track)], walks: &Walks<'_>, heard: &Profiles<'_>) -> Option<Self> {
         let mut tracks = tracks.to_vec();
         tracks.sort_by_key(|(link, track)| (link.antenna, std::cmp::Reverse(track.heard)));
         tracks.truncate(MAX_LINKS);
         tracks.sort_by_key(|&(link, _)| link);
-        let fit = |&(link, track): &(&Link, &Track)| {
-            fit::link(link, track, calibration.and_then(|calibration| calibration.walk(link, track)), heard)
-        };
+        let fit = |&(link, track): &(&Link, &Track)| fit::link(link, track, walks.get(link).copied(), heard);
         Self::new(tracks.iter().filter_map(fit).map(Arc::new).collect(), Standing::default())
     }
 

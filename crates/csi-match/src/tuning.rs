@@ -43,16 +43,16 @@ constants! {
     // The background model.
     /// Share: how much most frames of a walk must differ from each other, beside noise.
     walk_change: 0.004,
-    /// Ratio: the same over how much they usually differ, if a router's copies shape them.
+    /// Ratio: the same over how much they usually differ, unless they show only a bearing.
     walk_spread: 0.4,
+    /// Ratio: how much a frame must differ from the last few, over the same, unless they show only a bearing.
+    walk_step: 0.04,
+    /// Share: where places usually differ by less, a direct path drowns the echoes.
+    direct_path: 0.2,
     /// Share: a frame of a walk with more noise is left out.
     walk_noise: 0.05,
-    /// Ratio: a link with so much more energy in a walk's weakest directions than the walk had has other radios.
-    other_radios: 1.5,
     /// Ratio: the enrolled place's part among a calibration's places, in case the walk came to none like it.
     own_part: 0.07,
-    /// Ratio: how far other places lie around each component of a calibration, over how far places differ.
-    calibration_width: 1.0,
     /// Ratio: how little places may differ in their weaker directions, where a direct path drowns the echoes.
     flatness: 0.03,
     /// Radians for each dB: how far a room's usual echo is taken to turn the phase from the band's middle to its edge,

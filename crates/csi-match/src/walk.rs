@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use cba_proto::csi::Frame;
+use cba_proto::csi::{Frame, Link};
 
 use crate::calibration::{Calibration, LEAST_FRAMES, MAX_FRAMES, MAX_LINKS};
-use crate::fit::{self, Change};
+use crate::fit::{self, Change, RECENT_FRAMES};
 use crate::reading::{self, Reading};
 use crate::track::{Limits, Track, Tracks};
 use crate::tuning::tuning;
@@ -16,8 +16,6 @@ const LIMITS: Limits = Limits { links: 96, frames: MAX_FRAMES, least_frames: LEA
 /// The time on the move that is enough, and that after which a sensor that has not moved is given up.
 const ENOUGH_SECONDS: u16 = 50;
 const PATIENCE_SECONDS: u16 = 60;
-/// Progress is judged by so many of a link's latest frames.
-const RECENT_FRAMES: usize = 16;
 
 /// A calibration in progress: the installer carries the sensor around the site. It holds at most 7 MiB.
 #[derive(Debug)]
@@ -28,7 +26,7 @@ pub struct Walk {
     has_news: bool,
     seconds: u16,
     moving_seconds: u16,
-    /// Whether a link that was heard enough has shown other places. It is none while no link was.
+    /// See [`Self::has_moved`]. It is judged only once it could end the walk, because that is dear.
     has_moved: Option<bool>,
 }
 
@@ -70,9 +68,9 @@ impl Walk {
         if std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving) {
             self.moving_seconds = self.moving_seconds.saturating_add(seconds);
         }
-        // Judging a link is dear, and the first that has moved decides.
-        let mut walks = self.tracks.frequent().filter_map(|(_, track)| other_places(track)).peekable();
-        self.has_moved = walks.peek().is_some().then(|| walks.any(|walk| !walk.is_empty()));
+        if self.moving_seconds >= ENOUGH_SECONDS || self.seconds >= PATIENCE_SECONDS {
+            self.has_moved = self.has_moved(&self.walks());
+        }
     }
 
     /// How much of what is needed has been heard, from 0 to 100. It stands still while the sensor does.
@@ -88,19 +86,35 @@ impl Walk {
         self.percent() == 100 || self.seconds >= if has_hope { Self::MAX_SECONDS } else { PATIENCE_SECONDS }
     }
 
-    /// The calibration of the links that were heard clearly, the most heard first if there are too many.
+    /// The calibration of the links that were heard clearly.
     pub fn finish(self) -> Result<Calibration, Unfit> {
+        let walks = self.walks();
+        match self.has_moved(&walks) {
+            Some(true) => Ok(Calibration { walks }),
+            Some(false) => Err(Unfit::NotMoved),
+            None if self.tracks.frequent().next().is_some() => Err(Unfit::Noisy),
+            None if self.has_frames => Err(self.tracks.fault().unwrap_or(Unfit::Sparse)),
+            None => Err(Unfit::NoFrames),
+        }
+    }
+
+    /// Of too many links, the most heard are taken.
+    fn walks(&self) -> BTreeMap<Link, Vec<Reading>> {
         let mut tracks = Vec::from_iter(self.tracks.frequent());
         tracks.sort_by_key(|(_, track)| Reverse(track.heard));
-        let walks = tracks.iter().filter_map(|&(link, track)| Some((*link, other_places(track)?)));
-        let walks = BTreeMap::from_iter(walks.take(MAX_LINKS));
-        match (walks.values().all(Vec::is_empty), walks.len(), tracks.len()) {
-            (false, ..) => Ok(Calibration { walks }),
-            (_, 1.., _) => Err(Unfit::NotMoved),
-            (.., 1..) => Err(Unfit::Noisy),
-            _ if self.has_frames => Err(self.tracks.fault().unwrap_or(Unfit::Sparse)),
-            _ => Err(Unfit::NoFrames),
-        }
+        tracks
+            .iter()
+            .filter_map(|&(link, track)| Some((*link, other_places(track)?)))
+            .take(MAX_LINKS)
+            .collect()
+    }
+
+    /// Whether some link shows other places, if any was heard clearly. A walk also changes the strength of most
+    /// links, where people who stand in the way of one change that one alone.
+    fn has_moved(&self, walks: &BTreeMap<Link, Vec<Reading>>) -> Option<bool> {
+        let strengths = walks.keys().filter_map(|link| reading::strength(&self.tracks.all[link].readings));
+        let steady = strengths.filter(|(_, variance)| variance.sqrt() < tuning().strength_db).count();
+        (!walks.is_empty()).then(|| 2 * steady <= walks.len() && walks.values().any(|walk| !walk.is_empty()))
     }
 }
 
@@ -108,11 +122,9 @@ impl Walk {
 fn other_places(track: &Track) -> Option<Vec<Reading>> {
     let readings =
         Some(fit::clear_frames(&track.grid, &track.readings)).filter(|clear| clear.len() >= LEAST_FRAMES)?;
-    // People can change a still sensor's channel too, but they seldom change its strength as a walk does.
-    let varies = |(_, variance): (f32, f32)| variance.sqrt() >= tuning().strength_db;
-    let change = Change::new(&track.grid, &readings);
-    let has_moved = reading::strength(&readings).is_none_or(varies)
-        && change.is_enough()
-        && !change.is_of_bearing(&track.grid);
-    Some(if has_moved { readings } else { Vec::new() })
+    Some(if Change::new(&track.grid, &readings).shows_other_places(&track.grid) {
+        readings
+    } else {
+        Vec::new()
+    })
 }

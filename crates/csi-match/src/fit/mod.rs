@@ -8,7 +8,7 @@ mod trial;
 
 use cba_proto::csi::Link;
 
-pub(crate) use self::change::Change;
+pub(crate) use self::change::{Change, RECENT_FRAMES};
 pub(crate) use self::screen::{Profiles, Screen, are_twins};
 pub(crate) use self::space::{clear_frames, has_radios_of, noise};
 pub(crate) use self::trial::passes;

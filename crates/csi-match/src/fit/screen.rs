@@ -49,18 +49,19 @@ impl Screen {
 
     /// The best ground on which a link is credited, and [`Self::echoes_db`] on that ground.
     pub(super) fn ground(&self, spectra: &[Spectrum], noise: f32) -> Option<(Ground, Vec<Option<f32>>)> {
-        let some = Vec::from_iter(spectra.iter().step_by(spectra.len().div_ceil(64).max(1)));
-        let similarities = some.iter().flat_map(|one| some.iter().map(|other| one.similarity(other)));
-        // Noise makes frames unlike too, and people seldom change half of a frame.
-        let hops = quantile(similarities, 0.25) < 0.5 * (1.0 - noise).max(0.0).powi(2);
         let groups = groups(spectra);
-        [if hops { Ground::Hopping } else { Ground::Echoes }, Ground::Company]
+        let first = if hop(spectra.iter(), 0.25, noise) { Ground::Hopping } else { Ground::Echoes };
+        [first, Ground::Company]
             .into_iter()
             .map(|ground| (ground, self.of_groups(ground, spectra, &groups, noise)))
             .find(|(ground, echoes)| {
-                // A steady link that passes now and then is only near the bar.
-                let least = if *ground == Ground::Hopping { 0 } else { echoes.len() / 2 };
-                echoes.iter().flatten().count() > least
+                let credited = spectra.iter().zip(echoes).filter_map(|(spectrum, db)| db.and(Some(spectrum)));
+                match ground {
+                    // One pattern among flat beams may be the router's copies.
+                    Ground::Hopping => hop(credited, 0.0, noise),
+                    // A steady link that passes now and then is only near the bar.
+                    _ => credited.count() > echoes.len() / 2,
+                }
             })
     }
 
@@ -121,6 +122,14 @@ impl Screen {
         };
         is_credited.then_some(db.min(apart))
     }
+}
+
+/// Whether more than this share of the pairs of some frames are unrelated.
+fn hop<'a>(spectra: impl Iterator<Item = &'a Spectrum> + Clone, share: f32, noise: f32) -> bool {
+    let some = Vec::from_iter(spectra.clone().step_by(spectra.count().div_ceil(64).max(1)));
+    let similarities = some.iter().flat_map(|one| some.iter().map(|other| one.similarity(other)));
+    // Noise makes frames unlike too, and people seldom change half of a frame.
+    !some.is_empty() && quantile(similarities, share) < 0.5 * (1.0 - noise).max(0.0).powi(2)
 }
 
 fn groups(spectra: &[Spectrum]) -> Vec<Vec<usize>> {

@@ -89,7 +89,7 @@ pub(crate) fn clear_frames(grid: &Grid, walk: &[Reading]) -> Vec<Reading> {
     clear.map(|(reading, _)| reading).collect()
 }
 
-/// Whether a link has the radios of a walk. Other filters put energy into directions that none of its places had.
+/// Whether a link has the radios of a walk. Other filters put more energy into its weakest directions than it had.
 pub(crate) fn has_radios_of(grid: &Grid, readings: &[Reading], walk: &[Reading]) -> bool {
     let spectra = reading::spectra(grid, readings).1;
     let centre = cluster::centre(spectra.iter().map(|&spectrum| (spectrum, 1.0)));
@@ -97,7 +97,7 @@ pub(crate) fn has_radios_of(grid: &Grid, readings: &[Reading], walk: &[Reading])
     let weak = &directions[directions.len() / 3..];
     let usual =
         weak.iter().map(|(power, _)| power).sum::<f32>() + noise(grid, &spectra) / spectra.len() as f32;
-    weak.iter().map(|(_, vector)| centre.similarity(vector)).sum::<f32>() <= tuning().other_radios * usual
+    weak.iter().map(|(_, vector)| centre.similarity(vector)).sum::<f32>() <= usual
 }
 
 pub(super) fn covariance(grid: &Grid, spectra: &[Spectrum]) -> Covariance {

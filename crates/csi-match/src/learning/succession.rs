@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use cba_proto::csi::Link;
 
 use super::{DAY, HOUR, is_due};
+use crate::calibration::Walks;
 use crate::hearing::{Hearing, evidence};
 use crate::strictness::Strictness;
 use crate::template::Template;
@@ -124,7 +125,7 @@ fn has_lasted(transmitter: &Transmitter, now: u64) -> bool {
 fn candidate(template: &Template, tracks: &[(&Link, &Track)], now: u64) -> Option<Transmitter> {
     let is_new = !template.transmitters.iter().any(|known| known.is_fooled_by(tracks));
     let mut candidate = is_new
-        .then(|| Transmitter::fit(tracks, None, &template.profiles()))??
+        .then(|| Transmitter::fit(tracks, &Walks::new(), &template.profiles()))??
         .with_links_from(GOOD_SCORE, |quality| quality.best)?;
     candidate.standing.candidate_since = Some(now);
     Some(candidate)

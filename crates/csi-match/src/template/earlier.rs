@@ -9,6 +9,7 @@ use fastrand::Rng;
 use num_complex::Complex32;
 
 use super::{MAX_TRANSMITTERS, Template};
+use crate::calibration::Walks;
 use crate::grid::{Grid, Sample, Spectrum};
 use crate::learning;
 use crate::model::{Ground, are_modest};
@@ -59,7 +60,7 @@ pub(super) fn convert(earlier: Earlier) -> Option<Template> {
         is_whole.then_some(links)?.iter().map(|old| old.track(&old.known)).collect::<Option<_>>()?;
     let tracks = Vec::from_iter(links.iter().map(|old| &old.link).zip(&tracks));
 
-    let fitted = selection::fit(&tracks, None);
+    let fitted = selection::fit(&tracks, &Walks::new());
     let aim = Aim { figure: |quality| quality.best, score: Strictness::Lenient.threshold() };
     let chosen =
         selection::choose(&fitted, &tracks, aim).or_else(|| fitted.iter().map(earning_nothing).collect())?;

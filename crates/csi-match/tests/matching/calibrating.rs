@@ -36,13 +36,14 @@ fn a_transmitter_that_sends_once_a_second_is_waited_for() {
 
 #[test]
 fn a_walk_that_shows_only_a_routers_bearing_is_refused() {
-    let is_refused = |size, room| {
-        let site = here().transmitters(1).transmit_antennas(2).room_size(size).room(room);
-        try_calibrate(&record(site.walking(), 50)) == Err(Unfit::NotMoved)
-    };
-    let refused =
-        [RoomSize::Open, RoomSize::Small].map(|size| (0..20).filter(|&room| is_refused(size, room)).count());
-    assert!(refused[0] >= 17 && refused[1] <= 1, "{refused:?}");
+    for (antennas, beams) in [(2, 0.0), (4, 0.0), (4, 0.6)] {
+        let router = here().transmitters(1).transmit_antennas(antennas).beamformed(beams);
+        let refused = [RoomSize::Open, RoomSize::Medium].map(|size| {
+            let walk = |room| try_calibrate(&record(router.room_size(size).room(room).walking(), 50));
+            (0..20).filter(|&room| walk(room) == Err(Unfit::NotMoved)).count()
+        });
+        assert!(refused[0] >= 17 && refused[1] <= 1, "{antennas} antennas, beams {beams}: {refused:?}");
+    }
 }
 
 #[test]
@@ -59,6 +60,25 @@ fn a_sensor_that_did_not_move_is_refused_within_a_minute() {
         let (progress, ended) = course(&record(here().room(room).people(people), 180));
         assert_eq!((progress.len(), ended), (30, Err(Unfit::NotMoved)), "room {room}");
     }
+}
+
+#[test]
+fn one_link_that_changes_makes_no_walk() {
+    let frames = [record(here().hearing([0]).walking(), 50), record(here().hearing([1, 2]), 50)].concat();
+    assert_eq!(try_calibrate(&frames), Err(Unfit::NotMoved));
+}
+
+#[test]
+fn a_calibration_that_most_links_do_not_fit_serves_none() {
+    let place = here().room(1).room_size(RoomSize::Large).radios(1);
+    let walk = |replaced: [u8; 1], kept: [u8; 2], [one, other]: [u64; 2]| {
+        let one = record(place.radios(one).hearing(replaced).walking(), 50);
+        [one, record(place.radios(other).hearing(kept).walking(), 50)].concat()
+    };
+    let assess = |walk| finish(calibrated_on(walk), &record(place, 60)).unwrap().assessment();
+    let [some, none] = [[2, 1], [1, 2]].map(|radios| assess(walk([0], [1, 2], radios)));
+    assert_ne!(some, none);
+    assert_eq!(none, try_enrol(&record(place, 60)).unwrap().assessment());
 }
 
 #[test]

@@ -89,6 +89,12 @@ fn what_settling_taught_a_template_of_version_2_waits_for_the_operator() {
 }
 
 #[test]
+fn a_template_of_version_2_that_never_settled_waits_for_nothing() {
+    let template = Template::from_bytes(include_bytes!("../fixtures/template-v2-unsettled.bin")).unwrap();
+    assert_eq!((template.is_unsafe(), template.unconfirmed_since()), (false, None));
+}
+
+#[test]
 fn a_template_of_version_3_and_a_calibration_of_version_1_still_serve() {
     let (place, proof) = (here().transmitters(2), postcard::from_bytes::<Vec<Frame>>(PROOF_3).unwrap());
     let calibrated = Enrolment::new().calibrated(Calibration::from_bytes(CALIBRATION).unwrap().into());

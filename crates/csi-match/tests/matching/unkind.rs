@@ -68,8 +68,7 @@ fn beams_are_not_taken_for_the_room() {
         };
         let fars =
             SITES.map(|size| [2, 3, 4].map(|antennas| of_router(size, antennas)).iter().sum::<f64>() / 3.0);
-        // The open alone gives 4 of 1,200 with a calibration, which docs/accuracy.md names as a limit.
-        assert!(fars[0].max(fars[1]) <= 0.1 && fars[2] <= 0.4, "calibrated {is_calibrated}: {fars:?}");
+        assert!(fars[0].max(fars[1]) <= 0.1 && fars[2] <= 0.3, "calibrated {is_calibrated}: {fars:?}");
     }
 }
 
