@@ -98,13 +98,15 @@ impl Calibration {
         text
     }
 
-    /// The walks of those of these links that still have their radios. Through others, all places would look new.
-    /// If most transmitters have no such link, the receiver was replaced, and the rest only failed to show it.
-    pub(crate) fn of_radios(&self, tracks: &[(&Link, &Track)]) -> Walks<'_> {
+    /// The walks of those of these links that still have their radios and their site.
+    /// If most transmitters have no such link, the receiver was replaced or moved, and the rest only failed to show it.
+    pub(crate) fn serving(&self, tracks: &[(&Link, &Track)], may_have_moved: bool) -> Walks<'_> {
         let (mut walks, mut fits) = (Walks::new(), BTreeMap::new());
         for &(link, track) in tracks {
             let Some(walk) = self.walks.get(link) else { continue };
-            if walk.is_empty() || fit::has_radios_of(&track.grid, &track.readings, walk) {
+            let (grid, own) = (&track.grid, &track.readings);
+            let is_same_site = || !may_have_moved || fit::has_echoes_of(grid, own, walk);
+            if walk.is_empty() || fit::has_radios_of(grid, own, walk) && is_same_site() {
                 walks.insert(*link, walk);
             }
             if !walk.is_empty() {

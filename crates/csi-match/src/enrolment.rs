@@ -26,6 +26,7 @@ const SILENCE_SECONDS: [u16; 2] = [Enrolment::PATIENCE_SECONDS, 60];
 pub struct Enrolment {
     tracks: Tracks,
     calibration: Option<Arc<Calibration>>,
+    may_have_moved: bool,
     will_settle: bool,
     strictness: Strictness,
     has_frames: bool,
@@ -56,6 +57,7 @@ impl Enrolment {
         Self {
             tracks: Tracks::new(LIMITS),
             calibration: None,
+            may_have_moved: false,
             will_settle: false,
             strictness: Strictness::default(),
             has_frames: false,
@@ -82,6 +84,13 @@ impl Enrolment {
     #[must_use]
     pub fn calibrated(self, calibration: Arc<Calibration>) -> Self {
         Self { calibration: Some(calibration), ..self }
+    }
+
+    /// For a device that may have come to another site since it was calibrated. Links with far fewer echoes than the
+    /// calibration heard are enrolled as without one. So are some spots of the same site, which a new walk then serves.
+    #[must_use]
+    pub fn perhaps_moved(self) -> Self {
+        Self { may_have_moved: true, ..self }
     }
 
     /// Takes frames in. Those that carry no channel are ignored.
@@ -116,7 +125,11 @@ impl Enrolment {
         if lasting.is_empty() {
             return Err(self.why_none_lasts());
         }
-        let walks = self.calibration.as_ref().map(|one| one.of_radios(&lasting)).unwrap_or_default();
+        let walks = self
+            .calibration
+            .as_ref()
+            .map(|one| one.serving(&lasting, self.may_have_moved))
+            .unwrap_or_default();
         let fitted = selection::fit(&lasting, &walks);
         // A device that settles is judged by what the room could give, and any other by what it gave.
         let aim = Aim {

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::pattern::{Diagonal, Pattern};
+use crate::grid::Spectrum;
+use crate::pattern::{Diagonal, Direction, Pattern};
 use crate::tuning::tuning;
 
 /// Most components of a calibration.
@@ -31,6 +32,14 @@ impl Space {
             && (0.0..1e3).contains(&self.offset)
             && self.others.len() <= MAX_OTHERS
             && self.others.iter().all(Pattern::is_unit)
+    }
+
+    pub(crate) fn pattern(&self, spectrum: &Spectrum) -> Pattern {
+        let mut pattern = Pattern::ZERO;
+        for (value, row) in spectrum.0.iter().zip(&self.basis) {
+            pattern.add(&Pattern { re: row.re, im: row.im.map(|part| -part) }, *value);
+        }
+        pattern.unit()
     }
 
     /// The variances of frames that lie around a centre, `width` times as far as places differ. The first

@@ -51,6 +51,8 @@ constants! {
     direct_path: 0.2,
     /// Share: a frame of a walk with more noise is left out.
     walk_noise: 0.05,
+    /// Ratio: a place whose echoes have less than this of a walk's usual energy may be at another site.
+    fewer_echoes: 0.25,
     /// Ratio: the enrolled place's part among a calibration's places, in case the walk came to none like it.
     own_part: 0.07,
     /// Ratio: how little places may differ in their weaker directions, where a direct path drowns the echoes.

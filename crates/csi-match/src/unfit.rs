@@ -54,12 +54,12 @@ pub enum Unfit {
     Blank,
     /// The channel hardly changed during a calibration.
     #[error(
-        "the channel hardly changed, so the sensor did not move or the site has next to no echoes; calibrate again, and carry the sensor around all the while; if you did, use a channel whose transmitters are further away or behind a wall"
+        "the channel hardly changed, so the sensor did not move or the site has next to no echoes; calibrate again, and carry the sensor around all the while, with no long pause; if you did, use a channel whose transmitters are further away or behind a wall"
     )]
     NotMoved,
     /// The place looks too much like those of its calibration.
     #[error(
-        "this spot looks too much like other places of the calibration; mount the sensor elsewhere, further from the transmitters or behind a wall, or use a channel with more of them; if it rested at this spot while it calibrated, calibrate again"
+        "this spot looks too much like other places of the calibration; mount the sensor elsewhere, further from the transmitters or behind a wall, or use a channel with more of them; if it rested at this spot during the walk, calibrate again"
     )]
     Indistinct,
 }

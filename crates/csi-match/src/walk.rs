@@ -26,6 +26,8 @@ pub struct Walk {
     has_news: bool,
     seconds: u16,
     moving_seconds: u16,
+    /// In the last round.
+    is_moving: bool,
     /// See [`Self::has_moved`]. It is judged only once it could end the walk, because that is dear.
     has_moved: Option<bool>,
 }
@@ -48,6 +50,7 @@ impl Walk {
             has_news: false,
             seconds: 0,
             moving_seconds: 0,
+            is_moving: false,
             has_moved: None,
         }
     }
@@ -65,7 +68,8 @@ impl Walk {
             let recent = &track.readings[track.readings.len().saturating_sub(RECENT_FRAMES)..];
             Change::new(&track.grid, recent).is_enough()
         };
-        if std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving) {
+        self.is_moving = std::mem::take(&mut self.has_news) && self.tracks.all.values().any(is_moving);
+        if self.is_moving {
             self.moving_seconds = self.moving_seconds.saturating_add(seconds);
         }
         if self.moving_seconds >= ENOUGH_SECONDS || self.seconds >= PATIENCE_SECONDS {
@@ -81,8 +85,8 @@ impl Walk {
 
     /// Whether to stop recording: there is enough, or the walk is given up.
     pub fn has_enough(&self) -> bool {
-        // A transmitter that sends seldom needs longer than a minute.
-        let has_hope = self.has_moved.unwrap_or(self.moving_seconds > 0);
+        // A transmitter that sends seldom needs longer than a minute, and so does a walk that had a pause.
+        let has_hope = self.is_moving || self.has_moved.unwrap_or(self.moving_seconds > 0);
         self.percent() == 100 || self.seconds >= if has_hope { Self::MAX_SECONDS } else { PATIENCE_SECONDS }
     }
 

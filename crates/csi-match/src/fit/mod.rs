@@ -5,13 +5,15 @@ mod radios;
 mod screen;
 mod space;
 mod trial;
+mod walk;
 
 use cba_proto::csi::Link;
 
 pub(crate) use self::change::{Change, RECENT_FRAMES};
 pub(crate) use self::screen::{Profiles, Screen, are_twins};
-pub(crate) use self::space::{clear_frames, has_radios_of, noise};
+pub(crate) use self::space::noise;
 pub(crate) use self::trial::passes;
+pub(crate) use self::walk::{clear_frames, has_echoes_of, has_radios_of};
 use crate::component::{Component, MAX_COMPONENTS};
 use crate::model::{Ground, Model, Parameters, Quality};
 use crate::pattern::{Pattern, Scatter};
@@ -50,6 +52,7 @@ pub(crate) fn link(
     let (ground, space, credited) = match walk {
         Some([]) => return Some(empty),
         Some(walk) => {
+            let walk = walk::without_rests(grid, &readings, walk);
             let space = space::measured(grid, &reading::spectra(grid, walk).1, &own, smoothed_noise)?;
             let impostors = trial::nats_of_walk(grid, walk, &readings, &own, smoothed_noise)?;
             (tried, close) =

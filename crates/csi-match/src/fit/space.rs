@@ -3,11 +3,10 @@
 use nalgebra::DMatrix;
 use num_complex::{Complex32, Complex64};
 
-use crate::cluster;
 use crate::component::Component;
 use crate::grid::{Grid, Spectrum};
 use crate::pattern::{DIMENSIONS, Direction, Pattern};
-use crate::reading::{self, Observation, Reading};
+use crate::reading::Observation;
 use crate::space::{MAX_OTHERS, Space};
 use crate::statistics::quantile;
 use crate::tuning::tuning;
@@ -26,13 +25,8 @@ pub(super) fn measured(grid: &Grid, walk: &[Spectrum], own: &Covariance, noise: 
     let directions = directions(places)?;
     // Noise is in every direction, and by chance about twice as strong in some as in the middle one.
     let mut space = principal(grid, &directions, 2.0 * directions[grid.len() / 2].0, noise)?;
-    let observe = |spectrum: &Spectrum| {
-        let mut pattern = Pattern::ZERO;
-        for (value, row) in spectrum.0.iter().zip(&space.basis) {
-            pattern.add(&Pattern { re: row.re, im: row.im.map(|part| -part) }, *value);
-        }
-        Observation { millis: 0, dbm: None, pattern: pattern.unit() }
-    };
+    let observe =
+        |spectrum: &Spectrum| Observation { millis: 0, dbm: None, pattern: space.pattern(spectrum) };
     let others = Component::fit(&space, &Vec::from_iter(walk.iter().map(observe)), 1.0, MAX_OTHERS);
     space.others = others.iter().map(|other| other.centre).collect();
     Some(space)
@@ -66,38 +60,13 @@ fn widen(value: Complex32) -> Complex64 {
 }
 
 /// The eigenvalues and eigenvectors, the largest first.
-fn directions(covariance: Covariance) -> Option<Vec<(f32, Spectrum)>> {
+pub(super) fn directions(covariance: Covariance) -> Option<Vec<(f32, Spectrum)>> {
     let eigen = covariance.try_symmetric_eigen(1e-12, MAX_SWEEPS)?;
     let narrow = |value: &Complex64| Complex32::new(value.re as f32, value.im as f32);
     let vectors = eigen.eigenvectors.column_iter().map(|vector| Spectrum::new(vector.iter().map(narrow)));
     let mut directions = Vec::from_iter(eigen.eigenvalues.iter().map(|&power| power as f32).zip(vectors));
     directions.sort_by(|a, b| b.0.total_cmp(&a.0));
     Some(directions)
-}
-
-/// The frames of a walk that are not too noisy: far from a transmitter, noise would pass for the places' variety.
-pub(crate) fn clear_frames(grid: &Grid, walk: &[Reading]) -> Vec<Reading> {
-    let (readings, spectra) = reading::spectra(grid, walk);
-    let directions = directions(covariance(grid, &spectra)).unwrap_or_default();
-    // Only noise reaches the weakest third of the directions, and the others have been fitted to some of it.
-    let (strong, weak) = directions.split_at(2 * directions.len() / 3);
-    let scale = 3.0 * spectra.len() as f32 / spectra.len().saturating_sub(strong.len()) as f32;
-    let noise =
-        |spectrum: &Spectrum| scale * weak.iter().map(|(_, vector)| spectrum.similarity(vector)).sum::<f32>();
-    let clear =
-        readings.into_iter().zip(&spectra).filter(|(_, spectrum)| noise(spectrum) <= tuning().walk_noise);
-    clear.map(|(reading, _)| reading).collect()
-}
-
-/// Whether a link has the radios of a walk. Other filters put more energy into its weakest directions than it had.
-pub(crate) fn has_radios_of(grid: &Grid, readings: &[Reading], walk: &[Reading]) -> bool {
-    let spectra = reading::spectra(grid, readings).1;
-    let centre = cluster::centre(spectra.iter().map(|&spectrum| (spectrum, 1.0)));
-    let directions = directions(covariance(grid, &reading::spectra(grid, walk).1)).unwrap_or_default();
-    let weak = &directions[directions.len() / 3..];
-    let usual =
-        weak.iter().map(|(power, _)| power).sum::<f32>() + noise(grid, &spectra) / spectra.len() as f32;
-    weak.iter().map(|(_, vector)| centre.similarity(vector)).sum::<f32>() <= usual
 }
 
 pub(super) fn covariance(grid: &Grid, spectra: &[Spectrum]) -> Covariance {

@@ -70,17 +70,32 @@ pub(super) fn read(body: &[u8]) -> Option<Earlier> {
     let (stored, rest): (Stored, _) = postcard::take_from_bytes(body).ok()?;
     let mut earlier = Earlier { enrolled_transmitters: stored.enrolled_transmitters, ..Earlier::default() };
     let active = stored.transmitters.into_iter().filter(|one| one.candidate_since.is_none());
-    for link in active.flat_map(|one| one.links) {
-        let (link, since) = link.read()?;
-        earlier.links.push(link);
-        earlier.unconfirmed_since = earlier.unconfirmed_since.into_iter().chain(since).min();
+    let links = Vec::from_iter(active.flat_map(|one| one.links));
+    earlier.unconfirmed_since = links.iter().flat_map(|link| link.dates(false)).flatten().min();
+    for link in links {
+        earlier.links.push(link.read(earlier.unconfirmed_since.is_some())?);
     }
     rest.is_empty().then_some(earlier)
 }
 
 impl Parameters {
-    /// With the date of the oldest state that is unconfirmed, or 0 if that has none.
-    fn read(self) -> Option<(EarlierLink, Option<u64>)> {
+    /// For each state that is unconfirmed its date, or 0 if it has none.
+    fn dates(&self, has_settled: bool) -> impl Iterator<Item = Option<u64>> {
+        let mut lasting = 0.0;
+        self.states.iter().map(move |state| match state.origin {
+            // The enrolment's states came first, and weighed 1 together. Later ones could last without the
+            // operator's word, though they came from a recording that did not match.
+            Origin::Lasting => {
+                lasting += state.weight;
+                (lasting - state.weight > 0.9995).then_some(0)
+            }
+            // It may have come from a recording that matched only those.
+            Origin::Drift { .. } => has_settled.then_some(0),
+            Origin::Pending { since, .. } | Origin::Lapsed { since } => Some(since),
+        })
+    }
+
+    fn read(self, has_settled: bool) -> Option<EarlierLink> {
         let is_valid = |state: &State| {
             (1..=MAX_AXES).contains(&state.axes.len())
                 && state.axes.iter().all(|(_, scale)| (0.0..0.1).contains(scale))
@@ -91,23 +106,12 @@ impl Parameters {
             && self.powers.iter().chain([&self.noise]).all(|share| (0.0..=1.01).contains(share))
             && (1..=MAX_STATES).contains(&self.states.len())
             && self.states.iter().all(is_valid);
-        let (mut known, mut unconfirmed, mut dates, mut lasting) = (Vec::new(), Vec::new(), Vec::new(), 0.0);
-        for state in is_valid.then_some(&self.states)? {
-            // The enrolment's states came first, and weighed 1 together. Later ones could last without the
-            // operator's word, though they came from a recording that did not match.
-            let since = match state.origin {
-                Origin::Lasting => {
-                    lasting += state.weight;
-                    (lasting - state.weight > 0.9995).then_some(0)
-                }
-                Origin::Drift { .. } => None,
-                Origin::Pending { since, .. } | Origin::Lapsed { since } => Some(since),
-            };
+        let (mut known, mut unconfirmed) = (Vec::new(), Vec::new());
+        for (state, since) in is_valid.then_some(&self.states)?.iter().zip(self.dates(has_settled)) {
             if since.is_some() { &mut unconfirmed } else { &mut known }.extend(self.channels(state));
-            dates.extend(since);
         }
         let Self { link, equaliser, rssi, noise, .. } = self;
-        Some((EarlierLink { link, equaliser, rssi, noise, known, unconfirmed }, dates.into_iter().min()))
+        Some(EarlierLink { link, equaliser, rssi, noise, known, unconfirmed })
     }
 
     /// The state's middle, and a step to either side of it along each further axis.

@@ -129,11 +129,38 @@ fn a_transmitter_that_looks_the_same_everywhere_is_never_enrolled() {
 }
 
 #[test]
-fn a_place_that_a_stretch_of_its_walk_passes_for_is_refused() {
+fn a_place_that_a_stretch_of_its_walk_passes_for_is_refused_unless_the_walk_began_or_ended_there() {
     let place = here().transmitters(1);
-    let mut walk = record(place.seed(5), 5);
-    walk.extend(changed(record(place.walking(), 45), |frame| frame.millis += 5000));
-    assert_eq!(finish(calibrated_on(walk), &record(place, 60)).err(), Some(Unfit::Indistinct));
+    let with_rest_at = |start: u32| {
+        let later = |frame: &mut Frame| frame.millis += if frame.millis < start { 0 } else { 6000 };
+        let mut walk = changed(record(place.walking(), 44), later);
+        walk.extend(changed(record(place.seed(5), 6), |frame| frame.millis += start));
+        walk.sort_by_key(|frame| frame.millis);
+        finish(calibrated_on(walk), &record(place, 60)).err()
+    };
+    assert_eq!([0, 20_000, 44_000].map(with_rest_at), [None, Some(Unfit::Indistinct), None]);
+}
+
+#[test]
+fn a_walk_goes_on_after_a_pause() {
+    for room in 0..8 {
+        let site = here().room(room).people(0);
+        let pause = changed(record(site.place(3), 30), |frame| frame.millis += 20_000);
+        let later = |frame: &mut Frame| frame.millis += if frame.millis < 20_000 { 0 } else { 30_000 };
+        let mut frames = [changed(record(site.walking(), 150), later), pause].concat();
+        frames.sort_by_key(|frame| frame.millis);
+        assert_eq!(course(&frames).1, Ok(()), "room {room}");
+    }
+}
+
+#[test]
+fn a_kept_calibration_serves_no_site_with_far_fewer_echoes() {
+    for room in 0..20 {
+        let site = here().room(room).radios(room);
+        let enrolment = calibrated_on(record(site.room_size(RoomSize::Large).walking(), 50)).perhaps_moved();
+        let refusal = finish(enrolment, &record(site.room_size(RoomSize::Open), 60)).err();
+        assert_eq!(refusal, Some(Unfit::Featureless), "room {room}");
+    }
 }
 
 #[test]

@@ -48,6 +48,9 @@ pub(super) async fn run(
             surveyed = calibration.channels();
         }
         enrolment = enrolment.calibrated(calibration);
+        if clock::now().abs_diff(calibrated.time) > 3600 {
+            enrolment = enrolment.perhaps_moved();
+        }
     }
     device.watch.radio =
         if is_guided { Some(guided::learn_radio(exchange, caller, &device).await?) } else { None };
