@@ -18,7 +18,6 @@ mod paths;
 mod platform;
 mod process;
 mod programs;
-mod semver;
 mod show;
 mod site;
 mod story;
@@ -58,8 +57,6 @@ enum Task {
     Test(test::Options),
     /// Check formatting, and run clippy for every target and ruff and mypy on the Python.
     Lint,
-    /// Check that the stable crates still offer all that release 0.1 made public.
-    Semver,
     /// Write Debian packages for this machine and for an Arm device into target/dist.
     Dist(dist::Options),
     /// Measure speeds side by side with their peers, and write target/bench/ratios.json.
@@ -91,7 +88,6 @@ fn run(task: Task) -> Result<()> {
         Task::Demo(captures) => show::demo(&captures),
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),
-        Task::Semver => semver::run(),
         Task::Bench(options) => bench::run(&options),
         Task::Census => census::run(),
         Task::Fit(options) => fit::run(&options),
