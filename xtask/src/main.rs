@@ -1,33 +1,16 @@
 //! Builds, boots, tests and packages CBA. `docs/development.md` describes each command.
 
 mod bench;
-mod cache;
 mod census;
-mod cross;
-mod debian;
-mod device;
-mod dist;
-mod files;
 mod fit;
-mod host;
-mod lab;
 mod lint;
-mod machine;
-mod manual;
-mod paths;
-mod platform;
-mod process;
-mod programs;
-mod show;
-mod site;
-mod story;
-mod suite;
 mod tally;
 mod test;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
+use cba_lab::{cache, cross, dist, files, host, paths, platform, process, show, story};
 use clap::Parser;
 
 /// The status by which test harnesses know a skip.

@@ -1,31 +1,22 @@
-//! Counts test results across runners.
+//! Adds up what the test programs report, since Cargo gives no total.
 
-use std::collections::BTreeSet;
 use std::fmt;
-
-use crate::paths;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Tally {
     pub(crate) passed: usize,
     pub(crate) skipped: usize,
     pub(crate) failures: Vec<String>,
-    /// Each platform that was skipped, with the cause.
-    pub(crate) unserved: BTreeSet<String>,
+    /// Each test that skipped itself as it ran, with the cause.
+    causes: Vec<String>,
 }
 
 impl Tally {
-    /// Whether a test needs the corpus and may do without it here. In CI it may not.
-    pub(crate) fn is_skipped(name: &str) -> bool {
-        let needs_corpus = name.split("::").any(|part| part.starts_with("corpus_"));
-        needs_corpus && !paths::corpus().is_dir() && cba_testkit::may_skip()
-    }
-
     pub(crate) fn add(&mut self, other: Self) {
         self.passed += other.passed;
         self.skipped += other.skipped;
         self.failures.extend(other.failures);
-        self.unserved.extend(other.unserved);
+        self.causes.extend(other.causes);
     }
 
     /// Counts the output of `cargo test`. A test that `is_skipped` has passed without doing anything.
@@ -41,14 +32,15 @@ impl Tally {
                 };
                 tally.passed += count("passed").unwrap_or(0);
                 tally.skipped += count("ignored").unwrap_or(0);
-            } else if let Some(name) =
-                line.strip_prefix("---- ").and_then(|rest| rest.strip_suffix(" stdout ----"))
+            } else if let Some(name) = line.strip_prefix("---- ").and_then(|rest| rest.strip_suffix(" ----"))
             {
-                tally.failures.push(name.to_owned());
-            } else if let Some((name, _)) =
+                tally.failures.push(name.trim_end_matches(" stdout").to_owned());
+            } else if let Some((name, result)) =
                 line.strip_prefix("test ").and_then(|rest| rest.split_once(" ... "))
             {
-                hollow += usize::from(is_skipped(name));
+                hollow += usize::from(is_skipped(name) && !result.starts_with("ignored"));
+                let cause = result.strip_prefix("ignored (").and_then(|rest| rest.strip_suffix(')'));
+                tally.causes.extend(cause.map(|cause| format!("{}: {cause}", name.trim_end())));
             }
         }
         Self { passed: tally.passed.saturating_sub(hollow), skipped: tally.skipped + hollow, ..tally }
@@ -57,7 +49,7 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.unserved.iter().try_for_each(|platform| writeln!(out, "skipped: {platform}"))?;
+        self.causes.iter().try_for_each(|cause| writeln!(out, "skipped: {cause}"))?;
         self.failures.iter().try_for_each(|name| writeln!(out, "failed: {name}"))?;
         write!(out, "{} passed, {} failed, {} skipped", self.passed, self.failures.len(), self.skipped)
     }
@@ -75,5 +67,17 @@ mod tests {
                       test result: ok. 4 passed; 0 failed; 0 ignored; 0 measured; finished in 1.50s\n";
         let tally = Tally::of_cargo_test(output, |name| name.starts_with("corpus_"));
         assert_eq!(tally.to_string(), "failed: c\n5 passed, 1 failed, 2 skipped");
+    }
+
+    #[test]
+    fn a_test_that_skips_itself_counts_once_and_gives_its_cause() {
+        let output = "test a        ... ok\ntest corpus_b ... ignored (no corpus)\ntest c        ... FAILED\n\
+                      ---- c ----\n\
+                      test result: FAILED. 1 passed; 1 failed; 1 ignored; 0 measured; finished in 0.01s\n";
+        let tally = Tally::of_cargo_test(output, |name| name.starts_with("corpus_"));
+        assert_eq!(
+            tally.to_string(),
+            "skipped: corpus_b: no corpus\nfailed: c\n1 passed, 1 failed, 1 skipped"
+        );
     }
 }

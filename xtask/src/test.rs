@@ -1,17 +1,13 @@
 //! `cargo xtask test`: every test, on the host and in QEMU.
 
-use std::io::{self, BufRead, BufReader};
-use std::process::Stdio;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use crate::host;
 use crate::process::{Run, cargo};
-use crate::programs::Programs;
-use crate::site::Site;
-use crate::story::{Captures, Narrator};
 use crate::tally::Tally;
-use crate::{dist, manual, paths, show, suite};
+use crate::{host, paths};
 
 /// What the host's tests start or call.
 const HOST_PACKAGES: [&str; 12] = [
@@ -27,17 +23,6 @@ const HOST_PACKAGES: [&str; 12] = [
     "pgbouncer",
     "postgresql",
     "util-linux",
-];
-
-type Body = fn() -> Result<()>;
-/// Tests on the host that need all four programs built.
-const WHOLE_PROGRAM_TESTS: [(&str, Body); 6] = [
-    ("the_demo_passes", the_demo_passes),
-    ("the_demo_copes_with_a_capture_for_one_proof", the_demo_copes_with_a_capture_for_one_proof),
-    ("the_host_packages_run_the_walk_through", dist::host_packages_run_the_walk_through),
-    ("the_packages_follow_debians_rules", dist::packages_follow_debians_rules),
-    ("the_c_library_passes_every_vector", dist::the_c_library_passes_every_vector),
-    ("the_tutorial_does_what_it_says", manual::the_tutorial_does_what_it_says),
 ];
 
 #[derive(clap::Args)]
@@ -65,29 +50,40 @@ pub(crate) struct Options {
 }
 
 impl Options {
-    fn selects(&self, test: &str) -> bool {
-        let is_among = |names: &[String]| names.iter().any(|name| test.contains(name));
-        (self.names.is_empty() || is_among(&self.names)) && !is_among(&self.skip)
+    /// `cargo test`, always of the whole workspace, so that each dependency is built with one set of features.
+    fn cargo_test(&self, targets: &[&str]) -> Command {
+        let mut command = cargo();
+        command.args(["test", "--workspace"]).args(targets).arg("--").args(&self.names);
+        command.args(self.skip.iter().flat_map(|name| ["--skip", name]));
+        command
+    }
+
+    /// One suite of `cba-lab-tests`.
+    fn suite(&self, name: &str) -> Command {
+        let mut command = self.cargo_test(&["--test", "lab"]);
+        command.args(["--suite", name]);
+        command
     }
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let tests = if options.platforms { suite::PLATFORM_TESTS } else { suite::TESTS };
-    let in_qemu: Vec<_> = tests.iter().filter(|test| !options.host && options.selects(test.name)).collect();
+    let mut in_qemu = options.suite(if options.platforms { "platforms" } else { "qemu" });
     if options.list {
-        in_qemu.iter().for_each(|test| println!("{}", test.name));
-        return Ok(());
+        return if options.host { Ok(()) } else { in_qemu.arg("--list").run() };
     }
     if options.prepare {
-        return suite::prepare(&in_qemu);
+        return in_qemu.arg("--prepare").run();
     }
-    let (programs, mut tally) = if options.qemu || options.platforms {
-        (Programs::build()?, Tally::default())
-    } else {
-        on_host(options)?
-    };
-    if !in_qemu.is_empty() {
-        tally.add(suite::run(&in_qemu, &programs)?);
+    let mut tally = Tally::default();
+    if !options.qemu && !options.platforms {
+        host::install(&HOST_PACKAGES)?;
+        // With the tests, so that the programs share their build of every dependency.
+        cargo().args(["build", "--workspace", "--lib", "--bins", "--tests"]).run()?;
+        tally.add(counted(options.cargo_test(&["--no-fail-fast"]))?);
+        tally.add(counted(options.suite("programs"))?);
+    }
+    if !options.host {
+        tally.add(counted(in_qemu)?);
     }
     println!("\n{tally}");
     ensure!(tally.failures.is_empty(), "some tests failed");
@@ -95,14 +91,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn on_host(options: &Options) -> Result<(Programs, Tally)> {
-    host::install(&HOST_PACKAGES)?;
-    // With the tests, so that the programs share their build of every dependency.
-    cargo().args(["build", "--workspace", "--lib", "--bins", "--tests"]).run()?;
-
-    let mut command = cargo();
-    command.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.names);
-    command.args(options.skip.iter().flat_map(|name| ["--skip", name]));
+/// Runs `cargo test` in view of the user, and adds up what its harnesses report.
+fn counted(mut command: Command) -> Result<Tally> {
     let mut running = command.stdout(Stdio::piped()).background()?;
     let mut output = String::new();
     for line in BufReader::new(running.0.stdout.take().context("Cargo has no output")?).split(b'\n') {
@@ -110,46 +100,9 @@ fn on_host(options: &Options) -> Result<(Programs, Tally)> {
         print!("{line}");
         output += &line;
     }
-    let mut tally = Tally::of_cargo_test(&output, Tally::is_skipped);
+    let mut tally = Tally::of_cargo_test(&output, paths::lacks_corpus);
     if !running.0.wait()?.success() && tally.failures.is_empty() {
         tally.failures.push("cargo test, outside any one test".into());
     }
-
-    for (name, body) in WHOLE_PROGRAM_TESTS.into_iter().filter(|(name, _)| options.selects(name)) {
-        match body() {
-            Ok(()) => {
-                println!("test {name} ... ok");
-                tally.passed += 1;
-            }
-            Err(error) => {
-                println!("test {name} ... FAILED\n{error:#}");
-                tally.failures.push(name.into());
-            }
-        }
-    }
-    Ok((Programs::built(), tally))
-}
-
-fn the_demo_passes() -> Result<()> {
-    let dir = paths::target().join("tmp/demo");
-    show::on_software_tee(&mut Narrator(io::sink()), &Programs::built(), &dir, &Captures::default())
-}
-
-/// The shortest capture that gives a first proof has nothing left for the last.
-fn the_demo_copes_with_a_capture_for_one_proof() -> Result<()> {
-    let (programs, dir) = (Programs::built(), paths::target().join("tmp/short-demo"));
-    let mut source = Site::create(&programs, &dir.join("captures"), "127.0.0.1")?;
-    let [enrol, _, elsewhere] = Captures::default().resolve(&mut source)?.map(Some);
-    let mut captures = Captures { enrol, here: None, elsewhere };
-    for seconds in (2..=20).step_by(2) {
-        captures.here = Some(source.simulate(&format!("--place 0 --seconds {seconds}"))?);
-        let mut narrator = Narrator(Vec::new());
-        let ending = show::on_software_tee(&mut narrator, &programs, &dir, &captures);
-        let told = String::from_utf8(narrator.0)?;
-        if told.contains("verify in the TA") {
-            ensure!(ending.is_ok() && told.contains("too short for a second"), "{told}{ending:?}");
-            return Ok(());
-        }
-    }
-    bail!("no capture of up to 20 s gave a proof")
+    Ok(tally)
 }

@@ -1,0 +1,53 @@
+//! The tests on the host that need all four programs built.
+
+use std::io;
+
+use anyhow::{Result, bail, ensure};
+use cba_lab::programs::Programs;
+use cba_lab::site::Site;
+use cba_lab::story::{Captures, Narrator};
+use cba_lab::{dist, manual, paths, show};
+use libtest_mimic::{Arguments, Conclusion, Trial};
+
+type Body = fn() -> Result<()>;
+const TESTS: [(&str, Body); 6] = [
+    ("the_demo_passes", the_demo_passes),
+    ("the_demo_copes_with_a_capture_for_one_proof", the_demo_copes_with_a_capture_for_one_proof),
+    ("the_host_packages_run_the_walk_through", dist::host_packages_run_the_walk_through),
+    ("the_packages_follow_debians_rules", dist::packages_follow_debians_rules),
+    ("the_c_library_passes_every_vector", dist::the_c_library_passes_every_vector),
+    ("the_tutorial_does_what_it_says", manual::the_tutorial_does_what_it_says),
+];
+
+/// They run in turn, since the tutorial's `cargo build` replaces the programs that the others use.
+pub(crate) fn run(harness: &Arguments, selects: impl Fn(&str) -> bool) -> Conclusion {
+    let trials = TESTS
+        .into_iter()
+        .filter(|(name, _)| selects(name))
+        .map(|(name, body)| Trial::test(name, move || body().map_err(|error| format!("{error:#}").into())));
+    libtest_mimic::run(&Arguments { test_threads: Some(1), ..harness.clone() }, trials.collect())
+}
+
+fn the_demo_passes() -> Result<()> {
+    let dir = paths::target().join("tmp/demo");
+    show::on_software_tee(&mut Narrator(io::sink()), &Programs::built(), &dir, &Captures::default())
+}
+
+/// The shortest capture that gives a first proof has nothing left for the last.
+fn the_demo_copes_with_a_capture_for_one_proof() -> Result<()> {
+    let (programs, dir) = (Programs::built(), paths::target().join("tmp/short-demo"));
+    let mut source = Site::create(&programs, &dir.join("captures"), "127.0.0.1")?;
+    let [enrol, _, elsewhere] = Captures::default().resolve(&mut source)?.map(Some);
+    let mut captures = Captures { enrol, here: None, elsewhere };
+    for seconds in (2..=20).step_by(2) {
+        captures.here = Some(source.simulate(&format!("--place 0 --seconds {seconds}"))?);
+        let mut narrator = Narrator(Vec::new());
+        let ending = show::on_software_tee(&mut narrator, &programs, &dir, &captures);
+        let told = String::from_utf8(narrator.0)?;
+        if told.contains("verify in the TA") {
+            ensure!(ending.is_ok() && told.contains("too short for a second"), "{told}{ending:?}");
+            return Ok(());
+        }
+    }
+    bail!("no capture of up to 20 s gave a proof")
+}

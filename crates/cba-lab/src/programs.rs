@@ -1,0 +1,32 @@
+//! Builds CBA's programs for this machine.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::paths;
+use crate::process::{Run, cargo};
+
+/// The folder that holds `cba`, `cba-server`, `cba-sensor` and `cba-csi` for this machine.
+#[derive(Clone)]
+pub struct Programs(PathBuf);
+
+impl Programs {
+    /// Builds them in the development profile.
+    pub fn build() -> Result<Self> {
+        let programs = ["cba", "cba-server", "cba-sensor", "cba-csi"].map(|name| ["--bin", name]);
+        // With these two, each dependency gets the features that the tests give it, and is built once for both.
+        cargo().args(["build", "--workspace", "--examples"]).args(programs.as_flattened()).run()?;
+        Ok(Self::built())
+    }
+
+    /// The programs as `cargo test` leaves them.
+    pub fn built() -> Self {
+        Self(paths::target().join("debug"))
+    }
+
+    pub fn command(&self, program: &str) -> Command {
+        Command::new(self.0.join(program))
+    }
+}
