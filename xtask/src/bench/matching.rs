@@ -14,7 +14,7 @@ const NUMPY: &str = "numpy==2.2.6";
 const TURNS: usize = 5;
 
 pub(super) fn measure(bench: &Bench) -> Result<Figures> {
-    bench.cargo(&["build", "--release", "--package", "cba-benches", "--bin", "scoring"]).run()?;
+    bench.cargo(&["build", "--profile=full", "--package", "cba-benches", "--bin", "scoring"]).run()?;
     let usual = best_of_turns(bench, "settled")?;
     let kernel = usual.get("kernel").and_then(Value::as_str).context("the kernel was not named")?;
     let (useful, peak) = (format!("{kernel}_multiply_adds_per_ns"), format!("{kernel}_peak_per_ns"));
@@ -47,7 +47,7 @@ fn best_of_turns(bench: &Bench, link: &str) -> Result<Figures> {
     files::fresh_dir(&folder)?;
     let mut best = Figures::new();
     for _ in 0..TURNS {
-        let mut matcher = Command::new(paths::target().join("release/scoring"));
+        let mut matcher = Command::new(paths::target().join("full/scoring"));
         matcher.arg(&folder).arg(link);
         let mut numpy = bench.python(&[NUMPY])?;
         numpy.arg("benches/peers/score_numpy.py").arg(&folder);

@@ -78,10 +78,10 @@ fn setting(changes: &Constants, separator: &str) -> String {
 }
 
 fn build(dir: &Path) -> Result<PathBuf> {
-    let options = ["--release", "--package", "csi-tool", "--features", "csi-match/tuning"];
-    let quickly = ["--config", "profile.release.lto=false", "--config", "profile.release.codegen-units=16"];
+    let options = ["--profile=full", "--package", "csi-tool", "--features", "csi-match/tuning"];
+    let quickly = ["--config", "profile.full.lto=false", "--config", "profile.full.codegen-units=16"];
     cargo().arg("build").args(options).args(quickly).arg("--target-dir").arg(dir).run()?;
-    Ok(dir.join("release/cba-csi"))
+    Ok(dir.join("full/cba-csi"))
 }
 
 fn evaluate(program: &Path, list: &List, setting: &str) -> Result<Errors> {

@@ -62,7 +62,7 @@ pub enum World {
 #[derive(Clone, Copy)]
 pub enum Profile {
     Dev,
-    Release,
+    Full,
 }
 
 impl Profile {
@@ -70,7 +70,7 @@ impl Profile {
     pub fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::Dev => ("dev", "debug"),
-            Self::Release => ("release", "release"),
+            Self::Full => ("full", "full"),
         }
     }
 }

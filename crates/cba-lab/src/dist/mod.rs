@@ -42,7 +42,7 @@ pub struct Options {
     #[arg(long, conflicts_with_all = ["ta_key", "ta_dev_kit", "arch"])]
     host: bool,
     /// Cargo's profile for the Linux programs.
-    #[arg(long, default_value = "release", value_parser = ["release", "dev"])]
+    #[arg(long, default_value = "full", value_parser = ["full", "dev"])]
     profile: String,
 }
 
@@ -68,7 +68,7 @@ pub fn run(options: &Options) -> Result<()> {
     let _one_at_a_time = cache::lock(&paths::target().join("tmp/dist.lock"))?;
     let work = paths::target().join("tmp/dist");
     files::fresh_dir(&work)?;
-    let profile = if options.profile == "dev" { Profile::Dev } else { Profile::Release };
+    let profile = if options.profile == "dev" { Profile::Dev } else { Profile::Full };
 
     // The TAs come first, so that a wrong key or kit shows before the long builds.
     let signing = (!options.host).then(|| options.signing(linux)).transpose()?;
