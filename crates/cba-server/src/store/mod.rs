@@ -47,6 +47,10 @@ pub(crate) enum StoreError {
     Settings(String),
     #[error("the database takes no writes ({0}); promote it, or add the primary to the hosts in `database`")]
     Standby(String),
+    #[error(
+        "the databases at {0} and at {1} both take writes, and neither is known to be the newer; stop one"
+    )]
+    TwoPrimaries(String, String),
     #[error("the database's disk is full; free some space, then try again")]
     Full,
     #[error(
@@ -84,6 +88,7 @@ impl StoreError {
             self,
             Self::Unavailable(_)
                 | Self::Standby(_)
+                | Self::TwoPrimaries(..)
                 | Self::Full
                 | Self::Disk(_)
                 | Self::Replaced(_)

@@ -111,14 +111,19 @@ impl Cluster {
 
     /// A running copy, without which this one commits nothing.
     pub(crate) fn standby(&self) -> Self {
-        let standby = Self::without_data(self.programs.clone());
-        let data = standby.dir.join("data");
-        self.run("pg_basebackup", &["--no-sync", "--checkpoint=fast", "-R", "-D", data.to_str().unwrap()]);
-        standby.start();
+        let standby = self.asynchronous_standby();
         self.set("synchronous_standby_names", "*");
         let is_synchronous =
             || self.query("postgres", "SELECT sync_state FROM pg_stat_replication") == "sync";
         super::eventually(|| is_synchronous().then_some(()));
+        standby
+    }
+
+    pub(crate) fn asynchronous_standby(&self) -> Self {
+        let standby = Self::without_data(self.programs.clone());
+        let data = standby.dir.join("data");
+        self.run("pg_basebackup", &["--no-sync", "--checkpoint=fast", "-R", "-D", data.to_str().unwrap()]);
+        standby.start();
         standby
     }
 
@@ -146,7 +151,7 @@ impl Cluster {
              pool_mode = transaction\ndefault_pool_size = 2\nserver_round_robin = 1\n"
         );
         self.put("pooler.ini", &settings);
-        self.put("users", "\"cba\" \"\"\n");
+        self.put("users", "\"cba\" \"\"\n\"owner\" \"\"\n");
         let script = r#""$0" "$1" & read _; kill -KILL $!; wait"#;
         let _janitor = Janitor::start(&self.dir, script, [program, Path::new("pooler.ini")]);
         super::eventually(|| TcpStream::connect(("127.0.0.1", port)).ok());
@@ -182,8 +187,16 @@ impl Cluster {
     }
 
     pub(crate) fn start(&self) {
+        self.start_with("-l -c ssl_cert_file=../tls.crt -c ssl_key_file=../tls.key");
+    }
+
+    pub(crate) fn restart_without_tls(&self) {
+        self.run("pg_ctl", &["stop", "--timeout=120"]);
+        self.start_with("");
+    }
+
+    fn start_with(&self, tls: &str) {
         let dir = self.socket_dir();
-        let tls = "-l -c ssl_cert_file=../tls.crt -c ssl_key_file=../tls.key";
         let options = format!("-h 127.0.0.1 -p {} -k '{dir},@{dir}' -N 300 {tls}", self.port);
         self.run("pg_ctl", &["start", "--timeout=120", "--log=log", "-o", &options]);
     }

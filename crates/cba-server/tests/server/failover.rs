@@ -1,9 +1,11 @@
 //! Several hosts, a standby's promotion, and a pooler.
 
 use std::{
+    io::Read,
     net::TcpListener,
     sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     thread,
+    time::{Duration, Instant},
 };
 
 use cba_proto::{
@@ -75,10 +77,17 @@ fn postgres_is_found_behind_a_dead_and_a_silent_host() {
     dead.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let ports = [dead.local_addr().unwrap().port(), silent.local_addr().unwrap().port(), cluster.port];
     let url = cluster.database();
-    let fleet = Fleet::new(Some(&at_ports(&url, &ports)));
+    let fleet = Fleet::new(Some(&format!("{}?sslmode=disable", at_ports(&url, &ports))));
     let server = fleet.serve();
     silent.set_nonblocking(true).unwrap();
-    let callers = || std::iter::from_fn(|| silent.accept().ok()).count();
+    // Nothing waits for the lookout, which names itself in its first message.
+    let is_waited_for = |mut caller: &std::net::TcpStream| {
+        let mut message = [0; 256];
+        let len = caller.read(&mut message).unwrap();
+        !String::from_utf8_lossy(&message[..len]).contains("lookout")
+    };
+    let callers =
+        || std::iter::from_fn(|| silent.accept().ok()).filter(|(one, _)| is_waited_for(one)).count();
     assert_eq!(callers(), 2, "`init` and `serve`");
     assert!(Device::enrolled(&fleet, &server, "door").prove(&here()).is_ok());
     assert_eq!(callers(), 1, "`invite`, but none of the server's further connections");
@@ -87,6 +96,99 @@ fn postgres_is_found_behind_a_dead_and_a_silent_host() {
         format!("init --address 127.0.0.1:1 --database {}?connect_timeout=1", at_ports(&url, &ports[..2]));
     let told = Fleet::empty().tells(75, &nowhere, &format!("port {}: no answer within 1 s", ports[1]));
     assert!(told.contains("Connection refused"), "{told}");
+}
+
+#[test]
+fn postgres_silent_host_behind_the_primary_costs_no_time_out() {
+    let Some(cluster) = Cluster::shared() else { return };
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = at_ports(&cluster.database(), &[cluster.port, silent.local_addr().unwrap().port()]);
+    let start = Instant::now();
+    Fleet::new(Some(&format!("{url}?connect_timeout=10")));
+    assert!(start.elapsed() < Duration::from_secs(10));
+}
+
+/// A fleet in `fleet0`, whose owner is no superuser, with the invited devices `a` and `b`.
+fn owned_fleet(cluster: &Cluster) -> Fleet {
+    let url = cluster.database();
+    cluster.query(&url, "CREATE ROLE owner LOGIN; ALTER DATABASE fleet0 OWNER TO owner");
+    let fleet = Fleet::new(Some(&url.replace("//cba@", "//owner@")));
+    fleet.invite("a");
+    fleet.invite("b");
+    fleet
+}
+
+fn list_hosts(fleet: &Fleet, ports: &[u16]) {
+    let url = at_ports("/fleet0", ports).replace("//cba@", "//owner@");
+    let settings =
+        format!("database = '{url}?connect_timeout=60'\nlisten = '127.0.0.1:0'\nmetrics = '127.0.0.1:0'\n");
+    std::fs::write(fleet.path("S/server.toml"), settings).unwrap();
+}
+
+fn count(cluster: &Cluster, event: &str) -> String {
+    cluster.query("fleet0", &format!("SELECT count(*) FROM audit WHERE event = '{event}'"))
+}
+
+#[test]
+fn postgres_command_writes_to_the_promoted_one_of_two_primaries() {
+    let Some(old) = Cluster::new() else { return };
+    let (fleet, new) = (owned_fleet(&old), old.asynchronous_standby());
+    new.promote();
+    list_hosts(&fleet, &[old.port, new.port]);
+    fleet.tells(0, "revoke a", "is revoked");
+    assert_eq!([count(&old, "revoke"), count(&new, "revoke")], ["0", "1"]);
+
+    // One server that is reached in two ways is not two primaries.
+    let (Some(to_old), Some(to_new)) = (old.pooler(), new.pooler()) else { return };
+    list_hosts(&fleet, &[to_old.port, to_new.port, new.port]);
+    fleet.tells(0, "revoke b", "is revoked");
+    assert_eq!([count(&old, "revoke"), count(&new, "revoke")], ["0", "2"]);
+
+    list_hosts(&fleet, &[old.port, new.port]);
+    new.set("default_transaction_read_only", "on");
+    eventually(|| (new.query("fleet0", "SHOW transaction_read_only") == "on").then_some(()));
+    fleet.tells(75, "revoke a", "superseded");
+
+    new.query("dbname=fleet0 options=-cdefault_transaction_read_only=off", "ALTER SYSTEM RESET ALL");
+    new.restart();
+    new.query("fleet0", "REVOKE EXECUTE ON FUNCTION pg_control_system FROM PUBLIC");
+    fleet.tells(75, "revoke a", "both take writes");
+    assert_eq!(count(&old, "revoke"), "0");
+}
+
+#[test]
+fn postgres_server_leaves_a_superseded_primary_and_never_returns() {
+    let Some(old) = Cluster::new() else { return };
+    let (fleet, new) = (owned_fleet(&old), old.standby());
+    list_hosts(&fleet, &[old.port, new.port]);
+    let server = fleet.serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    old.set("synchronous_standby_names", "");
+    new.promote();
+    let sessions = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'cba-server'";
+    eventually(|| (new.query("fleet0", sessions) != "0").then_some(()));
+    assert!(device.prove(&here()).is_ok());
+    assert_eq!([count(&old, "proof"), count(&new, "proof")], ["0", "1"]);
+
+    new.crash();
+    await_readiness(&server, "503");
+    eventually(|| server.log().contains("superseded").then_some(()));
+    new.start();
+    await_readiness(&server, "200");
+}
+
+#[test]
+fn postgres_primaries_that_were_promoted_side_by_side_are_both_refused() {
+    let Some(old) = Cluster::new() else { return };
+    let (fleet, one, other) = (owned_fleet(&old), old.asynchronous_standby(), old.asynchronous_standby());
+    one.promote();
+    list_hosts(&fleet, &[one.port, other.port]);
+    let server = fleet.serve();
+    other.promote();
+    fleet.tells(75, "revoke a", "both take writes");
+    await_readiness(&server, "503");
+    other.crash();
+    await_readiness(&server, "200");
 }
 
 #[test]

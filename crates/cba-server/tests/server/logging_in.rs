@@ -107,6 +107,12 @@ fn postgres_is_named_by_socket_pairs_variables_or_service() {
         &format!("[other]\nuser=none\n[cba]\n# ours\nhost={dir}\nuser=cba\ndbname=none\n"),
     );
     site.admits("service=cba dbname=fleet0", &[("PGUSER", "none"), ("PGHOST", dir)]);
+    site.write(
+        ".pg_service.conf",
+        "[cba] # ours\nhost=127.0.0.1\nuser=secure\nuser=none\n[nested]\nservice=cba\n",
+    );
+    site.admits("service=cba dbname=fleet0", &[]);
+    site.refuses("service=nested dbname=fleet0 user=cba", &[("PGHOST", dir)], "names another service");
     site.refuses("service=absent", &[("PGHOST", dir)], "no service file has a section [absent]");
     site.refuses("postgres://cba@127.0.0.1/absent", &[], "does not exist");
 }
@@ -156,10 +162,13 @@ fn postgres_tls_is_used_as_each_mode_says() {
         ["allow", "prefer"].iter().for_each(|mode| site.admits(&login(user, mode), &[]));
         site.admits(&format!("postgres://{user}@127.0.0.1/fleet0"), &[]);
     }
-    site.admits(&login("secure", "require"), &[]);
-    site.refuses(&login("plain", "require"), &[], "pg_hba.conf");
+    let root = site.cluster.certificate().display().to_string();
+    let trusted = ("PGSSLROOTCERT", &*root);
+    site.refuses_unlike_psql(&login("secure", "require"), &[], "not trusted");
+    site.admits(&login("secure", "require"), &[trusted]);
+    site.refuses(&login("plain", "require"), &[trusted], "pg_hba.conf");
     site.refuses(&login("secure", "disable"), &[], "pg_hba.conf");
-    site.refuses("postgres://plain@127.0.0.1/fleet0", &[("PGSSLMODE", "require")], "pg_hba.conf");
+    site.refuses("postgres://plain@127.0.0.1/fleet0", &[("PGSSLMODE", "require"), trusted], "pg_hba.conf");
     site.refuses(&login("secure", "verify-ca"), &[], "not trusted");
     site.refuses(&login("secure", "verify-full sslrootcert=absent"), &[], "sslrootcert: cannot read");
     site.refuses_unlike_psql(&login("secure", "require"), &[("PGREQUIREPEER", "postgres")], "not supported");
@@ -171,6 +180,35 @@ fn postgres_tls_is_used_as_each_mode_says() {
         &[],
     );
     site.refuses(&login("secure", "require ssl_min_protocol_version=TLSv1.3"), &[], "TLS handshake");
+}
+
+#[test]
+fn postgres_option_that_asks_for_tls_never_ends_in_plain_text() {
+    let Some(site) = Site::new() else { return };
+    let login = |rest: &str| format!("host=127.0.0.1 dbname=fleet0 user=cba {rest}");
+    let refuses = |rest: &str, variables: Variables, words: &str| {
+        let (_, ours) = site.try_both(&login(rest), variables);
+        assert!(ours.as_ref().is_err_and(|told| told.contains(words)), "{rest}: {ours:?}");
+    };
+    refuses("sslmode=prefer sslrootcert=system", &[], "not trusted");
+    site.cluster.restart_without_tls();
+    site.refuses(&login(""), &[("PGREQUIRESSL", "1")], "give sslmode=prefer");
+    site.admits(&login("sslmode=prefer"), &[("PGREQUIRESSL", "1")]);
+    site.admits(&login(""), &[("PGREQUIRESSL", "0")]);
+    let root = format!("sslrootcert={}", site.cluster.certificate().display());
+    for mode in ["", "sslmode=allow", "sslmode=prefer"] {
+        refuses(&format!("{mode} {root}"), &[], "does not support TLS");
+        // Before version 17, PostgreSQL hangs up on a direct handshake, which may pass.
+        site.write(
+            "S/server.toml",
+            &format!(
+                "database = '{}'",
+                login(&format!("{mode} port={} sslnegotiation=direct", site.cluster.port))
+            ),
+        );
+        let output = site.fleet.command("devices").output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("TLS handshake"), "{output:?}");
+    }
 }
 
 /// The certificates are made as PostgreSQL's manual says.
@@ -205,7 +243,11 @@ fn postgres_certificates_from_openssl_are_checked_as_psql_checks_them() {
             &[],
             "NotValidForName",
         );
-        site.admits(&login("other.test", &format!("sslmode=verify-ca sslrootcert={root}.crt")), &[]);
+        let misnamed = login("other.test", &format!("sslmode=verify-ca sslrootcert={root}.crt"));
+        match shown == root {
+            true => site.admits(&misnamed, &[]),
+            false => site.refuses_unlike_psql(&misnamed, &[], "NotValidForName"),
+        }
         for mode in ["require", "verify-ca", "verify-full"] {
             site.refuses(
                 &login("db.test", &format!("sslmode={mode} sslrootcert={impostor}.crt")),
@@ -238,7 +280,7 @@ fn postgres_certificates_from_openssl_are_checked_as_psql_checks_them() {
 }
 
 #[test]
-fn postgres_url_checks_no_less_than_in_the_first_release_and_heeds_a_revocation() {
+fn postgres_certificate_is_checked_from_require_up_and_a_revocation_is_heeded() {
     let Some(site) = Site::new() else { return };
     let mut root = CertificateParams::default();
     root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -256,7 +298,8 @@ fn postgres_url_checks_no_less_than_in_the_first_release_and_heeds_a_revocation(
     let url =
         |host: &str, options: &str| format!("postgres://cba@{host}/fleet0?hostaddr=127.0.0.1&{options}");
     site.refuses_unlike_psql(&url("db.test", "sslmode=require"), &[], "not trusted");
-    site.refuses_unlike_psql(&url("db.test", "sslmode=require"), &[], "write pairs");
+    site.refuses_unlike_psql(&url("db.test", "sslmode=require"), &[], "give sslmode=prefer");
+    site.admits(&url("db.test", "sslmode=prefer"), &[]);
     for options in
         ["", "sslmode=require&", "sslmode=verify-ca&"].map(|mode| format!("{mode}sslrootcert=root.crt"))
     {

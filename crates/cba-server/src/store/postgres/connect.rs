@@ -1,10 +1,18 @@
 //! Finds the server among the hosts, and logs in.
 
-use std::{net::IpAddr, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+    time::Duration,
+};
 
-use tokio::{net::lookup_host, time::timeout};
+use tokio::{
+    net::lookup_host,
+    task::JoinHandle,
+    time::{Instant, timeout, timeout_at},
+};
 use tokio_postgres::{
-    Client, Config, NoTls, SimpleQueryMessage,
+    Client, Config, NoTls,
     config::SslMode::{Disable, Prefer, Require},
     error::SqlState,
 };
@@ -15,63 +23,72 @@ use super::{
     error::{describe, silence, tls_cause},
     files,
     options::{Host, Options, Role, SslMode, USUAL_SOCKET_DIR},
+    primary::{self, Standing},
     tls,
 };
 use crate::store::{Result, StoreError};
 
-/// For each address, unless `connect_timeout` says otherwise. It is halved where another host waits.
+/// For each address, unless `connect_timeout` says otherwise. It is halved where there are several hosts.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-const STRICTER_THAN_PSQL: &str = "a URL always checks both the certificate and the name, so to check only what \
-    psql would, write pairs such as 'host=HOST dbname=NAME user=USER sslmode=require'";
+const UNCHECKED: &str =
+    "or, only where nobody can pose as the database, give sslmode=prefer and no other TLS option";
+const SUPERSEDED: &str =
+    "a promotion has superseded it, so that only a restart of cba-server would go back to it";
 
-pub(super) async fn connect(url: &PostgresUrl) -> Result<Client> {
-    let options = Options::gather(url).map_err(StoreError::Settings)?;
-    let search = Search::new(&options).map_err(StoreError::Settings)?;
-    let Search { hosts, role, .. } = &search;
-    let first = match options.balances_load().map_err(StoreError::Settings)? {
-        true => crate::keys::random().map_or(0, usize::from_le_bytes),
-        false => url.last_host.load(Relaxed),
-    };
-    let (mut failures, mut second_best) = (Vec::new(), None);
-    for (number, host) in hosts.iter().enumerate().cycle().skip(first % hosts.len()).take(hosts.len()) {
-        let addresses = search.addresses(host).await.unwrap_or_else(|error| {
-            failures.push((host, error));
-            Vec::new()
-        });
-        for address in addresses {
-            let reached = timeout(search.limit, search.reach(host, address)).await;
-            match reached.unwrap_or_else(|_| Err(silence(search.limit))) {
-                Ok((client, is_standby))
-                    if is_standby == matches!(role, Role::Standby | Role::PreferStandby) =>
-                {
-                    url.last_host.store(number, Relaxed);
-                    return Ok(client);
-                }
-                Ok((client, _))
-                    if *role == Role::PreferStandby || (*role == Role::Any && hosts.len() == 1) =>
-                {
-                    second_best = Some(client);
-                }
-                Ok((_, is_standby)) => {
-                    let kind = if is_standby { "it takes no writes" } else { "it is no standby" };
-                    failures.push((host, StoreError::Unavailable(kind.into())));
-                }
-                Err(error) => failures.push((host, error)),
-            }
-        }
-    }
-    second_best.ok_or_else(|| summary(&failures))
+pub(super) struct Session {
+    pub(super) client: Client,
+    pub(super) standing: Standing,
+    pub(super) connection: JoinHandle<()>,
 }
 
-/// A failure is worth another try if it is so at any host.
-fn summary(failures: &[(&Host, StoreError)]) -> StoreError {
+type Answer = (Host, Result<Session>);
+
+/// The connection closes by itself once its server is known to be superseded.
+pub(super) async fn connect(url: &PostgresUrl) -> Result<Client> {
+    let (search, memory) = (Arc::new(Search::new(url).map_err(StoreError::Settings)?), &url.memory);
+    let mut answers = Vec::new();
+    if let Some(host) = memory.way_to_chosen(&search.hosts) {
+        match search.reach(&host).await {
+            Ok(session) if memory.is_chosen(&session.standing) => return Ok(memory.tether(session)),
+            other => answers.push((host, other)),
+        }
+    }
+    search.ask_all(&mut answers).await;
+    // The two addresses of `localhost` need no lookout.
+    if search.hosts.len() > 1 || (answers.len() > 1 && answers.iter().any(|(host, _)| !host.is_local)) {
+        primary::start_lookout(url)?;
+    }
+    let takes_standby = search.wants_standby() || (search.role == Role::Any && search.hosts.len() == 1);
+    let (mut writers, mut standby, mut failures) = (Vec::new(), None, Vec::new());
+    let unfit = |cause: &str| StoreError::Unavailable(cause.into());
+    for (host, answer) in answers {
+        match answer.map(|session| (session.standing.takes_writes, session)) {
+            Ok((false, session)) if takes_standby => standby = standby.or(Some(session.client)),
+            Ok((false, _)) => failures.push((host, unfit("it takes no writes"))),
+            Ok(_) if search.role == Role::Standby => failures.push((host, unfit("it is no standby"))),
+            Ok((_, old)) if memory.is_superseded(&old.standing) => failures.push((host, unfit(SUPERSEDED))),
+            Ok((_, session)) => writers.push((host, session)),
+            Err(error) => failures.push((host, error)),
+        }
+    }
+    match standby {
+        Some(client) if search.wants_standby() || writers.is_empty() => Ok(client),
+        _ => memory.choose(writers)?.ok_or_else(|| summary(&failures)),
+    }
+}
+
+/// With sound settings, a failure is worth another try if it is so at any host.
+fn summary(failures: &[(Host, StoreError)]) -> StoreError {
+    if let Some((_, error)) = failures.iter().find(|(_, error)| matches!(error, StoreError::Settings(_))) {
+        return error.clone();
+    }
     let mut causes: Vec<_> = (failures.iter())
-        .map(|(Host { name, port, .. }, error)| match error {
+        .map(|(host, error)| match error {
             StoreError::Unavailable(cause) | StoreError::Denied(cause) => {
-                format!("{name}, port {port}: {cause}")
+                format!("{host}: {cause}")
             }
-            other => format!("{name}, port {port}: {other}"),
+            other => format!("{host}: {other}"),
         })
         .collect();
     causes.dedup();
@@ -86,38 +103,106 @@ fn may_be_about_tls(error: &tokio_postgres::Error) -> bool {
     error.code().is_none_or(|code| refusals.contains(code))
 }
 
-struct Search<'a> {
-    options: &'a Options,
-    hosts: Vec<Host>,
+pub(super) struct Search {
+    url: PostgresUrl,
+    options: Options,
+    pub(super) hosts: Vec<Host>,
     role: Role,
-    mode: SslMode,
     limit: Duration,
-    common: Config,
-    tls: Option<MakeRustlsConnect>,
+    pub(super) common: Config,
 }
 
-impl<'a> Search<'a> {
-    fn new(options: &'a Options) -> Result<Self, String> {
-        let (hosts, mode, mut common) = (options.hosts()?, options.ssl_mode()?, options.common()?);
+impl Search {
+    pub(super) fn new(url: &PostgresUrl) -> Result<Self, String> {
+        let options = Options::gather(url)?;
+        let (mut hosts, mut common) = (options.hosts()?, options.common()?);
+        if options.balances_load()? {
+            let random = RandomState::new();
+            hosts.sort_by_key(|host| random.hash_one((&host.name, host.address, host.port)));
+        }
         let user = options.text("user").or_else(|| whoami::username().ok()).ok_or("no user is named")?;
         common.dbname(options.text("dbname").unwrap_or_else(|| user.clone())).user(user);
-        let needs_tls = mode != SslMode::Disable && !hosts.iter().all(Host::is_socket);
-        let tls = needs_tls.then(|| tls::config(options, mode)).transpose()?.map(MakeRustlsConnect::new);
         let usual = if hosts.len() > 1 { TIMEOUT / 2 } else { TIMEOUT };
         let limit = common.get_connect_timeout().copied().unwrap_or(usual);
-        Ok(Self { options, hosts, role: options.role()?, mode, limit, common, tls })
+        Ok(Self { url: url.clone(), role: options.role()?, options, hosts, limit, common })
     }
 
-    /// `None` stands for a Unix socket.
-    async fn addresses(&self, host: &Host) -> Result<Vec<Option<IpAddr>>> {
+    fn wants_standby(&self) -> bool {
+        matches!(self.role, Role::Standby | Role::PreferStandby)
+    }
+
+    async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        timeout(self.limit, work).await.map_err(|_| silence(self.limit))?
+    }
+
+    /// The host once for each of its addresses.
+    pub(super) async fn resolve(&self, host: &Host) -> Result<Vec<Host>> {
         if host.is_socket() || host.address.is_some() {
-            return Ok(vec![host.address]);
+            return Ok(vec![host.clone()]);
         }
-        let found = timeout(self.limit, lookup_host((&*host.name, host.port)))
-            .await
-            .map_err(|_| silence(self.limit))?;
-        let found = found.map_err(|error| StoreError::Unavailable(error.to_string()))?;
-        Ok(found.map(|address| Some(address.ip())).collect())
+        let found = self.in_time(async { Ok(lookup_host((&*host.name, host.port)).await) }).await?;
+        let found =
+            found.map_err(|error| StoreError::Unavailable(error.to_string()))?.map(|found| found.ip());
+        let at = |address: std::net::IpAddr| Host {
+            address: Some(address),
+            is_local: host.is_local && address.to_canonical().is_loopback(),
+            ..host.clone()
+        };
+        Ok(found.map(at).collect())
+    }
+
+    /// Asks, at the same time, every address that is not yet among `answers`.
+    async fn ask_all(self: &Arc<Self>, answers: &mut Vec<Answer>) {
+        let start = |host: &Host| {
+            let (search, host) = (self.clone(), host.clone());
+            let asked = Vec::from_iter(answers.iter().map(|(host, _)| host.clone()));
+            tokio::spawn(async move {
+                let addresses = search.resolve(&host).await?.into_iter().filter(|one| !asked.contains(one));
+                Ok(Vec::from_iter(addresses.map(|host| {
+                    let search = search.clone();
+                    (host.clone(), tokio::spawn(async move { search.reach(&host).await }))
+                })))
+            })
+        };
+        let lookups = Vec::from_iter(self.hosts.iter().map(start));
+        let mut deadline = None;
+        for (host, lookup) in self.hosts.iter().zip(lookups) {
+            let logins = self.finish(lookup, deadline).await.unwrap_or_else(|error| {
+                answers.push((host.clone(), Err(error)));
+                Vec::new()
+            });
+            for (host, login) in logins {
+                let answer = self.finish(login, deadline).await;
+                if answer.as_ref().is_ok_and(|Session { standing, .. }| {
+                    standing.takes_writes != self.wants_standby() && !self.url.memory.is_superseded(standing)
+                }) {
+                    // A silent standby must not cost a time-out, but a rival may have lost a packet.
+                    deadline.get_or_insert(Instant::now() + self.limit * 2 / 5);
+                }
+                answers.push((host, answer));
+            }
+        }
+    }
+
+    async fn finish<T>(&self, task: JoinHandle<Result<T>>, deadline: Option<Instant>) -> Result<T> {
+        let result = match deadline {
+            Some(deadline) => timeout_at(deadline, task).await.ok(),
+            None => Some(task.await),
+        };
+        result.and_then(Result::ok).ok_or_else(|| silence(self.limit))?
+    }
+
+    /// Logs in at one address, and learns how that server stands.
+    pub(super) async fn reach(&self, host: &Host) -> Result<Session> {
+        let session = async {
+            let (client, connection) = self.log_in(host).await?;
+            Ok(Session { standing: self.ask(&client).await?, client, connection })
+        };
+        self.in_time(session).await
+    }
+
+    pub(super) async fn ask(&self, client: &Client) -> Result<Standing> {
+        self.in_time(Standing::ask(client)).await.inspect(|standing| self.url.memory.note(standing))
     }
 
     /// Gives `config` the host's password, or says why there is none.
@@ -135,37 +220,38 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// Logs in at one address, and says whether that server refuses writes.
-    async fn reach(&self, host: &Host, address: Option<IpAddr>) -> Result<(Client, bool)> {
+    async fn log_in(&self, host: &Host) -> Result<(Client, JoinHandle<()>)> {
         let mut config = self.common.clone();
         match host.name.strip_prefix('@').filter(|_| host.is_socket()) {
             Some(name) => config.host_path(format!("\0{name}")),
             None => config.host(&host.name),
         };
         config.port(host.port);
-        address.map(|address| config.hostaddr(address));
+        host.address.map(|address| config.hostaddr(address));
         let lack_of_password = self.add_password(&mut config, host).err();
-        let (first, second) = match self.mode {
-            _ if address.is_none() => (Disable, None),
+        let mode = self.options.ssl_mode(host.is_local).map_err(StoreError::Settings)?;
+        let mode = if host.is_socket() { SslMode::Disable } else { mode };
+        let tls = (mode != SslMode::Disable).then(|| tls::config(&self.options, mode));
+        let tls = tls.transpose().map_err(StoreError::Settings)?.map(MakeRustlsConnect::new);
+        let (first, second) = match mode {
             SslMode::Disable => (Disable, None),
             SslMode::Allow => (Disable, Some(Require)),
             SslMode::Prefer => (Prefer, Some(Disable)),
-            SslMode::Require | SslMode::VerifyCa | SslMode::VerifyFull => (Require, None),
+            SslMode::Require | SslMode::VerifyFull => (Require, None),
         };
-        let mut result = self.log_in(config.ssl_mode(first)).await;
+        let mut result = open(config.ssl_mode(first), tls.clone()).await;
         let mut earlier = None;
         if let (Err(error), Some(second)) = (&result, second)
             && may_be_about_tls(error)
         {
             // The second way's refusal alone would hide why the first did not work.
             earlier = (error.code().is_some() || tls_cause(error).is_some()).then(|| describe(error));
-            result = self.log_in(config.ssl_mode(second)).await;
+            result = open(config.ssl_mode(second), tls).await;
         }
-        let is_about_certificate =
-            |error| matches!(tls_cause(error), Some(rustls::Error::InvalidCertificate(_)));
-        let is_stricter =
-            self.options.checks_more_than_libpq() && result.as_ref().is_err_and(is_about_certificate);
-        let client = result.map_err(|error| match StoreError::from(error) {
+        let is_untrusted = result
+            .as_ref()
+            .is_err_and(|error| matches!(tls_cause(error), Some(rustls::Error::InvalidCertificate(_))));
+        result.map_err(|error| match StoreError::from(error) {
             StoreError::Denied(cause) => StoreError::Denied(match (lack_of_password, earlier) {
                 (Some(lack), _) if cause.ends_with("password missing") => {
                     format!("it wants a password; {lack}")
@@ -175,29 +261,27 @@ impl<'a> Search<'a> {
                 {
                     format!("{cause}; a space at the end counts as part of the password")
                 }
-                _ if is_stricter => format!("{cause}; {STRICTER_THAN_PSQL}"),
+                _ if is_untrusted && mode >= SslMode::Require => format!("{cause}; {UNCHECKED}"),
+                _ if cause.ends_with("does not support TLS") && mode >= SslMode::Require => {
+                    format!("{cause}; set ssl = on there; {UNCHECKED}")
+                }
                 (_, Some(earlier)) if earlier != cause => format!("{earlier}; {cause}"),
                 _ => cause,
             }),
             other => other,
-        })?;
-        let answer = client.simple_query("SHOW transaction_read_only").await?;
-        let says_on = |message| matches!(message, SimpleQueryMessage::Row(row) if matches!(row.try_get(0), Ok(Some("on"))));
-        Ok((client, answer.into_iter().any(says_on)))
-    }
-
-    async fn log_in(&self, config: &Config) -> Result<Client, tokio_postgres::Error> {
-        Ok(match self.tls.clone().filter(|_| config.get_ssl_mode() != Disable) {
-            Some(tls) => {
-                let (client, connection) = config.connect(tls).await?;
-                tokio::spawn(connection);
-                client
-            }
-            None => {
-                let (client, connection) = config.connect(NoTls).await?;
-                tokio::spawn(connection);
-                client
-            }
         })
+    }
+}
+
+async fn open(
+    config: &Config,
+    tls: Option<MakeRustlsConnect>,
+) -> Result<(Client, JoinHandle<()>), tokio_postgres::Error> {
+    fn run((client, connection): (Client, impl Future + Send + 'static)) -> (Client, JoinHandle<()>) {
+        (client, tokio::spawn(async { drop(connection.await) }))
+    }
+    match tls {
+        Some(tls) => config.connect(tls).await.map(run),
+        None => config.connect(NoTls).await.map(run),
     }
 }

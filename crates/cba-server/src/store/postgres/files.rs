@@ -83,7 +83,7 @@ pub(super) fn service(name: &str) -> Result<Vec<(String, Secret)>, String> {
     for path in own.into_iter().chain(Some(system.join("pg_service.conf")).filter(|path| path.is_file())) {
         let text = read(&path)?;
         let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-        if lines.any(|line| line == heading) {
+        if lines.any(|line| line.starts_with(&heading)) {
             let option = |line: &str| {
                 let (key, value) = line.split_once('=')?;
                 Some((key.into(), value.as_bytes().to_vec().into()))

@@ -10,6 +10,7 @@ mod files;
 mod joined;
 mod options;
 mod parameters;
+mod primary;
 mod tls;
 mod url;
 mod verifier;

@@ -1,6 +1,6 @@
 //! What a connection is asked to be: the URL's options, then a service's, then libpq's variables.
 
-use std::{env, os::unix::ffi::OsStringExt, path::PathBuf, str::FromStr, time::Duration};
+use std::{env, fmt, net::IpAddr, os::unix::ffi::OsStringExt, path::PathBuf, str::FromStr, time::Duration};
 
 use tokio_postgres::config::{ChannelBinding, SslNegotiation};
 
@@ -67,8 +67,8 @@ pub(super) enum SslMode {
     Disable,
     Allow,
     Prefer,
+    /// As `VerifyFull`, but a certificate that is itself among the roots may have any name.
     Require,
-    VerifyCa,
     VerifyFull,
 }
 
@@ -82,11 +82,14 @@ pub(super) enum Role {
     PreferStandby,
 }
 
+#[derive(Clone, PartialEq)]
 pub(super) struct Host {
     /// A name, an address, or the folder of a Unix socket, which after `@` is in Linux's abstract namespace.
     pub(super) name: String,
-    pub(super) address: Option<std::net::IpAddr>,
+    pub(super) address: Option<IpAddr>,
     pub(super) port: u16,
+    /// Whether it is written as a socket, a loopback address or `localhost`. DNS is not trusted to say so.
+    pub(super) is_local: bool,
 }
 
 impl Host {
@@ -95,15 +98,20 @@ impl Host {
     }
 }
 
+impl fmt::Display for Host {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}, port {}", self.name, self.port)
+    }
+}
+
 pub(super) struct Options {
     values: Values,
-    pub(super) checks_fully: bool,
 }
 
 impl Options {
     /// Finds what is wrong with the values whatever the environment adds to them.
     pub(super) fn check(values: &Values) -> Result<(), String> {
-        let options = Self { values: values.clone(), checks_fully: false };
+        let options = Self { values: values.clone() };
         for key in values.keys().filter(|key| !["password", "options"].contains(key)) {
             let value = options.text(key).unwrap_or_default();
             // Errors show users, hosts and files, so a password must not slip into one, as by `user= password=x`.
@@ -119,7 +127,7 @@ impl Options {
             }
         }
         options.list("port", USUAL_PORT)?;
-        options.ssl_mode()?;
+        options.ssl_mode(true)?;
         options.role()?;
         options.common().map(drop)
     }
@@ -132,14 +140,23 @@ impl Options {
             .collect();
         let service = url.values.get("service").or(values.get("service")).filter(|name| !name.is_empty());
         if let Some(service) = service.map(|name| String::from_utf8_lossy(name).into_owned()) {
-            for (key, value) in files::service(&service)? {
+            // In a service, the first of two values counts.
+            for (key, value) in files::service(&service)?.into_iter().rev() {
+                if key == "service" {
+                    return Err(format!("the service {service} names another service"));
+                }
                 let key =
                     keyword(&key).ok_or_else(|| format!("the service {service} has an unknown option"))?;
                 values.insert(key, value);
             }
         }
         values.extend(url.values.clone());
-        Ok(Self { values, checks_fully: url.checks_fully })
+        if values.get("sslmode").is_none_or(|mode| mode.is_empty())
+            && env::var("PGREQUIRESSL").is_ok_and(|flag| flag.starts_with('1'))
+        {
+            values.insert("sslmode", b"require".to_vec().into());
+        }
+        Ok(Self { values })
     }
 
     pub(super) fn bytes(&self, key: &str) -> Option<&[u8]> {
@@ -194,7 +211,11 @@ impl Options {
         let host = |index: usize| {
             let [name, address] =
                 [&names, &addresses].map(|all| all.get(index).filter(|text| !text.is_empty()));
+            let dialled = address.or(name).map_or(USUAL_SOCKET_DIR, String::as_str);
             Ok(Host {
+                is_local: dialled.starts_with(['/', '@'])
+                    || dialled == "localhost"
+                    || dialled.parse().is_ok_and(|address: IpAddr| address.to_canonical().is_loopback()),
                 name: name.or(address).map_or(USUAL_SOCKET_DIR, String::as_str).into(),
                 address: address
                     .map(|text| text.parse())
@@ -206,25 +227,21 @@ impl Options {
         (0..count).map(host).collect()
     }
 
-    pub(super) fn ssl_mode(&self) -> Result<SslMode, String> {
-        use SslMode::{Allow, Disable, Prefer, Require, VerifyCa, VerifyFull};
+    pub(super) fn ssl_mode(&self, is_local: bool) -> Result<SslMode, String> {
+        use SslMode::{Allow, Disable, Prefer, Require, VerifyFull};
         let modes = [
             ("disable", Disable),
             ("allow", Allow),
             ("prefer", Prefer),
             ("require", Require),
-            ("verify-ca", VerifyCa),
+            ("verify-ca", Require),
             ("verify-full", VerifyFull),
         ];
-        let usual = if self.bytes("sslrootcert") == Some(b"system") { VerifyFull } else { Prefer };
-        Ok(if self.checks_fully { VerifyFull } else { self.choice("sslmode", &modes)?.unwrap_or(usual) })
-    }
-
-    /// Whether only its being a URL makes it check the host's name.
-    pub(super) fn checks_more_than_libpq(&self) -> bool {
-        self.checks_fully
-            && self.bytes("sslmode") != Some(b"verify-full")
-            && self.bytes("sslrootcert") != Some(b"system")
+        let mode = self.choice("sslmode", &modes)?.unwrap_or(if is_local { Prefer } else { VerifyFull });
+        // A weaker mode would pass over these in silence.
+        let asks_for_tls = self.bytes("sslrootcert").or(self.bytes("sslcrl")).is_some()
+            || self.bytes("sslnegotiation") == Some(b"direct");
+        Ok(if asks_for_tls && mode < Require { Require } else { mode })
     }
 
     pub(super) fn allows_tls12(&self) -> Result<bool, String> {
@@ -278,5 +295,24 @@ impl Options {
             .or(self.positive("keepalives_retries")?)
             .map(|count| config.keepalives_retries(count));
         Ok(config)
+    }
+}
+
+#[test]
+fn another_machine_is_verified_unless_a_mode_says_otherwise() {
+    use SslMode::{Disable, Prefer, Require, VerifyFull};
+    for (text, modes) in [
+        ("host=127.0.0.2,::1,::ffff:127.0.0.1,localhost", &[Prefer; 4][..]),
+        ("host=192.0.2.1,2001:db8::1,db.test,localhost.test,127.0.0.1.test", &[VerifyFull; 5]),
+        ("postgres://localhost,db.test/d?sslmode=", &[Prefer, VerifyFull]),
+        ("host=localhost,/run,db.test hostaddr=192.0.2.1,192.0.2.1,::1", &[VerifyFull, VerifyFull, Prefer]),
+        ("host=localhost,db.test sslrootcert=root.crt", &[Require, VerifyFull]),
+        ("host=db.test sslmode=disable", &[Disable]),
+        ("host=db.test sslmode=prefer", &[Prefer]),
+        ("host=db.test sslmode=prefer sslcrl=root.crl", &[Require]),
+    ] {
+        let options = Options { values: text.parse::<PostgresUrl>().unwrap().values };
+        let found = options.hosts().unwrap().into_iter().map(|host| options.ssl_mode(host.is_local).unwrap());
+        assert_eq!(Vec::from_iter(found), modes, "{text}");
     }
 }

@@ -25,28 +25,23 @@ fn read_all<T: PemObject>(option: &str, path: &Path) -> Result<Vec<T>, String> {
 
 /// Who may vouch for the server, if anyone must.
 fn authorities(options: &Options, mode: SslMode) -> Result<Option<Authorities>, String> {
-    let is_named = options.bytes("sslrootcert").is_some();
-    let wants_system = options.bytes("sslrootcert") == Some(b"system");
-    let file = options.file("sslrootcert", ".postgresql/root.crt").filter(|_| !wants_system);
     // A check proves nothing where its failure leads to a plain connection.
-    if mode < SslMode::Require || (mode == SslMode::Require && file.is_none() && !wants_system) {
+    if mode < SslMode::Require {
         return Ok(None);
     }
-    let own = file.map(|path| read_all("sslrootcert", &path)).transpose()?.unwrap_or_default();
-    let trusts_system = own.is_empty() || (options.checks_fully && !is_named);
+    let wants_system = options.bytes("sslrootcert") == Some(b"system");
+    let file = options.file("sslrootcert", ".postgresql/root.crt").filter(|_| !wants_system);
     let revoked = options.file("sslcrl", ".postgresql/root.crl").map(|path| read_all("sslcrl", &path));
     Ok(Some(Authorities {
-        own,
-        system: if trusts_system { rustls_native_certs::load_native_certs().certs } else { Vec::new() },
+        own: file.map(|path| read_all("sslrootcert", &path)).transpose()?.unwrap_or_default(),
         revoked: revoked.transpose()?.unwrap_or_default(),
-        // Anyone can get a certificate from the system's authorities, for some name.
-        checks_name: mode == SslMode::VerifyFull || trusts_system,
-        spares_own_the_name: options.checks_more_than_libpq(),
+        spares_own_the_name: mode == SslMode::Require,
     }))
 }
 
 pub(super) fn config(options: &Options, mode: SslMode) -> Result<ClientConfig, String> {
-    let provider = Arc::new(crate::keys::tls_provider());
+    #[allow(deprecated, reason = "it only lacks post-quantum key exchange")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
     let verifier = Verifier::new(authorities(options, mode)?, &provider)?;
     let versions = if options.allows_tls12()? { rustls::ALL_VERSIONS } else { &[&TLS13] };
     let builder = ClientConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions);

@@ -2,13 +2,16 @@
 //!
 //! No error here repeats a value, which may be a password or part of one.
 
-use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc, sync::atomic::AtomicUsize};
+use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use super::options::{Options, keyword};
+use super::{
+    options::{Options, keyword},
+    primary::Memory,
+};
 
 /// Values by keyword. A password need not be UTF-8.
 pub(super) type Values = BTreeMap<&'static str, Zeroizing<Vec<u8>>>;
@@ -22,11 +25,7 @@ const FORMS: &str =
 pub(crate) struct PostgresUrl {
     text: Zeroizing<String>,
     pub(super) values: Values,
-    /// In a URL, every `sslmode` from `require` up checks the certificate and the host's name, and so
-    /// does `sslrootcert` alone. Release 0.1 promised that, and took no other form.
-    pub(super) checks_fully: bool,
-    /// The number of the host that last served, which is tried first.
-    pub(super) last_host: Arc<AtomicUsize>,
+    pub(super) memory: Arc<Memory>,
 }
 
 impl PostgresUrl {
@@ -61,13 +60,8 @@ impl FromStr for PostgresUrl {
     fn from_str(text: &str) -> Result<Self, String> {
         let url = text.strip_prefix("postgres://").or_else(|| text.strip_prefix("postgresql://"));
         let values = url.map_or_else(|| read_pairs(text), read_url)?;
-        let checks_fully = url.is_some()
-            && match values.get("sslmode") {
-                Some(mode) => [&b"require"[..], b"verify-ca", b"verify-full"].contains(&mode.as_slice()),
-                None => values.contains_key("sslrootcert"),
-            };
         Options::check(&values)?;
-        Ok(Self { text: text.to_owned().into(), values, checks_fully, last_host: Arc::default() })
+        Ok(Self { text: text.to_owned().into(), values, memory: Arc::default() })
     }
 }
 
@@ -113,12 +107,9 @@ fn read_url(url: &str) -> Result<Values, String> {
     }
     values.extend([("user", decode(user)), ("password", decode(password)), ("dbname", decode(name))]);
 
-    let (mut hosts, mut ports, mut later_ports) = (Vec::new(), Vec::new(), Vec::new());
-    for address in addresses.split(',').filter(|_| !addresses.is_empty()) {
-        let (host, port) = split_port(address).ok_or(FORMS)?;
-        hosts.extend(Some(host).filter(|host| !host.is_empty() || addresses.contains(',')));
-        ports.push(port);
-    }
+    let hosts: Option<(Vec<_>, Vec<_>)> = addresses.split(',').map(split_port).collect();
+    let (hosts, ports) = hosts.ok_or(FORMS)?;
+    values.extend([("host", decode(&hosts.join(","))), ("port", decode(&ports.join(",")))]);
     let mut may_be_secret = query.contains('@');
     for option in query.split('&').filter(|option| !option.is_empty()) {
         let (key, value) = option.split_once('=').ok_or("an option in the database's URL lacks its =")?;
@@ -126,24 +117,16 @@ fn read_url(url: &str) -> Result<Values, String> {
             values.insert("sslmode", decode("require"));
             continue;
         }
-        match known(&String::from_utf8_lossy(&decode(key)), may_be_secret)? {
-            // Hosts add up, as they did in release 0.1.
-            "host" => hosts.extend(value.split(',')),
-            "port" => later_ports.extend(value.split(',')),
-            "hostaddr" if values.contains_key("hostaddr") => {
-                values.entry("hostaddr").or_default().extend(decode(&format!(",{value}")).iter());
-            }
-            key => {
-                may_be_secret |= key == "password";
-                values.insert(key, decode(value));
-            }
+        let key = known(&String::from_utf8_lossy(&decode(key)), may_be_secret)?;
+        may_be_secret |= key == "password";
+        // libpq drops the earlier hosts, of which one may be the primary.
+        if values
+            .insert(key, decode(value))
+            .is_some_and(|earlier| key.starts_with("host") && !earlier.is_empty())
+        {
+            return Err(format!("the database's URL gives {key} twice; list the hosts once, with commas"));
         }
     }
-    if !later_ports.is_empty() && ports.len() + later_ports.len() != hosts.len() {
-        ports.clear();
-    }
-    ports.extend(later_ports);
-    values.extend([("host", decode(&hosts.join(","))), ("port", decode(&ports.join(",")))]);
     values.retain(|_, value| !value.is_empty());
     Ok(values)
 }
@@ -201,9 +184,17 @@ mod tests {
     }
 
     #[test]
-    fn what_only_the_first_release_took_keeps_its_meaning() {
+    fn a_password_may_hold_the_delimiters_of_a_url() {
         assert_eq!(read("postgres://u:a/b?c=d%@h/d"), "dbname=d host=h password=a/b?c=d% user=u");
-        assert_eq!(read("postgres://a:1?host=b&port=2&host=c&port=3"), "host=a,b,c port=1,2,3");
+    }
+
+    #[test]
+    fn no_host_is_dropped_in_silence() {
+        for text in
+            ["postgres://a?host=b", "postgres://?host=a&host=b", "postgres://?hostaddr=::1&hostaddr=::2"]
+        {
+            assert!(text.parse::<PostgresUrl>().unwrap_err().contains("twice"), "{text}");
+        }
     }
 
     #[test]

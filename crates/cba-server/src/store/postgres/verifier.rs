@@ -26,11 +26,9 @@ use x509_cert::{
 
 #[derive(Debug)]
 pub(super) struct Authorities {
-    /// From the operator's file.
+    /// From the operator's file. Without any, the system's roots count.
     pub(super) own: Vec<CertificateDer<'static>>,
-    pub(super) system: Vec<CertificateDer<'static>>,
     pub(super) revoked: Vec<CertificateRevocationListDer<'static>>,
-    pub(super) checks_name: bool,
     /// Whether a certificate that is itself among `own` may have any name: it is the very one that was asked for.
     pub(super) spares_own_the_name: bool,
 }
@@ -39,8 +37,7 @@ pub(super) struct Authorities {
 pub(super) struct Verifier {
     /// With none, any certificate will do.
     authorities: Option<Authorities>,
-    by_own: Option<Arc<WebPkiServerVerifier>>,
-    by_system: Option<Arc<WebPkiServerVerifier>>,
+    by_roots: Option<Arc<WebPkiServerVerifier>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -127,19 +124,17 @@ impl Verifier {
         authorities: Option<Authorities>,
         provider: &Arc<CryptoProvider>,
     ) -> Result<Self, String> {
-        let by = |pick: fn(&Authorities) -> &Vec<CertificateDer<'static>>| {
-            let Some(authorities) = &authorities else { return Ok(None) };
-            let mut roots = RootCertStore::empty();
-            if roots.add_parsable_certificates(pick(authorities).iter().cloned()).0 == 0 {
-                return Ok(None);
+        let (mut roots, mut by_roots) = (RootCertStore::empty(), None);
+        if let Some(Authorities { own, revoked, .. }) = &authorities {
+            let all =
+                if own.is_empty() { rustls_native_certs::load_native_certs().certs } else { own.clone() };
+            if roots.add_parsable_certificates(all).0 > 0 {
+                let builder = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone());
+                let built = builder.with_crls(revoked.clone()).enforce_revocation_expiration().build();
+                by_roots = Some(built.map_err(|error| format!("sslcrl cannot be used: {error}"))?);
             }
-            let builder = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone());
-            let built =
-                builder.with_crls(authorities.revoked.clone()).enforce_revocation_expiration().build();
-            built.map(Some).map_err(|error| format!("sslcrl cannot be used: {error}"))
-        };
-        let (by_own, by_system) = (by(|all| &all.own)?, by(|all| &all.system)?);
-        Ok(Self { authorities, by_own, by_system, algorithms: provider.signature_verification_algorithms })
+        }
+        Ok(Self { authorities, by_roots, algorithms: provider.signature_verification_algorithms })
     }
 
     /// Whether `sslrootcert` holds the certificate itself or, for one of version 1, its issuer.
@@ -169,13 +164,10 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let Some(authorities) = &self.authorities else { return Ok(ServerCertVerified::assertion()) };
-        let by = |roots: &Option<Arc<WebPkiServerVerifier>>| {
-            roots.as_ref().map(|roots| roots.verify_server_cert(leaf, intermediates, host, ocsp, now))
-        };
-        let refusal = match (by(&self.by_own), by(&self.by_system)) {
-            (Some(Ok(verified)), _) | (_, Some(Ok(verified))) => return Ok(verified),
-            (Some(Err(refusal)), _) => refusal,
-            (None, by_system) => return by_system.unwrap_or(Err(CertificateError::UnknownIssuer.into())),
+        let by_roots = self.by_roots.as_ref().ok_or(CertificateError::UnknownIssuer)?;
+        let refusal = match by_roots.verify_server_cert(leaf, intermediates, host, ocsp, now) {
+            Err(refusal) if !authorities.own.is_empty() => refusal,
+            verdict => return verdict,
         };
         let (leaf, own) = (parse(leaf)?, authorities.own.iter().flat_map(parse).collect::<Vec<_>>());
         // rustls looks at the name last, so that refusal means a sound chain.
@@ -187,8 +179,8 @@ impl ServerCertVerifier for Verifier {
         } else {
             return Err(refusal);
         };
-        let needs_name = authorities.checks_name && !(authorities.spares_own_the_name && own.contains(&leaf));
-        if !needs_name || (may_use_common_name && names_host(&leaf, &host.to_str())) {
+        let is_spared = authorities.spares_own_the_name && own.contains(&leaf);
+        if is_spared || (may_use_common_name && names_host(&leaf, &host.to_str())) {
             return Ok(ServerCertVerified::assertion());
         }
         Err(if is_about_the_name(&refusal) { refusal } else { CertificateError::NotValidForName.into() })
