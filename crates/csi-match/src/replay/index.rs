@@ -1,7 +1,5 @@
 //! Finds the fingerprints of a recording that are near a stored one, without trying each.
 
-use std::hint::black_box;
-
 use super::bands::{BAND_BITS, BANDS, value_of_band};
 use super::sieve::Sieve;
 
@@ -19,8 +17,9 @@ pub(super) struct Index {
 }
 
 impl Index {
-    pub(super) fn new(sieve: Sieve) -> Self {
-        Self { prints: vec![0], heads: Box::new([[0; 1 << BAND_BITS]; BANDS]), next: Vec::new(), sieve }
+    pub(super) fn new() -> Self {
+        let heads = Box::new([[0; 1 << BAND_BITS]; BANDS]);
+        Self { prints: vec![0], heads, next: Vec::new(), sieve: Sieve::new() }
     }
 
     /// Puts these in place of the fingerprints that it had.
@@ -51,22 +50,15 @@ impl Index {
         }
     }
 
-    /// As [`Self::all`], for those pairs that share a band. The block has at
-    /// most [`super::bands::BLOCK_LEN`]. The bytes that will be read next are loaded meanwhile.
-    pub(super) fn near(
-        &self,
-        block: &[[u8; 8]],
-        upcoming: &[u8],
-        farthest: u32,
-        mut visit: impl FnMut(usize, u64, u32),
-    ) {
+    /// As [`Self::all`], for those pairs that share a band. The block has at most [`super::bands::BLOCK_LEN`].
+    pub(super) fn near(&self, block: &[[u8; 8]], farthest: u32, mut visit: impl FnMut(usize, u64, u32)) {
         let (prints, heads, next) = (&self.prints[..], &*self.heads, &self.next[..]);
-        self.sieve.for_each_sharing(block, upcoming, move |band, old| {
-            // An empty chain takes the path of one with a far frame, so that no branch has to tell them apart.
+        self.sieve.for_each_sharing(block, move |band, old| {
+            // The sieve is exact, so the chain is not empty.
             let mut entry = usize::from(heads[band][value_of_band(old, band)]);
             loop {
                 let distance = (prints[entry] ^ old).count_ones();
-                if distance <= farthest && black_box(entry) != 0 {
+                if distance <= farthest {
                     visit(entry - 1, old, distance);
                 }
                 entry = next[entry][band].into();
@@ -86,14 +78,12 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
         state = state.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
         state ^ state >> 29
     };
-    for (frames, sieve) in
-        [1, 50, 300].into_iter().flat_map(|frames| Sieve::available(0).map(move |sieve| (frames, sieve)))
-    {
+    for frames in [1, 50, 300] {
         let prints: Vec<_> = (0..frames).map(|_| random()).collect();
         // The last is near the entry that is no frame.
         let olds = (0..6000).map(|at| prints[at % frames] ^ random() & random()).chain([0]);
-        let (olds, kind) = (Vec::from_iter(olds.map(u64::to_le_bytes)), std::mem::discriminant(&sieve));
-        let (mut index, mut expected) = (Index::new(sieve), BTreeSet::new());
+        let olds = Vec::from_iter(olds.map(u64::to_le_bytes));
+        let (mut index, mut expected) = (Index::new(), BTreeSet::new());
         index.refill(prints.iter().rev().map(|print| print ^ 1));
         index.refill(prints.iter().copied());
         index.all(&olds, u64::BITS, |frame, old, distance| {
@@ -104,9 +94,9 @@ fn the_search_finds_exactly_the_near_pairs_that_share_a_band() {
         for block_len in [1, 31, 32, 33, 511, 512, 513, super::bands::BLOCK_LEN] {
             let mut found = BTreeSet::new();
             for block in olds.chunks(block_len).chain([&[][..]]) {
-                index.near(block, olds.as_flattened(), 14, |frame, old, _| _ = found.insert((frame, old)));
+                index.near(block, 14, |frame, old, _| _ = found.insert((frame, old)));
             }
-            assert!(expected.len() > 500 && found == expected, "{frames} {kind:?} {block_len}");
+            assert!(expected.len() > 500 && found == expected, "{frames} {block_len}");
         }
     }
 }

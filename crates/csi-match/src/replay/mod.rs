@@ -35,7 +35,6 @@ pub use history::History;
 use index::Index;
 use rounding::Rounding;
 use sample::{Layout, Sample, Step};
-use sieve::Sieve;
 pub use stored::HistoryError;
 use stored::Kind;
 
@@ -145,12 +144,11 @@ fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
     let level = sample::typical_level(samples).filter(|_| samples.len() <= MAX_FULL_SEARCH);
     let mut columns = Vec::from_iter(history.iter().flat_map(|part| part.columns()));
     columns.sort_by_key(|&(kind, _)| kind);
-    let (mut index, mut indexed_step) = (Index::new(Sieve::fastest(samples.len())), None);
+    let (mut index, mut indexed_step) = (Index::new(), None);
     // Excerpts divide a block too.
     let blocks =
         columns.iter().flat_map(|&(kind, items)| items.chunks(8 * BLOCK_LEN).map(move |block| (kind, block)));
-    let upcoming = blocks.clone().skip(1).map(|(_, block)| block).chain([&[][..]]);
-    for ((kind, items), upcoming) in blocks.zip(upcoming) {
+    for (kind, items) in blocks {
         match kind {
             Kind::Prints { step, level: old_level } => {
                 if indexed_step.replace(step) != Some(step) {
@@ -172,7 +170,7 @@ fn compare<'a>(samples: &'a [Sample], history: &[&History]) -> Comparison<'a> {
                         || index.all(prints, FARTHEST, note),
                     )
                 } else {
-                    index.near(prints, upcoming, FARTHEST, note)
+                    index.near(prints, FARTHEST, note)
                 }
             }
             Kind::Excerpts => {

@@ -1,11 +1,12 @@
-//! Looks each value up by itself, on any processor.
+//! Rules out the stored fingerprints that share no band with a recording. Few do share one, and no branch could
+//! foresee which.
 
-use crate::replay::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
+use super::bands::{BAND_BITS, BANDS, BLOCK_LEN, value_of_band};
 
 /// The band's own bit for each value that a fingerprint has.
-pub(in crate::replay) struct Tables(Box<[[u8; 1 << BAND_BITS]; BANDS]>);
+pub(super) struct Sieve(Box<[[u8; 1 << BAND_BITS]; BANDS]>);
 
-impl Tables {
+impl Sieve {
     pub(super) fn new() -> Self {
         Self(Box::new([[0; 1 << BAND_BITS]; BANDS]))
     }
@@ -17,6 +18,7 @@ impl Tables {
         }
     }
 
+    /// Gives each band with each of a block that has one of its values.
     pub(super) fn for_each_sharing(&self, block: &[[u8; 8]], mut visit: impl FnMut(usize, u64)) {
         let mut shared = [0; BLOCK_LEN];
         for (bands, old) in shared.iter_mut().zip(block.iter().copied().map(u64::from_le_bytes)) {
