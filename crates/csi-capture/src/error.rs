@@ -4,8 +4,11 @@ use std::{fmt, io};
 
 use cba_proto::csi::Chip;
 
-use crate::{MAX_INTERFACES, MAX_LINE_BYTES, MAX_RECORD_BYTES};
+use crate::{MAX_INTERFACES, MAX_LINE_BYTES, MAX_PREAMBLE_BYTES, MAX_RECORD_BYTES};
 
+const FORMATS: &str = "the supported formats are Nexmon CSI in pcap or pcapng, Intel 5300 logs, \
+    and ESP32 lines with CSI_DATA (in UTF-8, or in UTF-16 with a byte-order mark)";
+const DOCTOR: &str = "If a Nexmon radio should have sent CSI, `cba-sensor doctor --nexmon wlan0` checks it";
 const SUPPORTED: &str = "ESP32-CSI-Tool, esp-csi and esp-radar are, with their columns unchanged";
 
 /// A position in a capture, after any decompression.
@@ -37,28 +40,32 @@ pub enum Error {
     /// There are no bytes at all.
     #[error("the capture is empty")]
     Empty,
-    /// The content is in a known format that holds no CSI or must be converted first.
-    #[error("this is {kind}; {remedy}")]
-    Foreign {
-        /// What the content is.
-        kind: &'static str,
-        /// What to do about it.
-        remedy: &'static str,
+    /// The content is in no supported format.
+    #[error("no CSI found: the content starts with \"{}\"; {FORMATS}", start.escape_ascii())]
+    Unrecognised {
+        /// Its first bytes, after any decompression.
+        start: Vec<u8>,
     },
-    /// The content is in no known format.
-    #[error(
-        "no CSI found: expected a Nexmon pcap or pcapng, an Intel 5300 log, or ESP32 lines with CSI_DATA"
-    )]
-    Unrecognised,
-    /// A valid container without any CSI.
-    #[error(
-        "{}, so the radio delivered no CSI; `cba-sensor doctor --nexmon wlan0` finds out why",
-        other_traffic(*packets)
-    )]
-    NoCsi {
-        /// How many other packets it holds.
+    /// The text before any line of CSI exceeds [`MAX_PREAMBLE_BYTES`].
+    #[error("no CSI found within the limit of {MAX_PREAMBLE_BYTES} bytes of other text; {FORMATS}")]
+    LongPreamble,
+    /// A pcap or pcapng without packets.
+    #[error("the capture holds no packets. {DOCTOR}")]
+    NoPackets,
+    /// A pcap or pcapng whose packets are all something else.
+    #[error("{}; {FORMATS}. {DOCTOR}", other_traffic(*packets, *busiest_port))]
+    OtherTraffic {
+        /// How many it holds.
         packets: u64,
+        /// The UDP port that most were sent to over IPv4, and how many.
+        busiest_port: Option<(u16, u64)>,
     },
+    /// An ESP32's log with its header and no row.
+    #[error(
+        "the log holds no measurement: {0} is an ESP32's header, but no line of CSI_DATA follows; \
+        check that the board hears a transmitter on its channel"
+    )]
+    NoRows(Place),
     /// Damage that the reader cannot get past.
     #[error("{0}: {1}")]
     Damaged(Place, Defect),
@@ -67,11 +74,14 @@ pub enum Error {
     NothingReadable(Place, Defect),
 }
 
-fn other_traffic(packets: u64) -> String {
-    match packets {
-        0 => "the capture holds no packets".into(),
-        1 => "the only packet is not Nexmon CSI but other traffic".into(),
-        _ => format!("none of the {packets} packets is Nexmon CSI: they are other traffic"),
+fn other_traffic(packets: u64, busiest_port: Option<(u16, u64)>) -> String {
+    let seen = match packets {
+        1 => "the only packet is not Nexmon CSI".into(),
+        _ => format!("none of the {packets} packets is Nexmon CSI"),
+    };
+    match busiest_port {
+        Some((port, count)) => format!("{seen} ({count} went to UDP port {port})"),
+        None => format!("{seen}, or any other UDP over IPv4"),
     }
 }
 
@@ -126,11 +136,8 @@ pub enum Defect {
     /// A UDP payload without Nexmon's first two bytes.
     #[error("the payload does not start with Nexmon's 11 11")]
     NotNexmon,
-    /// The header of a Nexmon fork.
-    #[error("the packet has the header of {0}, which is not supported; use upstream nexmon_csi")]
-    Fork(&'static str),
     /// A Nexmon payload of no known size.
-    #[error("a Nexmon payload has 274, 530 or 1042 bytes, but this one has {0}")]
+    #[error("a payload of upstream nexmon_csi has 274, 530 or 1042 bytes, but this one has {0}")]
     PayloadLength(usize),
     /// The chanspec is invalid, or disagrees with the number of values.
     #[error("chanspec {chanspec:#06x} names no {mhz} MHz channel, though the packet has values for one")]
@@ -202,7 +209,7 @@ pub enum Defect {
 impl Defect {
     /// Whether a sound radio may give it, so that "damaged" would be the wrong word.
     fn is_unsupported(&self) -> bool {
-        matches!(self, Self::Fork(_) | Self::UnknownOrder(_) | Self::TwelveBitField | Self::NotComplex)
+        matches!(self, Self::UnknownOrder(_) | Self::TwelveBitField | Self::NotComplex)
     }
 
     /// The cause, once so many lines have this defect that it is no accident.

@@ -21,7 +21,6 @@ mod clock;
 mod encoding;
 mod error;
 pub mod esp32;
-mod foreign;
 mod intel;
 pub mod nexmon;
 mod packet;

@@ -1,11 +1,12 @@
 //! The pcap and pcapng containers around Nexmon packets.
 
+use std::collections::BTreeMap;
+
 use cba_proto::csi::Chip;
 use pcap_parser::{Block, EPB_MAGIC, IDB_MAGIC, InterfaceDescriptionBlock, PcapHeader, SHB_MAGIC, SPB_MAGIC};
 
 use crate::clock::Stamp;
 use crate::error::{Defect, Error, Place};
-use crate::foreign::{self, Foreign};
 use crate::nexmon::{self, network};
 use crate::packet::Packet;
 use crate::source::{Source, Step};
@@ -50,7 +51,7 @@ impl Decoder {
             counts: [0; 64],
             other_packets: 0,
             foreign_link: None,
-            foreign_stream: None,
+            other_ports: BTreeMap::new(),
         };
         Some(Self { container, csi })
     }
@@ -73,8 +74,8 @@ pub(crate) struct Csi {
     counts: [u64; 64],
     other_packets: u64,
     foreign_link: Option<(Place, Defect)>,
-    /// The other tool's stream that has the most packets, and by how many.
-    foreign_stream: Option<(Foreign, u64)>,
+    /// How many of the other packets went to each UDP port.
+    other_ports: BTreeMap<u16, u64>,
 }
 
 impl Csi {
@@ -86,23 +87,17 @@ impl Csi {
     /// What a capture without frames holds instead, if it holds anything.
     pub(crate) fn refusal(&self) -> Option<Error> {
         let packets = self.other_packets;
-        // Among much traffic, some packet starts with any short signature.
-        let stream = self.foreign_stream.filter(|&(_, count)| count > packets / 1000);
+        let busiest_port =
+            self.other_ports.iter().map(|(&port, &count)| (port, count)).max_by_key(|&(_, count)| count);
         let link = self.foreign_link.clone().map(|(place, defect)| Error::NothingReadable(place, defect));
-        stream.map(|(stream, _)| stream.into()).or(link).or((packets > 0).then_some(Error::NoCsi { packets }))
+        link.or((packets > 0).then_some(Error::OtherTraffic { packets, busiest_port }))
     }
 
     #[cold]
     fn pass_over(&mut self, link_type: u16, data: &[u8]) {
         self.other_packets += 1;
-        if let Ok(Some(datagram)) = network::datagram(link_type, data)
-            && let Some(stream) = foreign::datagram(datagram.kept)
-        {
-            self.foreign_stream = match self.foreign_stream {
-                Some((known, count)) if known == stream => Some((known, count + 1)),
-                Some((known, count @ 2..)) => Some((known, count - 1)),
-                _ => Some((stream, 1)),
-            };
+        if let Ok(Some(datagram)) = network::datagram(link_type, data) {
+            *self.other_ports.entry(datagram.port).or_default() += 1;
         }
     }
 

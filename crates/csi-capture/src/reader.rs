@@ -13,7 +13,10 @@ use crate::error::{Defect, Error, Place, Warning};
 use crate::packet::Packet;
 use crate::skipped::Skipped;
 use crate::source::{Source, Step};
-use crate::{encoding, esp32, foreign, intel, pcap};
+use crate::{encoding, esp32, intel, pcap};
+
+/// So much of an unreadable file is quoted. Any frame is longer, so a pipe is not kept waiting.
+const QUOTED_BYTES: usize = 32;
 
 /// A capture format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,7 +104,7 @@ impl<'a> Reader<'a> {
         let format = match &stream.decoder {
             Decoder::Pcap(_) => Format::Nexmon { generation: stream.packet.generation },
             Decoder::Intel(_) => Format::Intel5300,
-            Decoder::Esp32(log) => log.format.ok_or(Error::Unrecognised)?,
+            Decoder::Esp32(log) => log.format.ok_or_else(|| stream.unrecognised())?,
         };
         Ok(Self { format, chip: stream.packet.chip, stream, holds_first: true, waiting: None })
     }
@@ -176,6 +179,8 @@ impl fmt::Debug for Reader<'_> {
 
 struct Stream<'a> {
     source: Source<'a>,
+    /// The first bytes, for an error.
+    start: Vec<u8>,
     decoder: Decoder,
     packet: Packet,
     clock: Clock,
@@ -187,20 +192,26 @@ struct Stream<'a> {
 impl<'a> Stream<'a> {
     fn detect(source: Source<'a>, options: Options) -> Result<Self, Error> {
         let mut source = encoding::unpack(source)?;
-        let decoder = if let Some(pcap) =
-            pcap::Decoder::detect(source.peek(encoding::SIGNATURE_BYTES)?, options.chip)
-        {
+        let start = Vec::from_iter(source.peek(QUOTED_BYTES)?.iter().copied().take(QUOTED_BYTES));
+        let decoder = if let Some(pcap) = pcap::Decoder::detect(&start, options.chip) {
             Decoder::Pcap(Box::new(pcap))
         } else if intel::detect(&mut source)? {
             Decoder::Intel(intel::Decoder::new())
-        } else if let Some(foreign) = foreign::file(source.peek(foreign::HEADER_BYTES)?) {
-            return Err(foreign.into());
         } else {
-            source = encoding::narrow(source)?;
+            source = encoding::decode(source);
             Decoder::Esp32(esp32::log::Decoder::default())
         };
         let (packet, clock) = (Packet::blank(), Clock::default());
-        Ok(Self { source, decoder, packet, clock, skipped: Skipped::default(), cut_off: None, ended: false })
+        Ok(Self {
+            source,
+            start,
+            decoder,
+            packet,
+            clock,
+            skipped: Skipped::default(),
+            cut_off: None,
+            ended: false,
+        })
     }
 
     /// Reads the next packet, if there is one.
@@ -225,16 +236,20 @@ impl<'a> Stream<'a> {
         Ok(false)
     }
 
-    fn explain_absence(self) -> Error {
+    fn unrecognised(&self) -> Error {
+        Error::Unrecognised { start: self.start.clone() }
+    }
+
+    fn explain_absence(&self) -> Error {
         let cut_off = self.cut_off.map(|place| Error::NothingReadable(place, Defect::CutOff));
-        match self.decoder {
+        let cause = match &self.decoder {
             Decoder::Pcap(pcap) => {
-                self.skipped.error().or(pcap.csi.refusal()).or(cut_off).unwrap_or(Error::NoCsi { packets: 0 })
+                self.skipped.error().or(pcap.csi.refusal()).or(cut_off).or(Some(Error::NoPackets))
             }
-            Decoder::Intel(_) => self.skipped.error().or(cut_off).unwrap_or(Error::Unrecognised),
-            Decoder::Esp32(log) => {
-                log.refusal().or(self.skipped.error()).or(cut_off).unwrap_or(Error::Unrecognised)
-            }
-        }
+            Decoder::Intel(_) => self.skipped.error().or(cut_off),
+            Decoder::Esp32(log) if log.preamble.is_binary() => None,
+            Decoder::Esp32(log) => self.skipped.error().or(cut_off).or(log.preamble.refusal()),
+        };
+        cause.unwrap_or_else(|| self.unrecognised())
     }
 }

@@ -38,9 +38,9 @@ impl Skipped {
     /// The error if nothing else was there. A log often starts in mid-line, so the commonest defect counts.
     pub(crate) fn error(&self) -> Option<Error> {
         let mut kind = self.kinds.iter().rev().max_by_key(|kind| kind.count)?;
-        // Moved columns explain invalid ones.
+        // Moved columns explain invalid ones, and rows that look like another firmware's.
         let header = self.kinds.iter().find(|kind| matches!(kind.defect, Defect::MovedColumn(_)));
-        if matches!(kind.defect, Defect::Field { .. }) {
+        if matches!(kind.defect, Defect::Field { .. } | Defect::Columns(_) | Defect::Firmware) {
             kind = header.unwrap_or(kind);
         }
         let defect = match kind.defect {

@@ -96,6 +96,17 @@ impl Layout {
     }
 }
 
+fn names(header: &str) -> impl Iterator<Item = &str> {
+    header.split(SEPARATORS).map(|name| name.trim_matches(['"', ' ', '\r', '\n']))
+}
+
+/// Whether the line is the header of a supported firmware.
+pub(super) fn is_own_header(line: &str) -> bool {
+    let has = |wanted| names(line).any(|name| name.eq_ignore_ascii_case(wanted));
+    ["mac", "rssi", "local_timestamp"].into_iter().all(has)
+        && names(line).filter(|name| !name.is_empty()).count() >= LEAST_NAMES
+}
+
 /// Whether the line is a header. One that shows reordered columns is a defect.
 pub(super) fn is_header(line: &str) -> Result<bool, Defect> {
     /// How far after `mac` a column lies, in the long layouts and in the short one.
@@ -106,11 +117,10 @@ pub(super) fn is_header(line: &str) -> Result<bool, Defect> {
         ("secondary_channel", [15, 15]),
         ("local_timestamp", [16, 7]),
     ];
-    let names = || line.split(SEPARATORS).map(|name| name.trim_matches(['"', ' ', '\r', '\n']));
-    let place = |wanted: &str| names().position(|name| name.eq_ignore_ascii_case(wanted));
+    let place = |wanted: &str| names(line).position(|name| name.eq_ignore_ascii_case(wanted));
     let Some(mac) = place("mac").filter(|_| place("rssi").is_some()) else { return Ok(false) };
     // Another firmware's header. Its rows will tell.
-    if names().filter(|name| !name.is_empty()).count() < LEAST_NAMES || place("local_timestamp").is_none() {
+    if !is_own_header(line) {
         return Ok(true);
     }
     let is_moved = |(name, offsets): &(&str, [usize; 2])| {

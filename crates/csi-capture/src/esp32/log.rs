@@ -5,14 +5,14 @@ use crate::clock::Stamp;
 use crate::error::{Defect, Error, Place};
 use crate::packet::Packet;
 use crate::source::{Source, Step};
-use crate::{Format, MAX_LINE_BYTES, MAX_PREAMBLE_BYTES};
+use crate::{Format, MAX_LINE_BYTES};
 
 #[derive(Default)]
 pub(crate) struct Decoder {
     line: u64,
     /// The last line ended in a carriage return, so a line feed now belongs to it.
     after_return: bool,
-    preamble: Preamble,
+    pub(crate) preamble: Preamble,
     pub(crate) format: Option<Format>,
     pub(crate) frames: u64,
 }
@@ -34,7 +34,7 @@ impl Decoder {
         let decoded = super::decode(line, packet);
         let is_last = ending.is_none();
         if self.frames == 0 && !matches!(decoded, Ok(Some(_))) && !(is_last && is_zeros(line)) {
-            self.preamble.add(line);
+            self.preamble.add(place, line);
         }
         match decoded {
             Ok(Some((format, micros))) => {
@@ -46,16 +46,11 @@ impl Decoder {
             Ok(None) if is_last && (b"CSI_DATA".starts_with(line) || (self.frames > 0 && is_zeros(line))) => {
                 Ok(Step::CutOff(place))
             }
-            Ok(None) if self.frames == 0 && self.preamble.len() > MAX_PREAMBLE_BYTES => Ok(Step::End),
+            Ok(None) if self.frames == 0 && self.preamble.is_too_long() => Ok(Step::End),
             Ok(None) => Ok(Step::Other),
             Err(Defect::BrokenLine) if is_last => Ok(Step::CutOff(place)),
             Err(defect) => Ok(Step::Damaged(place, defect)),
         }
-    }
-
-    /// The error for input that has given no frame, if it is no ESP32's log at all.
-    pub(crate) fn refusal(&self) -> Option<Error> {
-        self.preamble.refusal().filter(|_| self.frames == 0)
     }
 
     /// The length of the next line and the byte that ends it. Waits for no input past that byte.
@@ -73,8 +68,10 @@ impl Decoder {
                     source.ended_early = true;
                     return Ok((0, None));
                 }
-                self.preamble.add(&bytes[..length]);
-                return Err(self.refusal().unwrap_or(Error::Damaged(place, Defect::LongLine)));
+                self.preamble.add(place, &bytes[..length]);
+                // Binary data has no lines, so none of it is too long.
+                let is_binary = self.frames == 0 && self.preamble.is_binary();
+                return if is_binary { Ok((0, None)) } else { Err(Error::Damaged(place, Defect::LongLine)) };
             }
             if ending.is_some() || bytes.len() == searched {
                 return Ok((length, ending.map(|at| bytes[at])));

@@ -71,16 +71,10 @@ impl Decoder {
 }
 
 fn width_of(payload_length: usize) -> Result<Width, Defect> {
-    let after = |header: usize| {
-        [Width::Mhz20, Width::Mhz40, Width::Mhz80]
-            .into_iter()
-            .find(|width| header + 4 * width.bins() == payload_length)
-    };
-    after(HEADER_BYTES).ok_or_else(|| match (after(44), after(146)) {
-        (Some(_), _) => Defect::Fork("nexmonster's -plus firmware"),
-        (_, Some(_)) => Defect::Fork("UbiLocate's firmware"),
-        _ => Defect::PayloadLength(payload_length),
-    })
+    [Width::Mhz20, Width::Mhz40, Width::Mhz80]
+        .into_iter()
+        .find(|width| HEADER_BYTES + 4 * width.bins() == payload_length)
+        .ok_or(Defect::PayloadLength(payload_length))
 }
 
 fn chip_of(id: u16) -> Option<Chip> {

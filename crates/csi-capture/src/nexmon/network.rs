@@ -16,9 +16,9 @@ const UDP_HEADER_BYTES: usize = 8;
 
 /// A UDP packet.
 pub(crate) struct Datagram<'a> {
-    port: u16,
+    pub(crate) port: u16,
     /// What follows its header.
-    pub(crate) kept: &'a [u8],
+    kept: &'a [u8],
     /// The length that the header gives that.
     length: usize,
 }

@@ -180,3 +180,7 @@ pub(crate) fn esp32_c(micros: i64) -> String {
     let (radio, values) = (esp32_radio(0, micros), list(&esp32_values(128), ","));
     format!("CSI_DATA,7,{ESP32_MAC},{radio},128,0,\"[{values}]\"\n")
 }
+
+pub(crate) fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(unit).collect()
+}

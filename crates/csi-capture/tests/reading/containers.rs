@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use csi_capture::{MAX_INTERFACES, Place, Reader, Warning};
 
-use crate::build::{Container, Nexmon, PLAIN, esp32_a, ethernet, gzip, intel, ip, three_packets};
+use crate::build::{Container, Nexmon, PLAIN, esp32_a, ethernet, gzip, intel, ip, three_packets, utf16};
 use crate::{assert_refused, read, read_clean};
 
 #[test]
@@ -118,16 +118,7 @@ fn mistakes_in_recording_are_named() {
     );
     assert_refused(&PLAIN.pcap(&[three_packets()[0][..96].to_vec()]), "only 54 of the packet's 274 bytes");
     assert_refused(b"", "empty");
-    assert_refused(b"PK\x03\x04 and so on", "zip archive");
     assert_refused(b"a,b\n1,2\n", "no CSI found");
-}
-
-#[test]
-fn a_pcap_that_went_through_a_text_redirect_is_named() {
-    let units =
-        PLAIN.pcap(&three_packets()).into_iter().map(|byte| if byte < 128 { byte.into() } else { 0x2558 });
-    let file: Vec<u8> = [0xfeff].into_iter().chain(units).flat_map(u16::to_le_bytes).collect();
-    assert_refused(&file, "redirected as text");
 }
 
 #[test]
@@ -135,7 +126,7 @@ fn endless_input_is_refused() {
     let refusal = |byte| Reader::new(io::repeat(byte)).unwrap_err().to_string();
     assert!(refusal(b'x').contains("line 1: the line is longer than the limit of 65536 bytes"));
     assert!(refusal(0).starts_with("no CSI found"));
-    assert!(refusal(b'\n').contains("no CSI found"));
+    assert!(refusal(b'\n').contains("no CSI found within the limit of 16777216 bytes"));
 }
 
 /// Stands for a pipe whose writer has nothing more to say yet.
@@ -150,7 +141,8 @@ impl Read for Stalled {
 #[test]
 fn a_frame_is_given_as_soon_as_it_has_arrived() {
     let intel = intel(0, &[0], 1, 0x100, |_, _, _| [1, 2]);
-    for file in [PLAIN.pcap(&three_packets()[..1]), intel, esp32_a(0).into_bytes()] {
+    let wide = utf16(&format!("\u{feff}{}", esp32_a(0)), u16::to_le_bytes);
+    for file in [PLAIN.pcap(&three_packets()[..1]), intel, esp32_a(0).into_bytes(), wide] {
         assert!(Reader::new(file.chain(Stalled)).unwrap().next().unwrap().is_ok());
     }
 }

@@ -8,10 +8,10 @@ use cba_proto::csi::{Band, Mac, Width};
 use csi_capture::esp32::decode_line;
 use csi_capture::{Defect, MAX_LINE_BYTES, Place, Reader, Warning};
 
-use crate::build::{ESP32_MAC, MAC, esp32_a, esp32_c, esp32_radio, esp32_values, gzip, list};
+use crate::build::{ESP32_MAC, MAC, esp32_a, esp32_c, esp32_radio, esp32_values, gzip, list, utf16};
 use crate::{assert_refused, read, read_clean, value_at};
 
-const HEADER: &str = "type,role,mac,rssi,rate,sig_mode,mcs,bandwidth,smoothing,not_sounding,aggregation,stbc,\
+pub(crate) const HEADER: &str = "type,role,mac,rssi,rate,sig_mode,mcs,bandwidth,smoothing,not_sounding,aggregation,stbc,\
     fec_coding,sgi,noise_floor,ampdu_cnt,channel,secondary_channel,local_timestamp,ant,sig_len,rx_state,\
     real_time_set,real_timestamp,len,CSI_DATA,timestamp\n";
 
@@ -82,7 +82,6 @@ fn layout_d_at_20_mhz_is_read_only_where_its_guard_band_shows_the_order() {
 
 #[test]
 fn a_file_as_people_save_it_gives_the_same_packets() {
-    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
     for row in [esp32_a, esp32_c] {
         let clean = [1_000_000, 1_250_000].map(row).concat();
         let each = |change: &dyn Fn(&str) -> String| {
@@ -91,6 +90,7 @@ fn a_file_as_people_save_it_gives_the_same_packets() {
         let windows = format!("\u{feff}{HEADER}{clean}").replace('\n', "\r\n");
         let texts = [
             windows.clone(),
+            format!("\u{feff}{clean}"),
             clean.replace('\n', "\r"),
             clean.replace('\n', "\r\r\n\n,,,,\n"),
             clean.trim_end().into(),
@@ -115,11 +115,9 @@ fn a_file_as_people_save_it_gives_the_same_packets() {
         let encoded = [
             utf16(&windows, u16::to_le_bytes),
             utf16(&windows, u16::to_be_bytes),
-            utf16(&clean, u16::to_le_bytes),
-            windows.chars().flat_map(|letter| u32::from(letter).to_le_bytes()).collect(),
             gzip(&utf16(&windows, u16::to_le_bytes)),
-            [b"\xff\xfe\x80\xe0 noise\n", clean.as_bytes()].concat(),
-            [b"\xff\xfe\0\xe0\0\0 noise\n", clean.as_bytes()].concat(),
+            [b"\xfe\x80\xe0\0\0 noise\n", clean.as_bytes()].concat(),
+            [b"K\xfcche\n", clean.as_bytes()].concat(),
         ];
         let expected = read_clean(clean.as_bytes());
         assert_eq!(expected[1].time, Duration::from_millis(250));

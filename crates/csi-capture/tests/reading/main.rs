@@ -4,12 +4,12 @@ mod build;
 mod containers;
 mod corpus;
 mod esp32;
-mod foreign;
 mod intel;
 mod nexmon;
 mod occupants;
 mod orders;
 mod properties;
+mod refusals;
 mod rounds;
 
 use std::path::Path;

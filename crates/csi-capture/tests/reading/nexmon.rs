@@ -131,11 +131,14 @@ fn a_deep_fade_is_no_narrow_frame() {
 }
 
 #[test]
-fn forks_and_contradictions_are_refused_by_name() {
+fn other_lengths_and_contradictions_are_refused() {
     let sized = |length| PLAIN.pcap(&[ethernet(&ip(5500, &vec![0x11; length]))]);
-    assert_refused(&sized(44 + 256), "-plus");
-    assert_refused(&sized(146 + 1024), "UbiLocate");
-    assert_refused(&sized(275), "this one has 275");
+    for length in [275, 44 + 256, 146 + 1024] {
+        assert_refused(
+            &sized(length),
+            &format!("upstream nexmon_csi has 274, 530 or 1042 bytes, but this one has {length}"),
+        );
+    }
     let wrong = Nexmon { chanspec: 0xe02a, ..Nexmon::marked(1) };
     assert_eq!(decode_payload(&wrong.payload(), None), Err(Defect::Chanspec { chanspec: 0xe02a, mhz: 20 }));
     assert_eq!(decode_payload(&[0; 274], None), Err(Defect::NotNexmon));

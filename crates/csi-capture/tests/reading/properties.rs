@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use crate::build::{Container, Nexmon, PLAIN, esp32_a, esp32_c, gzip, intel, three_packets};
+use crate::build::{Container, Nexmon, PLAIN, esp32_a, esp32_c, gzip, intel, three_packets, utf16};
 use crate::rounds::{heard, replay};
 use crate::{read_clean, try_read};
 
@@ -20,7 +20,7 @@ fn captures() -> impl Strategy<Value = Vec<u8>> {
         Container { big_endian: true, ..PLAIN }.pcapng(&[wide.clone(), wide.clone(), wide]),
         [0, 1, 2].map(|micros| intel(micros, &[1, 0], 2, 0x100, |group, chain, _| [group, chain])).concat(),
         [0, 1, 2].map(esp32_a).concat().into_bytes(),
-        [0, 1, 2].map(esp32_c).concat().encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        utf16(&format!("\u{feff}{}", [0, 1, 2].map(esp32_c).concat()), u16::to_le_bytes),
     ])
 }
 

@@ -110,10 +110,12 @@ impl<'a> Captures<'a> {
         let content = Arc::clone(contents.entry(path.into()).or_default());
         drop(contents);
         let by_cause = |error: anyhow::Error| match error.downcast_ref() {
-            Some(cause @ (Error::Empty | Error::NoCsi { .. })) => Content::Silent(cause.to_string()),
             Some(
-                cause @ (Error::Unrecognised
-                | Error::Foreign { .. }
+                cause @ (Error::Empty | Error::NoPackets | Error::OtherTraffic { .. } | Error::NoRows(_)),
+            ) => Content::Silent(cause.to_string()),
+            Some(
+                cause @ (Error::Unrecognised { .. }
+                | Error::LongPreamble
                 | Error::NothingReadable(_, Defect::NoMarker)),
             ) => Content::NoCapture(cause.to_string()),
             _ => Content::Streamed,

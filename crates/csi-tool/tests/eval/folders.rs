@@ -50,11 +50,19 @@ fn the_enrolment_is_the_first_capture_in_the_order_of_a_file_manager() {
     for (name, content) in [("Thumbs.db", "junk"), ("notes.txt", "the door"), ("empty", "")] {
         fs::write(dir.path().join("door").join(name), content).unwrap();
     }
+    simulate(dir.path(), "door/header", "--format esp32 --seconds 1");
+    let log = fs::read_to_string(dir.path().join("door/header")).unwrap();
+    fs::write(dir.path().join("door/header"), log.lines().next().unwrap()).unwrap();
     assert_eq!(rates(dir.path(), &["list.csv"])["false_rejects"], 0);
 
     simulate(dir.path(), "door/take-2", "--seed 2 --seconds 1");
     let warnings = String::from_utf8(run(dir.path(), &["eval", "list.csv"]).stderr).unwrap();
-    let expected = ["empty: left out", "notes.txt: left out: no CSI", "take-2 cannot be enrolled"];
+    let expected = [
+        "empty: left out",
+        "header: left out: the log holds no measurement",
+        "notes.txt: left out: no CSI",
+        "take-2 cannot be enrolled",
+    ];
     assert_eq!(warnings.lines().count(), expected.len(), "{warnings}");
     assert!(warnings.lines().zip(expected).all(|(line, words)| line.contains(words)), "{warnings}");
 }
