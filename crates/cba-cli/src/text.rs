@@ -17,6 +17,11 @@ pub enum TextError {
     /// It is over the limit.
     #[error("{0} is over the limit of {1} bytes; check that it is the right file")]
     TooLong(PathBuf, usize),
+    /// It holds a NUL, which no editor shows and no format here allows.
+    #[error(
+        "{0} holds zero bytes, so it is not text in UTF-8, or in UTF-16 with a byte-order mark; save it as plain text in UTF-8"
+    )]
+    NotText(PathBuf),
 }
 
 impl TextError {
@@ -24,7 +29,7 @@ impl TextError {
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Io(_, error) => crate::exit_status_of(error),
-            Self::TooLong(..) => crate::EXIT_BAD_INPUT,
+            Self::TooLong(..) | Self::NotText(_) => crate::EXIT_BAD_INPUT,
         }
     }
 }
@@ -56,8 +61,8 @@ pub fn describe_invisible(line: &str) -> Option<String> {
 
 /// Reads a file, or standard input for `-`, of at most `limit` bytes.
 ///
-/// It takes UTF-8 and UTF-16, with or without a byte-order mark, and turns every line ending into
-/// `\n`. Bytes of any other encoding become U+FFFD, for the caller to refuse where they matter.
+/// It is UTF-8 unless a byte-order mark says UTF-16, and every line ending becomes `\n`. Invalid
+/// bytes become U+FFFD, for the caller to refuse where they matter.
 pub fn read_text(path: &Path, limit: usize) -> Result<Zeroizing<String>, TextError> {
     let failed = |error| TextError::Io(path.into(), error);
     let source: Box<dyn Read> = if path == Path::new("-") {
@@ -70,36 +75,51 @@ pub fn read_text(path: &Path, limit: usize) -> Result<Zeroizing<String>, TextErr
     if bytes.len() > limit {
         return Err(TextError::TooLong(path.into(), limit));
     }
-    Ok(decode(&bytes))
-}
-
-fn decode(bytes: &[u8]) -> Zeroizing<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units = bytes.as_chunks().0.iter().map(|&pair| unit(pair));
-        char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
-    };
-    let text: Zeroizing<String> = Zeroizing::new(match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    });
-    let unix = Zeroizing::new(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"));
-    Zeroizing::new(unix.replace('\r', "\n"))
+    let text = Zeroizing::new(encoding_rs::UTF_8.decode(&bytes).0.into_owned());
+    if text.contains('\0') {
+        return Err(TextError::NotText(path.into()));
+    }
+    // A string that grows would leave copies of a secret behind.
+    let mut unix = Zeroizing::new(String::with_capacity(text.len()));
+    for line in text.split_inclusive('\n') {
+        let (line, ending) = line.strip_suffix("\r\n").map_or((line, ""), |line| (line, "\n"));
+        unix.extend(line.chars().map(|character| if character == '\r' { '\n' } else { character }));
+        unix.push_str(ending);
+    }
+    Ok(unix)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn read(bytes: &[u8]) -> Result<String, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        read_text(file.path(), 100).map(|text| text.to_string()).map_err(|error| error.to_string())
+    }
+
+    fn utf16(text: &str) -> [Vec<u8>; 2] {
+        [u16::to_le_bytes, u16::to_be_bytes].map(|unit| text.encode_utf16().flat_map(unit).collect())
+    }
+
     #[test]
     fn every_encoding_gives_the_same_text() {
-        for saved in ["a é\nb\n", "\u{feff}a é\r\nb\r\n", "a é\rb\r"] {
-            let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-            let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            for bytes in [saved.as_bytes(), &little, &big] {
-                assert_eq!(*decode(bytes), "a é\nb\n");
+        for saved in ["a é\nb\n", "a é\r\nb\r\n", "a é\rb\r"] {
+            let marked = format!("\u{feff}{saved}");
+            let [little, big] = utf16(&marked);
+            for bytes in [saved.as_bytes(), marked.as_bytes(), &little, &big] {
+                assert_eq!(read(bytes).unwrap(), "a é\nb\n");
             }
         }
+    }
+
+    #[test]
+    fn other_encodings_are_not_guessed() {
+        for bytes in utf16("a = 1\n") {
+            assert!(read(&bytes).unwrap_err().contains("save it as plain text in UTF-8"));
+        }
+        assert_eq!(read(b"a \xe9\n").unwrap(), "a \u{fffd}\n");
     }
 
     #[test]

@@ -247,10 +247,11 @@ impl Config {
         };
         let wrong = |error: toml::de::Error| {
             let (offset, message) = (error.span().map_or(0, |span| span.start), error.message().trim_end());
-            let start = text.bytes().take(offset).rposition(|byte| byte == b'\n').map_or(0, |end| end + 1);
-            let line = text[start..].lines().next().unwrap_or_default();
-            let hint = cba_cli::describe_invisible(line).map(|hint| format!(": {hint}")).unwrap_or_default();
-            at(offset, format!("{message}{hint}"))
+            // Serde would quote the value, and a secret may lack its quotation marks.
+            let is_unquoted = message.starts_with("invalid type") && message.ends_with("expected a string");
+            let message = if is_unquoted { "invalid type: expected a string in quotes" } else { message };
+            let hint = stray_character(text, offset).map(|stray| format!(": the line holds {stray:?}"));
+            at(offset, format!("{message}{}", hint.unwrap_or_default()))
         };
         match toml::from_str::<Versioned>(text).map_err(wrong)?.version {
             Some(version) if *version.get_ref() > VERSION => Err(at(
@@ -262,6 +263,15 @@ impl Config {
             _ => toml::from_str(text).map_err(wrong),
         }
     }
+}
+
+/// What a web page or a word processor may have put in the line of an error: a character that does not print, or
+/// the sign at which the parser stopped. Any other could be part of a password.
+fn stray_character(text: &str, offset: usize) -> Option<char> {
+    let (before, after) = text.split_at_checked(offset)?;
+    let line = text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next()?;
+    let unprintable = line.chars().find(|&c| !matches!(c, '\t' | ' '..='~') && c.escape_debug().len() > 1);
+    unprintable.or(after.chars().next().filter(|c| !c.is_ascii() && !c.is_alphanumeric()))
 }
 
 /// The file that `init` writes.
@@ -317,9 +327,9 @@ mod tests {
             ("page_token = \"hunter2\"", "16 to 1,024"),
             ("metrics = \"localhost\"", "IP:PORT"),
             ("listen = 127.0.0.1:1", ""),
-            ("max_failures\u{a0}=\u{a0}12", "column 13 holds a no-break space (U+00A0)"),
-            ("log_level = \"info\u{200b}\"", "column 18 holds an invisible character (U+200B)"),
-            ("log_level = \u{201c}info\u{201d}", "a typographic quotation mark"),
+            ("max_failures\u{a0}=\u{a0}12", r"the line holds '\u{a0}'"),
+            ("log_level = \"info\u{200b}\"", r"the line holds '\u{200b}'"),
+            ("log_level = \u{201c}info\u{201d}", "the line holds '\u{201c}'"),
             ("version = 2\nnew_key = 1", "version 2"),
         ] {
             let error = parse(&format!("# é\n\n{line}\n")).unwrap_err();
@@ -331,6 +341,17 @@ mod tests {
     fn errors_do_not_show_a_password() {
         let error = parse("database = \"postgres://u:hunter2@h/d?sslmode=perhaps\"").unwrap_err();
         assert!(error.contains("sslmode") && !error.contains("hunter2"), "{error}");
+        for line in [
+            "database = \"postgres://u:hunter2€@h/d?sslmode=perhaps\"",
+            "database\u{a0}= \"postgres://u:hunter2@h/d\"",
+            "database = \u{201c}postgres://u:hunter2@h/d\u{201d}",
+            "database = postgres://u:hunter2@h/d",
+            "page_token = 7777777777777777",
+            "page_token = 77777777777777777777777777777777",
+        ] {
+            let error = parse(line).unwrap_err();
+            assert!(!["hunter2", "€", "777"].iter().any(|secret| error.contains(secret)), "{error}");
+        }
     }
 
     #[test]
