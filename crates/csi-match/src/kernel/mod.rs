@@ -11,7 +11,7 @@ mod patterns;
 pub(crate) mod peak;
 mod plain;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

@@ -71,12 +71,14 @@ fn window(kernel: Kernel) -> (Vec<usize>, Vec<Pattern>) {
     (batch.kept().collect(), batch.kept().map(|lane| patterns.at(lane)).collect())
 }
 
-#[cfg(any(target_arch = "aarch64", target_arch = "x86_64"))]
-fn agrees_with_plain(name: &str) {
-    let Some(kernel) = Kernel::available().find(|kernel| kernel.name() == name) else {
-        assert_ne!(name, "neon", "every 64-bit Arm processor has NEON");
-        return println!("skipped: this processor has no {name}");
-    };
+fn assert_zeros_match_nothing(kernel: Kernel) {
+    let case = Case { probes: vec![Pattern::ZERO], ..cases().next().unwrap() };
+    assert!((-90.0..-50.0).contains(&case.nats(kernel)[0]));
+}
+
+#[cfg_attr(not(target_arch = "aarch64"), allow(dead_code, reason = "tests/kernels.rs calls it"))]
+pub(crate) fn assert_agrees_with_plain(kernel: Kernel) {
+    assert_zeros_match_nothing(kernel);
     cases().for_each(|case| assert_close(&case.nats(kernel), &case.nats(Kernel::Plain)));
 
     // The steps before the densities are compiled for each instruction set too.
@@ -115,8 +117,7 @@ fn plain_follows_the_definition() {
 
 #[test]
 fn a_pattern_of_zeros_matches_nothing() {
-    let case = Case { probes: vec![Pattern::ZERO], ..cases().next().unwrap() };
-    assert!(Kernel::available().all(|kernel| (-90.0..-50.0).contains(&case.nats(kernel)[0])));
+    assert_zeros_match_nothing(Kernel::Plain);
 }
 
 #[test]
@@ -130,19 +131,7 @@ fn a_window_loses_its_drowned_frames_and_its_noise() {
 }
 
 #[test]
-#[cfg(target_arch = "x86_64")]
-fn avx2_agrees_with_plain() {
-    agrees_with_plain("avx2");
-}
-
-#[test]
-#[cfg(target_arch = "x86_64")]
-fn avx512_agrees_with_plain() {
-    agrees_with_plain("avx512");
-}
-
-#[test]
 #[cfg(target_arch = "aarch64")]
 fn neon_agrees_with_plain() {
-    agrees_with_plain("neon");
+    assert_agrees_with_plain(Kernel::Neon(arm::Neon::detect().expect("every 64-bit Arm processor has NEON")));
 }
