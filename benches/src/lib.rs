@@ -30,7 +30,7 @@ pub fn settled(link: Simulation) -> Result<Template> {
     for beat in 1..=288 {
         let room = link.occupants(if (96..192).contains(&beat) { 2 } else { 0 }).seed(beat);
         let mut session =
-            Session::new(Arc::new(template.clone()), Strictness::default()).at(300 * beat).settling();
+            Session::new(Arc::new(template.clone()), Strictness::default(), 300 * beat).settling();
         session.add(&room.seconds(20).frames().collect::<Vec<_>>());
         session.finish();
         template = session.learn().unwrap_or(template);
@@ -65,7 +65,7 @@ pub fn enrol(frames: &[Frame]) -> Result<Template> {
 
 /// What the server does for a proof, from the stored template to the question of what to learn.
 pub fn decide(stored: &[u8], frames: &[Frame]) -> Result<(Verdict, Option<Template>)> {
-    let mut session = Session::new(Arc::new(Template::from_bytes(stored)?), Strictness::default()).at(0);
+    let mut session = Session::new(Arc::new(Template::from_bytes(stored)?), Strictness::default(), 0);
     let round = |frame: &Frame| frame.millis / 1000 / u32::from(PROVE_ROUND_SECONDS);
     for frames in frames.chunk_by(|a, b| round(a) == round(b)) {
         session.add(frames);
@@ -78,7 +78,7 @@ pub fn decide(stored: &[u8], frames: &[Frame]) -> Result<(Verdict, Option<Templa
 
 /// Scores all the frames, as a proof that never ends early.
 pub fn score(template: &Arc<Template>, frames: &[Frame]) -> Verdict {
-    let mut session = Session::new(Arc::clone(template), Strictness::default());
+    let mut session = Session::new(Arc::clone(template), Strictness::default(), 0);
     session.add(frames);
     session.finish()
 }

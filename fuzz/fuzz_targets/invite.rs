@@ -11,7 +11,7 @@ use cba_proto::{
 fn check<T: Block>(bytes: &[u8], text: &str) -> Option<T> {
     let _ = T::from_text(&format!("-----BEGIN {0}-----{text}-----END {0}-----", T::LABEL));
     let value = T::from_text(text).ok().or_else(|| wire::decode::<T>(bytes).ok())?;
-    assert_eq!(T::from_text(&value.to_text()).unwrap().to_text(), value.to_text());
+    assert_eq!(T::from_text(&value.to_text().unwrap()).unwrap().to_text().unwrap(), value.to_text().unwrap());
     Some(value)
 }
 

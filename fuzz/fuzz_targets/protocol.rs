@@ -6,9 +6,9 @@ use serde::{Serialize, de::DeserializeOwned};
 
 fn check<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let value: T = wire::decode(bytes).ok()?;
-    let again = wire::encode(&value);
+    let again = wire::encode(&value).unwrap();
     assert!(again.len() <= bytes.len());
-    assert_eq!(wire::encode(&wire::decode::<T>(&again).unwrap()), again);
+    assert_eq!(wire::encode(&wire::decode::<T>(&again).unwrap()).unwrap(), again);
     Some(value)
 }
 
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some(server::Upload::Frames(frames)) = check(bytes) {
         for frame in frames.iter().filter(|frame| frame.is_consistent()) {
             assert!(frame.link.subcarriers().all(|k| frame.link.width.position(k) < frame.bins.len()));
-            assert!(wire::encode(frame).len() <= frame.encoded_len());
+            assert!(wire::encode(frame).unwrap().len() <= frame.encoded_len());
         }
     }
 });

@@ -140,7 +140,9 @@ fn run(bytes: &[u8]) -> Drawn<()> {
         } else if ta.invoke(&mut session, command, &mut params).is_ok() {
             // Without a server's keys, nothing else can succeed, but for a heartbeat's try at one address.
             let is_no_verdict = [tee::HEARTBEAT, tee::CERTIFY].contains(&command)
-                && !params.iter().any(|param| param.written().starts_with(&wire::encode(&Beat::Accepted)));
+                && !params
+                    .iter()
+                    .any(|param| param.written().starts_with(&wire::encode(&Beat::Accepted).unwrap()));
             // The stored state has a proof that nobody has collected.
             let is_collected = command == tee::PROVE
                 && STORED

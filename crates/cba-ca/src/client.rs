@@ -105,21 +105,12 @@ impl Client {
     /// Checks a peer's proof in this process, with the keys in the TEE. Every refusal of it is
     /// [`Error::Unverified`].
     pub fn verified(&mut self, nonce: &Nonce, proof: &[u8], policy: &Policy) -> Result<Verified, Error> {
-        let status = self.status()?;
-        if !status.verifying_keys.is_empty() {
-            return Verifier::new(&status.verifying_keys)
-                .verify(nonce, proof, policy)
-                .map_err(Error::Unverified);
+        let keys = self.status()?.verifying_keys;
+        if keys.is_empty() {
+            let message = "this device has no keys; run `cba provision` with the server's";
+            return Err(Error::tee(Code::BAD_STATE, message));
         }
-        Err(match status.signing_keys[..] {
-            [] => {
-                Error::tee(Code::BAD_STATE, "this device has no keys; run `cba provision` with the server's")
-            }
-            _ => Error::tee(
-                Code::NOT_SUPPORTED,
-                "the trusted application does not give out its keys; upgrade it",
-            ),
-        })
+        Verifier::new(&keys).verify(nonce, proof, policy).map_err(Error::Unverified)
     }
 
     /// Contacts the server: sends the queue, and takes new keys, settings or a certificate.
@@ -165,11 +156,11 @@ impl Client {
     }
 
     /// While this is on, a result that [`Self::prove`] takes from the queue stays there too.
-    pub(crate) fn keep_results(&mut self, keep: bool) {
+    pub(crate) fn keep_results(&mut self, keep: bool) -> Result<(), Error> {
         let options = option::NO_WAIT | if keep { option::KEEP_RESULT } else { 0 };
-        // The TA of release 0.1 has no options, and does without. Any other failure meets the next call too.
-        let _ = self.backend.invoke(tee::SET_OPTIONS, &[&[options]], 0);
+        self.call(tee::SET_OPTIONS, &[&[options]], 0)?;
         self.has_options = true;
+        Ok(())
     }
 
     /// Starts this client's heartbeat, or takes it one round further. If it has a request for a place
@@ -189,9 +180,7 @@ impl Client {
     }
 
     fn query<T: DeserializeOwned>(&mut self, command: u32, inputs: &[&[u8]]) -> Result<T, Error> {
-        let mut bytes = self.call(command, inputs, MAX_OUTPUT_LEN)?;
-        // Fields that an earlier trusted application lacks read as empty, and those of a later one are ignored.
-        bytes.extend([0; 3]);
+        let bytes = self.call(command, inputs, MAX_OUTPUT_LEN)?;
         postcard::from_bytes(&bytes).map_err(|_| Error::unexplained(Code::BAD_FORMAT))
     }
 
@@ -202,7 +191,7 @@ impl Client {
     /// Waits out here for other clients, since a call that waits in OP-TEE takes one of its few threads.
     fn in_turn(&mut self, call: impl Fn(&mut Self) -> Result<Vec<u8>, Error>) -> Result<Vec<u8>, Error> {
         if !self.has_options {
-            self.keep_results(false);
+            self.keep_results(false)?;
         }
         let started = Instant::now();
         loop {

@@ -40,7 +40,6 @@ impl Error {
     }
 
     /// Why the device was refused, if it was. One that has no invite yet is `NotEnrolled` too.
-    /// A trusted application of release 0.1 does not tell.
     pub fn refusal(&self) -> Option<&Refusal> {
         match self {
             Self::Tee { refusal, .. } => refusal.as_ref(),
@@ -71,7 +70,10 @@ impl Error {
                  application; put back the newest copy of tee-supplicant's folder, or see docs/board.md"
             }
             Code::BUSY => "another command has the secure world; try again when it has ended",
-            Code::BAD_FORMAT => "the trusted application's answer cannot be read; upgrade this program",
+            Code::BAD_FORMAT => {
+                "the trusted application's answer cannot be read; upgrade cba-ta and cba-client to the same \
+                 release, and reboot"
+            }
             _ => "the TEE failed; check that tee-supplicant is running, and see the secure console's log",
         };
         Self::tee(code, format!("{advice} ({code})"))

@@ -7,11 +7,7 @@ use core::fmt;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{
-    PublicKey,
-    text::Block,
-    wire::{self, List},
-};
+use crate::{PublicKey, text::Block, wire::List};
 
 /// The modulus of a key of 4096 bits, the longest that OP-TEE makes.
 pub const MAX_MODULUS_LEN: usize = 512;
@@ -49,7 +45,16 @@ impl Key {
 
     /// For people to compare: the first half of the SHA-256 hash of its encoding.
     pub fn fingerprint(&self) -> [u8; 16] {
-        let hash = Sha256::digest(wire::encode(self));
+        let mut hash = Sha256::new();
+        for number in [&*self.exponent, &*self.modulus] {
+            // Postcard's form of a length.
+            match number.len() {
+                short @ ..0x80 => hash.update([short as u8]),
+                long => hash.update([long as u8 | 0x80, (long >> 7) as u8]),
+            }
+            hash.update(number);
+        }
+        let hash = hash.finalize();
         core::array::from_fn(|index| hash[index])
     }
 }

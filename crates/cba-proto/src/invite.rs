@@ -13,7 +13,7 @@ use crate::{
     DeviceName, PublicKey, Signature,
     pairing::Sensor,
     text::Block,
-    wire::{self, Address, List, Secret},
+    wire::{self, Address, List, Secret, WireError},
 };
 
 /// The most addresses that a device tries.
@@ -95,16 +95,12 @@ pub struct Forged;
 
 impl<T: Signable> Signed<T> {
     /// Signs `value`. `sign` gets the message, and signs its SHA-256 hash with the key `operator`.
-    /// A value that cannot be encoded is not signed, and [`Self::open`] refuses the result.
-    pub fn new<E>(
+    pub fn new<E: From<WireError>>(
         operator: PublicKey,
         value: T,
         sign: impl FnOnce(&[u8]) -> Result<Signature, E>,
     ) -> Result<Self, E> {
-        let signature = match message(&operator, &value) {
-            Some(message) => sign(&message)?,
-            None => Signature::from_bytes(&[0; 64]),
-        };
+        let signature = sign(&message(&operator, &value)?)?;
         Ok(Self { operator, value, signature })
     }
 
@@ -113,13 +109,14 @@ impl<T: Signable> Signed<T> {
     pub fn open(self) -> Result<(PublicKey, T), Forged> {
         let key = ecdsa::VerifyingKey::from_sec1_bytes(&self.operator.to_sec1()).map_err(|_| Forged)?;
         let signature = ecdsa::Signature::from_slice(&self.signature.to_bytes()).map_err(|_| Forged)?;
-        key.verify(&message(&self.operator, &self.value).ok_or(Forged)?, &signature).map_err(|_| Forged)?;
+        let message = message(&self.operator, &self.value).map_err(|_| Forged)?;
+        key.verify(&message, &signature).map_err(|_| Forged)?;
         Ok((self.operator, self.value))
     }
 }
 
-fn message<T: Signable>(operator: &PublicKey, value: &T) -> Option<Zeroizing<Vec<u8>>> {
-    wire::try_encode(&(T::DOMAIN, operator, value)).ok().map(Zeroizing::new)
+fn message<T: Signable>(operator: &PublicKey, value: &T) -> Result<Zeroizing<Vec<u8>>, WireError> {
+    wire::encode(&(T::DOMAIN, operator, value)).map(Zeroizing::new)
 }
 
 /// It follows the invite or the key set, once a fleet has had a hand-over.

@@ -1,7 +1,8 @@
 //! Messages, limits and the proof format of context-based authentication.
 //!
 //! Everything is [postcard](https://postcard.jamesmunns.com), which encodes fields and variants by
-//! position: a released type never changes its fields, and an enum gains variants only at its end.
+//! position: any change to a message takes a new version of its protocol, and any change to a type that is
+//! stored takes a new version of that format.
 //!
 //! Without the `alloc` feature the crate holds only what a verifier needs.
 #![no_std]
@@ -12,10 +13,12 @@ extern crate alloc;
 mod key;
 mod name;
 mod proof;
+mod release;
 
 pub use key::{KeyId, PublicKey, Signature};
 pub use name::{DeviceName, InvalidName};
 pub use proof::{Assurance, Claims, InvalidAssurance, Nonce, Proof, ProofBytes, ProofError};
+pub use release::Release;
 
 #[cfg(feature = "alloc")]
 pub mod attestation;

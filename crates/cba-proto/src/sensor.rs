@@ -41,7 +41,7 @@ pub enum Request {
         /// Counts only the frames of antenna 0, as the pseudo TA's records do.
         first_antenna_only: bool,
     },
-    /// Gets `Channels`, for this bandwidth or the sensor's own. A sensor of release 0.1 closes the connection.
+    /// Gets `Channels`, for this bandwidth or the sensor's own.
     Channels(Option<Width>),
 }
 
@@ -112,7 +112,10 @@ pub enum Fault {
     #[error("is not paired with this device; give the server the sensor's current pairing")]
     NotPaired,
     /// The bridge speaks another version; this is the sensor's.
-    #[error("speaks protocol version {0}; upgrade the older side")]
+    #[error(
+        "speaks protocol version {0}, and this device version {VERSION}; upgrade {older}",
+        older = if *.0 < VERSION { "cba-sensor" } else { "cba-ta on this device, and reboot it" }
+    )]
     Version(u8),
     /// `Check` or `Fetch` came with no round, or `Hello` out of turn.
     #[error("got a request out of turn; try again")]

@@ -1,17 +1,17 @@
 //! Between the TA and the server, in TLS 1.3 with the server's key pinned.
 //!
-//! An exchange starts with a [`Hello`]. While the server replies [`Reply::Record`], the TA sends a
-//! round: any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no more. Any reply
-//! may come after one [`Reply::Update`]. A TA that has asked for a [`Request::GuidedEnrol`] also meets
-//! `DescribeRadio`, `Visit` and `Tour`, one that calibrates `Progress` too, and one that registers may meet
-//! `Attest`. Every other reply ends the exchange, and the TA may then start another on the same connection.
+//! An exchange starts with a [`Hello`]. While the server replies [`Reply::Record`] or [`Reply::Visit`], the TA
+//! sends a round: any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no more. Any reply
+//! may come after one [`Reply::Update`]. An enrolment also meets `DescribeRadio`, a calibration `Progress`
+//! too, and a registration may meet `Attest`. Every other reply ends the exchange, and the TA may then start
+//! another on the same connection.
 
 use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Nonce, Proof,
+    Nonce, Proof, Release,
     attestation::{Evidence, Measurement},
     invite::{HandOvers, KeySet, Servers, Signed},
     pairing::Pairing,
@@ -19,11 +19,9 @@ use crate::{
     wire::{Batch, List, Secret, Transmitters},
 };
 
-/// The first byte of a [`Hello`].
-pub const VERSION: u8 = 1;
-/// A [`Reply::Busy`] with this time, or a longer one, is no overload: the server has a fault, such as a
-/// full disk. It has no reply of its own, because a TA of release 0.1 must queue on it too.
-pub const FAULT_RETRY_SECONDS: u32 = 60;
+/// The first byte of a [`Hello`]. A server answers any other with [`Refusal::Version`], whose bytes are the
+/// same in every version.
+pub const VERSION: u8 = 2;
 /// The longest certificate or certificate request.
 pub const MAX_DER_LEN: usize = 2048;
 
@@ -41,12 +39,21 @@ pub type Attempt = [u8; 16];
 pub struct Hello {
     /// [`VERSION`].
     pub version: u8,
+    /// The TA's release, by its own word.
+    pub release: Release,
     /// The serial of the TA's key set. If the server's is higher, it sends an update.
     pub keys_serial: u32,
     /// The revision of the TA's configuration, 0 for none. If the server's differs, it sends an update.
     pub config_revision: u64,
     /// What the TA wants.
     pub request: Request,
+}
+
+impl Hello {
+    /// With this build's version and release.
+    pub fn new(keys_serial: u32, config_revision: u64, request: Request) -> Self {
+        Self { version: VERSION, release: Release::CURRENT, keys_serial, config_revision, request }
+    }
 }
 
 /// What a TA asks for. All but `Keys`, `Register` and `HandOvers` need a device certificate.
@@ -67,9 +74,9 @@ pub enum Request {
     },
     /// Gets any update, then `Done`.
     Sync,
-    /// Records the place: ends in an update with the transmitters, then `Done`. Repeating the
-    /// attempt that enrolled gets `Done` again, and any other gets `AlreadyEnrolled`. An attempt
-    /// that was refused or cut off may be used again.
+    /// Records the place: gets `DescribeRadio`, then a `Visit` for each round, and ends in an update with
+    /// the transmitters, then `Done`. Repeating the attempt that enrolled gets `Done` again, and any other
+    /// gets `AlreadyEnrolled`. An attempt that was refused or cut off may be used again.
     Enrol {
         /// Names this enrolment.
         attempt: Attempt,
@@ -90,17 +97,12 @@ pub enum Request {
     Assess,
     /// Gets `HandOvers`. A TA asks this when it meets a key set of an operator that it does not know.
     HandOvers,
-    /// As `Enrol`, but the server first replies `DescribeRadio`, and then chooses each round.
-    GuidedEnrol {
-        /// Names this enrolment.
-        attempt: Attempt,
-    },
     /// As `Heartbeat`, but one that shows the place ends in `Certificate`.
     Certify {
         /// PKCS#10, for a P-256 key of the normal world. The server ignores its subject.
         csr: Der,
     },
-    /// Records other places while the sensor is carried around, in the rounds of a `GuidedEnrol`. Ends in
+    /// Records other places while the sensor is carried around, in the rounds of an `Enrol`. Ends in
     /// `Assessment`. It is allowed when an enrolment is, and else gets `AlreadyEnrolled`.
     Calibrate,
 }
@@ -135,7 +137,7 @@ pub enum Reply {
     Proof(List<u8, { Proof::MAX_LEN }>),
     /// The request failed.
     Refused(Refusal),
-    /// The server is overloaded, stopping or cut off from its database. The TA tries another or queues.
+    /// The server is overloaded or stopping. The TA tries another, waits or queues.
     Busy {
         /// When to try this server again.
         retry_seconds: u32,
@@ -153,15 +155,15 @@ pub enum Reply {
     },
     /// As `Record`, for this round.
     Visit(Visit),
-    /// The channels that proofs visit in turn. It belongs to the configuration in the update that
-    /// follows, and one that comes without it has none.
-    Tour(Channels),
     /// The device is in its place, and this place certificate says so for a short time.
     Certificate(Der),
     /// Send `Evidence`, within a minute.
     Attest,
     /// How much of what a calibration needs has been heard, from 0 to 100. A `Visit` follows.
     Progress(u8),
+    /// The server has a fault, such as a full disk or a database that is away. The TA does not wait for it,
+    /// but tries another or queues.
+    Fault,
 }
 
 /// What has changed since the TA's last contact.
@@ -188,14 +190,25 @@ pub struct Config {
     pub pairing: Option<Pairing>,
     /// The transmitters of the template. Empty while the device is not enrolled.
     pub transmitters: Transmitters,
+    /// The channels that proofs visit in turn. With none, they stay on that of the settings.
+    pub tour: Channels,
 }
 
 /// Why the server said no. It never holds a score.
+///
+/// A TA stores these and tells its callers their numbers, so new ones go at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
     /// The TA speaks another version; this is the server's.
-    #[error("the server speaks protocol version {0}; upgrade the older side")]
+    #[error(
+        "the server speaks protocol version {0}, and this device version {VERSION}; {remedy}",
+        remedy = if *.0 < VERSION {
+            "ask the operator to upgrade cba-server"
+        } else {
+            "upgrade cba-ta and cba-client on this device, and reboot it"
+        }
+    )]
     Version(u8),
     /// A message was malformed, over a limit or out of turn.
     #[error("the server could not understand the request; check that both sides run a released version")]
@@ -296,9 +309,6 @@ pub enum Refusal {
     )]
     MeasurementNotAllowed(Measurement),
     /// An earlier release made the template, and it cannot be shown to refuse other places.
-    ///
-    /// Earlier TAs could not read this. So the server sends its text as `Unfit`, which answers no proof or
-    /// heartbeat otherwise, and the TA gives it this type.
     #[error(
         "this device's template is of an earlier release, and other places might pass for its own; ask the \
          operator to run `cba-server reset NAME --keep-place`, then run `cba calibrate`, mount the sensor and \

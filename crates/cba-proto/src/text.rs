@@ -44,17 +44,12 @@ pub trait Block: Serialize + DeserializeOwned {
     /// What follows `BEGIN`.
     const LABEL: &'static str;
 
-    /// The block, ending in a line break. Use this for all that is stored.
-    fn try_to_text(&self) -> Result<String, WireError> {
-        let mut bytes = Zeroizing::new(wire::try_encode(&(VERSION, self))?);
+    /// The block, ending in a line break.
+    fn to_text(&self) -> Result<String, WireError> {
+        let mut bytes = Zeroizing::new(wire::encode(&(VERSION, self))?);
         let check = Sha256::digest(&*bytes);
         bytes.extend_from_slice(&check[..CHECK_LEN]);
         Ok(armour(Self::LABEL, &bytes))
-    }
-
-    /// As [`Self::try_to_text`], but it gives an empty block on failure, which every reader refuses.
-    fn to_text(&self) -> String {
-        self.try_to_text().unwrap_or_else(|_| armour(Self::LABEL, &[]))
     }
 
     /// Finds and reads the one block of this kind.

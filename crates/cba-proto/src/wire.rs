@@ -42,14 +42,9 @@ pub enum WireError {
     Unencodable,
 }
 
-/// A value's bytes. Use this for all that is stored or signed.
-pub fn try_encode(value: &impl Serialize) -> Result<Vec<u8>, WireError> {
+/// A value's bytes.
+pub fn encode(value: &impl Serialize) -> Result<Vec<u8>, WireError> {
     postcard::to_allocvec(value).map_err(|_| WireError::Unencodable)
-}
-
-/// As [`try_encode`], but it gives no bytes on failure, which no message of this crate can cause.
-pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    try_encode(value).unwrap_or_default()
 }
 
 /// The value that fills `bytes` exactly.
@@ -61,16 +56,11 @@ pub fn decode<'de, T: Deserialize<'de>>(bytes: &'de [u8]) -> Result<T, WireError
 }
 
 /// A message as it is sent: its length as four big-endian bytes, then its encoding.
-pub fn try_frame(message: &impl Serialize) -> Result<Vec<u8>, WireError> {
+pub fn frame(message: &impl Serialize) -> Result<Vec<u8>, WireError> {
     let mut bytes = postcard::to_extend(message, alloc::vec![0; 4]).map_err(|_| WireError::Unencodable)?;
     let prefix = (bytes.len() as u32 - 4).to_be_bytes();
     bytes[..4].copy_from_slice(&prefix);
     Ok(bytes)
-}
-
-/// As [`try_frame`], but it gives an empty message on failure, which every receiver refuses.
-pub fn frame(message: &impl Serialize) -> Vec<u8> {
-    try_frame(message).unwrap_or_else(|_| alloc::vec![0; 4])
 }
 
 /// The length that a prefix announces, if it is within `limit`. Call this before allocating.

@@ -1,13 +1,13 @@
 //! Pins the bytes of every message, and checks what decoding does with any others.
 
 use cba_proto::{
-    DeviceName, PublicKey, Signature,
+    DeviceName, PublicKey, Release, Signature,
     attestation::{Binding, Key, Measurement},
     csi::{Band, Chip, Frame, Link, Mac, Width},
     invite::{Invite, KeySet, Signed},
     pairing::{Pairing, Sensor},
     pta, sensor,
-    server::{Config, Hello, Refusal, Reply, Request, Update, Upload},
+    server::{Config, Hello, Refusal, Reply, Request, Update, Upload, VERSION},
     settings::{Radio, Settings, Visit},
     tee::{Beat, Queued, QueuedState, Stage, Status},
     text::{Block, TextError},
@@ -16,6 +16,7 @@ use cba_proto::{
 use p256::ecdsa::{self, SigningKey, signature::Signer};
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 use serde::{Serialize, de::DeserializeOwned};
+use sha2::{Digest, Sha256};
 
 /// `XX*N` in `expected` stands for N bytes XX.
 #[track_caller]
@@ -23,9 +24,9 @@ fn pin<T: Serialize + DeserializeOwned>(value: T, expected: &str) {
     let expand =
         |word: &str| word.split_once('*').map_or(word.into(), |(byte, n)| byte.repeat(n.parse().unwrap()));
     let expected: String = expected.split_whitespace().map(expand).collect();
-    assert_eq!(hex::encode(wire::encode(&value)), expected);
+    assert_eq!(hex::encode(wire::encode(&value).unwrap()), expected);
     let decoded: T = wire::decode(&hex::decode(&expected).unwrap()).unwrap();
-    assert_eq!(hex::encode(wire::encode(&decoded)), expected);
+    assert_eq!(hex::encode(wire::encode(&decoded).unwrap()), expected);
 }
 
 fn list<T, const N: usize>(items: Vec<T>) -> List<T, N> {
@@ -61,21 +62,22 @@ fn signed_invite() -> Signed<Invite> {
     let key = SigningKey::from_slice(&[1; 32]).unwrap();
     let operator = PublicKey::from_sec1(key.verifying_key().to_encoded_point(false).as_bytes()).unwrap();
     let sign = |message: &[u8]| {
-        key.try_sign(message).map(|made: ecdsa::Signature| Signature::from_bytes(&made.to_bytes().into()))
+        let made: ecdsa::Signature = key.sign(message);
+        Ok::<_, WireError>(Signature::from_bytes(&made.to_bytes().into()))
     };
     Signed::new(operator, invite(), sign).unwrap()
 }
 
 #[test]
 fn messages_to_the_server_keep_their_bytes() {
-    pin(Hello { version: 1, keys_serial: 2, config_revision: 300, request: Request::Keys }, "01 02 ac02 00");
+    let release = Release { major: 7, minor: 8, patch: 9 };
+    pin(Hello { release, ..Hello::new(3, 300, Request::Keys) }, "02 070809 03 ac02 00");
     pin(Request::Register { token: Secret::new([7; 32]), csr: list(vec![0x30]) }, "01 07*32 0130");
     pin(Request::Sync, "02");
     pin(Request::Enrol { attempt: [1; 16] }, "03 01*16");
     pin(Request::Prove { attempt: [1; 16], nonce: [2; 16], deferred: true }, "04 01*16 02*16 01");
     pin([Request::Heartbeat, Request::Assess, Request::HandOvers], "05 06 07");
-    pin(Request::GuidedEnrol { attempt: [1; 16] }, "08 01*16");
-    pin(Request::Certify { csr: list(vec![0x30]) }, "09 0130");
+    pin(Request::Certify { csr: list(vec![0x30]) }, "08 0130");
     pin(Upload::Radio(Radio { channels: list(vec![6, 36]), is_slow: true }), "03 020624 01");
     pin(
         Upload::Frames(list(vec![frame(Width::Mhz40)])),
@@ -83,22 +85,22 @@ fn messages_to_the_server_keep_their_bytes() {
     );
     pin([Upload::RoundEnd, Upload::End], "01 02");
     pin([Chip::Bcm4339, Chip::Bcm4358, Chip::Bcm4366c0, Chip::Esp32, Chip::Intel5300], "01 02 03 04 05");
-    assert_eq!(wire::frame(&Upload::End), [0, 0, 0, 1, 2]);
+    assert_eq!(wire::frame(&Upload::End).unwrap(), [0, 0, 0, 1, 2]);
 }
 
 #[test]
 fn messages_from_the_server_keep_their_bytes() {
     let settings =
         Settings { channel: Some(6), width: None, enrol_seconds: 1, prove_seconds: 2, samples_per_second: 3 };
-    let (servers, transmitters) = (invite().servers, list(vec![Mac([9; 6])]));
-    let config = Config { revision: 1, servers, settings, pairing: Some(pairing()), transmitters };
+    let (servers, transmitters, tour) = (invite().servers, list(vec![Mac([9; 6])]), list(vec![6, 36]));
+    let config = Config { revision: 1, servers, settings, pairing: Some(pairing()), transmitters, tour };
     pin(
         Reply::Update(Box::new(Update {
             certificate: Some(list(vec![0x30])),
             keys: None,
             config: Some(config),
         })),
-        "00 010130 00 01 01 0103683a32 0106 00 010203 01 03733a31 04*64 07*32 01 09*6",
+        "00 010130 00 01 01 0103683a32 0106 00 010203 01 03733a31 04*64 07*32 01 09*6 020624",
     );
     pin([Reply::Record, Reply::Done, Reply::Proof(list(vec![8]))], "01 02 030108");
     pin(
@@ -110,17 +112,42 @@ fn messages_from_the_server_keep_their_bytes() {
     pin([AlreadyEnrolled, NotEnrolled, Unfit("x".into()), Mismatch, TooLittleEvidence], "07 08 090178 0a 0b");
     pin([Replayed, RateLimited { retry_seconds: 9 }], "0c 0d09");
     pin([TooManyHeartbeats { retry_seconds: 9 }, StillSettling, Late], "0e09 0f 10");
-    pin(Reply::Certificate(list(vec![0x30])), "0c 0130");
+    pin(Reply::Certificate(list(vec![0x30])), "0b 0130");
     pin(Reply::Assessment("x".into()), "07 0178");
     pin([Reply::HandOvers(List::default()), Reply::DescribeRadio { with_channels: true }], "0800 0901");
     pin(Reply::Visit(Visit { channel: Some(6), seconds: 2, is_survey: true }), "0a 0106 02 01");
-    pin(Reply::Tour(list(vec![6, 36])), "0b 020624");
+    pin(Reply::Fault, "0e");
+}
+
+#[test]
+fn a_hello_names_this_release() {
+    assert_eq!(Hello::new(0, 0, Request::Sync).release.to_string(), env!("CARGO_PKG_VERSION"));
+}
+
+#[test]
+fn another_version_is_refused_with_the_side_to_upgrade() {
+    for (message, remedy) in [
+        (Refusal::Version(VERSION - 1).to_string(), "upgrade cba-server"),
+        (Refusal::Version(VERSION + 1).to_string(), "upgrade cba-ta"),
+        (sensor::Fault::Version(sensor::VERSION - 1).to_string(), "upgrade cba-sensor"),
+        (sensor::Fault::Version(sensor::VERSION + 1).to_string(), "upgrade cba-ta"),
+    ] {
+        assert!(message.contains(remedy), "{message}");
+    }
+}
+
+#[test]
+fn a_keys_fingerprint_is_that_of_its_encoding_at_every_length() {
+    for len in 0..=cba_proto::attestation::MAX_MODULUS_LEN {
+        let key = Key { exponent: list(vec![1, 0, 1]), modulus: list(vec![9; len]) };
+        assert_eq!(key.fingerprint(), Sha256::digest(wire::encode(&key).unwrap())[..16], "{len}");
+    }
 }
 
 #[test]
 fn attestation_keeps_its_bytes() {
     use Refusal::*;
-    pin(Reply::Attest, "0d");
+    pin(Reply::Attest, "0c");
     pin([Upload::Evidence(List::default()), Upload::Evidence(list(vec![8; 544]))], "0400 04a004 08*544");
     assert!(wire::decode::<Upload>(&[&[4, 0xa1, 4][..], &[8; 545]].concat()).is_err());
     pin(
@@ -138,8 +165,8 @@ fn attestation_keeps_its_bytes() {
 #[test]
 fn calibration_keeps_its_bytes() {
     use cba_proto::tee::Calibrating::*;
-    pin(Request::Calibrate, "0a");
-    pin(Reply::Progress(42), "0e 2a");
+    pin(Request::Calibrate, "09");
+    pin(Reply::Progress(42), "0d 2a");
     pin([Done("x".into()), Surveying, Walking(42)], "000178 01 022a");
     pin(Refusal::UnsafeTemplate, "14");
 }
@@ -195,7 +222,9 @@ fn limits_hold() {
     assert!(wire::decode::<List<u8, 2>>(&[3, 0, 0, 0]).is_err());
     for width in [Width::Mhz20, Width::Mhz40, Width::Mhz80] {
         let batch = wire::next_batch(std::iter::repeat(Frame { millis: u32::MAX, ..frame(width) }));
-        assert!(batch.len() > 30 && wire::encode(&Upload::Frames(batch)).len() <= wire::MAX_MESSAGE_LEN);
+        assert!(
+            batch.len() > 30 && wire::encode(&Upload::Frames(batch)).unwrap().len() <= wire::MAX_MESSAGE_LEN
+        );
     }
 }
 
@@ -219,22 +248,22 @@ fn secrets_are_not_printed() {
 
 #[test]
 fn a_block_survives_mail_and_shows_damage() {
-    let text = pairing().to_text();
+    let text = pairing().to_text().unwrap();
     let mailed = format!("Hello,\r\n\r\n  {}\r\nRegards", text.replace('\n', "\r\n  "));
-    assert_eq!(Pairing::from_text(&mailed).unwrap().to_text(), text);
+    assert_eq!(Pairing::from_text(&mailed).unwrap().to_text().unwrap(), text);
     let error = |text: &str| Pairing::from_text(text).unwrap_err();
     assert_eq!(error(&text[..text.len() / 2]), TextError::Damaged(Pairing::LABEL));
     assert_eq!(error(&text.replacen("BAQE", "BAQF", 1)), TextError::Damaged(Pairing::LABEL));
     assert_eq!(error(&text.repeat(2)), TextError::Several(Pairing::LABEL));
-    assert_eq!(error(&signed_invite().to_text()), TextError::Missing(Pairing::LABEL));
+    assert_eq!(error(&signed_invite().to_text().unwrap()), TextError::Missing(Pairing::LABEL));
     let newer = "-----BEGIN CBA SENSOR PAIRING-----\nAtvBtMk=\n-----END CBA SENSOR PAIRING-----";
     assert_eq!(error(newer), TextError::Version(Pairing::LABEL, 2));
 }
 
 fn reencodes<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
     wire::decode::<T>(bytes).map_or(true, |value| {
-        let again = wire::encode(&value);
-        wire::decode::<T>(&again).is_ok_and(|value| wire::encode(&value) == again)
+        let again = wire::encode(&value).unwrap();
+        wire::decode::<T>(&again).is_ok_and(|value| wire::encode(&value).unwrap() == again)
     })
 }
 
@@ -252,7 +281,7 @@ proptest! {
 
     #[test]
     fn no_changed_invite_opens(index: prop::sample::Index, change in 1u8..) {
-        let mut bytes = wire::encode(&signed_invite());
+        let mut bytes = wire::encode(&signed_invite()).unwrap();
         let opens = |bytes: &[u8]| wire::decode::<Signed<Invite>>(bytes).is_ok_and(|signed| signed.open().is_ok());
         prop_assert!(opens(&bytes));
         *index.get_mut(&mut bytes) ^= change;
@@ -286,12 +315,11 @@ fn a_value_that_cannot_be_encoded_is_an_error_and_is_never_signed() {
     impl cba_proto::invite::Signable for Unencodable {
         const DOMAIN: &'static str = "test";
     }
-    assert_eq!(wire::try_encode(&Unencodable), Err(WireError::Unencodable));
-    assert_eq!(wire::try_frame(&Unencodable), Err(WireError::Unencodable));
-    assert_eq!(Unencodable.try_to_text(), Err(WireError::Unencodable));
-    assert_eq!(Unencodable::from_text(&Unencodable.to_text()).err(), Some(TextError::Damaged("TEST")));
+    assert_eq!(wire::encode(&Unencodable), Err(WireError::Unencodable));
+    assert_eq!(wire::frame(&Unencodable), Err(WireError::Unencodable));
+    assert_eq!(Unencodable.to_text(), Err(WireError::Unencodable));
     let key = SigningKey::from_slice(&[1; 32]).unwrap();
     let operator = PublicKey::from_sec1(key.verifying_key().to_encoded_point(false).as_bytes()).unwrap();
-    let signed = Signed::new(operator, Unencodable, |_| Err("it was asked to sign")).unwrap();
-    assert!(signed.open().is_err());
+    let signed = Signed::new(operator, Unencodable, |_| panic!("it was asked to sign"));
+    assert_eq!(signed.err(), Some(WireError::Unencodable));
 }

@@ -33,11 +33,11 @@ impl<P: Platform> Calibration<P> {
     pub(crate) fn begin(device: &mut Device<'_, P>) -> Result<Self, Failure> {
         device.redeem_any_invite()?;
         let ((csi, next), connection) = device.with_connection(Role::Member, |device, connection| {
-            let reply = match device.ask_if_known(connection, Request::Calibrate)? {
-                reply @ Reply::DescribeRadio { .. } => reply,
+            let with_channels = match device.ask(connection, Request::Calibrate)? {
+                Reply::DescribeRadio { with_channels } => with_channels,
                 reply => return Err(unwanted(reply)),
             };
-            match device.open_radio(connection, Purpose::Calibrate, reply)? {
+            match device.open_radio(connection, Purpose::Calibrate, with_channels)? {
                 (csi, Reply::Visit(first)) => Ok((csi, first)),
                 (_, reply) => Err(unwanted(reply)),
             }

@@ -92,13 +92,13 @@ impl<P: Platform> Ta<P> {
                 _ => Ok(()),
             },
             (tee::VERIFY, [Input(nonce), Input(proof), Output(claims), No]) => {
-                write(claims, wire::try_encode(&self.verify(nonce, proof)?)?)
+                write(claims, wire::encode(&self.verify(nonce, proof)?)?)
             }
             (tee::PROVISION, [Input(text), No, No, No]) => {
                 self.in_turn(session, command, |turn, _| provision(turn, text))
             }
             (tee::STATUS, [Output(output), No, No, No]) => {
-                write(output, wire::try_encode(&status(&self.platform)?)?)
+                write(output, wire::encode(&status(&self.platform)?)?)
             }
             (tee::FLUSH, [No, No, No, No]) => {
                 self.in_turn(session, command, |turn, _| Device::load(turn)?.flush())
@@ -112,7 +112,7 @@ impl<P: Platform> Ta<P> {
                 if let ValueOut(seconds) = seconds {
                     *seconds = refusal.and_then(Refusal::retry_seconds).unwrap_or(0);
                 }
-                write(output, refusal.map(wire::try_encode).transpose()?.unwrap_or_default())
+                write(output, refusal.map(wire::encode).transpose()?.unwrap_or_default())
             }
             (tee::HEARTBEAT, [Output(output), No, No, No]) => self.beat(session, None, output),
             (tee::CERTIFY, [Input(csr), Output(output), No, No]) => {
@@ -135,7 +135,7 @@ impl<P: Platform> Ta<P> {
                 Ok(())
             }
             (tee::ATTESTATION_KEY, [Output(output), No, No, No]) => {
-                write(output, wire::try_encode(&attestation::key(&self.platform)?)?)
+                write(output, wire::encode(&attestation::key(&self.platform)?)?)
             }
             (tee::CALIBRATE, [Output(output), No, No, No]) => self.calibrate(session, output),
             (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::CALIBRATE, _) => {
@@ -184,7 +184,7 @@ impl<P: Platform> Ta<P> {
         if !matches!(progress, Calibrating::Done(_)) {
             session.calibration = Some((calibration, turn.lock));
         }
-        write(output, wire::try_encode(&progress)?)
+        write(output, wire::encode(&progress)?)
     }
 
     fn prove(&self, session: &mut Session<P>, nonce: &[u8], output: &mut Output) -> Result<u32, Failure> {
@@ -223,7 +223,7 @@ impl<P: Platform> Ta<P> {
             Err(Failure::NoTurn) => (Beat::GaveWay, None),
             stepped => stepped?,
         };
-        write(output, [&wire::try_encode(&beat)?, certificate.as_deref().unwrap_or_default()].concat())
+        write(output, [&wire::encode(&beat)?, certificate.as_deref().unwrap_or_default()].concat())
     }
 
     fn step_heartbeat(

@@ -5,8 +5,8 @@ use alloc::{string::String, vec::Vec};
 use cba_platform::{NetError, Platform};
 use cba_proto::{
     invite::{KeySet, Signed},
-    server::{Hello, Refusal, Reply, Request, Update, VERSION},
-    settings::{Channels, Visit},
+    server::{Hello, Refusal, Reply, Request, Update},
+    settings::Visit,
     tee::Code,
     wire::{Address, MAX_CONTROL_LEN},
 };
@@ -16,6 +16,7 @@ use crate::{
     csi_session::CsiSession,
     device::Device,
     failure::{Failure, Outage, Outages, Report},
+    state::Setup,
     turn::{pause, unless_cancelled},
 };
 
@@ -107,7 +108,7 @@ impl<P: Platform> Device<'_, P> {
     pub(crate) fn addresses(&mut self, role: Role) -> Result<Vec<Address>, Failure> {
         let listed = match (role, &self.state.invitation) {
             (Role::Invitee, Some(invitation)) => invitation.invite.servers.clone(),
-            _ => self.identity()?.config.servers.clone(),
+            _ => self.identity()?.setup.servers.clone(),
         };
         Ok(self.state.with_fallbacks(&listed))
     }
@@ -154,7 +155,7 @@ impl<P: Platform> Device<'_, P> {
     /// The first reply of a peer that is not known by its key. Only what the operator has signed counts.
     fn ask_stranger(&self, address: &Address, request: Request) -> Option<Reply> {
         let mut connection = Connection::open(self.platform, address, Trust::Anyone, None).ok()?;
-        connection.send(&Hello { version: VERSION, keys_serial: 0, config_revision: 0, request }).ok()?;
+        connection.send(&Hello::new(0, 0, request)).ok()?;
         connection.receive(MAX_CONTROL_LEN, REPLY_TIMEOUT_MILLIS).ok()
     }
 
@@ -173,35 +174,15 @@ impl<P: Platform> Device<'_, P> {
 
     /// Opens an exchange as a member, and gives the first reply.
     pub(crate) fn ask(&mut self, connection: &mut Connection<P>, request: Request) -> Result<Reply, Stop> {
-        let config_revision = self.identity()?.config.revision;
-        let is_judged =
-            matches!(request, Request::Prove { .. } | Request::Heartbeat | Request::Certify { .. });
-        connection.send(&Hello {
-            version: VERSION,
-            keys_serial: self.state.keys.serial,
-            config_revision,
-            request,
-        })?;
+        let config_revision = self.identity()?.setup.revision;
+        connection.send(&Hello::new(self.state.keys.serial, config_revision, request))?;
         Ok(match self.reply(connection)? {
             // These advise a new invite, and the device has one.
             Reply::Refused(Refusal::UnknownDevice | Refusal::Revoked) if self.state.invitation.is_some() => {
                 Reply::Refused(Refusal::NotEnrolled)
             }
-            Reply::Refused(Refusal::Unfit(_)) if is_judged => Reply::Refused(Refusal::UnsafeTemplate),
             reply => reply,
         })
-    }
-
-    /// As [`Self::ask`], for a request that an earlier release's server cannot read.
-    pub(crate) fn ask_if_known(
-        &mut self,
-        connection: &mut Connection<P>,
-        request: Request,
-    ) -> Result<Reply, Stop> {
-        match self.ask(connection, request)? {
-            Reply::Refused(Refusal::BadRequest) => Err(Failure::OldServer.into()),
-            reply => Ok(reply),
-        }
     }
 
     /// Records a round straight into the connection, and gives the reply to it.
@@ -227,12 +208,8 @@ impl<P: Platform> Device<'_, P> {
 
     /// The next reply, once any update before it is stored.
     pub(crate) fn reply(&mut self, connection: &mut Connection<P>) -> Result<Reply, Stop> {
-        let (tour, reply) = match receive(connection)? {
-            Reply::Tour(tour) => (tour, receive(connection)?),
-            reply => (Channels::default(), reply),
-        };
-        match reply {
-            Reply::Update(update) => self.apply(*update, tour, connection.address())?,
+        match receive(connection)? {
+            Reply::Update(update) => self.apply(*update, connection.address())?,
             reply => return Ok(reply),
         }
         receive(connection)
@@ -241,7 +218,6 @@ impl<P: Platform> Device<'_, P> {
     fn apply(
         &mut self,
         Update { certificate, keys, config }: Update,
-        tour: Channels,
         source: &Address,
     ) -> Result<(), Failure> {
         if let Some(keys) = keys {
@@ -255,7 +231,8 @@ impl<P: Platform> Device<'_, P> {
             identity.certificate = certificate;
         }
         if let Some(config) = config.filter(|config| !config.servers.is_empty()) {
-            identity.config = config;
+            let (setup, tour) = Setup::split(config);
+            identity.setup = setup;
             self.state.tour = tour;
         }
         // The server would sign the old sensor's measurements with the assurance of the new one.
@@ -270,7 +247,8 @@ impl<P: Platform> Device<'_, P> {
 
 pub(crate) fn receive<P: Platform>(connection: &mut Connection<P>) -> Result<Reply, Stop> {
     match connection.receive(MAX_CONTROL_LEN, REPLY_TIMEOUT_MILLIS)? {
-        Reply::Busy { retry_seconds } => Err(Stop::Outage(Outage::of_busy(retry_seconds))),
+        Reply::Busy { retry_seconds } => Err(Stop::Outage(Outage::Busy(retry_seconds.max(1)))),
+        Reply::Fault => Err(Stop::Outage(Outage::Faulty)),
         Reply::Reconnect => Err(Stop::Reconnect),
         reply => Ok(reply),
     }

@@ -63,7 +63,7 @@ pub(crate) struct CsiSession<P: Platform> {
 
 impl<P: Platform> CsiSession<P> {
     pub(crate) fn open(platform: &P, state: &State, purpose: Purpose) -> Result<Self, Failure> {
-        let config = &state.identity.as_ref().ok_or(Failure::NoInvite)?.config;
+        let setup = &state.identity.as_ref().ok_or(Failure::NoInvite)?.setup;
         let mut source = platform.open_csi().map_err(|code| match code {
             Code::OUT_OF_MEMORY => Failure::NoMemoryForCsi,
             code => Failure::CsiSource(code),
@@ -73,7 +73,7 @@ impl<P: Platform> CsiSession<P> {
             released => released.map(|()| true).map_err(Failure::CsiSource)?,
         };
         let filter = match purpose {
-            Purpose::Prove => config.transmitters.iter().flat_map(|mac| mac.0).collect(),
+            Purpose::Prove => setup.transmitters.iter().flat_map(|mac| mac.0).collect(),
             // A heartbeat has none, so that the server hears of new transmitters.
             Purpose::Calibrate | Purpose::Enrol | Purpose::Heartbeat => Vec::new(),
         };
@@ -81,22 +81,22 @@ impl<P: Platform> CsiSession<P> {
             platform: platform.clone(),
             source,
             is_bridge,
-            width: config.settings.width,
+            width: setup.settings.width,
             filter,
-            schedule: Schedule::new(purpose, config.settings, &state.tour, !is_bridge),
+            schedule: Schedule::new(purpose, setup.settings, &state.tour, !is_bridge),
             deadline: None,
             is_out_of_time: false,
             exhausted: false,
             has_recorded: false,
             radio_fault: None,
         };
-        match &config.pairing {
+        match &setup.pairing {
             Some(pairing) if is_bridge => {
                 // A connect cannot be cut short, and in the bridge it would hold up every single-instance
                 // TA. So a sensor that is away is found out here.
                 let address = &pairing.sensor.address;
                 platform.connect(address).map_err(|error| Failure::SensorAway(address.clone(), error))?;
-                session.call(pta::PAIR, [Param::Input(Zeroizing::new(wire::try_encode(pairing)?))])?;
+                session.call(pta::PAIR, [Param::Input(Zeroizing::new(wire::encode(pairing)?))])?;
             }
             _ if !is_bridge && session.width > Some(Width::Mhz20) => return Err(Failure::NarrowOnly),
             _ => {}
@@ -149,7 +149,7 @@ impl<P: Platform> CsiSession<P> {
                         + frame.millis.min(1000 * u32::from(round.visit.seconds));
                 }
                 if let Some(batch) = wire::Batch::try_from(frames).ok().filter(|batch| !batch.is_empty()) {
-                    sink(&wire::try_frame(&Upload::Frames(batch))?);
+                    sink(&wire::frame(&Upload::Frames(batch))?);
                 }
                 Ok(())
             };
@@ -174,7 +174,7 @@ impl<P: Platform> CsiSession<P> {
             let next_verdict = now + (now - began) + 1000 * u64::from(longer_by) + VERDICT_MILLIS;
             self.is_out_of_time = self.deadline.is_some_and(|deadline| next_verdict > deadline);
         }
-        sink(&wire::try_frame(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd })?);
+        sink(&wire::frame(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd })?);
         Ok(())
     }
 

@@ -78,7 +78,7 @@ impl<P: Platform> Device<'_, P> {
             return Ok(Ok(outcome));
         }
         let verdict = match Measurement::load(self.platform, entry) {
-            // Release 0.1 queued these, and its server counts them as failures.
+            // Storage of format 1 may hold these, and they could prove nothing.
             Ok(measurement) if !measurement.has_frames() => Err(Failure::Refused(Refusal::TooLittleEvidence)),
             Ok(measurement) => {
                 match Submission::queued(entry, measurement, self.state.sensor()).submit(self, connection)? {

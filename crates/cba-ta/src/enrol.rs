@@ -1,11 +1,11 @@
 //! ENROLL: redeems the invite, if there is one, and records the place. ASSESS: says how well that went.
 
-use alloc::{string::String, vec::Vec};
+use alloc::string::String;
 
 use cba_platform::Platform;
 use cba_proto::{
     attestation::Binding,
-    server::{Hello, Refusal, Reply, Request, Update, Upload, VERSION},
+    server::{Hello, Refusal, Reply, Request, Update, Upload},
     settings::Channels,
 };
 use cba_tls::Connection;
@@ -13,12 +13,12 @@ use cba_tls::Connection;
 use crate::{
     attempt::AttemptId,
     attestation, certificate,
-    contact::{OUT_OF_TURN, Role, Stop, receive, unwanted, wanted_round},
+    contact::{OUT_OF_TURN, Role, Stop, receive, unwanted},
     csi_session::CsiSession,
     device::{Device, Receipt},
     failure::Failure,
     schedule::Purpose,
-    state::Identity,
+    state::{Identity, Setup},
 };
 
 impl<P: Platform> Device<'_, P> {
@@ -33,56 +33,44 @@ impl<P: Platform> Device<'_, P> {
                 attempt
             }
         };
-        let mut old_servers = Vec::new();
         self.with_server(Role::Member, |device, connection| {
             // The queue goes first here, while the server still has the place that it was measured at.
             device.send_queue(connection)?;
-            let (attempt, is_old) = (attempt.0, old_servers.contains(connection.address()));
-            let request = if is_old { Request::Enrol { attempt } } else { Request::GuidedEnrol { attempt } };
-            match device.ask(connection, request)? {
-                Reply::Refused(Refusal::BadRequest) if !is_old => {
-                    old_servers.push(connection.address().clone());
-                    Err(Stop::Reconnect)
-                }
+            match device.ask(connection, Request::Enrol { attempt: attempt.0 })? {
                 Reply::Done => Ok(()),
-                reply @ (Reply::Record | Reply::DescribeRadio { .. }) => {
-                    device.record_place(connection, reply)
-                }
+                Reply::DescribeRadio { with_channels } => device.record_place(connection, with_channels),
                 reply => Err(unwanted(reply)),
             }
         })?;
         Ok(Receipt::Enrolled(attempt))
     }
 
-    /// Opens the radio, and describes it if `reply` asks for that. Gives the reply that is still to be acted on.
+    /// Opens the radio and describes it, and gives the reply to that.
     pub(crate) fn open_radio(
         &mut self,
         connection: &mut Connection<P>,
         purpose: Purpose,
-        mut reply: Reply,
+        with_channels: bool,
     ) -> Result<(CsiSession<P>, Reply), Stop> {
         let mut csi = CsiSession::open(self.platform, &self.state, purpose)?;
-        if let Reply::DescribeRadio { with_channels } = reply {
-            connection.send(&Upload::Radio(csi.describe(with_channels)?))?;
-            reply = self.reply(connection)?;
-        }
-        Ok((csi, reply))
+        connection.send(&Upload::Radio(csi.describe(with_channels)?))?;
+        Ok((csi, self.reply(connection)?))
     }
 
-    fn record_place(&mut self, connection: &mut Connection<P>, reply: Reply) -> Result<(), Stop> {
-        let (mut csi, mut reply) = self.open_radio(connection, Purpose::Enrol, reply)?;
+    fn record_place(&mut self, connection: &mut Connection<P>, with_channels: bool) -> Result<(), Stop> {
+        let (mut csi, mut reply) = self.open_radio(connection, Purpose::Enrol, with_channels)?;
         loop {
-            match wanted_round(reply) {
-                Ok(chosen) => reply = self.stream_round(connection, &mut csi, chosen)?,
-                Err(Reply::Done) => return Ok(()),
-                Err(reply) => return Err(unwanted(reply)),
+            match reply {
+                Reply::Visit(visit) => reply = self.stream_round(connection, &mut csi, Some(visit))?,
+                Reply::Done => return Ok(()),
+                reply => return Err(unwanted(reply)),
             }
         }
     }
 
     pub(crate) fn assess(&mut self) -> Result<String, Failure> {
         self.with_server(Role::Member, |device, connection| {
-            match device.ask_if_known(connection, Request::Assess)? {
+            match device.ask(connection, Request::Assess)? {
                 Reply::Assessment(text) => Ok(text),
                 reply => Err(unwanted(reply)),
             }
@@ -101,7 +89,7 @@ impl<P: Platform> Device<'_, P> {
         let slot = self.state.free_slot();
         let Some(invitation) = &mut self.state.invitation else { return Ok(()) };
         let (device, token) = (invitation.invite.device, invitation.invite.token.clone());
-        // Release 0.1 took another device's invite.
+        // Storage of format 1 may hold another device's invite.
         if let Some(own) = self.state.identity.as_ref().map(|own| own.device).filter(|own| *own != device) {
             self.state.invitation = None;
             self.save()?;
@@ -118,8 +106,7 @@ impl<P: Platform> Device<'_, P> {
         let (invite, operator) = (token.digest(), self.state.operator);
         let request =
             Request::Register { token, csr: certificate::request(self.platform, slot.name(), &key)? };
-        let hello =
-            Hello { version: VERSION, keys_serial: self.state.keys.serial, config_revision: 0, request };
+        let hello = Hello::new(self.state.keys.serial, 0, request);
         let granted = self.with_server(Role::Invitee, |device, connection| {
             connection.send(&hello)?;
             let mut answer = receive_with_update(connection)?;
@@ -160,12 +147,16 @@ impl<P: Platform> Device<'_, P> {
             self.adopt_signed(keys, &source);
         }
         self.state.note_working(&source);
-        self.replace_identity(Identity { device, invite, slot, key, certificate, config, enrolling: None })
+        let (setup, tour) = Setup::split(config);
+        self.replace_identity(
+            Identity { device, invite, slot, key, certificate, setup, enrolling: None },
+            tour,
+        )
     }
 
-    fn replace_identity(&mut self, identity: Identity) -> Result<(), Failure> {
+    fn replace_identity(&mut self, identity: Identity, tour: Channels) -> Result<(), Failure> {
         let former = self.state.identity.replace(identity);
-        (self.state.invitation, self.state.tour) = (None, Channels::default());
+        (self.state.invitation, self.state.tour) = (None, tour);
         self.save_voiding_queue(&Failure::FormerIdentity)?;
         Ok(former.map_or(Ok(()), |former| self.platform.delete(former.slot.name()))?)
     }
@@ -179,10 +170,13 @@ fn receive_with_update<P: Platform>(connection: &mut Connection<P>) -> Result<(U
     }
 }
 
-/// Whether the same invite may work once the device or the allowed measurements have changed.
+/// Whether the same invite may work once the device, the server or the allowed measurements have changed.
 fn leaves_invite_open(refusal: &Refusal) -> bool {
     matches!(
         refusal,
-        Refusal::AttestationMissing | Refusal::AttestationInvalid | Refusal::MeasurementNotAllowed(_)
+        Refusal::Version(_)
+            | Refusal::AttestationMissing
+            | Refusal::AttestationInvalid
+            | Refusal::MeasurementNotAllowed(_)
     )
 }

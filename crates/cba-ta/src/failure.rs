@@ -10,7 +10,7 @@ use core::fmt;
 use cba_platform::{NetError, StorageError};
 use cba_proto::{
     DeviceName,
-    server::{FAULT_RETRY_SECONDS, Refusal},
+    server::Refusal,
     tee::Code,
     text::TextError,
     wire::{Address, WireError},
@@ -101,8 +101,6 @@ pub(crate) enum Failure {
 
     #[error(transparent)]
     Unreachable(Outages),
-    #[error("the server's release is too old for this command; ask the operator to upgrade cba-server")]
-    OldServer,
     #[error(transparent)]
     Refused(Refusal),
     #[error("{0} (the sensor's replayed capture has run out)")]
@@ -139,11 +137,9 @@ impl Failure {
         match self {
             Self::BadParameters => Code::BAD_PARAMETERS,
             Self::ShortBuffer => Code::SHORT_BUFFER,
-            Self::UnknownCommand(_)
-            | Self::NarrowOnly
-            | Self::OldServer
-            | Self::NoAttester
-            | Self::ShortAttestationKey => Code::NOT_SUPPORTED,
+            Self::UnknownCommand(_) | Self::NarrowOnly | Self::NoAttester | Self::ShortAttestationKey => {
+                Code::NOT_SUPPORTED
+            }
             Self::Unencodable(_) => Code::GENERIC,
             Self::NoTurn => Code::BUSY,
             Self::NoMemoryForCsi => Code::OUT_OF_MEMORY,
@@ -216,11 +212,6 @@ pub(crate) enum Outage {
 }
 
 impl Outage {
-    /// What a `Busy` reply means.
-    pub(crate) fn of_busy(retry_seconds: u32) -> Self {
-        if retry_seconds < FAULT_RETRY_SECONDS { Self::Busy(retry_seconds.max(1)) } else { Self::Faulty }
-    }
-
     /// When the same server is worth another try.
     pub(crate) fn retry_seconds(&self) -> Option<u32> {
         if let Self::Busy(seconds) = self { Some(*seconds) } else { None }

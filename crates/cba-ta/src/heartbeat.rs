@@ -86,7 +86,7 @@ impl<P: Platform> Heartbeat<P> {
         };
         let opened = device.with_address(Role::Member, &address, |device, connection| {
             let request = self.csr.clone().map_or(Request::Heartbeat, |csr| Request::Certify { csr });
-            wanted_round(device.ask_if_known(connection, request)?).map_err(unwanted)
+            wanted_round(device.ask(connection, request)?).map_err(unwanted)
         });
         match opened? {
             Ok((chosen, connection)) => {

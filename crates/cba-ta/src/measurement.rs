@@ -94,5 +94,5 @@ impl Measurement {
 #[test]
 fn the_marks_are_those_of_the_protocol() {
     use cba_proto::server::Upload;
-    assert_eq!([Upload::RoundEnd, Upload::End].map(|mark| wire::frame(&mark)), [ROUND_END, END]);
+    assert_eq!([Upload::RoundEnd, Upload::End].map(|mark| wire::frame(&mark).unwrap()), [ROUND_END, END]);
 }

@@ -50,7 +50,7 @@ impl<P: Platform> Device<'_, P> {
     }
 
     fn enqueue(&mut self, mut submission: Submission<P>, outages: Outages) -> Result<Vec<u8>, Failure> {
-        if self.identity()?.config.transmitters.is_empty() {
+        if self.identity()?.setup.transmitters.is_empty() {
             return Err(Failure::Refused(Refusal::NotEnrolled));
         }
         if submission.is_from_former_sensor(self) {

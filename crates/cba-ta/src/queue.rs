@@ -38,7 +38,7 @@ pub(crate) struct Entry {
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Outcome {
     Proved(Vec<u8>),
-    /// Release 0.1 stored its refusals so too.
+    /// In storage of format 1, a refusal too.
     Failed(Report),
     Refused(Refusal),
 }

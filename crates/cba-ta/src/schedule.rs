@@ -3,8 +3,7 @@
 use alloc::vec::Vec;
 
 use cba_proto::settings::{
-    ENROL_ROUND_SECONDS, MAX_RECORDING_SECONDS, MAX_SAMPLES_PER_SECOND, PROVE_ROUND_SECONDS,
-    SLOW_ROUND_SECONDS, Settings, Visit,
+    MAX_RECORDING_SECONDS, MAX_SAMPLES_PER_SECOND, PROVE_ROUND_SECONDS, SLOW_ROUND_SECONDS, Settings, Visit,
 };
 
 /// A survey is short, so it keeps every beacon.
@@ -38,9 +37,7 @@ pub(crate) struct Round {
 
 impl Schedule {
     pub(crate) fn new(purpose: Purpose, settings: Settings, tour: &[u8], is_slow: bool) -> Self {
-        let tour =
-            if matches!(purpose, Purpose::Calibrate | Purpose::Enrol) { Vec::new() } else { tour.into() };
-        Self { purpose, settings, tour, is_slow, rounds: 0, recorded_seconds: 0 }
+        Self { purpose, settings, tour: tour.into(), is_slow, rounds: 0, recorded_seconds: 0 }
     }
 
     pub(crate) fn seconds_left(&self) -> u16 {
@@ -54,7 +51,7 @@ impl Schedule {
         limit.clamp(1, MAX_RECORDING_SECONDS) - self.recorded_seconds
     }
 
-    /// The round that the server has chosen, or else the device's own.
+    /// The round that the server has chosen, or else the device's own, which only proofs and heartbeats have.
     pub(crate) fn next(&mut self, chosen: Option<Visit>) -> Option<Round> {
         let Visit { channel, seconds, is_survey } = chosen.unwrap_or_else(|| self.own_visit());
         let (start, seconds) = (self.recorded_seconds, seconds.max(1).min(self.seconds_left()));
@@ -73,7 +70,6 @@ impl Schedule {
     fn own_visit(&self) -> Visit {
         let stops = self.tour.len().max(1);
         let seconds = match self.purpose {
-            Purpose::Calibrate | Purpose::Enrol => ENROL_ROUND_SECONDS,
             _ if !self.is_slow => PROVE_ROUND_SECONDS,
             // What the first round leaves open takes long. But a heartbeat must give way soon.
             Purpose::Prove if self.rounds >= stops => 2 * SLOW_ROUND_SECONDS,

@@ -5,10 +5,11 @@ use alloc::vec::Vec;
 use cba_platform::{Platform, StorageError};
 use cba_proto::{
     DeviceName, KeyId, PublicKey,
-    invite::{HandOver, HandOvers, Invite, KeySet},
+    invite::{HandOver, HandOvers, Invite, KeySet, Servers},
+    pairing::Pairing,
     server::{Config, Der},
-    settings::Channels,
-    wire::Address,
+    settings::{Channels, Settings},
+    wire::{Address, Transmitters},
 };
 use serde::{Deserialize, Serialize};
 
@@ -37,7 +38,7 @@ pub(crate) struct State {
     fallbacks: Vec<Address>,
     /// Those that have handed the device over, and can never have it back.
     pub(crate) former_operators: Vec<KeyId>,
-    /// The channels that proofs visit in turn. It belongs to the identity's configuration.
+    /// The channels that proofs visit in turn. It belongs to the identity's setup.
     pub(crate) tour: Channels,
 }
 
@@ -54,9 +55,26 @@ pub(crate) struct Identity {
     pub(crate) slot: KeySlot,
     pub(crate) key: PublicKey,
     pub(crate) certificate: Der,
-    pub(crate) config: Config,
+    pub(crate) setup: Setup,
     /// An enrolment whose success the caller has not been told of.
     pub(crate) enrolling: Option<AttemptId>,
+}
+
+/// The server's [`Config`] as it is stored. The format has the tour at the state's end.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Setup {
+    pub(crate) revision: u64,
+    pub(crate) servers: Servers,
+    pub(crate) settings: Settings,
+    pub(crate) pairing: Option<Pairing>,
+    pub(crate) transmitters: Transmitters,
+}
+
+impl Setup {
+    pub(crate) fn split(config: Config) -> (Self, Channels) {
+        let Config { revision, servers, settings, pairing, transmitters, tour } = config;
+        (Self { revision, servers, settings, pairing, transmitters }, tour)
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -129,7 +147,7 @@ impl State {
 
     /// The key of the sensor that it is paired with.
     pub(crate) fn sensor(&self) -> Option<PublicKey> {
-        Some(self.identity.as_ref()?.config.pairing.as_ref()?.sensor.key)
+        Some(self.identity.as_ref()?.setup.pairing.as_ref()?.sensor.key)
     }
 
     /// `listed`, then the other addresses that have worked.

@@ -36,16 +36,16 @@ fn describe(state: &State, status: &mut Status) {
     status.queue = state.queue.entries.iter().map(queued).collect();
     status.expired = state.queue.expired;
     if let Some(identity) = &state.identity {
-        let config = &identity.config;
-        status.stage = if config.transmitters.is_empty() { Stage::Registered } else { Stage::Enrolled };
+        let setup = &identity.setup;
+        status.stage = if setup.transmitters.is_empty() { Stage::Registered } else { Stage::Enrolled };
         status.device = Some(identity.device);
-        status.servers = config.servers.to_vec();
-        status.sensor = config.pairing.as_ref().map(|pairing| pairing.sensor.address.clone());
-        status.settings = Some(config.settings);
+        status.servers = setup.servers.to_vec();
+        status.sensor = setup.pairing.as_ref().map(|pairing| pairing.sensor.address.clone());
+        status.settings = Some(setup.settings);
         status.tour = state.tour.to_vec();
         status.certificate_expires = certificate::expiry(&identity.certificate);
     }
-    // Release 0.1 took another device's invite, which ENROLL drops.
+    // Storage of format 1 may hold another device's invite, which ENROLL drops.
     let invite = state.invitation.as_ref().map(|invitation| &invitation.invite);
     if let Some(invite) = invite.filter(|invite| status.device.is_none_or(|own| own == invite.device)) {
         status.stage = Stage::Invited;

@@ -29,7 +29,7 @@ pub(crate) fn load<T: Stored>(platform: &impl Platform, name: &str) -> Result<Op
 
 pub(crate) fn save(platform: &impl Platform, name: &str, value: &impl Stored) -> Result<(), StorageError> {
     let unfit = |error: WireError| StorageError::Unavailable(error.to_string());
-    let bytes = Zeroizing::new(wire::try_encode(&(VERSION, value)).map_err(unfit)?);
+    let bytes = Zeroizing::new(wire::encode(&(VERSION, value)).map_err(unfit)?);
     if bytes.len() > MAX_VALUE_LEN {
         // It could not be read again.
         return Err(StorageError::Full);

@@ -36,7 +36,7 @@ impl Fleet {
         let (dir, address) = (tempfile::tempdir().unwrap(), own_address());
         let mut fleet = Self { server: None, sensor: TestSensor::start([]), address, dir };
         fleet.operate(&format!("init --address {}", fleet.address));
-        fleet.write("pairing.txt", fleet.sensor.pairing().to_text());
+        fleet.write("pairing.txt", fleet.sensor.pairing().to_text().unwrap());
         fleet.write(
             "S/server.toml",
             fs::read_to_string(fleet.dir().join("S/server.toml")).unwrap() + configuration,

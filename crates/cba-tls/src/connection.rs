@@ -122,10 +122,10 @@ impl<P: Platform> Connection<P> {
 
     /// Sends one message.
     pub fn send(&mut self, message: &impl Serialize) -> Result<(), TlsError> {
-        self.send_framed(&Zeroizing::new(wire::try_frame(message)?))
+        self.send_framed(&Zeroizing::new(wire::frame(message)?))
     }
 
-    /// Sends messages that [`wire::try_frame`] has made.
+    /// Sends messages that [`wire::frame`] has made.
     pub fn send_framed(&mut self, bytes: &[u8]) -> Result<(), TlsError> {
         self.allow(TIMEOUT_MILLIS);
         bytes.chunks(MAX_PLAINTEXT_LEN).try_for_each(|chunk| self.reach(Goal::Write(chunk)))

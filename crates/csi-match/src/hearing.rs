@@ -46,7 +46,7 @@ impl Hearing {
         Self { links, strangers: Tracks::new(STRANGERS), span: None, latest_millis: 0 }
     }
 
-    pub(crate) fn add(&mut self, template: &Template, frames: &[Frame], follows_strangers: bool) {
+    pub(crate) fn add(&mut self, template: &Template, frames: &[Frame]) {
         for frame in frames {
             let millis = frame.millis;
             self.latest_millis = self.latest_millis.max(millis);
@@ -65,9 +65,7 @@ impl Hearing {
                         self.span = Some((first.min(millis), last.max(millis)));
                     }
                 }
-                None if follows_strangers && is_welcome(template, &frame.link) => {
-                    _ = self.strangers.add(frame)
-                }
+                None if is_welcome(template, &frame.link) => _ = self.strangers.add(frame),
                 None => {}
             }
         }

@@ -17,7 +17,8 @@
 //! enrolment.add(&here.seconds(60).frames().collect::<Vec<_>>());
 //! let template = enrolment.finish()?;
 //!
-//! let mut proof = Session::new(template.into(), Strictness::default());
+//! let unix_seconds = 1_800_000_000;
+//! let mut proof = Session::new(template.into(), Strictness::default(), unix_seconds);
 //! proof.add(&here.seed(1).seconds(4).frames().collect::<Vec<_>>());
 //! assert!(proof.finish().is_accepted());
 //! # Ok::<(), csi_match::Unfit>(())

@@ -28,7 +28,7 @@ pub struct Session {
     template: Arc<Template>,
     strictness: Strictness,
     refusals: u32,
-    now: Option<u64>,
+    now: u64,
     is_settling: bool,
     hearing: Hearing,
     tour: Tour,
@@ -42,14 +42,15 @@ impl Session {
     /// Nor can one with fewer frames of each transmitter.
     pub const LEAST_FRAMES: u32 = FULL_FRAMES;
 
-    /// A proof that has heard nothing.
-    pub fn new(template: Arc<Template>, strictness: Strictness) -> Self {
+    /// A proof that has heard nothing. Its date, in seconds since 1970, bears only on what it teaches and on
+    /// the channels that it searches.
+    pub fn new(template: Arc<Template>, strictness: Strictness, unix_seconds: u64) -> Self {
         let (hearing, tour) = (Hearing::new(&template), Tour::of_proof(&template));
         Self {
             template,
             strictness,
             refusals: 0,
-            now: None,
+            now: unix_seconds,
             is_settling: false,
             hearing,
             tour,
@@ -64,13 +65,6 @@ impl Session {
         self.refusals = count;
     }
 
-    /// Dates the recording, in seconds since 1970, before any frame is added. Only dated proofs let a template
-    /// follow a room for long and replace transmitters.
-    #[must_use]
-    pub fn at(self, unix_seconds: u64) -> Self {
-        Self { now: Some(unix_seconds), ..self }
-    }
-
     /// Takes the operator's word that the device stays put: the proof listens for 20 s, and
     /// [`Self::learn`] may give a template whatever the verdict. What it learns counts only once [`Template::confirmed`].
     #[must_use]
@@ -78,7 +72,7 @@ impl Session {
         Self { is_settling: true, ..self }
     }
 
-    /// For a dated heartbeat whose rounds go where [`Self::next_channel`] says. It hears every channel of the
+    /// For a heartbeat whose rounds go where [`Self::next_channel`] says. It hears every channel of the
     /// template before its verdict, and looks on some of the `searchable` ones for a transmitter that has gone.
     #[must_use]
     pub fn touring(self, searchable: &[u8]) -> Self {
@@ -93,7 +87,7 @@ impl Session {
     /// Takes frames in. Those of links that were not enrolled never count, and nor do any after a verdict.
     pub fn add(&mut self, frames: &[Frame]) {
         if self.verdict.is_none() {
-            self.hearing.add(&self.template, frames, self.now.is_some());
+            self.hearing.add(&self.template, frames);
         }
     }
 

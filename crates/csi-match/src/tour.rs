@@ -25,7 +25,7 @@ impl Tour {
 
     /// Hears all that the template must keep up with, for two rounds each as on a single channel. `now` picks
     /// the channels to search, so that nobody need remember which were tried.
-    pub(crate) fn of_heartbeat(template: &Template, searchable: &[u8], now: Option<u64>) -> Self {
+    pub(crate) fn of_heartbeat(template: &Template, searchable: &[u8], now: u64) -> Self {
         let home = template.channels();
         let mut lap = home.clone();
         let mut searched =

@@ -129,7 +129,7 @@ impl<P: Platform> Bridge<P> {
             (false, _) => Ok(Some(Batch::default())),
         };
         let frames = frames.map_err(|failure| self.fail(failure))?.ok_or(Code::BUSY)?;
-        output.set(wire::try_encode(&Page { frames, total, exhausted }).map_err(|_| Code::GENERIC)?)
+        output.set(wire::encode(&Page { frames, total, exhausted }).map_err(|_| Code::GENERIC)?)
     }
 
     fn fail(&mut self, failure: SensorError) -> Code {
@@ -178,11 +178,11 @@ impl<P: Platform> TrustedApp for Bridge<P> {
             (pta::POLL_CHANNELS, [Output(output), ValueIn(mhz), No, No]) => {
                 let polled = self.sensor.poll_channels(Width::from_mhz(*mhz));
                 let channels = polled.map_err(|failure| self.fail(failure))?.ok_or(Code::BUSY)?;
-                output.set(wire::try_encode(&channels).map_err(|_| Code::GENERIC)?)?;
+                output.set(wire::encode(&channels).map_err(|_| Code::GENERIC)?)?;
             }
             (pta::DIAGNOSE, [Output(output), No, No, No]) => {
                 let failure = self.failure.as_ref().ok_or(Code::ITEM_NOT_FOUND)?;
-                let report = wire::try_encode(&(failure.code(), self.sensor.describe(failure)));
+                let report = wire::encode(&(failure.code(), self.sensor.describe(failure)));
                 output.set(report.map_err(|_| Code::GENERIC)?)?;
             }
             (pta::RELEASE, [No, No, No, No]) => self.pair(session, None),

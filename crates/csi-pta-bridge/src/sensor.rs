@@ -30,6 +30,11 @@ pub(crate) enum SensorError {
     Unpaired,
     #[error("has no bandwidth of {0} MHz; use 20, 40 or 80")]
     Bandwidth(u8),
+    #[error(
+        "closed the connection when asked for its channels; check that it is running, and upgrade cba-sensor \
+         if it is older than this device"
+    )]
+    NoChannels,
     #[error(transparent)]
     Link(#[from] TlsError),
     #[error(transparent)]
@@ -133,8 +138,7 @@ impl<P: Platform> Sensor<P> {
             Ok(None) => Ok(None),
             Ok(Some(Reply::Channels(channels))) => Ok(Some(channels)),
             Ok(Some(_)) => Err(OUT_OF_TURN),
-            // Release 0.1 hangs up. If anything else did, the first round finds that out.
-            Err(SensorError::Link(TlsError::Net(NetError::Closed))) => Ok(Some(Channels::default())),
+            Err(SensorError::Link(TlsError::Net(NetError::Closed))) => Err(SensorError::NoChannels),
             Err(error) => Err(error),
         }
     }

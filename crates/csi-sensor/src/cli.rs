@@ -106,7 +106,8 @@ fn run(command: Command) -> Result<ExitCode, Error> {
 }
 
 fn print_pairing(pairing: &Pairing) -> Result<(), Error> {
-    cba_cli::print(&Zeroizing::new(pairing.to_text())).map_err(Error::Pairing)?;
+    let text = pairing.to_text().map(Zeroizing::new).map_err(std::io::Error::other);
+    text.and_then(|text| cba_cli::print(&text)).map_err(Error::Pairing)?;
     log("the pairing is a secret and is shown once: give it to `cba-server invite --sensor`, then delete it");
     Ok(())
 }

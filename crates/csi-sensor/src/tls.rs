@@ -66,7 +66,7 @@ impl Channel {
 
     pub(crate) fn send(&mut self, reply: &Reply, within: Duration) -> io::Result<()> {
         self.0.sock.deadline = Instant::now() + within;
-        self.0.write_all(&wire::frame(reply))?;
+        self.0.write_all(&wire::frame(reply).map_err(io::Error::other)?)?;
         self.0.flush()
     }
 

@@ -48,7 +48,7 @@ pub(super) fn linux_gets_no_frames(lab: &mut Lab<'_>) -> Result<String> {
     let pairing = Pairing::from_text(&lab.site.pairing()?)?;
     let guess = Pairing { secret: Secret::new([0; 32]), ..pairing.clone() };
     let mut enrol = |name: &str, pairing: &Pairing| {
-        files::write(lab.site.dir().join(name), pairing.to_text())?;
+        files::write(lab.site.dir().join(name), pairing.to_text()?)?;
         let invite = lab.site.operate(&format!("invite {name} --sensor {name} {BRIEF}"))?;
         files::write(lab.guest.dir().join("invite.txt"), invite)?;
         lab.guest.ok(&format!("--tee soft:/tmp/{name} provision invite.txt"))?;

@@ -1,6 +1,5 @@
 //! Keys, invites and certificates.
 
-use std::convert::Infallible;
 use std::thread;
 use std::time::Duration;
 
@@ -59,7 +58,7 @@ pub(super) fn a_used_expired_or_forged_invite_enrols_nothing(lab: &mut Lab<'_>) 
 fn forge(genuine: &str) -> Result<String> {
     let (operator, mut invite) = Signed::<Invite>::from_text(genuine)?.open()?;
     invite.device = "intruder".parse()?;
-    Ok(Signed::new(operator, invite, |_| Ok::<_, Infallible>(Signature::from_bytes(&[1; 64])))?.to_text())
+    Ok(Signed::new(operator, invite, |_| anyhow::Ok(Signature::from_bytes(&[1; 64])))?.to_text()?)
 }
 
 pub(super) fn a_proof_names_its_device(lab: &mut Lab<'_>) -> Result<()> {

@@ -23,7 +23,7 @@ fn load(lab: &mut Lab<'_>, place: u32, seed: u64) -> Result<()> {
     let frames: Vec<_> = room.seconds(45).frames().collect();
     let mut calls = vec![format!("{RESET} value={FORBIDDEN_CHANNEL}")];
     for chunk in frames.chunks(MAX_BATCH_FRAMES) {
-        calls.push(format!("{LOAD} {}", lab.input(&wire::try_encode(&Batch::try_from(chunk.to_vec())?)?)?));
+        calls.push(format!("{LOAD} {}", lab.input(&wire::encode(&Batch::try_from(chunk.to_vec())?)?)?));
     }
     let answers = lab.session(MODEL.uuid, &calls)?;
     ensure!(answers.iter().all(|answer| answer.result.is_ok()), "{answers:?}");

@@ -5,7 +5,7 @@ use std::{io, path::PathBuf, time::Duration};
 use super::{certificate::CertificateError, hook::HookError};
 use crate::{Code, Refusal};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
-use cba_proto::{ProofError, text::TextError};
+use cba_proto::{ProofError, text::TextError, wire::WireError};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -43,6 +43,8 @@ pub(super) enum Error {
     Hook(#[from] HookError),
     #[error("the system gives no random numbers: {0}")]
     NoRandom(getrandom::Error),
+    #[error("{0}; report this as a bug")]
+    Unencodable(#[from] WireError),
     /// What a signal made of a command.
     #[error("{1}")]
     Interrupted(i32, Box<Self>),
@@ -86,7 +88,7 @@ impl Error {
             Self::Certificate(_) => "certificate_file",
             Self::Hook(_) => "exec_failed",
             Self::Interrupted(..) => "interrupted",
-            Self::Signals(_) | Self::Supervising(_) | Self::NoRandom(_) => "system",
+            Self::Signals(_) | Self::Supervising(_) | Self::NoRandom(_) | Self::Unencodable(_) => "system",
         }
     }
 }

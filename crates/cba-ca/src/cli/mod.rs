@@ -131,7 +131,7 @@ fn nonce() -> Result<Report, Error> {
 
 fn attestation_key(client: &mut Client) -> Result<Report, Error> {
     let key = client.attestation_key()?;
-    let (text, fingerprint) = (key.to_text(), hex::encode(key.fingerprint()));
+    let (text, fingerprint) = (key.to_text()?, hex::encode(key.fingerprint()));
     tell(format_args!("its fingerprint is {fingerprint}"));
     Ok(Report { json: json!({ "attestation_key": text, "fingerprint": fingerprint }), text })
 }

@@ -34,10 +34,10 @@ pub(super) fn live(
 }
 
 pub(super) fn or_queue(client: &mut Client, nonce: &Nonce, format: Format) -> Result<(), Error> {
-    client.keep_results(true);
+    client.keep_results(true)?;
     let proof = with_progress(client, |client| client.prove(nonce)).map_err(|error| {
         // A refusal reaches the caller as the exit status, whatever becomes of the text.
-        client.keep_results(false);
+        let _ = client.keep_results(false);
         match error.code() {
             Some(Code::COMMUNICATION) if waiting(client).contains(nonce) => Error::Queued(error),
             Some(Code::STORAGE_NO_SPACE) if waiting(client).len() >= MAX_WAITING => Error::QueueFull(error),
@@ -45,7 +45,8 @@ pub(super) fn or_queue(client: &mut Client, nonce: &Nonce, format: Format) -> Re
         }
     })?;
     if deliver(&format.render(report(&proof))).map_err(Error::Undelivered)? {
-        client.keep_results(false);
+        // The proof is out. If this fails, its copy in the queue expires.
+        let _ = client.keep_results(false);
     }
     if is_deferred(&proof) {
         cba_cli::tell(

@@ -89,7 +89,7 @@ pub(super) fn status(status: &Status, last_failure: Option<String>) -> Report {
         let value = match (*key, in_words(value)) {
             ("channel" | "bandwidth", None) => settings.map(|_| "the sensor's".into()),
             ("bandwidth", Some(mhz)) => Some(mhz + " MHz"),
-            // Release 0.1 kept no date.
+            // Storage of format 1 has no date.
             ("last_failure_at", None) => last_failure.as_ref().map(|_| "unknown".into()),
             (_, value) => value,
         };

@@ -4,12 +4,12 @@ use std::path::Path;
 
 use cba_proto::{
     server::{Reply, Request},
-    settings::{ENROL_ROUND_SECONDS, Settings},
+    settings::Settings,
 };
 use csi_capture::sim::Simulation;
 use csi_match::replay::MAX_CHUNKS;
 
-use crate::kit::{Device, Fleet, fresh, in_parallel, radio, rounds};
+use crate::kit::{Device, Fleet, enrolment_rounds, fresh, in_parallel, radio};
 
 /// Devices share this many simulated rooms. Each still has its own key, template and history.
 const ROOMS: usize = 10;
@@ -40,7 +40,7 @@ impl Roster {
         let fleet = Fleet::under(disk(), None);
         let server = fleet.serve();
         let record = |index| room(index).seconds(100).frames().collect::<Vec<_>>();
-        let enrolments = in_parallel(ROOMS, |index| rounds(&record(index), ENROL_ROUND_SECONDS));
+        let enrolments = in_parallel(ROOMS, |index| enrolment_rounds(&record(index)));
         let devices = in_parallel(size, |index| {
             let mut device = Device::calibrated(&fleet, &server, &index.to_string(), room(index));
             let reply = device.exchange(Request::Enrol { attempt: fresh() }, &enrolments[index % ROOMS]);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cba_proto::{Assurance, DeviceName, invite, text::Block, wire::Secret};
+use cba_proto::{Assurance, DeviceName, invite, wire::Secret};
 use csi_match::Template;
 use serde_json::json;
 use zeroize::Zeroizing;
@@ -89,8 +89,7 @@ impl Invite {
             save(home, tables, &mut device)?;
             let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
             let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
-            let text =
-                Zeroizing::new(fleet.sign_invite(invite, &operator)?.to_text() + &fleet.hand_overs_text());
+            let text = Zeroizing::new(fleet.with_hand_overs(&fleet.sign_invite(invite, &operator)?)?);
             Ok((text, device, settling, attestation.demand, had_demand))
         })?;
         print(&text)?;

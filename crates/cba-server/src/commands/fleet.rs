@@ -6,11 +6,7 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{
-    invite::Servers,
-    text::{Block, public_key_to_pem},
-    wire::Address,
-};
+use cba_proto::{invite::Servers, text::public_key_to_pem, wire::Address};
 use serde_json::json;
 use x509_cert::der::pem::{self, LineEnding};
 
@@ -77,7 +73,7 @@ fn default_listen(address: &Address) -> SocketAddr {
 pub(super) fn keys(home: &Home) -> Result<()> {
     let fleet = home.store()?.read(|tables| tables.fleet())?;
     let signing: String = fleet.keys(Kind::Signing).map(|key| public_key_to_pem(&key.public)).collect();
-    print(&(signing + &fleet.signed_key_set().to_text() + &fleet.hand_overs_text()))
+    print(&(signing + &fleet.with_hand_overs(fleet.signed_key_set())?))
 }
 
 pub(super) fn place_ca(home: &Home) -> Result<()> {
@@ -102,7 +98,6 @@ pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
         audit(tables, None, "addresses", json!({ "addresses": fleet.servers }))
     })?;
     tell("devices learn the addresses at their next contact; keep an old one working until then");
-    tell("check them now: a TA of release 0.1 forgets the old ones, and then needs a new invite");
     let devices = store.read(|tables| tables.devices())?;
     let mut invited = devices.iter().filter(|device| device.open_offer(clock::now()).is_some());
     if let Some(first) = invited.next() {

@@ -61,7 +61,6 @@ impl HandOver {
             "devices follow at their next contact, and TAs that only verify once they get the output of \
              `cba-server keys`; until then they trust the old key, so destroy it, and make a new backup",
         );
-        tell("a TA of release 0.1 cannot follow: upgrade it before the next `cba-server rotate`");
         Ok(())
     }
 }

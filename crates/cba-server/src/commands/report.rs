@@ -83,8 +83,7 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         && device.terms.channels != ChannelChoice::One
         && device.touring_radio().is_none()
     {
-        text += "\nIt listens on one channel only. It was enrolled so, or its radio cannot be tuned, or its TA or \
-                 sensor is of release 0.1.\n";
+        text += "\nIt listens on one channel only. It was enrolled so, or its radio cannot be tuned.\n";
     }
     if device.margin.is_shrinking() {
         text += "\nProofs gather evidence much more slowly than after enrolment. Check the device's place and its \

@@ -10,7 +10,7 @@ pub(crate) enum ChannelChoice {
     /// That of the settings, or the sensor's own.
     #[default]
     One,
-    /// The settings have the first, for a TA of release 0.1.
+    /// The settings have the first, for a device that has no tour.
     Several(Vec<u8>),
     /// Those that a survey finds best.
     Auto,

@@ -98,7 +98,7 @@ pub(crate) struct Watch {
     pub(crate) silences: HourlyCount,
     /// The template's [`Template::is_unsafe`], as of the last attempt.
     pub(crate) has_unsafe_template: bool,
-    /// What the TA said at its latest enrolment. One of release 0.1 says nothing, and takes no guidance.
+    /// What the TA said at its latest enrolment. An enrolment under schema 1 has none.
     pub(crate) radio: Option<Radio>,
     /// The template's [`Template::channels`], unless release 0.1 made it and it has not changed.
     pub(crate) channels: Vec<u8>,

@@ -166,9 +166,11 @@ impl Fleet {
         self.publish(new, now)
     }
 
-    /// The block that follows an invite or a key set, so that a TA can tell who signed it.
-    pub(crate) fn hand_overs_text(&self) -> String {
-        if self.hand_overs.is_empty() { String::new() } else { self.hand_overs.to_text() }
+    /// The block of an invite or a key set, and then any hand-overs, so that a TA can tell who signed it.
+    pub(crate) fn with_hand_overs(&self, signed: &impl Block) -> Result<String, KeyError> {
+        let hand_overs =
+            if self.hand_overs.is_empty() { String::new() } else { self.hand_overs.to_text()? };
+        Ok(signed.to_text()? + &hand_overs)
     }
 
     /// Release 0.1 made none.

@@ -49,6 +49,8 @@ pub(crate) enum KeyError {
     NoRandom,
     #[error("cannot make a certificate: {0}")]
     Certificate(String),
+    #[error("{0}; report this as a bug")]
+    Unencodable(#[from] cba_proto::wire::WireError),
 }
 
 impl From<rcgen::Error> for KeyError {

@@ -67,7 +67,7 @@ impl Signer {
 
 /// A private key as its file holds it.
 pub(crate) fn file_text(key: &impl Block) -> Result<Zeroizing<String>, KeyError> {
-    key.try_to_text().map(Zeroizing::new).map_err(|_| KeyError::Damaged)
+    key.to_text().map(Zeroizing::new).map_err(KeyError::from)
 }
 
 /// The fleet's root of trust, which signs invites, key sets and hand-overs.
@@ -119,7 +119,7 @@ impl Sealer {
 
     /// Seals a secret so that it opens only for the same `owner`: the key or the id that it belongs with.
     pub(crate) fn seal(&self, secret: &impl Serialize, owner: &[u8]) -> Result<Sealed, KeyError> {
-        let (nonce, mut ciphertext) = (random()?, wire::try_encode(secret).map_err(|_| KeyError::Damaged)?);
+        let (nonce, mut ciphertext) = (random()?, wire::encode(secret)?);
         self.cipher()?
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(owner), &mut ciphertext)
             .map_err(|_| KeyError::Damaged)?;

@@ -1,12 +1,11 @@
 //! One client's connection: its handshake, its framing and its deadlines.
 
-use std::{mem, net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_proto::{
     DeviceName,
     attestation::Binding,
     server::{Der, Refusal, Reply, Update},
-    settings::Channels,
     wire,
 };
 use tokio::{
@@ -19,7 +18,10 @@ use tracing::debug;
 use zeroize::Zeroizing;
 
 use super::{end::End, eviction::Evictable, replica::Replica};
-use crate::keys::Presented;
+use crate::{
+    clock,
+    keys::{CertificateStatus, Presented},
+};
 
 /// How long to wait for a client to read its last reply.
 const LINGER: Duration = Duration::from_secs(1);
@@ -32,8 +34,6 @@ pub(super) struct Connection {
     pub(super) renewed: Option<Der>,
     /// Goes out before the next reply.
     pub(super) update: Option<Box<Update>>,
-    /// That of the update's configuration.
-    pub(super) tour: Channels,
     stream: TlsStream<TcpStream>,
     evictable: Evictable,
     is_device: bool,
@@ -67,7 +67,6 @@ impl Connection {
             presented,
             renewed: None,
             update: None,
-            tour: Channels::default(),
             stream,
             evictable,
             is_device: false,
@@ -76,6 +75,13 @@ impl Connection {
 
     pub(super) fn is_device(&self) -> bool {
         self.is_device
+    }
+
+    /// The name in its certificate, if the fleet's CA has signed that. This needs no database, and permits nothing.
+    pub(super) fn certified_name(&self) -> Option<DeviceName> {
+        let (presented, lifetime) = (self.presented.as_ref()?, self.replica.config.certificate_lifetime);
+        let status = self.replica.keyring().status(presented, lifetime, clock::now());
+        (status != CertificateStatus::Lapsed).then_some(presented.contents.name)
     }
 
     pub(super) async fn close(mut self) {
@@ -125,12 +131,10 @@ impl Connection {
     pub(super) async fn send(&mut self, reply: &Reply) -> Result<(), End> {
         // An update may hold the sensor's secret.
         let frame = |reply: &Reply| {
-            wire::try_frame(reply).map(Zeroizing::new).map_err(|error| End::Failed(error.to_string()))
+            wire::frame(reply).map(Zeroizing::new).map_err(|error| End::Failed(error.to_string()))
         };
-        let tour = Some(mem::take(&mut self.tour)).filter(|tour| !tour.is_empty()).map(Reply::Tour);
         let update = self.update.take().map(Reply::Update);
-        let messages: Vec<_> =
-            tour.iter().chain(&update).chain([reply]).map(frame).collect::<Result<_, _>>()?;
+        let messages: Vec<_> = update.iter().chain([reply]).map(frame).collect::<Result<_, _>>()?;
         let write = async {
             for message in &messages {
                 self.stream.write_all(message).await?;

@@ -178,7 +178,7 @@ impl<'a> Exchange<'a> {
             device.enrolled.as_ref().map(|enrolled| enrolled.transmitters.clone()).unwrap_or_default();
         // A hash of the content needs no counter, and stays right when a backup is restored.
         let tour = device.tour();
-        let mut content = wire::encode(&(&fleet.servers, &terms.settings, &terms.pairing, &transmitters));
+        let mut content = wire::encode(&(&fleet.servers, &terms.settings, &terms.pairing, &transmitters))?;
         content.extend(tour.iter());
         let revision = u64::from_le_bytes(hash(&content)).max(1);
         if revision != self.config_revision {
@@ -187,8 +187,8 @@ impl<'a> Exchange<'a> {
                 secret.map(|secret| Pairing { sensor: paired.sensor.clone(), secret })
             });
             let (servers, settings, pairing) = (fleet.servers.clone(), terms.settings, pairing.transpose()?);
-            self.update().config = Some(Config { revision, servers, settings, pairing, transmitters });
-            (self.config_revision, self.connection.tour) = (revision, tour);
+            self.update().config = Some(Config { revision, servers, settings, pairing, transmitters, tour });
+            self.config_revision = revision;
         }
         Ok(())
     }

@@ -27,8 +27,8 @@ use crate::{
 const CONNECTIONS_PER_DEVICE: usize = 8;
 /// Refusals that cost a client nothing are audited only this often for each device and reason.
 const REFUSAL_AUDIT_INTERVAL: Duration = Duration::from_mins(1);
-/// Those of heartbeats recur for as long as the device watches.
-const HEARTBEAT_AUDIT_INTERVAL: Duration = Duration::from_hours(24);
+/// Those of heartbeats, and of a wrong version, recur for as long as the device watches.
+const RECURRING_AUDIT_INTERVAL: Duration = Duration::from_hours(24);
 const REMEMBERED_REFUSALS: NonZero<usize> = NonZero::new(4096).unwrap();
 
 type RefusalKind = (Option<DeviceName>, std::mem::Discriminant<Refusal>, bool);
@@ -106,15 +106,9 @@ impl Replica {
         device.strikes.expire(self.config.limit(), now, is_abandoned);
     }
 
-    pub(super) fn should_audit(
-        &self,
-        device: Option<DeviceName>,
-        refusal: &Refusal,
-        is_heartbeat: bool,
-    ) -> bool {
-        let (mut audited, kind) =
-            (lock(&self.audited), (device, std::mem::discriminant(refusal), is_heartbeat));
-        let interval = if is_heartbeat { HEARTBEAT_AUDIT_INTERVAL } else { REFUSAL_AUDIT_INTERVAL };
+    pub(super) fn should_audit(&self, device: Option<DeviceName>, refusal: &Refusal, recurs: bool) -> bool {
+        let (mut audited, kind) = (lock(&self.audited), (device, std::mem::discriminant(refusal), recurs));
+        let interval = if recurs { RECURRING_AUDIT_INTERVAL } else { REFUSAL_AUDIT_INTERVAL };
         let is_due = audited.get(&kind).is_none_or(|last| last.elapsed() >= interval);
         if is_due {
             audited.put(kind, Instant::now());

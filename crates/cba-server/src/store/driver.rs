@@ -72,7 +72,7 @@ impl<'a> Row<'a> {
 
 /// A column of postcard.
 pub(super) fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
-    wire::try_encode(record).map_err(|error| StoreError::Other(error.to_string()))
+    wire::encode(record).map_err(|error| StoreError::Other(error.to_string()))
 }
 
 pub(super) type Visitor<'a> = &'a mut dyn FnMut(Row) -> Result<()>;

@@ -46,7 +46,7 @@ pub(crate) struct Client(pub(crate) StreamOwned<ClientConnection, TcpStream>);
 
 impl Client {
     pub(crate) fn send(&mut self, message: &impl serde::Serialize) -> io::Result<()> {
-        self.send_bytes(&wire::frame(message))
+        self.send_bytes(&wire::frame(message).unwrap())
     }
 
     pub(crate) fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {

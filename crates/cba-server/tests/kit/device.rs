@@ -14,7 +14,7 @@ use cba_proto::{
     Claims, Nonce,
     csi::Frame,
     invite::{Invite, KeySet},
-    server::{Config, Der, Hello, Refusal, Reply, Request, Upload, VERSION},
+    server::{Config, Der, Hello, Refusal, Reply, Request, Upload},
     settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Round, Settings},
     wire,
 };
@@ -52,7 +52,26 @@ pub(crate) fn walk() -> Vec<Frame> {
 
 /// The bytes of each round of a recording.
 pub(crate) fn rounds(frames: &[Frame], seconds: u16) -> Vec<Vec<u8>> {
-    let number = |frame: &Frame| frame.millis / (1000 * u32::from(seconds));
+    cut(frames, |frame| frame.millis / (1000 * u32::from(seconds)))
+}
+
+/// The rounds that the server asks of an enrolment on one channel, whose first are short.
+fn enrolment_schedule() -> Vec<Round> {
+    let Settings { enrol_seconds, samples_per_second, .. } = Settings::default();
+    let (short, long) = (ENROL_ROUND_SECONDS / 2, ENROL_ROUND_SECONDS);
+    let wary = (0..2 * long).step_by(short.into()).map(|start| (start, short));
+    let all = wary.chain((2 * long..enrol_seconds).step_by(long.into()).map(|start| (start, long)));
+    all.map(|(start, seconds)| Round { start, seconds, samples: seconds as u8 * samples_per_second })
+        .collect()
+}
+
+/// The bytes of each of those.
+pub(crate) fn enrolment_rounds(frames: &[Frame]) -> Vec<Vec<u8>> {
+    let schedule = enrolment_schedule();
+    cut(frames, |frame| schedule.partition_point(|round| 1000 * u32::from(round.start) <= frame.millis))
+}
+
+fn cut<N: PartialEq>(frames: &[Frame], number: impl Fn(&Frame) -> N) -> Vec<Vec<u8>> {
     let mut parts: Vec<_> = frames.chunk_by(|a, b| number(a) == number(b)).collect();
     let last = parts.pop().unwrap_or_default();
     let ends = parts.into_iter().map(|part| (part, Upload::RoundEnd)).chain([(last, Upload::End)]);
@@ -64,9 +83,9 @@ fn round(mut frames: &[Frame], end: &Upload) -> Vec<u8> {
     while !frames.is_empty() {
         let batch = wire::next_batch(frames);
         frames = &frames[batch.len()..];
-        bytes.extend(wire::frame(&Upload::Frames(batch)));
+        bytes.extend(wire::frame(&Upload::Frames(batch)).unwrap());
     }
-    [bytes, wire::frame(end)].concat()
+    [bytes, wire::frame(end).unwrap()].concat()
 }
 
 /// A recording from which each exchange takes only the rounds that it needs, as from a sensor.
@@ -153,7 +172,7 @@ impl Device {
 
     pub(crate) fn hello(&self, request: Request) -> Hello {
         let config_revision = self.config.as_ref().map_or(0, |config| config.revision);
-        Hello { version: VERSION, keys_serial: self.keys.serial, config_revision, request }
+        Hello::new(self.keys.serial, config_revision, request)
     }
 
     /// The next reply, after storing any update.
@@ -180,8 +199,13 @@ impl Device {
         self.ask(&mut client, request).map(|reply| (client, reply))
     }
 
+    /// The first reply, once any radio is described: one that cannot be tuned.
     fn ask(&mut self, client: &mut Client, request: Request) -> io::Result<Reply> {
         client.send(&self.hello(request))?;
+        match self.reply(client)? {
+            Reply::DescribeRadio { .. } => client.send(&Upload::Radio(Default::default()))?,
+            reply => return Ok(reply),
+        }
         self.reply(client)
     }
 
@@ -190,7 +214,7 @@ impl Device {
         for round in rounds {
             client.send_bytes(round.as_ref())?;
             match self.reply(client)? {
-                Reply::Record => {}
+                Reply::Record | Reply::Visit(_) => {}
                 reply => return Ok(reply),
             }
         }
@@ -208,7 +232,7 @@ impl Device {
         rounds: impl Rounds,
     ) -> io::Result<Reply> {
         match self.ask(client, request)? {
-            Reply::Record => self.upload(client, rounds),
+            Reply::Record | Reply::Visit(_) => self.upload(client, rounds),
             reply => Ok(reply),
         }
     }
@@ -216,7 +240,7 @@ impl Device {
     /// An exchange with the default settings.
     pub(crate) fn record(&mut self, request: &Request, radio: &mut Radio) -> Reply {
         let schedule: Vec<Round> = match request {
-            Request::Enrol { .. } => Settings::default().enrol_rounds().collect(),
+            Request::Enrol { .. } => enrolment_schedule(),
             _ => Settings::default().prove_rounds().collect(),
         };
         let rounds = (0..schedule.len()).map(|number| record_round(radio, &schedule, number));
@@ -248,20 +272,17 @@ impl Device {
 
     #[track_caller]
     pub(crate) fn enrol(&mut self, attempt: [u8; 16], frames: &[Frame]) -> Result<(), Refusal> {
-        self.done(Request::Enrol { attempt }, &rounds(frames, ENROL_ROUND_SECONDS))
+        self.done(Request::Enrol { attempt }, &enrolment_rounds(frames))
     }
 
     /// A calibration on one channel, of which the server has asked for the first round.
     #[track_caller]
     pub(crate) fn begin_calibration(&mut self) -> Result<Client, Refusal> {
-        let mut client = match self.open(Request::Calibrate).unwrap() {
-            (client, Reply::DescribeRadio { .. }) => client,
-            (_, Reply::Refused(refusal)) => return Err(refusal),
+        match self.open(Request::Calibrate).unwrap() {
+            (client, Reply::Visit(_)) => Ok(client),
+            (_, Reply::Refused(refusal)) => Err(refusal),
             (_, other) => panic!("unexpected {other:?}"),
-        };
-        client.send(&Upload::Radio(Default::default())).unwrap();
-        assert!(matches!(self.reply(&mut client), Ok(Reply::Visit(_))));
-        Ok(client)
+        }
     }
 
     /// Gives the server's summary.

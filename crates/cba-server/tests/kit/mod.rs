@@ -8,7 +8,9 @@ mod postgres;
 mod receiver;
 
 pub(crate) use client::{Client, Identity, tls_provider};
-pub(crate) use device::{Device, Radio, csr, fresh, new_key, radio, record_round, recording, rounds, walk};
+pub(crate) use device::{
+    Device, Radio, csr, enrolment_rounds, fresh, new_key, radio, record_round, recording, rounds, walk,
+};
 pub(crate) use fleet::{Fleet, Server};
 pub(crate) use parallel::{CLIENTS, in_parallel};
 pub(crate) use postgres::Cluster;

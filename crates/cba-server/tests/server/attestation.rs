@@ -24,7 +24,7 @@ const NEXT: Measurement = Measurement([2; 32]);
 
 /// The options that demand this attester and the released TA.
 fn demanding(fleet: &Fleet, attester: &Attester) -> String {
-    fs::write(fleet.path("attestation.key"), attester.key.to_text()).unwrap();
+    fs::write(fleet.path("attestation.key"), attester.key.to_text().unwrap()).unwrap();
     format!("--assurance tee --attestation-key attestation.key --measurement {RELEASED}")
 }
 

@@ -110,7 +110,7 @@ fn a_server_whose_directory_was_swapped_serves_the_old_one_no_more() {
     fleet.run("restore copy");
     fleet.run("revoke door");
     let request = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
-    assert!(matches!(device.open(request), Ok((_, Reply::Busy { .. }))));
+    assert!(matches!(device.open(request), Ok((_, Reply::Fault))));
     assert!(server.log().contains("replaced while in use"));
     eventually(|| server.get("/readyz").starts_with("HTTP/1.1 503").then_some(()));
     drop(server);

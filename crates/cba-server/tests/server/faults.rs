@@ -16,13 +16,13 @@ use std::{
 };
 
 use cba_proto::{
-    server::{FAULT_RETRY_SECONDS, Refusal, Reply, Request},
-    settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS},
+    server::{Refusal, Reply, Request},
+    settings::PROVE_ROUND_SECONDS,
 };
 
 use crate::{
     here,
-    kit::{Cluster, Device, Fleet, eventually, fresh, recording, rounds},
+    kit::{Cluster, Device, Fleet, enrolment_rounds, eventually, fresh, recording, rounds},
 };
 
 #[test]
@@ -30,7 +30,7 @@ fn two_hundred_kills_under_load_lose_nothing() {
     let fleet = Fleet::new(None);
     let first = fleet.set("max_failures = 1000").serve();
     let (address, done) = (Mutex::new(first.address), AtomicBool::new(false));
-    let enrolment = rounds(&recording(0, 120), ENROL_ROUND_SECONDS);
+    let enrolment = enrolment_rounds(&recording(0, 120));
     let (answers, interruptions) = (AtomicU32::new(0), AtomicU32::new(0));
     // Repeats a request until it is answered, as a TA does.
     let insist = |device: &mut Device, request: Request, rounds: &[Vec<u8>]| {
@@ -40,7 +40,7 @@ fn two_hundred_kills_under_load_lose_nothing() {
             let reply = device.exchange(request.clone(), rounds);
             was_cut |=
                 reply.as_ref().is_err_and(|error| error.kind() != std::io::ErrorKind::ConnectionRefused);
-            reply.ok().filter(|reply| !matches!(reply, Reply::Busy { .. }))
+            reply.ok().filter(|reply| !matches!(reply, Reply::Busy { .. } | Reply::Fault))
         });
         answers.fetch_add(1, Relaxed);
         interruptions.fetch_add(was_cut.into(), Relaxed);
@@ -136,14 +136,14 @@ fn a_full_disk_is_named_and_loses_nothing() {
     device.address = server.address;
     fs::write(&filler, vec![0; 2 << 20]).unwrap_err();
     // The log may have room for a few more.
-    let is_busy = |reply: &Reply| matches!(reply, Reply::Busy { .. });
+    let is_fault = |reply: &Reply| matches!(reply, Reply::Fault);
     let prove = |attempt| Request::Prove { attempt, nonce: attempt, deferred: false };
     assert!(
-        (0..100).any(|_| is_busy(
+        (0..100).any(|_| is_fault(
             &device.exchange(prove(fresh()), &rounds(&here(), PROVE_ROUND_SECONDS)).unwrap()
         ))
     );
-    assert!(is_busy(&device.exchange(prove(attempt), &rounds(&frames, u16::MAX)).unwrap()));
+    assert!(is_fault(&device.exchange(prove(attempt), &rounds(&frames, u16::MAX)).unwrap()));
     assert!(server.log().contains("disk is full"));
     eventually(|| server.log().contains("not ready: the database's disk is full").then_some(()));
     let readiness = server.get("/readyz");
@@ -171,7 +171,7 @@ fn postgres_that_cannot_grow_raises_no_threshold() {
     for _ in 0..5 {
         let request = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
         let reply = device.exchange(request, &rounds(&here(), PROVE_ROUND_SECONDS));
-        assert!(matches!(reply, Ok(Reply::Busy { retry_seconds: FAULT_RETRY_SECONDS })), "{reply:?}");
+        assert!(matches!(reply, Ok(Reply::Fault)), "{reply:?}");
     }
     assert!(
         fleet.json("show door")["unaccepted_attempts"].as_u64().unwrap() <= 1,
@@ -248,7 +248,7 @@ fn one_damaged_record_stops_only_its_device() {
         .execute("UPDATE templates SET template = substr(template, 1, 9) WHERE device = 'a'", [])
         .unwrap();
     let request = Request::Prove { attempt: fresh(), nonce: fresh(), deferred: false };
-    assert!(matches!(damaged.exchange(request, &[]), Ok(Reply::Busy { .. })));
+    assert!(matches!(damaged.exchange(request, &[]), Ok(Reply::Fault)));
     assert!(server.log().contains("the template is damaged"));
     assert!(sound.prove(&here()).is_ok());
 }

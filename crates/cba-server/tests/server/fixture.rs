@@ -151,7 +151,7 @@ fn write_fixture() {
     door.calibrate(&walk()).unwrap();
     door.enrol(fresh(), &recording(0, 120)).unwrap();
     let attester = Attester::new(2048);
-    fs::write(fleet.path("key"), attester.key.to_text()).unwrap();
+    fs::write(fleet.path("key"), attester.key.to_text().unwrap()).unwrap();
     let invite =
         fleet.run(&format!("invite gone --assurance tee --attestation-key key --measurement {MEASUREMENT}"));
     register(&invite, server.address, None, |binding| attester.evidence(&binding.nonce(), MEASUREMENT))
@@ -180,5 +180,5 @@ fn write_fixture() {
     for name in FILES.into_iter().chain(["backup.db"]) {
         fs::copy(fleet.path("S").join(name), folder.join(name)).unwrap();
     }
-    fs::write(folder.join("device.bin"), wire::encode(&remembered)).unwrap();
+    fs::write(folder.join("device.bin"), wire::encode(&remembered).unwrap()).unwrap();
 }

@@ -247,7 +247,7 @@ fn after_the_replacement(hour: u64, place: u32) -> Vec<Frame> {
 
 /// The template after an hourly heartbeat, as the server would have it.
 fn heard(template: Template, first: u64, hour: u64) -> Template {
-    let mut session = Session::new(Arc::new(template.clone()), Strictness::default()).at(first + hour * HOUR);
+    let mut session = Session::new(Arc::new(template.clone()), Strictness::default(), first + hour * HOUR);
     for round in after_the_replacement(hour, 0).chunk_by(|a, b| a.millis / 2000 == b.millis / 2000) {
         session.add(round);
         if session.end_round().is_some() {

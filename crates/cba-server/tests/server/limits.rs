@@ -71,7 +71,7 @@ fn oversized_and_malformed_messages_are_refused() {
     let server = fleet.serve();
     let mut device = Device::enrolled(&fleet, &server, "door");
     let over = |limit: usize| (limit as u32 + 1).to_be_bytes().to_vec();
-    let newer = wire::frame(&Hello { version: VERSION + 1, ..device.hello(Request::Sync) });
+    let newer = wire::frame(&Hello { version: VERSION + 1, ..device.hello(Request::Sync) }).unwrap();
     for (bytes, expected) in [
         (over(MAX_CONTROL_LEN), Refusal::BadRequest),
         (vec![0xff; 4], Refusal::BadRequest),
@@ -83,13 +83,36 @@ fn oversized_and_malformed_messages_are_refused() {
         assert!(matches!(client.receive(), Ok(Reply::Refused(refusal)) if refusal == expected));
         assert_closed(&client.0.sock);
     }
-    let endless = wire::frame(&Upload::Frames(wire::next_batch(here()))).repeat(79);
-    for bytes in [over(MAX_MESSAGE_LEN), wire::frame(&[9_u8; 3]), endless] {
+    let endless = wire::frame(&Upload::Frames(wire::next_batch(here()))).unwrap().repeat(79);
+    for bytes in [over(MAX_MESSAGE_LEN), wire::frame(&[9_u8; 3]).unwrap(), endless] {
         let mut client = begin(&mut device, fresh());
         client.send_bytes(&bytes).unwrap();
         assert!(matches!(client.receive(), Ok(Reply::Refused(Refusal::BadRequest))));
     }
     assert!(device.prove(&here()).is_ok());
+}
+
+#[test]
+fn a_device_of_version_1_is_told_so_in_its_own_bytes_and_is_named_if_its_certificate_is_genuine() {
+    let (fleet, other_fleet) = (Fleet::new(None), Fleet::new(None));
+    let server = fleet.serve();
+    let device = Device::registered(&fleet, &server, "door");
+    let mut stranger = Device::registered(&other_fleet, &other_fleet.serve(), "window");
+    (stranger.address, stranger.keys) = (device.address, device.keys.clone());
+    stranger.reload();
+    for caller in [&device, &stranger, &device] {
+        let (mut client, mut reply) = (caller.connect().unwrap(), [0; 7]);
+        client.send_bytes(&[0, 0, 0, 4, 1, 0, 0, 2]).unwrap();
+        std::io::Read::read_exact(&mut client.0, &mut reply).unwrap();
+        assert_eq!(reply, [0, 0, 0, 3, 4, 0, VERSION]);
+    }
+    let audited = fleet.audited("refusal");
+    assert_eq!(Vec::from_iter(audited.iter().map(|entry| entry["device"].as_str())), [Some("door"), None]);
+    assert!(
+        audited.iter().all(|entry| entry["reason"] == "version" && entry["protocol"] == 1),
+        "{audited:?}"
+    );
+    assert!(server.log().lines().any(|line| line.contains("door") && line.contains("version")));
 }
 
 #[test]
@@ -110,7 +133,7 @@ fn damaged_uploads_get_an_answer_and_break_nothing() {
     let server = fleet.set("max_failures = 1000").serve();
     let device = Device::enrolled(&fleet, &server, "door");
     let frames: Vec<Frame> = here().into_iter().take(6).collect();
-    let upload = wire::frame(&Upload::Frames(wire::next_batch(&frames)));
+    let upload = wire::frame(&Upload::Frames(wire::next_batch(&frames))).unwrap();
     let config =
         Config { cases: 150, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     // Mostly at the start of a frame, where its link and time are.
@@ -120,7 +143,8 @@ fn damaged_uploads_get_an_answer_and_break_nothing() {
         let stride = (upload.len() - 6) / frames.len();
         damage.into_iter().for_each(|(frame, offset, byte)| upload[4 + frame * stride + offset] = byte);
         let mut client = begin(&mut device, fresh());
-        let reply = device.upload(&mut client, &[[upload, wire::frame(&Upload::End)].concat()]).unwrap();
+        let reply =
+            device.upload(&mut client, &[[upload, wire::frame(&Upload::End).unwrap()].concat()]).unwrap();
         assert!(matches!(reply, Reply::Refused(_) | Reply::Proof(_)), "{reply:?}");
         Ok(())
     });

@@ -89,7 +89,7 @@ fn begin_request(device: &mut Device, request: Request) -> Client {
 /// Sends a round of one frame, which decides nothing.
 fn undecided_round(device: &mut Device, client: &mut Client, frames: &[Frame]) -> Reply {
     client.send(&Upload::Frames(wire::next_batch(&frames[..1]))).unwrap();
-    device.upload(client, &[wire::frame(&Upload::RoundEnd)]).unwrap()
+    device.upload(client, &[wire::frame(&Upload::RoundEnd).unwrap()]).unwrap()
 }
 
 /// A live proof whose first round is behind it.
@@ -115,6 +115,6 @@ fn pairing(fleet: &Fleet, file: &str) -> Pairing {
     let key = cba_proto::PublicKey::from_sec1(kit::new_key().public_key_raw()).unwrap();
     let secret = Secret::new([kit::fresh(), kit::fresh()].concat().try_into().unwrap());
     let pairing = Pairing { sensor: Sensor { address: "127.0.0.1:7444".parse().unwrap(), key }, secret };
-    std::fs::write(fleet.path(file), pairing.to_text()).unwrap();
+    std::fs::write(fleet.path(file), pairing.to_text().unwrap()).unwrap();
     pairing
 }

@@ -103,7 +103,7 @@ fn secrets_are_in_no_log_report_or_database_and_files_are_private() {
     }
     let holds = |needle: &[u8]| everything.windows(needle.len()).any(|window| window == needle);
     assert!(holds(&invite.token.digest()));
-    for secret in [wire::encode(&pairing.secret), wire::encode(&invite.token)] {
+    for secret in [wire::encode(&pairing.secret).unwrap(), wire::encode(&invite.token).unwrap()] {
         assert!(
             !holds(&secret)
                 && !holds(hex::encode(&secret).as_bytes())

@@ -52,7 +52,7 @@ fn enrolment_can_be_repeated_until_it_succeeds(fleet: &Fleet) {
 
     let (mut client, _) = device.open(Request::Enrol { attempt }).unwrap();
     fleet.run("configure door --channel 6");
-    let reply = device.upload(&mut client, crate::kit::rounds(&frames, 10));
+    let reply = device.upload(&mut client, crate::kit::enrolment_rounds(&frames));
     assert!(
         matches!(reply, Ok(Reply::Refused(Refusal::Unfit(cause))) if cause.contains("changed the radio"))
     );

@@ -113,8 +113,8 @@ fn postgres_restart_loses_nothing_and_locks_nobody_out() {
     let mut client = midway(&mut device, fresh(), &here());
 
     cluster.crash();
-    assert!(matches!(finish(&mut device, &mut client, &here()), Reply::Busy { retry_seconds: 1.. }));
-    assert!(matches!(device.exchange(Request::Sync, &[]), Ok(Reply::Busy { .. })));
+    assert!(matches!(finish(&mut device, &mut client, &here()), Reply::Fault));
+    assert!(matches!(device.exchange(Request::Sync, &[]), Ok(Reply::Fault)));
     eventually(|| server.get("/readyz").starts_with("HTTP/1.1 503").then_some(()));
     assert!(server.get("/healthz").starts_with("HTTP/1.1 200"));
     fleet.tells(75, "devices", "not available");

@@ -6,8 +6,8 @@ use cba_proto::server::{Refusal, Reply, Request};
 use serde_json::Value;
 
 use crate::{
-    begin_request, elsewhere, here,
-    kit::{Device, Fleet, eventually, fresh, recording, rounds},
+    elsewhere, here,
+    kit::{Device, Fleet, enrolment_rounds, eventually, fresh, recording},
 };
 
 on_both_stores!(
@@ -92,9 +92,10 @@ fn an_enrolment_that_counted_on_settling_fails_without_it() {
     let server = fleet.serve();
     let (mut device, attempt) = (Device::registered(&fleet, &server, "door"), fresh());
     fleet.tells(0, "settle door --for 7d", "settles for 7days from enrolment");
-    let mut client = begin_request(&mut device, Request::Enrol { attempt });
+    let (mut client, reply) = device.open(Request::Enrol { attempt }).unwrap();
+    assert!(matches!(reply, Reply::Visit(_)), "{reply:?}");
     fleet.run("settle door --end");
-    let reply = device.upload(&mut client, rounds(&recording(0, 120), 10)).unwrap();
+    let reply = device.upload(&mut client, enrolment_rounds(&recording(0, 120))).unwrap();
     assert!(
         matches!(reply, Reply::Refused(Refusal::Unfit(cause)) if cause.contains("called off the settling"))
     );

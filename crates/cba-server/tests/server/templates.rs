@@ -60,13 +60,8 @@ fn a_device_with_an_unsafe_template_is_refused_with_a_remedy_that_works() {
         for request in
             [prove(false), prove(true), Request::Heartbeat, Request::Certify { csr: csr(&new_key()) }]
         {
-            // The TAs of every release can read this one.
             let (_, reply) = device.open(request).unwrap();
-            let words = Refusal::UnsafeTemplate.to_string();
-            assert!(
-                matches!(&reply, Reply::Refused(Refusal::Unfit(told)) if told.contains(&words)),
-                "{reply:?}"
-            );
+            assert!(matches!(reply, Reply::Refused(Refusal::UnsafeTemplate)), "{reply:?}");
         }
     }
     let listed = fleet.json("devices")[0].take();

@@ -8,7 +8,7 @@ use std::{
 use cba_proto::{
     PublicKey,
     attestation::Binding,
-    server::{Hello, Refusal, Reply, Request, Upload, VERSION},
+    server::{Hello, Refusal, Reply, Request, Upload},
 };
 use rustls::{ClientConnection, StreamOwned};
 
@@ -36,10 +36,7 @@ pub fn register(
     let tls = ClientConnection::new(config.into(), server.ip().into()).map_err(io::Error::other)?;
     let mut stream = StreamOwned::new(tls, patient(TcpStream::connect(server)?)?);
     let request = Request::Register { token: invite.token, csr: csr.try_into().map_err(io::Error::other)? };
-    send(
-        &mut stream,
-        &Hello { version: VERSION, keys_serial: invite.keys.serial, config_revision: 0, request },
-    )?;
+    send(&mut stream, &Hello::new(invite.keys.serial, 0, request))?;
     let mut evidence = Some(evidence);
     loop {
         match receive(&mut stream)? {

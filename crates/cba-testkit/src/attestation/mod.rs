@@ -35,7 +35,7 @@ fn patient(socket: TcpStream) -> io::Result<TcpStream> {
 }
 
 fn send(stream: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
-    stream.write_all(&wire::frame(message))?;
+    stream.write_all(&wire::frame(message).map_err(io::Error::other)?)?;
     stream.flush()
 }
 

@@ -39,6 +39,8 @@ pub struct Recorded {
     pub evidence: Vec<u8>,
 }
 
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
 /// The server's file, which holds PKCS#8.
 #[derive(Serialize, Deserialize)]
 struct OperatorKey(Vec<u8>);
@@ -62,9 +64,9 @@ impl Recorder {
         // The TA keeps the newest key set, so this one must do for the real server too.
         invite.keys.tls = [&invite.keys.tls[..], &[key]].concat().try_into().map_err(io::Error::other)?;
         invite.keys.serial += 1;
-        let invite =
-            Signed::new(operator, invite, |message| sign(&pkcs8, message).ok_or("a bad operator key"));
-        let invite = invite.map_err(io::Error::other)?.to_text();
+        let invite: Result<_, Cause> =
+            Signed::new(operator, invite, |message| Ok(sign(&pkcs8, message).ok_or("a bad operator key")?));
+        let invite = invite.map_err(io::Error::other)?.to_text().map_err(io::Error::other)?;
 
         let (sender, recorded) = mpsc::channel();
         thread::spawn(move || sender.send(listener.accept().and_then(|(socket, _)| record(tls, socket))));
@@ -77,7 +79,7 @@ impl Recorder {
     }
 }
 
-fn new_identity() -> Result<(ServerConfig, PublicKey), Box<dyn std::error::Error + Send + Sync>> {
+fn new_identity() -> Result<(ServerConfig, PublicKey), Cause> {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     let certificate = rcgen::CertificateParams::default().self_signed(&key)?;
     let config = ServerConfig::builder_with_provider(crate::tls::provider().into())

@@ -60,7 +60,7 @@ fn linux_carries_no_secret_and_no_measurement_in_the_clear() {
     let carried = [device.rig.sent(), device.rig.received()].concat();
     let transmitter = csi_capture::sim::transmitter(0).0.to_vec();
     assert!(carried.len() > 100_000);
-    for hidden in [wire::encode(&fleet.sensor.pairing().secret), nonce.to_vec(), transmitter] {
+    for hidden in [wire::encode(&fleet.sensor.pairing().secret).unwrap(), nonce.to_vec(), transmitter] {
         assert!(!carried.windows(hidden.len()).any(|window| window == hidden));
     }
 }
@@ -114,7 +114,7 @@ fn the_bridge_and_the_sensor_each_know_the_other() {
     let impostor = TestSensor::start(recording(0).frames());
     let mut misdirected = fleet.sensor.pairing();
     misdirected.sensor.address = impostor.pairing().sensor.address;
-    fleet.write("misdirected.txt", misdirected.to_text());
+    fleet.write("misdirected.txt", misdirected.to_text().unwrap());
     fleet.operate("configure door --sensor misdirected.txt");
     device.prove(&NONCE).unwrap_err().is(Code::SECURITY, "has the wrong key");
 
@@ -140,10 +140,10 @@ fn a_used_expired_or_forged_invite_enrols_nothing() {
 
     let genuine = Signed::<Invite>::from_text(&fleet.invite("forged")).unwrap();
     let (operator, invite) = genuine.clone().open().unwrap();
-    let signature = cba_proto::Signature::from_bytes(wire::encode(&genuine).last_chunk().unwrap());
+    let signature = cba_proto::Signature::from_bytes(wire::encode(&genuine).unwrap().last_chunk().unwrap());
     let changed = Invite { token: Secret::new([0; 32]), ..invite };
-    let forged = Signed::new(operator, changed, |_| Ok::<_, ()>(signature)).unwrap();
-    enrol_with("fourth", &forged.to_text()).unwrap_err().is(Code::SECURITY, "forged");
+    let forged = Signed::new(operator, changed, |_| Ok::<_, wire::WireError>(signature)).unwrap();
+    enrol_with("fourth", &forged.to_text().unwrap()).unwrap_err().is(Code::SECURITY, "forged");
 }
 
 #[test]
@@ -216,14 +216,14 @@ fn no_secret_reaches_an_invite_or_the_log() {
     let signed = Signed::<Invite>::from_text(&fleet.invite("door")).unwrap();
     let mut device = fleet.blank_device("door");
     fleet.move_to(0);
-    device.provision(&signed.to_text()).and_then(|()| device.enrol()).unwrap();
+    device.provision(&signed.to_text().unwrap()).and_then(|()| device.enrol()).unwrap();
     device.claims(&NONCE);
 
-    let pairing = wire::encode(&fleet.sensor.pairing().secret);
-    assert!(!wire::encode(&signed).windows(pairing.len()).any(|window| window == pairing));
+    let pairing = wire::encode(&fleet.sensor.pairing().secret).unwrap();
+    assert!(!wire::encode(&signed).unwrap().windows(pairing.len()).any(|window| window == pairing));
     let log = fleet.server_log();
     assert!(log.contains("door"));
-    for secret in [pairing, wire::encode(&signed.open().unwrap().1.token)] {
+    for secret in [pairing, wire::encode(&signed.open().unwrap().1.token).unwrap()] {
         assert!(!log.contains(&hex::encode(&secret)) && !log.contains(&format!("{secret:?}")));
     }
 }

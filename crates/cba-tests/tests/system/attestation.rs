@@ -51,7 +51,7 @@ fn key_of(device: &mut Device) -> Result<Key, Failed> {
 fn door(fleet: &Fleet, pseudo_ta: &PseudoTa) -> (Device, String) {
     let mut device = fleet.blank_device("door");
     device.rig.attest_with(pseudo_ta.clone());
-    fleet.write("door.key", key_of(&mut device).unwrap().to_text());
+    fleet.write("door.key", key_of(&mut device).unwrap().to_text().unwrap());
     fleet.move_to(0);
     let options =
         format!("--sensor pairing.txt --assurance tee --attestation-key door.key --measurement {RELEASED}");

@@ -82,7 +82,7 @@ fn another_devices_invite_that_format_1_holds_is_never_redeemed() {
     let mut state = platform.read("state", 1 << 16).unwrap().unwrap();
     // No invite, then a queue of three, then the first nonce.
     let none = state.windows(18).position(|bytes| bytes[..2] == [0, 3] && bytes[2..] == [1; 16]).unwrap();
-    state.splice(none..=none, wire::encode(&Some((invite, None::<u8>))));
+    state.splice(none..=none, wire::encode(&Some((invite, None::<u8>))).unwrap());
     platform.write("state", &state).unwrap();
 
     let status = device.status();
@@ -96,7 +96,9 @@ fn silence_that_format_1_has_queued_never_reaches_the_server() {
     let (dir, mut device, address) = open("v1");
     let platform = SoftPlatform::new(&device.dir).unwrap();
     let header = platform.read("queued-2", 1 << 20).unwrap().unwrap()[..17].to_vec();
-    platform.write("queued-2", &[header, wire::frame(&cba_proto::server::Upload::End)].concat()).unwrap();
+    platform
+        .write("queued-2", &[header, wire::frame(&cba_proto::server::Upload::End).unwrap()].concat())
+        .unwrap();
     let server = serve(&dir, &address);
     device.flush().unwrap();
     device.prove(&[3; 16]).unwrap_err().is(REFUSED, "too little was heard");

@@ -117,7 +117,7 @@ fn the_operator_changes_the_settings_and_the_sensor() {
     let fleet = Fleet::start("");
     let mut device = fleet.enrolled_device("door");
     let other = TestSensor::start(recording(0).frames());
-    fleet.write("other.txt", other.pairing().to_text());
+    fleet.write("other.txt", other.pairing().to_text().unwrap());
     fleet.operate("configure door --sensor other.txt --prove-seconds 30");
     fleet.move_to(1);
     device.claims(&NONCE);
@@ -160,7 +160,7 @@ fn a_wrong_sensor_or_radio_lasts_only_until_it_is_corrected() {
     let mut device = fleet.enrolled_device("door --prove-seconds 10");
     let mut nowhere = fleet.sensor.pairing();
     nowhere.sensor.address = own_address().parse().unwrap();
-    fleet.write("nowhere.txt", nowhere.to_text());
+    fleet.write("nowhere.txt", nowhere.to_text().unwrap());
     for (wrong, right) in [
         ("--sensor nowhere.txt", "--sensor pairing.txt"),
         ("--channel 1", "--channel sensor"),

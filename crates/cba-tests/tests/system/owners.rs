@@ -5,6 +5,7 @@ use cba_proto::{
     invite::{HandOver, HandOvers, KeySet, Signable, Signed},
     tee::{Code, Stage},
     text::Block,
+    wire::WireError,
 };
 use cba_tests::{Device, Fleet};
 use p256::ecdsa::{self, SigningKey, signature::Signer};
@@ -64,7 +65,8 @@ impl Operator {
     /// Signs `value` in the name of `claimed`.
     fn sign_as<T: Signable>(&self, claimed: &Self, value: T) -> Signed<T> {
         let convert = |made: ecdsa::Signature| Signature::from_bytes(&made.to_bytes().into());
-        Signed::new(claimed.key(), value, |message| self.secret().try_sign(message).map(convert)).unwrap()
+        Signed::new(claimed.key(), value, |message| Ok::<_, WireError>(convert(self.secret().sign(message))))
+            .unwrap()
     }
 
     pub(crate) fn sign<T: Signable>(&self, value: T) -> Signed<T> {
@@ -77,8 +79,8 @@ impl Operator {
 
     fn keys(&self, serial: u32, chain: &[&Signed<HandOver>]) -> String {
         let chain: HandOvers = chain.iter().copied().cloned().collect::<Vec<_>>().try_into().unwrap();
-        self.sign(KeySet { serial, tls: Default::default(), signing: Default::default() }).to_text()
-            + &chain.to_text()
+        self.sign(KeySet { serial, tls: Default::default(), signing: Default::default() }).to_text().unwrap()
+            + &chain.to_text().unwrap()
     }
 }
 

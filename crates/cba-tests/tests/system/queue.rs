@@ -60,7 +60,7 @@ fn a_new_sensor_makes_the_former_ones_measurements_void() {
         let (mut fleet, mut device) = offline("");
         [2, 3].into_iter().for_each(|nonce| queue(&mut device, nonce));
         let better = TestSensor::start(recording(0).frames());
-        fleet.write("better.txt", better.pairing().to_text());
+        fleet.write("better.txt", better.pairing().to_text().unwrap());
         fleet.operate("configure door --sensor better.txt --assurance isolated");
         fleet.start_server();
         first_contact(&mut device);

@@ -126,6 +126,25 @@ fn a_live_proof_leaves_the_queue_alone_and_gives_up_on_time() {
 }
 
 #[test]
+fn a_proof_is_queued_while_the_server_has_a_fault() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    let database = rusqlite::Connection::open(fleet.dir().join("S/fleet.db")).unwrap();
+    let template: Vec<u8> =
+        database.query_row("SELECT template FROM templates", [], |row| row.get(0)).unwrap();
+    let store = |bytes: &[u8]| database.execute("UPDATE templates SET template = ?1", [bytes]).unwrap();
+    let prove = format!("prove {}", "2".repeat(32));
+    store(&template[..9]);
+    let failure = json_of(&fleet, 75, &prove);
+    assert!(
+        failure["error"] == "queued" && failure["message"].to_string().contains("has a fault"),
+        "{failure}"
+    );
+    store(&template);
+    assert_eq!(json_of(&fleet, 0, &prove)["deferred"], true);
+}
+
+#[test]
 fn an_unsafe_template_has_a_type_of_its_own_for_every_request() {
     let mut fleet = Fleet::start("");
     fleet.enrolled_device("door");

@@ -31,7 +31,7 @@ fn assert_read(line: &str, width: Width, tones_apart: i16) {
     for k in frame.link.subcarriers() {
         assert_eq!(frame.bins[width.position(k)], [8 * tones_apart * k, -1059], "{k}");
     }
-    assert_eq!(wire::decode::<Frame>(&wire::encode(&frame)), Ok(frame));
+    assert_eq!(wire::decode::<Frame>(&wire::encode(&frame).unwrap()), Ok(frame));
 }
 
 #[test]

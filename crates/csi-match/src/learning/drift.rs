@@ -14,12 +14,12 @@ const _: () = assert!(MAX_DRIFT as u64 * PAUSE > MATURITY * 4 / 3);
 /// The model with one more component, if the link has moved a little way from its mature ones.
 pub(super) fn follow(
     model: &Model,
-    now: Option<u64>,
+    now: u64,
     news: impl FnOnce() -> Option<Vec<Observation>>,
     is_mature_match: impl Fn() -> bool,
 ) -> Option<Model> {
     let last = model.parameters.drift.last().and_then(|&(_, since)| since);
-    if now.is_some_and(|now| !is_due(last, now, PAUSE)) {
+    if !is_due(last, now, PAUSE) {
         return None;
     }
     // Each frame must itself match, which sets how far one step reaches.
@@ -35,6 +35,6 @@ pub(super) fn follow(
         if link.drift.len() == MAX_DRIFT {
             link.drift.remove(0);
         }
-        link.drift.push((Component { weight: tuning().lesson_weight, ..commonest }, now));
+        link.drift.push((Component { weight: tuning().lesson_weight, ..commonest }, Some(now)));
     })
 }

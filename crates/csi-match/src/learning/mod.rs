@@ -38,7 +38,7 @@ pub(crate) struct Lesson<'a> {
     pub(crate) hearing: &'a Hearing,
     /// The channels that the radio is known to have been on.
     pub(crate) visited: &'a [u8],
-    pub(crate) now: Option<u64>,
+    pub(crate) now: u64,
     pub(crate) refusals: u32,
     pub(crate) is_accepted: bool,
     pub(crate) is_settling: bool,
@@ -68,15 +68,13 @@ impl Lesson<'_> {
                     let learnt = learnt.to_mut();
                     learnt.transmitters[at].models[link] = model.into();
                     if self.is_settling {
-                        learnt.upkeep.unconfirmed_since.get_or_insert(self.now.unwrap_or(0));
+                        learnt.upkeep.unconfirmed_since.get_or_insert(self.now);
                     }
                 }
             }
         }
         let attended = self.hearing.attended(self.template, self.visited);
-        let reviewed = self
-            .now
-            .and_then(|now| succession::review(&learnt, self.hearing, &attended, now, &is_mature_match));
+        let reviewed = succession::review(&learnt, self.hearing, &attended, self.now, &is_mature_match);
         match learnt {
             Cow::Owned(learnt) => reviewed.or(Some(learnt)),
             Cow::Borrowed(_) => reviewed,
@@ -97,9 +95,8 @@ impl Lesson<'_> {
 }
 
 /// The scorer of a link's mature components.
-fn mature(model: &Model, now: Option<u64>) -> Scorer {
-    let is_old =
-        |since: Option<u64>| since.zip(now).is_some_and(|(since, now)| now.saturating_sub(since) >= MATURITY);
+fn mature(model: &Model, now: u64) -> Scorer {
+    let is_old = |since: Option<u64>| since.is_some_and(|since| now.saturating_sub(since) >= MATURITY);
     let drift =
         model.parameters.drift.iter().filter(|(_, since)| is_old(*since)).map(|(component, _)| component);
     Scorer::new(&model.parameters.space, model.parameters.components.iter().chain(drift))

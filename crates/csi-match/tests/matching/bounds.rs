@@ -17,7 +17,7 @@ fn memory_stays_flat_for_a_recording_ten_times_as_long() {
             enrolment.finish().unwrap();
         });
         let proving = measure(|| {
-            let mut session = Session::new(template.clone(), Strictness::Standard);
+            let mut session = Session::new(template.clone(), Strictness::Standard, crate::NOW);
             session.add(frames);
             assert!(session.finish().is_accepted());
         });

@@ -24,7 +24,7 @@ fn enrol_on(place: Simulation, tour: &[u8]) -> Option<Arc<Template>> {
 }
 
 fn is_accepted(template: &Arc<Template>, place: Simulation) -> bool {
-    let mut session = Session::new(template.clone(), Strictness::Standard);
+    let mut session = Session::new(template.clone(), Strictness::Standard, crate::NOW);
     for round in rounds(&toured(place, 60, &template.channels(), 2), 2) {
         session.add(round);
         if session.end_round().is_some() {

@@ -58,7 +58,7 @@ impl Device {
     }
 
     fn session(&self) -> Session {
-        let mut session = Session::new(Arc::clone(&self.template), Strictness::Standard).at(self.now);
+        let mut session = Session::new(Arc::clone(&self.template), Strictness::Standard, self.now);
         session.set_refusals(self.refusals);
         match self.searchable {
             Some(channels) => session.touring(channels),

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use cba_proto::csi::Frame;
 use csi_capture::sim::{Simulation, transmitter};
-use csi_match::{Strictness, Template};
+use csi_match::{Session, Strictness, Template};
 
 use crate::device::{DAY, Device, HOUR};
-use crate::{enrol, here, in_parallel, record, session};
+use crate::{NOW, enrol, here, in_parallel, listen, record, session};
 
 /// The hours of a year in which some heartbeat was accepted. Two people are in from 8 to 18, and take new
 /// spots every half hour.
@@ -82,32 +81,6 @@ fn a_carried_device_gains_at_most_a_metre_in_a_year() {
     assert!(most <= 1.0, "{most} m");
 }
 
-/// Proves without a date, as a program written for release 0.1 does. Returns whether it was accepted.
-fn prove_undated(template: &mut Arc<Template>, frames: &[Frame]) -> bool {
-    let mut session = session(template, frames, Strictness::Standard);
-    let (is_accepted, learnt) = (session.finish().is_accepted(), session.learn());
-    assert!(is_accepted || learnt.is_none(), "a refused proof taught");
-    *template = learnt.map_or(Arc::clone(template), Arc::new);
-    is_accepted
-}
-
-#[test]
-fn without_dates_a_template_follows_a_little_way_and_no_further() {
-    let enrolled = enrol(here());
-    let walk = |learns: bool| {
-        let mut template = Arc::clone(&enrolled);
-        let is_accepted = |&millimetres: &u32| {
-            if !learns {
-                template = Arc::clone(&enrolled);
-            }
-            prove_undated(&mut template, &record(here().moved(f64::from(millimetres) / 1e3, 0.0), 14))
-        };
-        (1..=300).take_while(is_accepted).count()
-    };
-    let (fixed, learning) = (walk(false), walk(true));
-    assert!(fixed < learning && learning < 80, "{fixed} and {learning} mm");
-}
-
 #[test]
 fn a_steady_place_is_rarely_worth_a_write() {
     let mut device = Device::enrol(here());
@@ -130,6 +103,11 @@ fn frames_of_another_place_within_an_accepted_proof_teach_nothing() {
         foreign.score
     };
     let before = foreign_score(&template);
-    assert!((1..6).all(|seed| prove_undated(&mut template, &mixed(seed))));
+    for day in 1..6 {
+        let session = Session::new(Arc::clone(&template), Strictness::Standard, NOW + day * DAY);
+        let mut session = listen(session, &mixed(day));
+        assert!(session.finish().is_accepted());
+        template = session.learn().map_or(template, Arc::new);
+    }
     assert_eq!(foreign_score(&template), before);
 }

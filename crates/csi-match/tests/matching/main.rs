@@ -25,6 +25,9 @@ use cba_proto::settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Settings};
 use csi_capture::sim::Simulation;
 use csi_match::{Calibration, Enrolment, Session, Strictness, Template, Unfit, Verdict, Walk};
 
+/// The date of a proof whose date does not matter.
+const NOW: u64 = 1_800_000_000;
+
 /// Three transmitters, at the rate that a device keeps by default.
 fn here() -> Simulation {
     Simulation::default().rate(Settings::default().samples_per_second.into())
@@ -83,7 +86,10 @@ fn enrol(place: Simulation) -> Arc<Template> {
 }
 
 fn session(template: &Arc<Template>, frames: &[Frame], strictness: Strictness) -> Session {
-    let mut session = Session::new(Arc::clone(template), strictness);
+    listen(Session::new(Arc::clone(template), strictness, NOW), frames)
+}
+
+fn listen(mut session: Session, frames: &[Frame]) -> Session {
     for round in rounds(frames, PROVE_ROUND_SECONDS) {
         session.add(round);
         if session.end_round().is_some() {

@@ -9,7 +9,7 @@ use crate::device::Device;
 use crate::{here, in_parallel, record, rounds, try_install};
 
 fn is_accepted(template: &Arc<Template>, frames: &[Frame], refusals: u32) -> bool {
-    let mut session = Session::new(Arc::clone(template), Strictness::Standard);
+    let mut session = Session::new(Arc::clone(template), Strictness::Standard, crate::NOW);
     session.set_refusals(refusals);
     rounds(frames, 2).any(|round| {
         session.add(round);

@@ -28,7 +28,7 @@ fn one_round_or_a_few_frames_are_too_little() {
 fn waiting_gains_an_impostor_nothing() {
     let template = enrol(here());
     let score = |seconds| {
-        let mut session = Session::new(template.clone(), Strictness::Standard);
+        let mut session = Session::new(template.clone(), Strictness::Standard, crate::NOW);
         session.add(&record(here().moved(0.02, 0.0).seed(1), seconds));
         session.finish().score
     };
@@ -47,7 +47,7 @@ fn a_verdict_is_final() {
 fn batches_do_not_change_a_score() {
     let (template, frames) = (enrol(here()), record(here().moved(0.01, 0.0).seed(1), 20));
     let scores = [1, 7, 16, 1000].map(|batch| {
-        let mut session = Session::new(template.clone(), Strictness::Standard);
+        let mut session = Session::new(template.clone(), Strictness::Standard, crate::NOW);
         frames.chunks(batch).for_each(|frames| session.add(frames));
         session.finish().score
     });

@@ -43,7 +43,7 @@ impl Bridge {
     }
 
     pub(crate) fn ask(&mut self, request: Request) -> Reply {
-        self.0.write_all(&wire::frame(&request)).unwrap();
+        self.0.write_all(&wire::frame(&request).unwrap()).unwrap();
         let mut prefix = [0; 4];
         self.0.read_exact(&mut prefix).unwrap();
         let mut bytes = vec![0; wire::announced_len(prefix, MAX_MESSAGE_LEN).unwrap()];

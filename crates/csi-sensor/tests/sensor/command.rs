@@ -45,7 +45,7 @@ fn only_the_owner_reads_the_folder_and_it_holds_no_secret() {
     assert_eq!((mode("sensor"), mode(STATE)), (0o700, 0o600));
     let stored = fs::read_to_string(site.path(STATE)).unwrap();
     assert_says(&stored, &hex::encode(site.pairing.secret.digest()));
-    assert!(!stored.contains(&hex::encode(cba_proto::wire::encode(&site.pairing.secret))));
+    assert!(!stored.contains(&hex::encode(cba_proto::wire::encode(&site.pairing.secret).unwrap())));
 
     fs::set_permissions(site.path(STATE), PermissionsExt::from_mode(0o644)).unwrap();
     assert_says(&site.run("doctor --dir sensor --replay here.pcap").stdout, "FAIL others can read its key");

@@ -57,7 +57,7 @@ pub(super) fn replay(list: &Path, judge: &Judge<'_>) -> Result<Comparison> {
         for later in &recordings[group + 1..] {
             let label = |decision| Labelled { decision, same: later.place == recordings[group].place, group };
             let probe = slice::from_ref(&later.part.path);
-            let date = later.date.try_into().ok();
+            let date = later.date.try_into().unwrap_or(0);
             let (without, _) = judge.prove(enrolled.as_ref(), probe, date)?;
             let (with, session) = judge.prove(aged.as_ref(), probe, date)?;
             let learnt = session.and_then(|session| session.learn());

@@ -88,23 +88,20 @@ impl<'a> Judge<'a> {
         has_any.then(|| calibration::calibrate(&self.captures, &tracks)).transpose()
     }
 
-    /// Decides a proof from captures that are heard together, at a date if one is known. The session is
-    /// there to learn from, if there was one.
+    /// Decides a proof from captures that are heard together, at a date. The session is there
+    /// to learn from, if there was one.
     pub(super) fn prove(
         &self,
         template: Option<&Arc<Template>>,
         paths: &[PathBuf],
-        unix_seconds: Option<u64>,
+        unix_seconds: u64,
     ) -> Result<(Decision, Option<Session>)> {
         let mut playback = Playback::new(&self.captures, paths.iter().map(slice::from_ref));
         let is_heard = playback.cue()?;
         let Some(template) = template.filter(|_| is_heard) else {
             return Ok((Decision { enrolled: template.is_some(), ..Decision::default() }, None));
         };
-        let mut session = Session::new(Arc::clone(template), self.strictness);
-        if let Some(unix_seconds) = unix_seconds {
-            session = session.at(unix_seconds);
-        }
+        let mut session = Session::new(Arc::clone(template), self.strictness, unix_seconds);
         let transmitters = template.transmitters();
         let verdict = recording::prove(&mut session, &mut playback, self.probe_seconds, Some(&transmitters))?;
         let (score, accepted) = (verdict.score, verdict.is_accepted());

@@ -9,8 +9,8 @@ use cba_proto::settings::{Round, Settings};
 use csi_capture::{Error, Replay, Request};
 use csi_match::{Calibration, Enrolment, Session, Strictness, Template, Unfit, Verdict};
 
-/// Captures have no dates, so settling starts on an arbitrary one.
-const SETTLING_STARTS: u64 = 1_700_000_000;
+/// For captures that have no date. No verdict depends on it.
+pub(crate) const ANY_DATE: u64 = 1_700_000_000;
 const HEARTBEAT_SECONDS: u64 = 5 * 60;
 
 /// What rounds are recorded from.
@@ -72,13 +72,13 @@ pub(super) struct Settling {
 
 impl Settling {
     pub(super) fn new(template: Template, strictness: Strictness) -> Self {
-        Self { template: template.into(), strictness, unix_seconds: SETTLING_STARTS, refusals: 0 }
+        Self { template: template.into(), strictness, unix_seconds: ANY_DATE, refusals: 0 }
     }
 
     pub(super) fn heartbeat(&mut self, radio: &mut impl Radio) -> Result<()> {
         self.unix_seconds += HEARTBEAT_SECONDS;
-        let session = Session::new(Arc::clone(&self.template), self.strictness);
-        let mut session = session.settling().at(self.unix_seconds);
+        let mut session =
+            Session::new(Arc::clone(&self.template), self.strictness, self.unix_seconds).settling();
         session.set_refusals(self.refusals);
         let verdict = prove(&mut session, radio, Settings::default().prove_seconds, None)?;
         self.refusals = if verdict.is_accepted() { 0 } else { self.refusals.saturating_add(1) };

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use super::judge::{Decision, Judge, in_parallel};
 use super::part::Part;
 use super::rates::Labelled;
+use super::recording::ANY_DATE;
 use super::table::Table;
 
 pub(super) struct Trials {
@@ -47,8 +48,9 @@ impl Trials {
     pub(super) fn decide(&self, judge: &Judge<'_>) -> Result<Vec<Decision>> {
         let decided = in_parallel(&self.groups, |Group { enrolment, probes }| {
             let template = judge.enrol(enrolment)?;
-            let decide =
-                |(row, probe): &(usize, Vec<_>)| Ok((*row, judge.prove(template.as_ref(), probe, None)?.0));
+            let decide = |(row, probe): &(usize, Vec<_>)| {
+                Ok((*row, judge.prove(template.as_ref(), probe, ANY_DATE)?.0))
+            };
             probes.par_iter().map(decide).collect::<Result<Vec<_>>>()
         })?;
         let by_row: BTreeMap<usize, Decision> = decided.into_iter().flatten().collect();

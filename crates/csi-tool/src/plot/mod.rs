@@ -73,7 +73,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         Ok(template) => {
             let (mut replay, seconds) = (Replay::new(&mut second), Settings::default().prove_seconds);
             let transmitters = template.transmitters();
-            let mut session = Session::new(template.into(), Strictness::Standard);
+            let mut session = Session::new(template.into(), Strictness::Standard, recording::ANY_DATE);
             Ok(recording::prove(&mut session, &mut replay, seconds, Some(&transmitters))?)
         }
         Err(cause) => Err(cause),

@@ -21,7 +21,7 @@ pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
         return Err(Refusal::AlreadyEnrolled.into());
     }
     let radio = guided::learn_radio(exchange, caller, &before).await?;
-    let guide = Guide::new(Walk::new(), &before.terms, Some(&radio));
+    let guide = Guide::new(Walk::new(), &before.terms, &radio);
     let has_surveyed = guide.surveys();
     let prepare = |made: Calibration| (made.to_bytes(), made.channels(), made.summary());
     let ((bytes, channels, summary), fingerprints) =

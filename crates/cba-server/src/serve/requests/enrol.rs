@@ -26,11 +26,7 @@ fn repeated(device: &Device, attempt: AttemptId) -> Option<Result<(), Refusal>> 
     }
 }
 
-pub(super) async fn run(
-    exchange: &mut Exchange<'_>,
-    attempt: AttemptId,
-    is_guided: bool,
-) -> Result<Reply, End> {
+pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: AttemptId) -> Result<Reply, End> {
     let found = exchange.authenticate(Access::Read, |tables, _, device| tables.calibration(device));
     let (caller, mut device, stored) = found.await?;
     if let Some(answer) = repeated(&device, attempt) {
@@ -52,9 +48,9 @@ pub(super) async fn run(
             enrolment = enrolment.perhaps_moved();
         }
     }
-    device.watch.radio =
-        if is_guided { Some(guided::learn_radio(exchange, caller, &device).await?) } else { None };
-    let mut guide = Guide::new(enrolment, &device.terms, device.watch.radio.as_ref());
+    let radio = guided::learn_radio(exchange, caller, &device).await?;
+    let mut guide = Guide::new(enrolment, &device.terms, &radio);
+    device.watch.radio = Some(radio);
     guide.follow_calibration(&surveyed);
     let id = TemplateId(random()?);
     match guided::record(exchange, caller, guide, move |made| NewTemplate::of(&made, id)).await? {

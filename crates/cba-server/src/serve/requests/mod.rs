@@ -9,7 +9,7 @@ mod register;
 
 use cba_proto::{
     DeviceName,
-    server::{FAULT_RETRY_SECONDS, Hello, Refusal, Reply, Request, VERSION},
+    server::{Hello, Refusal, Reply, Request, VERSION},
     wire::{self, MAX_CONTROL_LEN},
 };
 use serde_json::json;
@@ -52,7 +52,10 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
     let (mut kind, mut subject) = (RequestKind::Unknown, None);
     let ticket = replica.admission.admit();
     let result = match (hello.first(), wire::decode::<Hello>(hello), &ticket) {
-        (Some(&version), ..) if version != VERSION => Err(Refusal::Version(VERSION).into()),
+        (Some(&version), ..) if version != VERSION => {
+            subject = connection.certified_name();
+            Err(Refusal::Version(VERSION).into())
+        }
         (_, Err(_), _) => Err(Refusal::BadRequest.into()),
         (_, Ok(_), None) => Err(End::Busy),
         (_, Ok(hello), Some(ticket)) => {
@@ -76,10 +79,13 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
     let reply = match result {
         Ok(reply) => reply,
         Err(End::Refused(refusal)) => {
-            if replica.should_audit(subject, &refusal, kind == RequestKind::Heartbeat) {
+            let recurs = kind == RequestKind::Heartbeat || matches!(refusal, Refusal::Version(_));
+            if replica.should_audit(subject, &refusal, recurs) {
                 let mut detail = json!({ "request": request, "reason": outcome, "peer": peer });
-                if let Refusal::MeasurementNotAllowed(found) = &refusal {
-                    detail["measurement"] = found.to_string().into();
+                match &refusal {
+                    Refusal::MeasurementNotAllowed(found) => detail["measurement"] = found.to_string().into(),
+                    Refusal::Version(_) => detail["protocol"] = json!(hello.first()),
+                    _ => {}
                 }
                 let audit = replica
                     .store
@@ -87,12 +93,12 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
                     .note(move |tables| tables.audit(subject.as_ref(), "refusal", &detail));
                 audit.await.unwrap_or_else(|error| error!("{error}"));
             }
-            Reply::Refused(readable_by_every_ta(refusal))
+            Reply::Refused(refusal)
         }
         Err(End::Reconnect) => Reply::Reconnect,
         // Spread out, so that the devices do not all come back at once.
         Err(End::Busy) => Reply::Busy { retry_seconds: 2 + random().map_or(0, u32::from_le_bytes) % 4 },
-        Err(End::Failed(_)) => Reply::Busy { retry_seconds: FAULT_RETRY_SECONDS },
+        Err(End::Failed(_)) => Reply::Fault,
         Err(End::Gone) => return Err(End::Gone),
     };
     // Freed first, so that a client that has its reply finds its place free.
@@ -100,16 +106,11 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
     connection.send(&reply).await?;
     Ok(!matches!(
         reply,
-        Reply::Busy { .. } | Reply::Reconnect | Reply::Refused(Refusal::BadRequest | Refusal::Version(_))
+        Reply::Busy { .. }
+            | Reply::Fault
+            | Reply::Reconnect
+            | Reply::Refused(Refusal::BadRequest | Refusal::Version(_))
     ))
-}
-
-/// A `Hello` does not tell the TA's release. One that knows this refusal recovers it, and others show the words.
-fn readable_by_every_ta(refusal: Refusal) -> Refusal {
-    match refusal {
-        Refusal::UnsafeTemplate => Refusal::Unfit(format!("{refusal}; upgrade this device first")),
-        refusal => refusal,
-    }
 }
 
 /// A refusal under `Ok` has been audited already.
@@ -122,10 +123,7 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         Request::Sync => {
             (Kind::Sync, exchange.authenticate(Access::Read, |_, _, _| Ok(())).await.map(|_| Reply::Done))
         }
-        Request::Enrol { attempt } => (Kind::Enrol, enrol::run(exchange, AttemptId(attempt), false).await),
-        Request::GuidedEnrol { attempt } => {
-            (Kind::Enrol, enrol::run(exchange, AttemptId(attempt), true).await)
-        }
+        Request::Enrol { attempt } => (Kind::Enrol, enrol::run(exchange, AttemptId(attempt)).await),
         Request::Prove { attempt, nonce, deferred } => {
             (Kind::Prove, prove::for_peer(exchange, AttemptId(attempt), nonce, deferred).await)
         }

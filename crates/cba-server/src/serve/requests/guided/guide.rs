@@ -25,8 +25,7 @@ pub(crate) struct Guide<S> {
     study: S,
     /// The length of the whole recording at most.
     pub(super) limit_seconds: u16,
-    /// Without one, the TA chooses its own rounds.
-    radio: Option<Radio>,
+    is_slow: bool,
     scouting: Option<Scouting>,
     /// What it means if the channels give no frame.
     silence: Option<NoResult>,
@@ -41,24 +40,24 @@ pub(crate) struct Guide<S> {
 }
 
 impl<S: Study> Guide<S> {
-    pub(crate) fn new(study: S, terms: &Terms, radio: Option<&Radio>) -> Self {
+    pub(crate) fn new(study: S, terms: &Terms, radio: &Radio) -> Self {
         let settings = terms.settings;
         let survey_seconds =
             (settings.enrol_seconds / 3).min(settings.enrol_seconds.saturating_sub(ENROL_SHARE_SECONDS));
         let may_survey = terms.channels == ChannelChoice::Auto && survey_seconds > 0;
-        let tunable = radio.filter(|radio| may_survey && !radio.channels.is_empty());
+        let surveys = may_survey && !radio.channels.is_empty();
         let shares =
             (settings.enrol_seconds / ENROL_SHARE_SECONDS).min(settings.prove_seconds / PROVE_SHARE_SECONDS);
         Self {
             study,
             limit_seconds: S::WALK_SECONDS
                 .map_or(settings.enrol_seconds, |seconds| survey_seconds + seconds * MAX_CHANNELS as u16),
-            radio: radio.cloned(),
-            scouting: tunable.map(|radio| Scouting::new(radio, survey_seconds)),
+            is_slow: radio.is_slow,
+            scouting: surveys.then(|| Scouting::new(radio, survey_seconds)),
             silence: None,
             failure: None,
             most_channels: usize::from(shares).clamp(1, MAX_CHANNELS),
-            channels: if radio.is_some() { terms.listed_channels() } else { Vec::new() },
+            channels: terms.listed_channels(),
             stop: 0,
             laps: 0,
             lap_began: 0,
@@ -87,14 +86,13 @@ impl<S: Study> Guide<S> {
         self.study.percent()
     }
 
-    /// `None` leaves the choice to the TA.
-    pub(super) fn next_round(&self) -> Option<Visit> {
+    pub(super) fn next_round(&self) -> Visit {
         let own = Visit {
             channel: self.channels.get(self.stop).copied(),
             seconds: self.seconds(),
             is_survey: false,
         };
-        self.radio.as_ref().map(|_| self.scouting.as_ref().map_or(own, Scouting::next_round))
+        self.scouting.as_ref().map_or(own, Scouting::next_round)
     }
 
     pub(super) fn add(&mut self, frames: &[Frame]) {
@@ -132,7 +130,7 @@ impl<S: Study> Guide<S> {
         self.stop = (self.stop + 1) % stops;
         // A walk counts its time on each channel. And a slow radio's rounds are so long that channels without
         // a transmitter would pass for a silence.
-        if self.stop == 0 || !(S::WALK_SECONDS.is_some() || self.is_slow()) {
+        if self.stop == 0 || !(S::WALK_SECONDS.is_some() || self.is_slow) {
             self.study.end_round(seconds);
         }
         if self.stop == 0 {
@@ -144,8 +142,7 @@ impl<S: Study> Guide<S> {
     /// The length of this lap's rounds.
     fn seconds(&self) -> u16 {
         let is_wary = self.lap_began < WARY_SECONDS;
-        match (self.is_slow(), self.channels.len()) {
-            _ if self.radio.is_none() => ENROL_ROUND_SECONDS,
+        match (self.is_slow, self.channels.len()) {
             (true, _) if self.laps == 0 => PROVE_ROUND_SECONDS,
             // The installer waits for the progress, and every channel should hear every part of the walk.
             (false, _) if S::WALK_SECONDS.is_some() => PROVE_ROUND_SECONDS,
@@ -155,10 +152,6 @@ impl<S: Study> Guide<S> {
             (false, ..=1) if !is_wary => ENROL_ROUND_SECONDS,
             (false, _) => ENROL_ROUND_SECONDS / 2,
         }
-    }
-
-    fn is_slow(&self) -> bool {
-        self.radio.as_ref().is_some_and(|radio| radio.is_slow)
     }
 }
 
@@ -179,7 +172,7 @@ mod tests {
     /// Also gives the time by the clock.
     fn enrol(
         choice: ChannelChoice,
-        radio: Option<Radio>,
+        radio: Radio,
         in_use: &[u8],
         lifetime: u16,
     ) -> (Result<Template, NoResult>, u16) {
@@ -188,15 +181,14 @@ mod tests {
 
     fn enrol_on(
         terms: &Terms,
-        radio: Option<Radio>,
+        radio: Radio,
         in_use: &[u8],
         lifetime: u16,
     ) -> (Result<Template, NoResult>, u16) {
-        let mut guide = Guide::new(Enrolment::new(), terms, radio.as_ref());
+        let mut guide = Guide::new(Enrolment::new(), terms, &radio);
         let (mut recorded, mut clock) = (0, 0);
         while recorded < terms.settings.enrol_seconds {
-            let (channel, seconds) =
-                guide.next_round().map_or((None, 10), |visit| (visit.channel, visit.seconds));
+            let Visit { channel, seconds, .. } = guide.next_round();
             let room = Simulation::default()
                 .people(0)
                 .transmitters(in_use.len() as u8)
@@ -209,7 +201,7 @@ mod tests {
             guide.add(&Vec::from_iter(
                 heard.map(|frame| Frame { millis: frame.millis + 1000 * u32::from(recorded), ..frame }),
             ));
-            (recorded, clock) = (recorded + seconds, clock + seconds + 3 * u16::from(guide.is_slow()));
+            (recorded, clock) = (recorded + seconds, clock + seconds + 3 * u16::from(guide.is_slow));
             if guide.end_round() {
                 break;
             }
@@ -221,14 +213,13 @@ mod tests {
     fn a_radio_that_stops_or_never_sends_fails_within_twenty_seconds() {
         let several = |channels: &[u8]| ChannelChoice::Several(channels.into());
         let cases = [
-            (ChannelChoice::One, None),
-            (ChannelChoice::One, Some(tunable(false))),
-            (ChannelChoice::One, Some(tunable(true))),
-            (several(&[6, 1]), Some(tunable(false))),
-            (several(&[6, 1, 11, 36]), Some(tunable(false))),
-            (ChannelChoice::Auto, Some(tunable(false))),
-            (ChannelChoice::Auto, Some(tunable(true))),
-            (ChannelChoice::Auto, Some(Radio::default())),
+            (ChannelChoice::One, tunable(false)),
+            (ChannelChoice::One, tunable(true)),
+            (several(&[6, 1]), tunable(false)),
+            (several(&[6, 1, 11, 36]), tunable(false)),
+            (ChannelChoice::Auto, tunable(false)),
+            (ChannelChoice::Auto, tunable(true)),
+            (ChannelChoice::Auto, Radio::default()),
         ];
         for (choice, radio) in cases {
             let (stopped, seconds) = enrol(choice.clone(), radio.clone(), &[6], 1);
@@ -249,7 +240,7 @@ mod tests {
             [false, true].into_iter().flat_map(|is_slow| [1, 6, 11, 36].map(|on| (is_slow, on)))
         {
             let choice = ChannelChoice::Several(vec![1, 6, 11, 36]);
-            let (template, _) = enrol(choice, Some(tunable(is_slow)), &[in_use; 3], u16::MAX);
+            let (template, _) = enrol(choice, tunable(is_slow), &[in_use; 3], u16::MAX);
             assert_eq!(template.unwrap().channels(), [in_use]);
         }
     }
@@ -259,7 +250,7 @@ mod tests {
         let mut terms = Terms { channels: ChannelChoice::Auto, ..Terms::default() };
         for seconds in [21, 30, 36, 45] {
             terms.settings.enrol_seconds = seconds;
-            let (template, _) = enrol_on(&terms, Some(tunable(false)), &[6; 3], u16::MAX);
+            let (template, _) = enrol_on(&terms, tunable(false), &[6; 3], u16::MAX);
             assert_eq!(template.unwrap().channels(), [6], "in {seconds} s");
         }
     }
@@ -268,7 +259,7 @@ mod tests {
     fn a_survey_picks_the_four_channels_with_the_most_transmitters() {
         let in_use = [1, 6, 6, 11, 40, 40, 40, 132, 132, 64, 64];
         let mut channels =
-            enrol(ChannelChoice::Auto, Some(tunable(false)), &in_use, u16::MAX).0.unwrap().channels();
+            enrol(ChannelChoice::Auto, tunable(false), &in_use, u16::MAX).0.unwrap().channels();
         channels.sort_unstable();
         assert_eq!(channels, [6, 40, 64, 132]);
     }

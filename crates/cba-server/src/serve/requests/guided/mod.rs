@@ -92,7 +92,7 @@ async fn take_rounds<S: Study>(
 ) -> Result<(), End> {
     let mut chosen = intake.with(|heard| heard.matcher.next_round()).await?;
     loop {
-        let is_last = intake.round(exchange.connection, chosen).await?;
+        let is_last = intake.round(exchange.connection, Some(chosen)).await?;
         let (has_ended, percent);
         (has_ended, chosen, percent) = intake
             .with(|heard| (heard.matcher.end_round(), heard.matcher.next_round(), heard.matcher.percent()))

@@ -36,7 +36,7 @@ impl Matcher for Session {
 }
 
 fn session(template: Arc<Template>, strictness: Strictness, purpose: Purpose) -> Session {
-    let session = Session::new(template, strictness).at(clock::now());
+    let session = Session::new(template, strictness, clock::now());
     if purpose.is_settling() { session.settling() } else { session }
 }
 
