@@ -38,3 +38,14 @@ pub fn corpus(name: &str) -> Option<PathBuf> {
     }
     Some(dir.join(name))
 }
+
+/// The library that gives a program another clock through `LD_PRELOAD`. Without it, the test is skipped.
+pub fn faketime() -> Option<PathBuf> {
+    let folders = std::fs::read_dir("/usr/lib").into_iter().flatten().flatten();
+    let library =
+        folders.map(|dir| dir.path().join("faketime/libfaketimeMT.so.1")).find(|library| library.exists());
+    if library.is_none() {
+        skip("libfaketime is not installed");
+    }
+    library
+}

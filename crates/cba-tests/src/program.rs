@@ -13,9 +13,14 @@ use rustix::process::{Pid, Signal, kill_process};
 pub const PROGRAM_VARIABLE: &str = "CBA_TEST_PROGRAM";
 
 fn command(dir: &Path, line: &str) -> Command {
-    let mut words = line.split_whitespace();
+    let mut words = line.split_whitespace().peekable();
     let test = std::env::current_exe().unwrap();
     let mut command = Command::new(test.ancestors().nth(2).unwrap().join("cba-test-program"));
+    while let Some((name, value)) =
+        words.next_if(|word| word.contains('=')).and_then(|word| word.split_once('='))
+    {
+        command.env(name, value);
+    }
     command.env(PROGRAM_VARIABLE, words.next().unwrap()).args(words).current_dir(dir).stdin(Stdio::null());
     command
 }
@@ -53,7 +58,7 @@ impl Outcome {
     }
 }
 
-/// Runs a command line in `dir`. Its words hold no spaces.
+/// Runs a command line in `dir`. Its words hold no spaces, and may start with variables as in a shell.
 pub fn run(dir: &Path, line: &str) -> Outcome {
     run_into(dir, line, Stdio::piped())
 }

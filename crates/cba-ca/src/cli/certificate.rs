@@ -5,7 +5,6 @@ use std::{
     io::{self, ErrorKind, Write},
     os::unix::fs::{MetadataExt, PermissionsExt, fchown},
     path::{Path, PathBuf},
-    time::Duration,
 };
 
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER, read_text};
@@ -23,6 +22,8 @@ use x509_cert::{
     },
 };
 use zeroize::Zeroizing;
+
+use super::validity::Validity;
 
 const MAX_FILE_LEN: usize = 64 * 1024;
 const MAX_LINKS: usize = 40;
@@ -65,12 +66,29 @@ impl CertificateError {
 
 type Result<T> = std::result::Result<T, CertificateError>;
 
-/// A certificate that has been stored.
-#[derive(Clone, Copy)]
-pub(super) struct Renewal {
-    /// In Unix seconds.
-    pub(super) expires: u64,
-    pub(super) lifetime: Duration,
+/// A certificate that the server has just issued.
+pub(super) struct Issued {
+    certificate: Certificate,
+    pem: String,
+}
+
+impl Issued {
+    pub(super) fn parse(der: &[u8]) -> Result<Self> {
+        let certificate = Certificate::from_der(der).map_err(|_| CertificateError::Unreadable)?;
+        let pem = pem::encode_string("CERTIFICATE", LineEnding::LF, der);
+        Ok(Self { certificate, pem: pem.map_err(|_| CertificateError::Unreadable)? })
+    }
+
+    pub(super) fn validity(&self) -> Validity {
+        validity_of(&self.certificate)
+    }
+}
+
+fn validity_of(certificate: &Certificate) -> Validity {
+    let validity = certificate.tbs_certificate.validity;
+    let [starts, expires] =
+        [validity.not_before, validity.not_after].map(|time| time.to_unix_duration().as_secs());
+    Validity { starts, expires }
 }
 
 pub(super) struct Files<'a> {
@@ -78,19 +96,24 @@ pub(super) struct Files<'a> {
     pub(super) key: &'a Path,
 }
 
-impl Renewal {
-    fn of(certificate: &Certificate) -> Self {
-        let validity = certificate.tbs_certificate.validity;
-        let [from, until] = [validity.not_before, validity.not_after].map(|time| time.to_unix_duration());
-        Self { expires: until.as_secs(), lifetime: until.saturating_sub(from) }
-    }
-}
-
 impl Files<'_> {
-    /// The certificate that is there now.
-    pub(super) fn stored(&self) -> Option<Renewal> {
+    /// That of the certificate that is there now.
+    pub(super) fn stored(&self) -> Option<Validity> {
+        self.read().as_ref().map(validity_of)
+    }
+
+    /// The same, unless it is for another key than `new`, and so of no use any more.
+    pub(super) fn stored_for_key_of(&self, new: &Issued) -> Option<Validity> {
+        let key = &new.certificate.tbs_certificate.subject_public_key_info;
+        self.read()
+            .filter(|old| old.tbs_certificate.subject_public_key_info == *key)
+            .as_ref()
+            .map(validity_of)
+    }
+
+    fn read(&self) -> Option<Certificate> {
         let text = self.certificate.is_file().then(|| read_text(self.certificate, MAX_FILE_LEN))?.ok()?;
-        parse_place_certificate(&text).as_ref().map(Renewal::of)
+        parse_place_certificate(&text)
     }
 
     /// A PKCS#10 request for the key as it is now, or for a new one. It fails if the certificate could not be stored.
@@ -109,10 +132,7 @@ impl Files<'_> {
     }
 
     /// Replaces the certificate in one step. It keeps the old file's owner and mode.
-    pub(super) fn store(&self, der: &[u8]) -> Result<Renewal> {
-        let certificate = Certificate::from_der(der).map_err(|_| CertificateError::Unreadable)?;
-        let text = pem::encode_string("CERTIFICATE", LineEnding::LF, der)
-            .map_err(|_| CertificateError::Unreadable)?;
+    pub(super) fn store(&self, new: &Issued) -> Result<()> {
         let path = resolve(self.certificate)?;
         let (mut file, old) = (draft(&path)?, fs::metadata(&path).ok());
         if let Some(old) = &old
@@ -127,12 +147,11 @@ impl Files<'_> {
         let mode = old.map_or(Permissions::from_mode(0o644), |old| old.permissions());
         let replace = || {
             file.as_file().set_permissions(mode)?;
-            fill(&mut file, text.as_bytes())?;
+            fill(&mut file, new.pem.as_bytes())?;
             file.persist(&path)?;
             sync_folder(&path)
         };
-        replace().map_err(|error| CertificateError::Write(path.clone(), error))?;
-        Ok(Renewal::of(&certificate))
+        replace().map_err(|error| CertificateError::Write(path.clone(), error))
     }
 }
 

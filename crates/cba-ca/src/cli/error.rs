@@ -2,7 +2,7 @@
 
 use std::{io, path::PathBuf, time::Duration};
 
-use super::{certificate::CertificateError, hook::HookError};
+use super::{certificate::CertificateError, hook::HookError, validity::WrongClock};
 use crate::{Code, Refusal};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
 use cba_proto::{ProofError, text::TextError, wire::WireError};
@@ -41,6 +41,8 @@ pub(super) enum Error {
     Certificate(#[from] CertificateError),
     #[error(transparent)]
     Hook(#[from] HookError),
+    #[error(transparent)]
+    Clock(#[from] WrongClock),
     #[error("the system gives no random numbers: {0}")]
     NoRandom(getrandom::Error),
     #[error("{0}; report this as a bug")]
@@ -56,7 +58,9 @@ impl Error {
     pub(super) fn exit_status(&self) -> u8 {
         match self {
             Self::QueueFull(_) | Self::Unverified(_) => EXIT_REFUSED,
-            Self::Queued(_) | Self::TimedOut(_) | Self::Supervising(_) | Self::Hook(_) => EXIT_TRY_LATER,
+            Self::Queued(_) | Self::TimedOut(_) | Self::Supervising(_) | Self::Hook(_) | Self::Clock(_) => {
+                EXIT_TRY_LATER
+            }
             Self::Certificate(error) => error.exit_status(),
             Self::Client(error) => match error.code() {
                 Some(Code::EXTERNAL_CANCEL | Code::SECURITY | Code::ACCESS_DENIED) => EXIT_REFUSED,
@@ -87,6 +91,7 @@ impl Error {
             Self::TimedOut(_) => "timed_out",
             Self::Certificate(_) => "certificate_file",
             Self::Hook(_) => "exec_failed",
+            Self::Clock(_) => "wrong_clock",
             Self::Interrupted(..) => "interrupted",
             Self::Signals(_) | Self::Supervising(_) | Self::NoRandom(_) | Self::Unencodable(_) => "system",
         }

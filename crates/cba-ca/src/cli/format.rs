@@ -44,5 +44,8 @@ pub(super) fn failure(error: &Error) -> Value {
     if matches!(error, Error::Queued(_)) {
         json["queued"] = true.into();
     }
+    if let Error::Clock(clock) = error {
+        json["certificate_stored"] = clock.kept.is_none().into();
+    }
     json
 }

@@ -10,6 +10,7 @@ mod prove;
 mod report;
 mod signals;
 mod timeout;
+mod validity;
 mod waiting;
 mod watch;
 

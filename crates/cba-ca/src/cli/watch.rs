@@ -13,11 +13,12 @@ use serde_json::json;
 
 use super::{
     args::{Tee, Watch},
-    certificate::{Files, Renewal},
+    certificate::{Files, Issued},
     error::Error,
     format::{self, Format, Report},
     hook, report,
     signals::Watchdog,
+    validity::{Step, Validity, next_step},
 };
 
 /// Between two rounds. A caller that waits for its turn looks several times as often.
@@ -32,7 +33,7 @@ const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
 
 /// How a heartbeat ended, unless it failed.
 enum Ending {
-    Accepted(Option<Renewal>),
+    Accepted(Option<Validity>),
     GaveWay,
     Stopped,
 }
@@ -76,8 +77,9 @@ fn files(watch: &Watch) -> Option<Files<'_>> {
 
 /// A short certificate shortens it.
 fn period(watch: &Watch) -> Duration {
-    let hastened =
-        |stored: Renewal| watch.every.min(stored.lifetime / HEARTBEATS_PER_CERTIFICATE).max(SHORTEST_PERIOD);
+    let hastened = |stored: Validity| {
+        watch.every.min(stored.lifetime() / HEARTBEATS_PER_CERTIFICATE).max(SHORTEST_PERIOD)
+    };
     files(watch).and_then(|files| files.stored()).map_or(watch.every, hastened)
 }
 
@@ -89,12 +91,23 @@ fn heartbeat(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<Endin
         ((Beat::Unfinished, _), _) => Ok(Ending::Stopped),
         ((Beat::GaveWay, _), _) => Ok(Ending::GaveWay),
         ((Beat::Accepted, _), None) => Ok(Ending::Accepted(None)),
-        ((Beat::Accepted, certificate), Some(files)) => {
-            let renewal = files.store(&certificate)?;
-            watch.exec.as_deref().map_or(Ok(()), |script| hook::run(script, stop))?;
-            Ok(Ending::Accepted(Some(renewal)))
-        }
+        ((Beat::Accepted, der), Some(files)) => renew(watch, &files, &Issued::parse(&der)?, stop),
     }
+}
+
+fn renew(watch: &Watch, files: &Files<'_>, new: &Issued, stop: &Cancellation) -> Result<Ending, Error> {
+    let doubt = loop {
+        match next_step(new.validity(), files.stored_for_key_of(new), report::now()) {
+            Step::Store => break None,
+            Step::StoreInDoubt(clock) => break Some(clock),
+            Step::Keep(clock) => return Err(clock.into()),
+            Step::Wait(time) if stop.comes_within(time) => return Ok(Ending::Stopped),
+            Step::Wait(_) => {}
+        }
+    };
+    files.store(new)?;
+    watch.exec.as_deref().map_or(Ok(()), |script| hook::run(script, stop))?;
+    doubt.map_or(Ok(Ending::Accepted(Some(new.validity()))), |clock| Err(clock.into()))
 }
 
 /// It stays unfinished only if the watch must stop.
@@ -121,7 +134,7 @@ fn line(words: &str, mut json: serde_json::Value) -> Report {
     Report { text, json }
 }
 
-fn accepted(renewal: Option<Renewal>) -> Report {
+fn accepted(renewal: Option<Validity>) -> Report {
     match renewal.map(|renewal| report::date(renewal.expires)) {
         Some(until) => line(
             &format!("accepted; the certificate is good until {until}"),

@@ -46,7 +46,7 @@ impl Fleet {
     /// From now on, its server and its commands follow [`Self::step_clock_to`].
     pub(crate) fn with_stepped_clock(self) -> Option<Self> {
         self.step_clock_to(0);
-        Some(Self { faketime: Some(faketime()?), ..self })
+        Some(Self { faketime: Some(cba_testkit::faketime()?), ..self })
     }
 
     /// Sets the clock so many seconds ahead of the true time.
@@ -134,7 +134,7 @@ impl Fleet {
 
     /// With a clock that is off by `offset`, such as `+2y`.
     pub(crate) fn serve_with_clock(&self, offset: &str) -> Option<Server> {
-        let library = faketime()?;
+        let library = cba_testkit::faketime()?;
         let mut serve = self.command("serve");
         serve.env("LD_PRELOAD", library).env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
         Some(self.serve_with(serve))
@@ -156,15 +156,6 @@ impl Fleet {
         server.metrics = announced(&server.log(), "metrics on ").unwrap_or(nowhere);
         server
     }
-}
-
-fn faketime() -> Option<PathBuf> {
-    let folders = fs::read_dir("/usr/lib").unwrap().map(|dir| dir.unwrap().path());
-    let library = folders.map(|dir| dir.join("faketime/libfaketimeMT.so.1")).find(|library| library.exists());
-    if library.is_none() {
-        cba_testkit::skip("libfaketime is not installed");
-    }
-    library
 }
 
 /// A running `serve`. Dropping it kills it.

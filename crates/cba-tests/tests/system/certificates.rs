@@ -7,6 +7,7 @@ use std::{
 };
 
 use cba_tests::{Fleet, Running};
+use serde_json::Value;
 
 const WATCH: &str = "cba --tee soft:door watch --certificate place.crt --key place.key";
 
@@ -110,4 +111,82 @@ fn keys_of_openssl_are_taken_and_no_slip_costs_a_file() {
         fleet.run(&format!("cba --tee soft:door watch {options}")).failed(2, cause);
     }
     assert_eq!(contents(), before);
+}
+
+/// Runs one heartbeat with the server's clock and the device's off by so much, such as `-3h`. Gives its line.
+fn heartbeat_with_clocks(fleet: &mut Fleet, server: &str, device: &str, status: i32) -> Value {
+    let library = cba_testkit::faketime().unwrap();
+    let clock =
+        |offset| format!("LD_PRELOAD={} FAKETIME_DONT_FAKE_MONOTONIC=1 FAKETIME={offset}", library.display());
+    fleet.stop_server();
+    let _server = Running::start(fleet.dir(), &format!("{} cba-server serve --dir S", clock(server)));
+    script(fleet, "hook", "echo >>renewals");
+    let (line, _) =
+        fleet.run(&format!("{} {WATCH} --json --count 1 --exec ./hook", clock(device))).exited(status);
+    serde_json::from_str(&line).unwrap()
+}
+
+fn certificate_and_renewals(fleet: &Fleet) -> (String, usize) {
+    let read = |name| fs::read_to_string(fleet.dir().join(name)).unwrap();
+    (read("place.crt"), read("renewals").len())
+}
+
+#[test]
+fn a_server_with_a_wrong_clock_does_not_cost_a_valid_certificate() {
+    let Some(_) = cba_testkit::faketime() else { return };
+    let mut fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    heartbeat_with_clocks(&mut fleet, "+0", "+0", 0);
+    let good = certificate_and_renewals(&fleet);
+    for (offset, hours_ahead) in [("-3h", -3), ("-58m", -1), ("+365d", 365 * 24)] {
+        let line = heartbeat_with_clocks(&mut fleet, offset, "+0", 75);
+        assert!(line["error"] == "wrong_clock" && line["certificate_stored"] == false, "{line}");
+        assert_eq!(certificate_and_renewals(&fleet), good, "{offset}");
+
+        let message = line["message"].as_str().unwrap();
+        let seconds_after = |words| {
+            let time = humantime::parse_rfc3339(&message.split_once(words).unwrap().1[..20]).unwrap();
+            time.duration_since(std::time::UNIX_EPOCH).unwrap().as_secs_f64()
+        };
+        let ahead = seconds_after("the server's says about ") - seconds_after("this device's ");
+        assert!(
+            (ahead / 3600.0).round() == f64::from(hours_ahead) && message.contains("Set the wrong clock"),
+            "{message}"
+        );
+    }
+    heartbeat_with_clocks(&mut fleet, "+0", "+0", 0);
+    assert_ne!(certificate_and_renewals(&fleet).0, good.0);
+}
+
+#[test]
+fn a_device_with_a_wrong_clock_and_no_usable_certificate_takes_the_new_one() {
+    let Some(_) = cba_testkit::faketime() else { return };
+    let mut fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    fleet.write("ca.pem", fleet.operate("keys --place-ca"));
+    let mut last = String::new();
+    for (renewals, offset) in (1..).zip(["-40y", "-40y", "+3h"]) {
+        let line = heartbeat_with_clocks(&mut fleet, "+0", offset, 75);
+        assert!(line["error"] == "wrong_clock" && line["certificate_stored"] == true, "{line}");
+        let stored = certificate_and_renewals(&fleet);
+        assert!(stored.0 != last && stored.1 == renewals, "{offset}");
+        openssl(&fleet, "verify -CAfile ca.pem place.crt");
+        last = stored.0;
+    }
+    // The stored certificate is valid by this device's clock, but its key is gone.
+    fs::remove_file(fleet.dir().join("place.key")).unwrap();
+    assert_eq!(heartbeat_with_clocks(&mut fleet, "+3h", "+0", 75)["certificate_stored"], true);
+    assert_ne!(certificate_and_renewals(&fleet).0, last);
+}
+
+#[test]
+fn a_certificate_from_a_clock_that_is_a_little_ahead_is_stored_once_it_is_valid() {
+    let Some(_) = cba_testkit::faketime() else { return };
+    let mut fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    fleet.write("ca.pem", fleet.operate("keys --place-ca"));
+    heartbeat_with_clocks(&mut fleet, "+0", "+0", 0);
+    heartbeat_with_clocks(&mut fleet, "+63", "+0", 0);
+    assert_eq!(certificate_and_renewals(&fleet).1, 2);
+    openssl(&fleet, "verify -CAfile ca.pem place.crt");
 }
