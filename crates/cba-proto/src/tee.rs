@@ -66,6 +66,9 @@ pub mod option {
     pub const KEEP_RESULT: u8 = 2;
 }
 
+/// 2026-01-01 in Unix seconds. A board without a clock battery reports less until it has been told the time.
+pub const CLOCK_IS_SET: u64 = 1_767_225_600;
+
 /// Holds the output of any command.
 pub const MAX_OUTPUT_LEN: usize = 8 * 1024;
 

@@ -2,7 +2,7 @@
 
 use alloc::{format, string::String, vec::Vec};
 
-use cba_proto::{Nonce, server::Refusal};
+use cba_proto::{Nonce, server::Refusal, tee::CLOCK_IS_SET};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -14,8 +14,6 @@ pub(crate) const MAX_WAITING: u8 = 16;
 /// With the results. More than can wait, so that a result can always make room.
 const MAX_ENTRIES: usize = 32;
 const LIFETIME_SECONDS: u64 = 24 * 60 * 60;
-/// 2026-01-01. A board without a clock battery reports less until it has been told the time.
-const CLOCK_IS_SET: u64 = 1_767_225_600;
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Queue {

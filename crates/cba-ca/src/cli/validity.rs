@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use cba_proto::tee::CLOCK_IS_SET;
+
 use super::report::date;
 
 /// The server dates a certificate's start back by up to this many seconds.
@@ -74,7 +76,8 @@ pub(super) fn next_step(new: Validity, old: Option<Validity>, now: u64) -> Step 
     let is_half_spent = now > new.starts + BACKDATING + lifetime / 2;
     let wrong = |kept| WrongClock { server: new.starts, device: now, kept };
     match old.filter(|old| old.covers(now)) {
-        None if is_near => Step::Store,
+        // A clock that was never set says nothing against the server's.
+        None if is_near || now < CLOCK_IS_SET => Step::Store,
         None => Step::StoreInDoubt(wrong(None)),
         Some(old) if !is_near || (is_half_spent && old.expires > new.expires) => Step::Keep(wrong(Some(old))),
         Some(_) if wait > 0 => Step::Wait(Duration::from_secs(wait)),

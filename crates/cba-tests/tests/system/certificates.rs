@@ -165,9 +165,16 @@ fn a_device_with_a_wrong_clock_and_no_usable_certificate_takes_the_new_one() {
     fleet.enrolled_device("door");
     fleet.write("ca.pem", fleet.operate("keys --place-ca"));
     let mut last = String::new();
-    for (renewals, offset) in (1..).zip(["-40y", "-40y", "+3h"]) {
-        let line = heartbeat_with_clocks(&mut fleet, "+0", offset, 75);
-        assert!(line["error"] == "wrong_clock" && line["certificate_stored"] == true, "{line}");
+    let unset = format!("-{}", std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() - 60);
+    // The first two are a clock that was never set.
+    for (renewals, (offset, status)) in
+        (1..).zip([(&unset[..], 0), (&unset[..], 0), ("-3h", 75), ("+3h", 75)])
+    {
+        let line = heartbeat_with_clocks(&mut fleet, "+0", offset, status);
+        assert!(
+            status == 0 || (line["error"] == "wrong_clock" && line["certificate_stored"] == true),
+            "{line}"
+        );
         let stored = certificate_and_renewals(&fleet);
         assert!(stored.0 != last && stored.1 == renewals, "{offset}");
         openssl(&fleet, "verify -CAfile ca.pem place.crt");
