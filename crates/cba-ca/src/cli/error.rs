@@ -2,10 +2,10 @@
 
 use std::{io, path::PathBuf, time::Duration};
 
-use super::{certificate::CertificateError, hook::HookError};
+use super::{certificate::CertificateError, hook::HookError, validity::WrongClock};
 use crate::{Code, Refusal};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
-use cba_proto::{ProofError, text::TextError};
+use cba_proto::{ProofError, text::TextError, wire::WireError};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -41,8 +41,12 @@ pub(super) enum Error {
     Certificate(#[from] CertificateError),
     #[error(transparent)]
     Hook(#[from] HookError),
+    #[error(transparent)]
+    Clock(#[from] WrongClock),
     #[error("the system gives no random numbers: {0}")]
     NoRandom(getrandom::Error),
+    #[error("{0}; report this as a bug")]
+    Unencodable(#[from] WireError),
     /// What a signal made of a command.
     #[error("{1}")]
     Interrupted(i32, Box<Self>),
@@ -54,7 +58,9 @@ impl Error {
     pub(super) fn exit_status(&self) -> u8 {
         match self {
             Self::QueueFull(_) | Self::Unverified(_) => EXIT_REFUSED,
-            Self::Queued(_) | Self::TimedOut(_) | Self::Supervising(_) | Self::Hook(_) => EXIT_TRY_LATER,
+            Self::Queued(_) | Self::TimedOut(_) | Self::Supervising(_) | Self::Hook(_) | Self::Clock(_) => {
+                EXIT_TRY_LATER
+            }
             Self::Certificate(error) => error.exit_status(),
             Self::Client(error) => match error.code() {
                 Some(Code::EXTERNAL_CANCEL | Code::SECURITY | Code::ACCESS_DENIED) => EXIT_REFUSED,
@@ -85,8 +91,9 @@ impl Error {
             Self::TimedOut(_) => "timed_out",
             Self::Certificate(_) => "certificate_file",
             Self::Hook(_) => "exec_failed",
+            Self::Clock(_) => "wrong_clock",
             Self::Interrupted(..) => "interrupted",
-            Self::Signals(_) | Self::Supervising(_) | Self::NoRandom(_) => "system",
+            Self::Signals(_) | Self::Supervising(_) | Self::NoRandom(_) | Self::Unencodable(_) => "system",
         }
     }
 }
