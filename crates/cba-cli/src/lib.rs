@@ -8,7 +8,7 @@ mod text;
 
 pub use manual::write_manual;
 pub use private::{create_private_dir, write_private};
-pub use text::{TextError, describe_invisible, read_text};
+pub use text::{TextError, read_text};
 
 /// Exit status for a refusal.
 pub const EXIT_REFUSED: u8 = 1;

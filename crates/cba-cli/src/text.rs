@@ -34,31 +34,6 @@ impl TextError {
     }
 }
 
-/// Names the first character of a line that cannot be seen or that passes for another, as web pages
-/// and word processors put them in, and says how to mend it.
-pub fn describe_invisible(line: &str) -> Option<String> {
-    line.chars().zip(1..).find_map(|(character, column)| {
-        let (name, remedy) = match character {
-            '\t' | '\n' | ' '..='~' => return None,
-            '\u{a0}' | '\u{202f}' => ("a no-break space", "type a plain space in its place"),
-            '\u{2018}'..='\u{201f}' => ("a typographic quotation mark", "type a plain one in its place"),
-            '\u{2010}'..='\u{2015}' | '\u{2212}' => {
-                ("a typographic dash", "type a plain hyphen in its place")
-            }
-            '\u{fffd}' => ("a byte that is not UTF-8", "save the file as UTF-8"),
-            '\u{ad}'
-            | '\u{200b}'..='\u{200f}'
-            | '\u{202a}'..='\u{202e}'
-            | '\u{2060}'..='\u{206f}'
-            | '\u{feff}' => ("an invisible character", "delete it"),
-            _ if character.is_control() => ("a control character", "delete it"),
-            _ if character.is_whitespace() => ("an unusual space", "type a plain space in its place"),
-            _ => return None,
-        };
-        Some(format!("column {column} holds {name} (U+{:04X}); {remedy}", u32::from(character)))
-    })
-}
-
 /// Reads a file, or standard input for `-`, of at most `limit` bytes.
 ///
 /// It is UTF-8 unless a byte-order mark says UTF-16, and every line ending becomes `\n`. Invalid

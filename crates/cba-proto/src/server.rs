@@ -103,7 +103,7 @@ pub enum Request {
         csr: Der,
     },
     /// Records other places while the sensor is carried around, in the rounds of an `Enrol`. Ends in
-    /// `Assessment`. It is allowed when an enrolment is, and else gets `AlreadyEnrolled`.
+    /// `Assessment`. It is allowed when an enrolment is, and else gets `AlreadyEnrolled` or `EnrolmentClosed`.
     Calibrate,
 }
 
@@ -315,6 +315,11 @@ pub enum Refusal {
          run `cba enroll`"
     )]
     UnsafeTemplate,
+    /// The device has no template, and its permission to make one has ended.
+    #[error(
+        "this device may not enrol now; ask the operator to run `cba-server reset`, which allows it for 24 hours"
+    )]
+    EnrolmentClosed,
 }
 
 impl Refusal {

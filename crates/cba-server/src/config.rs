@@ -7,14 +7,14 @@ use std::{
     time::Duration,
 };
 
+use cba_policy::{Limit, Rules};
+use cba_store::PostgresUrl;
 use serde::{Deserialize, Deserializer, de};
 
 use crate::{
-    clock,
-    device::{Limit, Patience},
+    duration,
     error::{Error, Result},
     keys::hash,
-    store::PostgresUrl,
 };
 
 /// The version of the server directory's layout.
@@ -65,7 +65,7 @@ const DEFAULTS: &str = r#"
 
 # For templates, and as much again for replay histories.
 #cache_mib = 256
-# To PostgreSQL.
+# To the database; it opens three if this is less.
 #database_connections = 8
 "#;
 
@@ -207,7 +207,7 @@ pub(crate) enum LogLevel {
 }
 
 fn lifetime<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    clock::parse_lifetime(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+    duration::parse_lifetime(&String::deserialize(deserializer)?).map_err(de::Error::custom)
 }
 
 fn short_lifetime<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
@@ -223,15 +223,17 @@ fn beyond_the_queue<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Durati
 }
 
 impl Config {
-    pub(crate) fn limit(&self) -> Limit {
-        Limit { failures: self.max_failures.get().into(), window_seconds: self.failure_window.as_secs() }
-    }
-
-    pub(crate) fn patience(&self) -> Patience {
-        Patience {
-            silent_seconds: self.silent_after.as_secs(),
-            unconfirmed_seconds: self.unconfirmed_after.as_secs(),
-            limit: self.limit(),
+    pub(crate) fn rules(&self) -> Rules {
+        Rules {
+            failures: Limit {
+                most: self.max_failures.get().into(),
+                window_seconds: self.failure_window.as_secs(),
+            },
+            heartbeats_an_hour: self.max_heartbeats.get() as usize,
+            silent_after: self.silent_after,
+            unconfirmed_after: self.unconfirmed_after,
+            live_grace: self.live_grace,
+            place_certificate_lifetime: self.place_certificate_lifetime,
         }
     }
 

@@ -4,10 +4,9 @@ use std::{io, net::SocketAddr, path::PathBuf};
 
 use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
 use cba_proto::{DeviceName, text::TextError, wire::Address};
+use cba_store::StoreError;
 
-use crate::{
-    device::MAX_MEASUREMENTS, keys::KeyError, store::StoreError, threads::BadCount, webhook::Untaken,
-};
+use crate::{keys::KeyError, webhook::Untaken};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -43,8 +42,6 @@ pub(crate) enum Error {
     NoDevice(DeviceName),
     #[error("no refused proof of {0} is on record; `cba-server show {0}` lists its verdicts")]
     NoRefusal(DeviceName),
-    #[error("{0} is revoked, and cannot settle; it returns with `cba-server invite {0} --settle`")]
-    Revoked(DeviceName),
     #[error(
         "{0} exists, and names that differ only in capitals are easily confused; use that one or another"
     )]
@@ -52,32 +49,12 @@ pub(crate) enum Error {
     #[error("no recording could be accepted: {0}")]
     UselessSettings(String),
     #[error(
-        "{0} has unconfirmed candidates from an earlier settling, since {1}; first run `cba-server settle {0} \
-         --confirm` if it has not been moved since then, or else `cba-server settle {0} --discard`"
-    )]
-    Unconfirmed(DeviceName, String),
-    #[error(
         "the attestation key in {0} has under 2048 bits; the device's OP-TEE must make it with a \
          CFG_ATTESTATION_PTA_KEY_SIZE of 2048 to 4096"
     )]
     ShortAttestationKey(PathBuf),
-    #[error(
-        "{0} has no attestation key; give `cba-server invite {0}` --attestation-key, with what \
-         `cba attestation-key` prints on the device, and --measurement"
-    )]
-    NotAttested(DeviceName),
     #[error("no measurement is allowed for {0}; give --measurement with that of its TA")]
     NoMeasurement(DeviceName),
-    #[error(
-        "{0} can have up to {MAX_MEASUREMENTS} measurements; give fewer, or first run \
-         `cba-server measurement withdraw`"
-    )]
-    TooManyMeasurements(DeviceName),
-    #[error(
-        "{0} cannot both be attested and have the assurance software; give --assurance tee or isolated, or \
-         invite it with --no-attestation"
-    )]
-    AttestedSoftware(DeviceName),
     #[error("the template of {0} cannot be read: {1}")]
     Template(DeviceName, csi_match::TemplateError),
     #[error("this release refuses some or all proofs of {0} of the devices; each is listed with its remedy")]
@@ -95,11 +72,21 @@ pub(crate) enum Error {
     #[error("cannot listen on {0}: {1}; stop what uses it, or change {2}")]
     Listen(SocketAddr, io::Error, &'static str),
     #[error(transparent)]
-    Threads(#[from] BadCount),
+    Denied(#[from] cba_policy::Denied),
     #[error("cannot start the server: {0}")]
     Start(io::Error),
     #[error("{0} is no backup; give a file that `cba-server backup` wrote")]
     NoBackup(PathBuf),
+    #[error(
+        "the backup is written, but these of its rows cannot be read, nor can the database's: {}; keep your earlier \
+         backups, and see \"Damaged records\" in docs/backups.md",
+        .0.join(", ")
+    )]
+    DamagedBackup(Vec<String>),
+    #[error("the `init` or `restore` that was making {0} did not finish; run it again")]
+    Unfinished(PathBuf),
+    #[error("the webhook {0} is damaged; run `cba-server webhook add URL --new-secret`, or remove it")]
+    DamagedWebhook(String),
     #[error("{0} exists; choose a new name for the backup")]
     BackupExists(PathBuf),
     #[error("this fleet is on PostgreSQL already; to change its database, use `backup` and `restore`")]
@@ -118,7 +105,7 @@ impl Error {
             Self::Write(_, cause) | Self::Output(cause) | Self::Inaccessible(_, cause) => {
                 cba_cli::exit_status_of(cause)
             }
-            Self::UselessTemplates(_) => EXIT_REFUSED,
+            Self::UselessTemplates(_) | Self::DamagedBackup(_) => EXIT_REFUSED,
             Self::Read(error) => error.exit_status(),
             _ => EXIT_BAD_INPUT,
         }

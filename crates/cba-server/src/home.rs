@@ -8,34 +8,39 @@ use std::{
 };
 
 use cba_proto::text::{Block, MAX_TEXT_LEN};
+use cba_store::{Database, Location, PostgresUrl, Store};
+use serde_json::json;
 use zeroize::Zeroizing;
 
 use crate::{
     config::{self, Config},
     error::{Error, Result},
     keys::{Fleet, Kind, OperatorKey, Sealer},
-    store::{Location, PostgresUrl, Store},
 };
 
 pub(crate) const CONFIG: &str = "server.toml";
 pub(crate) const OPERATOR_KEY: &str = "operator.key";
 pub(crate) const SEALING_KEY: &str = "sealing.key";
 pub(crate) const DATABASE: &str = "fleet.db";
+/// The copy of a backup that a restore reads.
+pub(crate) const DRAFT: &str = "restoring.db";
+/// It lies in a directory from before its first file until after its last.
+const UNFINISHED: &str = "unfinished";
 
 /// A locked server directory, which may still be empty.
 pub(crate) struct Directory {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl Directory {
     /// Makes a directory for a new server.
     pub(crate) fn create(path: &Path) -> Result<Self> {
         cba_cli::create_private_dir(path).map_err(|error| Error::Write(path.into(), error))?;
-        if [CONFIG, OPERATOR_KEY, SEALING_KEY, DATABASE].iter().any(|name| path.join(name).exists()) {
-            return Err(Error::HomeExists(path.into()));
-        }
-        Self::lock(path, File::try_lock)
+        let has = |name: &&str| path.join(name).exists();
+        let is_taken = || [CONFIG, OPERATOR_KEY, SEALING_KEY, DATABASE].iter().any(has) && !has(&UNFINISHED);
+        let locked = Self::lock(path, File::try_lock);
+        if is_taken() { Err(Error::HomeExists(path.into())) } else { locked }
     }
 
     fn lock(path: &Path, how: fn(&File) -> Result<(), TryLockError>) -> Result<Self> {
@@ -46,16 +51,26 @@ impl Directory {
         match how(&lock) {
             Err(TryLockError::WouldBlock) => Err(Error::HomeBusy(path.into())),
             // Some file systems have no locks, which only `move` would miss.
-            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.into(), _lock: lock }),
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.into(), lock }),
         }
     }
 
-    /// Runs what fills a new directory, and leaves nothing half-made if that fails.
-    pub(crate) fn fill(&self, fill: impl FnOnce() -> Result<()>) -> Result<()> {
-        fill().inspect_err(|_| {
-            for name in [CONFIG, OPERATOR_KEY, SEALING_KEY, DATABASE] {
-                let _ = fs::remove_file(self.file(name));
-            }
+    /// Runs what fills a new directory. Nothing half-made is left if that fails, or is taken for a server after a kill.
+    pub(crate) fn fill<T>(&self, fill: impl FnOnce() -> Result<T>) -> Result<T> {
+        let remove = |names: &[&str]| {
+            let files = names
+                .iter()
+                .flat_map(|name| ["", "-wal", "-shm", "-journal"].map(|side| format!("{name}{side}")));
+            files.for_each(|file| _ = fs::remove_file(self.file(&file)));
+        };
+        let all = [CONFIG, OPERATOR_KEY, SEALING_KEY, DATABASE, DRAFT];
+        self.write(UNFINISHED, "")?;
+        remove(&all);
+        let filled = fill().inspect_err(|_| remove(&all));
+        remove(&[DRAFT]);
+        let finished = fs::remove_file(self.file(UNFINISHED)).and_then(|()| self.lock.sync_all());
+        filled.and_then(|filled| {
+            finished.map(|()| filled).map_err(|error| Error::Write(self.path.clone(), error))
         })
     }
 
@@ -95,6 +110,9 @@ impl Home {
     }
 
     fn read(directory: Directory) -> Result<Self> {
+        if directory.file(UNFINISHED).exists() {
+            return Err(Error::Unfinished(directory.path));
+        }
         if !directory.file(CONFIG).exists() {
             return Err(Error::NoHome(directory.path));
         }
@@ -102,12 +120,12 @@ impl Home {
         Ok(Self { directory, config })
     }
 
-    pub(crate) fn location(&self) -> Location {
-        self.directory.location(self.config.database.as_ref())
+    pub(crate) fn database(&self) -> Database {
+        database(self.directory.location(self.config.database.as_ref()), &self.config)
     }
 
     pub(crate) fn store(&self) -> Result<Store> {
-        Ok(Store::open(&self.location())?)
+        Ok(self.database().open()?)
     }
 
     pub(crate) fn sealer(&self) -> Result<Sealer> {
@@ -116,17 +134,17 @@ impl Home {
 
     /// The fleet, which gets a place CA if it has none.
     pub(crate) fn fleet_with_place_ca(&self, store: &mut Store) -> Result<Fleet> {
-        let fleet = store.read(|tables| tables.fleet())?;
+        let fleet = store.read(Fleet::load)?;
         if !fleet.lacks_place_ca() {
             return Ok(fleet);
         }
         let sealer = self.sealer()?;
         store.write(|tables| {
-            let mut fleet = tables.lock_fleet()?;
+            let mut fleet = Fleet::lock(tables)?;
             if fleet.lacks_place_ca() {
                 let key = fleet.add_key(Kind::PlaceCa, 0, &sealer)?.id().to_string();
-                tables.save_fleet(&fleet)?;
-                tables.audit(None, "place-ca", &serde_json::json!({ "key": key }))?;
+                fleet.save(tables)?;
+                tables.audit(None, "place-ca", json!({ "key": key }))?;
             }
             Ok(fleet)
         })
@@ -135,6 +153,20 @@ impl Home {
     pub(crate) fn operator_key(&self, elsewhere: Option<&Path>) -> Result<OperatorKey> {
         let path = elsewhere.map_or_else(|| self.directory.file(OPERATOR_KEY), Path::to_owned);
         if path.exists() { read_private(&path) } else { Err(Error::NoOperatorKey(path)) }
+    }
+}
+
+/// A database as a command uses it. The audit log gets what the kernel says of the user, and no variable's word.
+pub(crate) fn database(location: Location, config: &Config) -> Database {
+    let account =
+        whoami::username().unwrap_or_else(|_| format!("uid {}", rustix::process::geteuid().as_raw()));
+    // It is set at login, and sudo leaves it.
+    let login = fs::read_to_string("/proc/self/loginuid").ok().and_then(|uid| uid.parse::<u32>().ok());
+    let login = login.filter(|&uid| uid != u32::MAX).map(|uid| ("login_uid".into(), json!(uid)));
+    Database {
+        location,
+        rules: config.rules(),
+        actor: [("by".into(), json!(account))].into_iter().chain(login).collect(),
     }
 }
 

@@ -1,8 +1,9 @@
 //! The `cba-server` command.
 
-mod allocator;
+/// Frames are allocated on one thread and freed on another, which the system's allocator does slowly.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    allocator::hold_freed_memory();
     cba_server::main()
 }

@@ -4,6 +4,8 @@ use std::{error::Error as _, fmt, str::FromStr, sync::OnceLock, time::Duration};
 
 use base64ct::{Base64, Encoding};
 use bytes::Bytes;
+use cba_policy::Sealed;
+use cba_store::{StoredWebhook, clock};
 use http_body_util::Full;
 use hyper::{Request, StatusCode, Uri, header};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -16,10 +18,7 @@ use rustls::{ClientConfig, RootCertStore};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
-use crate::{
-    clock,
-    keys::{KeyError, Sealed, Sealer, hash, random, tls_provider},
-};
+use crate::keys::{KeyError, Sealer, hash, random, tls_provider};
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_URL_LEN: usize = 2048;
@@ -86,8 +85,9 @@ impl Webhook {
         sealer.seal(self, id.as_bytes())
     }
 
-    pub(crate) fn open(id: &str, sealed: &Sealed, sealer: &Sealer) -> Result<Self, KeyError> {
-        sealer.open(sealed, id.as_bytes())
+    /// There is none if it is damaged, given that the sealer is the fleet's.
+    pub(crate) fn open(stored: &StoredWebhook, sealer: &Sealer) -> Option<Self> {
+        sealer.open(stored.sealed.as_ref()?, stored.id.as_bytes()).ok()
     }
 
     /// As receivers' libraries take it.

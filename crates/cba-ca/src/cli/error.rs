@@ -107,6 +107,7 @@ fn kind_of_refusal(refusal: &Refusal) -> &'static str {
         Refusal::UnknownDevice => "unknown_device",
         Refusal::Revoked => "revoked",
         Refusal::AlreadyEnrolled => "already_enrolled",
+        Refusal::EnrolmentClosed => "enrolment_closed",
         Refusal::NotEnrolled => "not_enrolled",
         Refusal::Unfit(_) => "unfit",
         Refusal::Mismatch => "mismatch",

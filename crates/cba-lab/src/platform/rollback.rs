@@ -28,7 +28,7 @@ fn put_back(lab: &Lab<'_>, copy: &Path) -> Result<()> {
 }
 
 fn enrol_anew(lab: &mut Lab<'_>) -> Result<()> {
-    lab.invite(DEVICE, BRIEF)?;
+    lab.invite(DEVICE, &format!("--replace {BRIEF}"))?;
     lab.enrol()?;
     lab.prove().map(drop)
 }

@@ -26,10 +26,7 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::{
-    kit::{Identity, new_key, tls_provider},
-    threads,
-};
+use crate::kit::{Identity, new_key, tls_provider};
 
 pub(crate) struct Server {
     address: SocketAddr,
@@ -57,7 +54,7 @@ impl Server {
             .unwrap();
         (config.send_tls13_tickets, config.session_storage) = (0, Arc::new(NoServerSessionStorage {}));
 
-        let runtime = threads::network_runtime(threads::chosen_count().unwrap()).unwrap();
+        let runtime = tokio::runtime::Runtime::new().unwrap();
         let acceptor = TlsAcceptor::from(Arc::new(config));
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();

@@ -3,9 +3,6 @@
 //! The server is the real binary with its default configuration; all CSI is simulated. The
 //! measurements take turns, so that other load on the machine falls on all of them alike.
 
-/// The server's, so that the yardstick has it too.
-#[path = "../../src/allocator.rs"]
-mod allocator;
 mod bare;
 #[path = "../../tests/kit/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -13,9 +10,6 @@ mod kit;
 mod load;
 mod population;
 mod roster;
-/// The server's too.
-#[path = "../../src/threads.rs"]
-mod threads;
 
 use std::time::Duration;
 
@@ -46,8 +40,11 @@ struct Options {
 
 const TURN: usize = 2000;
 
+/// The server's, so that the yardstick has it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() {
-    allocator::hold_freed_memory();
     let options = Options::parse();
     if !options.bench {
         return;

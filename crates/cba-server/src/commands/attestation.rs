@@ -2,18 +2,16 @@
 
 use std::path::PathBuf;
 
+use cba_policy::{Demand, Denied};
 use cba_proto::{
     DeviceName,
     attestation::{Key, Measurement},
 };
-use serde_json::json;
 
-use super::{audit, tell};
+use super::{load, tell};
 use crate::{
-    device::{Attestation, Demand, MAX_MEASUREMENTS},
     error::{Error, Result},
     home::{self, Home},
-    store::Store,
 };
 
 fn parse_measurement(text: &str) -> Result<Measurement, &'static str> {
@@ -55,40 +53,16 @@ impl Options {
         if !self.measurements.is_empty() {
             measurements.clear();
         }
-        self.measurements.iter().try_for_each(|&one| allow(name, &mut measurements, one))?;
+        for one in &self.measurements {
+            measurements.extend((!measurements.contains(one)).then_some(one));
+        }
         match (key.cloned().or(former_key), measurements.is_empty()) {
             (Some(key), false) => Ok(Some(Demand { key, measurements })),
             (Some(_), true) => Err(Error::NoMeasurement(name)),
-            (None, false) => Err(Error::NotAttested(name)),
+            (None, false) => Err(Denied::NotAttested(name).into()),
             (None, true) => Ok(None),
         }
     }
-}
-
-/// A key belongs to one device, so a second name for it is likely a mix-up of files.
-pub(super) fn warn_if_key_is_shared(store: &mut Store, name: &DeviceName, key: Option<&Key>) -> Result<()> {
-    let Some(key) = key else { return Ok(()) };
-    let all = store.read(|tables| tables.attestations())?;
-    let has_it =
-        |attestation: &Attestation| attestation.demand.as_ref().is_some_and(|demand| demand.key == *key);
-    if let Some((other, _)) =
-        all.iter().find(|(other, attestation)| other != name.as_str() && has_it(attestation))
-    {
-        tell(format_args!(
-            "warning: {other} has the same attestation key; check that the file came from {name}"
-        ));
-    }
-    Ok(())
-}
-
-fn allow(name: DeviceName, allowed: &mut Vec<Measurement>, measurement: Measurement) -> Result<()> {
-    if !allowed.contains(&measurement) {
-        if allowed.len() >= MAX_MEASUREMENTS {
-            return Err(Error::TooManyMeasurements(name));
-        }
-        allowed.push(measurement);
-    }
-    Ok(())
 }
 
 #[derive(clap::Subcommand)]
@@ -124,42 +98,27 @@ impl Command {
             tables.lock_fleet()?;
             let names = match change.device {
                 Some(name) => vec![name],
-                None => tables.devices()?.iter().map(|device| device.name).collect(),
+                None => tables
+                    .all_devices()?
+                    .0
+                    .iter()
+                    .filter(|one| one.demand.is_some())
+                    .map(|one| one.name)
+                    .collect(),
             };
-            let (mut attested, mut changed, mut emptied) = (0, 0, 0);
-            let mut registered = Vec::new();
-            for name in names {
-                let device = tables.lock_device(&name)?;
-                if device.is_none() && !change.all {
-                    return Err(Error::NoDevice(name));
+            let (mut changed, mut emptied, mut registered) = (0, 0, Vec::new());
+            for name in &names {
+                let mut device = load(tables, name)?;
+                if tables.apply(&mut device, |step| step.measurement(measurement, allows))?? {
+                    changed += 1;
+                    emptied +=
+                        usize::from(device.demand.is_some_and(|demand| demand.measurements.is_empty()));
                 }
-                let mut attestation = tables.attestation(&name)?;
-                let shown = device
-                    .filter(|device| !device.revoked)
-                    .and_then(|device| attestation.of_identity(&device));
-                if shown.is_some_and(|shown| shown.measurement == measurement) {
+                if !device.revoked && device.attested.is_some_and(|shown| shown.measurement == measurement) {
                     registered.push(name.to_string());
                 }
-                let Some(Demand { measurements, .. }) = &mut attestation.demand else {
-                    if change.all {
-                        continue;
-                    }
-                    return Err(Error::NotAttested(name));
-                };
-                attested += 1;
-                if measurements.contains(&measurement) == allows {
-                    continue;
-                }
-                if allows {
-                    allow(name, measurements, measurement)?;
-                } else {
-                    measurements.retain(|one| *one != measurement);
-                }
-                (changed, emptied) = (changed + 1, emptied + usize::from(measurements.is_empty()));
-                tables.save_attestation(&name, &attestation)?;
-                audit(tables, Some(&name), "measurement", json!({ action: measurement.to_string() }))?;
             }
-            Ok((attested, changed, emptied, registered))
+            Ok::<_, Error>((names.len(), changed, emptied, registered))
         })?;
         tell(format_args!("newly {action} for {changed} of {attested} with an attestation key"));
         if !allows && changed == 0 {

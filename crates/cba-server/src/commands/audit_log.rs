@@ -7,13 +7,13 @@ use std::{
 
 use cba_cli::tell;
 use cba_proto::DeviceName;
+use cba_store::{AuditCursor, StoreError, clock};
 use serde_json::Value;
 
 use crate::{
-    clock,
+    duration,
     error::{Error, Result},
     home::Home,
-    store::{AuditCursor, StoreError},
 };
 
 #[derive(clap::Args)]
@@ -22,7 +22,7 @@ pub(super) struct Audit {
     #[arg(long, value_name = "NAME")]
     device: Option<DeviceName>,
     /// Only the entries of this long ago and later, such as 12h
-    #[arg(long, value_name = "DURATION", value_parser = clock::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse_duration)]
     since: Option<Duration>,
 }
 
@@ -31,7 +31,7 @@ impl Audit {
         let since = self.since.map_or(0, |ago| clock::now().saturating_sub(ago.as_secs()));
         let (mut store, mut out) = (home.store()?, io::stdout().lock());
         if let Some(name) = self.device
-            && store.read(|tables| tables.device(&name)).is_ok_and(|found| found.is_none())
+            && store.read(|tables| tables.load(&name)).is_ok_and(|found| found.is_none())
         {
             // A deleted device still has its entries.
             tell(format_args!("warning: {}", Error::NoDevice(name)));
@@ -46,14 +46,7 @@ impl Audit {
                 }
                 page => page?,
             };
-            let lines = page.into_iter().map(|entry| {
-                let mut line = entry.detail;
-                line.insert("time".into(), clock::format(entry.time).into());
-                line.insert("event".into(), entry.event.into());
-                line.insert("device".into(), entry.device.into());
-                format!("{}\n", Value::from(line))
-            });
-            let text: String = lines.collect();
+            let text: String = page.into_iter().map(|entry| format!("{}\n", Value::from(entry))).collect();
             match out.write_all(text.as_bytes()) {
                 Err(error) if error.kind() != ErrorKind::BrokenPipe => return Err(Error::Output(error)),
                 Ok(()) if !text.is_empty() => {}

@@ -1,6 +1,7 @@
 //! Finding the devices that this release would refuse, always or in a busy room, before it has touched the fleet.
 
 use cba_proto::DeviceName;
+use cba_store::StoreError;
 use csi_match::{Strictness, Template};
 use serde_json::{Value, json};
 
@@ -9,7 +10,6 @@ use crate::{
     error::{Error, Result},
     home::Home,
     overview::enrol_anew,
-    store::{Store, Unreadable},
 };
 
 struct Finding {
@@ -21,13 +21,14 @@ struct Finding {
 }
 
 pub(super) fn run(home: &Home, json: bool) -> Result<()> {
-    let (mut store, mut findings) = (Store::inspect(&home.location())?, Vec::new());
+    let (mut store, mut findings) = (home.database().inspect()?, Vec::new());
     for name in store.read(|tables| tables.device_names())? {
         // A transaction each, so that a running server waits for none of the decoding.
-        match store.read(|tables| tables.template_in_use(&name))? {
+        match store.read(|tables| tables.template_in_use(&name)) {
             Ok(Some((bytes, strictness))) => findings.extend(judge(name, &bytes, strictness)),
             Ok(None) => {}
-            Err(Unreadable) => findings.push(lost_record(name)),
+            Err(StoreError::DamagedDevice(_)) => findings.push(lost_record(name)),
+            Err(error) => return Err(error.into()),
         }
     }
     let line = |Finding { name, cause, remedy, .. }: &Finding| format!("{name}: {cause}; {remedy}\n");
@@ -63,7 +64,7 @@ fn judge(name: DeviceName, bytes: &[u8], strictness: Strictness) -> Option<Findi
             "what settling has taught it counts for nothing until you confirm it".into(),
             format!(
                 "with this release, run `cba-server settle {name} --confirm` if it has not been moved since it \
-                 enrolled, or else `cba-server settle {name} --discard`"
+                 enrolled, or else `cba-server reset {name}` and enrol it again"
             ),
         ),
         Ok(_) => return None,
@@ -72,6 +73,9 @@ fn judge(name: DeviceName, bytes: &[u8], strictness: Strictness) -> Option<Findi
 }
 
 fn lost_record(name: DeviceName) -> Finding {
-    let (cause, remedy) = ("its record cannot be read", "restore a backup with `cba-server restore`");
-    Finding { name, problem: "damaged", cause: cause.into(), remedy: remedy.into() }
+    let (cause, remedy) = (
+        "its record cannot be read",
+        format!("with this release, run `cba-server revoke {name}` and invite it again, or restore a backup"),
+    );
+    Finding { name, problem: "damaged", cause: cause.into(), remedy }
 }

@@ -6,17 +6,19 @@ use std::{
     time::Duration,
 };
 
+use cba_policy::date;
 use cba_proto::{invite::Servers, text::public_key_to_pem, wire::Address};
+use cba_store::{PostgresUrl, clock};
 use serde_json::json;
 use x509_cert::der::pem::{self, LineEnding};
 
-use super::{UrlParser, audit, print, tell};
+use super::{UrlParser, print, tell};
 use crate::{
-    clock, config,
+    config::{self, Config},
+    duration,
     error::{Error, Result},
     home::{self, Directory, Home},
     keys::{Fleet, KeyError, Kind, OperatorKey, Sealer, file_text},
-    store::{PostgresUrl, Store},
 };
 
 const DEFAULT_OVERLAP: Duration = Duration::from_hours(7 * 24);
@@ -45,9 +47,9 @@ impl Init {
             directory.write(home::OPERATOR_KEY, &file_text(&operator)?)?;
             directory.write(home::SEALING_KEY, &file_text(&sealer)?)?;
             directory.write(home::CONFIG, &config::with_database(&config::initial_text(listen), database))?;
-            Store::create(&directory.location(database), |tables| {
-                tables.add_fleet(&fleet)?;
-                audit(tables, None, "init", json!({ "addresses": fleet.servers }))
+            home::database(directory.location(database), &Config::default()).create(|tables| {
+                fleet.save(tables)?;
+                Ok(tables.audit(None, "init", json!({ "addresses": fleet.servers }))?)
             })
         })?;
         tell(format_args!("created a fleet in {}; start it with `cba-server serve`", dir.display()));
@@ -71,7 +73,7 @@ fn default_listen(address: &Address) -> SocketAddr {
 }
 
 pub(super) fn keys(home: &Home) -> Result<()> {
-    let fleet = home.store()?.read(|tables| tables.fleet())?;
+    let fleet = home.store()?.read(Fleet::load)?;
     let signing: String = fleet.keys(Kind::Signing).map(|key| public_key_to_pem(&key.public)).collect();
     print(&(signing + &fleet.with_hand_overs(fleet.signed_key_set())?))
 }
@@ -86,19 +88,19 @@ pub(super) fn place_ca(home: &Home) -> Result<()> {
 
 pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
     if addresses.is_empty() {
-        let fleet = home.store()?.read(|tables| tables.fleet())?;
+        let fleet = home.store()?.read(Fleet::load)?;
         return print(&fleet.servers.iter().map(|address| format!("{address}\n")).collect::<String>());
     }
     let servers = servers(addresses)?;
     let mut store = home.store()?;
     store.write(|tables| {
-        let mut fleet = tables.lock_fleet()?;
+        let mut fleet = Fleet::lock(tables)?;
         fleet.servers = servers;
-        tables.save_fleet(&fleet)?;
-        audit(tables, None, "addresses", json!({ "addresses": fleet.servers }))
+        fleet.save(tables)?;
+        tables.audit(None, "addresses", json!({ "addresses": fleet.servers }))
     })?;
     tell("devices learn the addresses at their next contact; keep an old one working until then");
-    let devices = store.read(|tables| tables.devices())?;
+    let (devices, _) = store.read(|tables| tables.all_devices())?;
     let mut invited = devices.iter().filter(|device| device.open_offer(clock::now()).is_some());
     if let Some(first) = invited.next() {
         let others = match invited.count() {
@@ -132,7 +134,7 @@ pub(super) struct Rotate {
     /// The key to replace
     kind: Kind,
     /// How long the old key stays in use while devices and peers learn the new [default: 7d; for ca, 0s]
-    #[arg(long, value_name = "DURATION", value_parser = clock::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse_duration)]
     overlap: Option<Duration>,
     #[command(flatten)]
     operator: OperatorKeyFile,
@@ -146,12 +148,13 @@ impl Rotate {
         let overlap = self.overlap.unwrap_or(if kind == Kind::Ca { Duration::ZERO } else { DEFAULT_OVERLAP });
         let used_from = now + overlap.as_secs();
         let (id, from) = home.store()?.write(|tables| {
-            let mut fleet = tables.lock_fleet()?;
-            let (id, from) = (fleet.add_key(kind, used_from, &sealer)?.id(), clock::format(used_from));
+            let mut fleet = Fleet::lock(tables)?;
+            let (id, from) = (fleet.add_key(kind, used_from, &sealer)?.id(), date(used_from));
             fleet.publish(&operator, now)?;
-            tables.save_fleet(&fleet)?;
+            fleet.save(tables)?;
             let detail = json!({ "kind": kind.to_string(), "key": id.to_string(), "used_from": from });
-            audit(tables, None, "rotate", detail).map(|()| (id, from))
+            tables.audit(None, "rotate", detail)?;
+            Ok::<_, Error>((id, from))
         })?;
         tell(format_args!("the {kind} key {id} is valid now, and in use from {from}"));
         match kind {
@@ -178,12 +181,12 @@ impl Retire {
     pub(super) fn run(self, home: &Home) -> Result<()> {
         let (kind, operator) = (self.kind, self.operator.read(home)?);
         let retired = home.store()?.write(|tables| {
-            let mut fleet = tables.lock_fleet()?;
+            let mut fleet = Fleet::lock(tables)?;
             let retired: Vec<_> = fleet.retire(kind).iter().map(|key| key.id().to_string()).collect();
             if !retired.is_empty() {
                 fleet.publish(&operator, clock::now())?;
-                tables.save_fleet(&fleet)?;
-                audit(tables, None, "retire", json!({ "kind": kind.to_string(), "keys": retired }))?;
+                fleet.save(tables)?;
+                tables.audit(None, "retire", json!({ "kind": kind.to_string(), "keys": retired }))?;
             }
             Ok::<_, Error>(retired)
         })?;

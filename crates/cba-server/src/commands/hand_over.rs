@@ -2,14 +2,14 @@
 
 use std::{fs, path::PathBuf};
 
+use cba_store::clock;
 use serde_json::json;
 
-use super::{audit, fleet::OperatorKeyFile, tell};
+use super::{fleet::OperatorKeyFile, tell};
 use crate::{
-    clock,
     error::{Error, Result},
     home::{self, Home, OPERATOR_KEY},
-    keys::{OperatorKey, file_text},
+    keys::{Fleet, OperatorKey, file_text},
 };
 
 // An operator who keeps the key off the server would not want the new one on it.
@@ -31,7 +31,7 @@ impl HandOver {
         let path = self.new_key.as_ref().unwrap_or(&draft);
         let mut store = home.store()?;
         if !path.exists() {
-            store.read(|tables| tables.fleet())?.check_operator(&old)?;
+            store.read(Fleet::load)?.check_operator(&old)?;
             let text = file_text(&OperatorKey::generate()?)?;
             cba_cli::write_private(path, text.as_bytes())
                 .map_err(|error| Error::Write(path.clone(), error))?;
@@ -39,13 +39,13 @@ impl HandOver {
         let new: OperatorKey = home::read_private(path)?;
         let (from, to) = (old.public()?.id().to_string(), new.public()?.id().to_string());
         store.write(|tables| {
-            let mut fleet = tables.lock_fleet()?;
+            let mut fleet = Fleet::lock(tables)?;
             if from != to && fleet.check_operator(&new).is_ok() {
                 return Ok(());
             }
             fleet.hand_over(&old, &new, clock::now())?;
-            tables.save_fleet(&fleet)?;
-            audit(tables, None, "hand-over", json!({ "from": from, "to": to }))
+            fleet.save(tables)?;
+            Ok::<_, Error>(tables.audit(None, "hand-over", json!({ "from": from, "to": to }))?)
         })?;
         if let Some(path) = &self.new_key {
             tell(format_args!(

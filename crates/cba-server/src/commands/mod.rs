@@ -7,6 +7,7 @@ mod check_templates;
 mod devices;
 mod fleet;
 mod hand_over;
+mod invite;
 mod report;
 mod settle;
 mod table;
@@ -16,15 +17,15 @@ mod webhooks;
 use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
 
 use cba_cli::tell;
+use cba_policy::{Device, Step};
 use cba_proto::{DeviceName, wire::Address};
+use cba_store::{PostgresUrl, Transaction};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    device::Device,
     error::{Error, Result},
     home::Home,
     overview::Filter,
-    store::{PostgresUrl, Transaction},
 };
 
 /// Enrols devices, matches their WiFi measurements and signs proofs of their place
@@ -54,8 +55,8 @@ enum Command {
         #[arg(long, value_name = "IP:PORT")]
         listen: Option<SocketAddr>,
     },
-    /// Prints a one-time invite for a new device, or for one that returns
-    Invite(devices::Invite),
+    /// Prints a one-time invite for a new device, or with --replace for one that returns
+    Invite(invite::Invite),
     /// Prints the public keys that verify proofs
     Keys {
         /// Print the CA of place certificates instead, for TLS servers to trust
@@ -65,7 +66,7 @@ enum Command {
     /// Lists the devices, with their presence and their last contact
     Devices {
         /// Only those that are in-place, unconfirmed, silent, settling or locked, or invited, registered,
-        /// enrolled or revoked; give several with commas
+        /// enrolled, revoked or damaged; give several with commas
         #[arg(long = "state", alias = "presence", value_name = "STATE", value_delimiter = ',', value_parser = Filter::parse_state)]
         states: Vec<&'static str>,
         /// Print JSON
@@ -107,11 +108,11 @@ enum Command {
         /// The device
         name: DeviceName,
     },
-    /// Forgets a device's place and failures, so that it can enrol again
+    /// Forgets a device's place and failures, and lets it enrol again within 24h
     Reset {
         /// The device
         name: DeviceName,
-        /// Keep its place until a new one is enrolled, which it may do within 24h
+        /// Keep its place until a new one is enrolled
         #[arg(long)]
         keep_place: bool,
     },
@@ -143,12 +144,13 @@ enum Command {
     /// Prints the audit log as JSON Lines, oldest first
     Audit(audit_log::Audit),
     /// Writes the whole fleet, private keys included, to one file
+    #[command(after_help = "The exit status is 1 if the file is written, but the database has damaged rows.")]
     Backup {
         /// The file to create
         #[arg(short, long, value_name = "FILE")]
         output: PathBuf,
     },
-    /// Creates a server directory from a backup
+    /// Creates a server directory from a backup, with all that was open closed and the webhooks paused
     Restore {
         /// The backup
         file: PathBuf,
@@ -239,25 +241,20 @@ fn print(text: &str) -> Result<()> {
     cba_cli::print(text).map_err(Error::Output)
 }
 
-fn lock_device(tables: &mut Transaction, name: &DeviceName) -> Result<Device> {
-    tables.lock_device(name)?.ok_or(Error::NoDevice(*name))
+fn load(tables: &mut Transaction, name: &DeviceName) -> Result<Device> {
+    tables.load(name)?.ok_or(Error::NoDevice(*name))
 }
 
-/// Saves a locked device whose presence the command may have changed.
-fn save(home: &Home, tables: &mut Transaction, device: &mut Device) -> Result<()> {
-    Ok(tables.save_announcing(device, home.config.patience())?)
-}
-
-/// Audits an operator's action, with the account that took it.
-fn audit(
-    tables: &mut Transaction,
-    device: Option<&DeviceName>,
-    action: &str,
-    mut detail: serde_json::Value,
-) -> Result<()> {
-    let account = ["SUDO_USER", "USER"].iter().find_map(|variable| std::env::var(variable).ok());
-    detail["by"] = account.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw())).into();
-    Ok(tables.audit(device, action, &detail)?)
+/// Lets a command happen to a device, and gives its answer and the device that it leaves.
+fn change<T>(
+    home: &Home,
+    name: &DeviceName,
+    event: impl FnOnce(&mut Step) -> Result<T>,
+) -> Result<(T, Device)> {
+    home.store()?.write(|tables| {
+        let mut device = load(tables, name)?;
+        Ok((tables.apply(&mut device, event)??, device))
+    })
 }
 
 #[test]

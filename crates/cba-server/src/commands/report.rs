@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use cba_policy::{ChannelChoice, FREE_ATTEMPTS};
 use cba_proto::{Assurance, DeviceName};
 use serde_json::Value;
 
@@ -10,8 +11,6 @@ use super::{
     table::{aligned, cell, table},
 };
 use crate::{
-    clock,
-    device::{ChannelChoice, FREE_ATTEMPTS},
     error::{Error, Result},
     home::Home,
     overview::{Details, Filter, Listing, needed_steps},
@@ -33,17 +32,14 @@ const LISTED: [&str; 11] = [
 ];
 
 pub(super) fn devices(home: &Home, states: Vec<&'static str>, json: bool) -> Result<()> {
-    let (devices, filter) =
-        (home.store()?.read(|tables| tables.devices())?, Filter { states, ..Filter::default() });
-    let records = Listing::new(devices, &filter, home.config.patience(), clock::now()).summaries();
+    let filter = Filter { states, ..Filter::default() };
+    let records = home.store()?.read(|tables| Listing::read(tables, &filter))?.summaries();
     print(&if json { format!("{:#}\n", Value::from(records)) } else { table(&records, &LISTED) })
 }
 
 pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
-    let details =
-        home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?.open();
-    let (device, now) = (&details.device, clock::now());
-    let mut record = details.to_json(home.config.patience(), now);
+    let details = home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?;
+    let (device, mut record) = (&details.device, details.to_json());
     if json {
         return print(&format!("{record:#}\n"));
     }
@@ -56,8 +52,11 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     }
     .into();
     // `channels` says it all.
-    let others = details.fields(now).into_iter().map(|(field, _)| field).filter(|field| *field != "channel");
-    let fields = LISTED.into_iter().chain(["last_match", "last_heartbeat"]).chain(others);
+    let others = details.fields().into_iter().map(|(field, _)| field).filter(|field| *field != "channel");
+    let fields = LISTED
+        .into_iter()
+        .chain(["last_match", "last_heartbeat", "may_enrol_again_until", "version"])
+        .chain(others);
     let lines: Vec<_> =
         fields.map(|field| vec![field.replace('_', " ") + ":", cell(&record[field])]).collect();
     let mut text = aligned(&lines);
@@ -68,7 +67,8 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         text += &format!("\n{step}\n");
     }
     // Confirming clears them too.
-    if device.watch.guesses >= FREE_ATTEMPTS && !device.revoked && device.watch.unconfirmed_since.is_none() {
+    if device.attempts.unaccepted >= FREE_ATTEMPTS && !device.revoked && device.unconfirmed_since().is_none()
+    {
         text += &format!(
             "\nIts unaccepted attempts have raised its threshold. If you have checked that it is at its place, run \
              `cba-server unlock {name}`.\n"
@@ -79,13 +79,13 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
             "\nNo recording can be accepted: {flaw}. Change that with `cba-server configure {name}`.\n"
         );
     }
-    if device.enrolled.is_some()
+    if device.place.is_some()
         && device.terms.channels != ChannelChoice::One
         && device.touring_radio().is_none()
     {
         text += "\nIt listens on one channel only. It was enrolled so, or its radio cannot be tuned.\n";
     }
-    if device.margin.is_shrinking() {
+    if device.valid_place().is_some_and(|place| place.margin.is_shrinking()) {
         text += "\nProofs gather evidence much more slowly than after enrolment. Check the device's place and its \
                  transmitters; if the room has become busier, settle it, and if they have changed for good, \
                  reset it and enrol again.\n";
@@ -99,7 +99,7 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
 
 pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -> Result<()> {
     let (decision, refused) = home.store()?.read(|tables| {
-        tables.device(name)?.ok_or(Error::NoDevice(*name))?;
+        tables.load(name)?.ok_or(Error::NoDevice(*name))?;
         tables.refusal(name)?.ok_or(Error::NoRefusal(*name))
     })?;
     let page = pages::explain(name, &decision, &refused);

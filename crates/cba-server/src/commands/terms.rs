@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use cba_policy::{ChannelChoice, MAX_CHANNELS, SealedPairing, Terms};
 use cba_proto::{
     Assurance,
     csi::Width,
@@ -12,9 +13,9 @@ use clap::value_parser;
 use csi_match::Strictness;
 
 use crate::{
-    device::{ChannelChoice, MAX_CHANNELS, SealedPairing, Terms},
     error::{Error, Result},
     home::{self, Home},
+    keys::Fleet,
 };
 
 /// A value, or the sensor's own.
@@ -115,7 +116,7 @@ impl Changes {
     pub(super) fn read_pairing(&self, home: &Home) -> Result<Option<SealedPairing>> {
         let Some(path) = &self.sensor else { return Ok(None) };
         let (Pairing { sensor, secret }, sealer) = (home::read_block(path)?, home.sealer()?);
-        home.store()?.read(|tables| tables.fleet())?.check_sealer(&sealer)?;
+        home.store()?.read(Fleet::load)?.check_sealer(&sealer)?;
         Ok(Some(SealedPairing { secret: sealer.seal(&secret, &sensor.key.to_sec1())?, sensor }))
     }
 }

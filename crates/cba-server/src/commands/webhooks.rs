@@ -1,14 +1,14 @@
 //! `cba-server webhook`.
 
+use cba_policy::date;
+use cba_store::{StoredWebhook, Transaction, clock};
 use serde_json::{Value, json};
 
-use super::{audit, print, table::table, tell};
+use super::{print, table::table, tell};
 use crate::{
-    clock,
     error::{Error, Result},
     home::Home,
-    keys::random,
-    store::{StoredWebhook, Transaction},
+    keys::{Fleet, Sealer, random},
     webhook::{Sender, Url, Webhook},
 };
 
@@ -35,6 +35,8 @@ pub(super) enum Command {
         /// Its id or its URL
         webhook: String,
     },
+    /// Sends alerts again after a restore has paused the webhooks
+    Resume,
     /// Removes a webhook, and the alerts that wait for it
     Remove {
         /// Its id or its URL
@@ -48,6 +50,7 @@ impl Command {
             Self::Add { url, new_secret } => add(home, &url, new_secret),
             Self::List { json } => list(home, json),
             Self::Test { webhook } => test(home, &webhook),
+            Self::Resume => resume(home),
             Self::Remove { webhook } => remove(home, &webhook),
         }
     }
@@ -57,14 +60,13 @@ fn add(home: &Home, url: &Url, wants_new_secret: bool) -> Result<()> {
     let (id, sealer) = (url.id(), home.sealer()?);
     let (webhook, told) = home.store()?.write(|tables| {
         // The lock keeps two commands from giving one URL two secrets.
-        tables.lock_fleet()?.check_sealer(&sealer)?;
+        Fleet::lock(tables)?.check_sealer(&sealer)?;
         let all = tables.webhooks()?;
         let told = match all.iter().find(|stored| stored.id == id) {
             Some(stored) if !wants_new_secret => {
-                return Ok((
-                    Webhook::open(&id, &stored.sealed, &sealer)?,
-                    "was added before, with this secret",
-                ));
+                let webhook = open(stored, &sealer)?;
+                tables.save_webhook(&id, &webhook.seal(&id, &sealer)?)?;
+                return Ok((webhook, "was added before, with this secret"));
             }
             Some(_) => "has this secret from now on; give it to the receiver",
             None if all.len() >= MAX_WEBHOOKS => return Err(Error::TooManyWebhooks(MAX_WEBHOOKS)),
@@ -72,8 +74,8 @@ fn add(home: &Home, url: &Url, wants_new_secret: bool) -> Result<()> {
         };
         let webhook = Webhook::generate(url)?;
         tables.save_webhook(&id, &webhook.seal(&id, &sealer)?)?;
-        audit(tables, None, "webhook", json!({ "added": id, "host": url.to_string() }))
-            .map(|()| (webhook, told))
+        tables.audit(None, "webhook", json!({ "added": id, "host": url.to_string() }))?;
+        Ok((webhook, told))
     })?;
     print(&(webhook.secret() + "\n"))?;
     tell(format_args!("the webhook {id} {told}, and try it with `cba-server webhook test {id}`"));
@@ -83,22 +85,27 @@ fn add(home: &Home, url: &Url, wants_new_secret: bool) -> Result<()> {
 fn list(home: &Home, json: bool) -> Result<()> {
     let sealer = home.sealer()?;
     let records = home.store()?.read(|tables| {
+        Fleet::load(tables)?.check_sealer(&sealer)?;
         let stored = tables.webhooks()?;
-        let record = |StoredWebhook { id, sealed, last_failure }| {
-            let (webhook, waiting) = (Webhook::open(&id, &sealed, &sealer)?, tables.waiting_alerts(&id)?);
-            Ok(json!({ "id": id, "url": webhook.url, "waiting": waiting, "last_failure": last_failure }))
+        let record = |stored: StoredWebhook| {
+            let (webhook, waiting) = (open(&stored, &sealer), tables.waiting_alerts(&stored.id)?);
+            let failure = webhook.as_ref().err().map(ToString::to_string).or(stored.last_failure);
+            let url = webhook.ok().map(|webhook| webhook.url.clone());
+            Ok(json!({ "id": stored.id, "url": url, "waiting": waiting, "paused": stored.is_paused, "last_failure": failure }))
         };
         stored.into_iter().map(record).collect::<Result<Vec<_>>>()
     })?;
-    let fields = ["id", "url", "waiting", "last_failure"];
+    let fields = ["id", "url", "waiting", "paused", "last_failure"];
     print(&if json { format!("{:#}\n", Value::from(records)) } else { table(&records, &fields) })
 }
 
 fn test(home: &Home, wanted: &str) -> Result<()> {
-    let stored = home.store()?.read(|tables| find(tables, wanted))?;
-    let webhook = Webhook::open(&stored.id, &stored.sealed, &home.sealer()?)?;
+    let (mut store, sealer) = (home.store()?, home.sealer()?);
+    store.read(Fleet::load)?.check_sealer(&sealer)?;
+    let stored = store.read(|tables| find(tables, wanted))?;
+    let webhook = open(&stored, &sealer)?;
     let id = format!("msg_{}", hex::encode(random::<16>()?));
-    let body = json!({ "type": "test", "timestamp": clock::format(clock::now()), "data": {} }).to_string();
+    let body = json!({ "type": "test", "timestamp": date(clock::now()), "data": {} }).to_string();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Start)?;
     let sent = runtime.block_on(Sender::default().send(&webhook, &id, &body));
     runtime.shutdown_background();
@@ -112,11 +119,25 @@ fn remove(home: &Home, wanted: &str) -> Result<()> {
         let id = find(tables, wanted)?.id;
         let dropped = tables.waiting_alerts(&id)?;
         tables.delete_webhook(&id)?;
-        audit(tables, None, "webhook", json!({ "removed": id, "dropped_alerts": dropped }))
-            .map(|()| (id, dropped))
+        tables.audit(None, "webhook", json!({ "removed": id, "dropped_alerts": dropped }))?;
+        Ok::<_, Error>((id, dropped))
     })?;
     tell(format_args!("the webhook {id} is removed; alerts that it had not taken: {dropped}"));
     Ok(())
+}
+
+fn resume(home: &Home) -> Result<()> {
+    let count = home.store()?.write(|tables| {
+        let count = tables.webhooks()?.iter().filter(|stored| stored.is_paused).count();
+        tables.pause_webhooks(false)?;
+        tables.audit(None, "webhook", json!({ "resumed": count })).map(|()| count)
+    })?;
+    tell(format_args!("webhooks that were paused, and get their alerts again: {count}"));
+    Ok(())
+}
+
+fn open(stored: &StoredWebhook, sealer: &Sealer) -> Result<Webhook> {
+    Webhook::open(stored, sealer).ok_or_else(|| Error::DamagedWebhook(stored.id.clone()))
 }
 
 fn find(tables: &mut Transaction, id_or_url: &str) -> Result<StoredWebhook> {

@@ -2,15 +2,18 @@
 
 use std::fmt;
 
+use cba_policy::Sealed;
 use cba_proto::{
     PublicKey,
     invite::{HandOver, HandOvers, Invite, KeySet, MAX_KEYS, Servers, Signed},
     text::Block,
+    wire,
 };
+use cba_store::{StoreError, StoredFleet, Transaction};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    KeyError, OperatorKey, Sealed, Sealer,
+    KeyError, OperatorKey, Sealer,
     authority::{self, Realm},
     private::PrivateKey,
 };
@@ -95,6 +98,30 @@ impl Fleet {
             signed,
             hand_overs: HandOvers::default(),
         })
+    }
+
+    pub(crate) fn decode(stored: &StoredFleet) -> Result<Self, StoreError> {
+        let damaged = |_| StoreError::Damaged("the fleet's keys cannot be read".into());
+        let hand_overs =
+            (!stored.hand_overs.is_empty()).then(|| wire::decode(&stored.hand_overs)).transpose();
+        Ok(Self {
+            hand_overs: hand_overs.map_err(damaged)?.unwrap_or_default(),
+            ..wire::decode(&stored.record).map_err(damaged)?
+        })
+    }
+
+    pub(crate) fn load(tables: &mut Transaction) -> Result<Self, StoreError> {
+        Self::decode(&*tables.fleet()?)
+    }
+
+    pub(crate) fn lock(tables: &mut Transaction) -> Result<Self, StoreError> {
+        Self::decode(&*tables.lock_fleet()?)
+    }
+
+    pub(crate) fn save(&self, tables: &mut Transaction) -> Result<(), StoreError> {
+        let encoded = wire::encode(self)
+            .and_then(|record| Ok(StoredFleet { record, hand_overs: wire::encode(&self.hand_overs)? }));
+        tables.save_fleet(&encoded.map_err(|error| StoreError::Other(error.to_string()))?)
     }
 
     pub(crate) fn keys(&self, kind: Kind) -> impl Iterator<Item = &FleetKey> {

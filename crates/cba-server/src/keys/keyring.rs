@@ -6,7 +6,9 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{Assurance, Claims, DeviceName, KeyId, Nonce, Proof, PublicKey, server::Der};
+use cba_policy::{PlaceGrant, ProofGrant};
+use cba_proto::{DeviceName, Proof, PublicKey, server::Der};
+use cba_store::StoredFleet;
 use lru::LruCache;
 use rustls::{pki_types::CertificateDer, sign::CertifiedKey};
 
@@ -22,8 +24,7 @@ const REMEMBERED_CERTIFICATES: NonZero<usize> = NonZero::new(65_536).unwrap();
 const MAX_BACKDATING_SECONDS: u64 = 60;
 
 pub(crate) struct Keyring {
-    /// A hash of the fleet's stored record.
-    pub(crate) revision: u64,
+    pub(crate) stored: Arc<StoredFleet>,
     pub(crate) fleet: Fleet,
     // In the order of `Fleet::keys`. The first three have at least one entry.
     signers: Vec<Signer>,
@@ -36,7 +37,8 @@ pub(crate) struct Keyring {
 }
 
 impl Keyring {
-    pub(crate) fn open(revision: u64, fleet: Fleet, sealer: &Sealer) -> Result<Self, KeyError> {
+    pub(crate) fn open(stored: Arc<StoredFleet>, sealer: &Sealer) -> Result<Self, KeyError> {
+        let fleet = Fleet::decode(&stored).map_err(|_| KeyError::Damaged)?;
         let signers = open_all(&fleet, Kind::Signing, sealer, |key, _| key.signer())?;
         let authorities =
             open_all(&fleet, Kind::Ca, sealer, |key, root| Authority::new(Realm::Device, key, root))?;
@@ -48,7 +50,7 @@ impl Keyring {
             Ok(Arc::new(CertifiedKey::new(vec![certificate.to_vec().into()], key)))
         })?;
         Ok(Self {
-            revision,
+            stored,
             fleet,
             signers,
             identities,
@@ -73,16 +75,10 @@ impl Keyring {
         })
     }
 
-    /// `claims` is given the id of the key that is in use.
-    pub(crate) fn sign_proof(
-        &self,
-        nonce: &Nonce,
-        claims: impl FnOnce(KeyId) -> Claims,
-        now: u64,
-    ) -> Result<Proof, KeyError> {
+    pub(crate) fn sign_proof(&self, grant: &ProofGrant, now: u64) -> Result<Proof, KeyError> {
         let signer = &self.signers[self.fleet.in_use(Kind::Signing, now)];
-        let claims = claims(signer.public.id());
-        Ok(Proof { claims, signature: signer.sign(&claims.signed_message(nonce))? })
+        let (claims, nonce) = grant.claims(signer.public.id());
+        Ok(Proof { claims, signature: signer.sign(&claims.signed_message(&nonce))? })
     }
 
     pub(crate) fn issue(
@@ -99,14 +95,8 @@ impl Keyring {
         )
     }
 
-    pub(crate) fn issue_for_place(
-        &self,
-        name: DeviceName,
-        assurance: Assurance,
-        key: PublicKey,
-        from: u64,
-        until: u64,
-    ) -> Result<Der, KeyError> {
+    pub(crate) fn issue_for_place(&self, grant: &PlaceGrant) -> Result<Der, KeyError> {
+        let ((name, assurance, key), (from, until)) = (grant.subject(), grant.validity());
         let authority =
             self.place_authorities.get(self.fleet.in_use(Kind::PlaceCa, from)).ok_or(KeyError::NoPlaceCa)?;
         // For a TLS server whose clock is a little behind.

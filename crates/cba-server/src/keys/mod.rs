@@ -11,7 +11,7 @@ mod private;
 pub(crate) use authority::{CertificateStatus, Presented, requested_key};
 pub(crate) use fleet::{Fleet, Kind};
 pub(crate) use keyring::Keyring;
-pub(crate) use private::{OperatorKey, Sealed, Sealer, file_text, random};
+pub(crate) use private::{OperatorKey, Sealer, file_text, random};
 
 /// The first `N` bytes, at most 32, of a SHA-256 hash.
 pub(crate) fn hash<const N: usize>(bytes: &[u8]) -> [u8; N] {

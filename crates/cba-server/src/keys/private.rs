@@ -1,5 +1,6 @@
 //! Private keys: making them, signing with them and sealing them.
 
+use cba_policy::Sealed;
 use cba_proto::{
     PublicKey, Signature,
     invite::{Signable, Signed},
@@ -101,13 +102,6 @@ impl Block for Sealer {
     const LABEL: &'static str = "CBA SEALING KEY";
 }
 
-/// A secret under AES-256-GCM.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Sealed {
-    nonce: [u8; 12],
-    ciphertext: Vec<u8>,
-}
-
 impl Sealer {
     pub(crate) fn generate() -> Result<Self, KeyError> {
         random().map(Self)
@@ -117,7 +111,7 @@ impl Sealer {
         UnboundKey::new(&AES_256_GCM, &self.0).map(LessSafeKey::new).map_err(|_| KeyError::Damaged)
     }
 
-    /// Seals a secret so that it opens only for the same `owner`: the key or the id that it belongs with.
+    /// Seals a secret with AES-256-GCM, so that it opens only for the same `owner`: the key or the id that it belongs with.
     pub(crate) fn seal(&self, secret: &impl Serialize, owner: &[u8]) -> Result<Sealed, KeyError> {
         let (nonce, mut ciphertext) = (random()?, wire::encode(secret)?);
         self.cipher()?

@@ -1,42 +1,42 @@
 //! The page of one device.
 
 use cba_chart::INK;
+use cba_policy::{Decision, Outcome, Score, date};
 use maud::{Markup, html};
 
 use super::{
     chart::{BLUE, Chart, GREEN, Line, ORANGE, Stroke},
     parts::{ago, badge, fact, message, page, words},
 };
-use crate::{
-    clock,
-    device::{Decision, Outcome, Patience, Score},
-    overview::{Details, needed_steps, standing, warnings},
-};
+use crate::overview::{Details, needed_steps, standing, warnings};
 
 const CHARTED_SECONDS: u64 = 7 * 24 * 3600;
 /// Of each kind. More could not be told apart.
 const MAX_POINTS: usize = 1000;
 
 /// `heartbeats` are oldest first.
-pub(crate) fn device(details: &Details, heartbeats: &[Score], patience: Patience, now: u64) -> String {
+pub(crate) fn device(details: &Details, heartbeats: &[Score], now: u64) -> String {
     let (device, warnings) = (&details.device, warnings(&details.device, now));
-    let (name, certificate) = (device.name, device.watch.place_certificate.map(|issued| issued.expires));
+    let (name, certificate) = (device.name, device.place_certificate.map(|issued| issued.expires));
+    let place = device.place.as_ref();
     let content = html! {
         header {
-            h1 { (name) " " (badge(standing(device, patience, now))) }
+            h1 { (name) " " (badge(standing(device))) }
             p { a href="../" { "Fleet" } " · " a href={ "../api/devices/" (name) } { "JSON" } }
         }
         dl {
-            (fact("Last contact", ago(device.last_contact(), now)))
-            (fact("Last match", ago(device.last_match(), now)))
-            (fact("Calibrated", ago(details.calibrated, now)))
-            (fact("Enrolled", ago(device.enrolled.as_ref().map(|enrolled| enrolled.time), now)))
+            (fact("Last contact", ago(place.map(|place| place.sightings.last_contact), now)))
+            (fact("Last match", ago(place.map(|place| place.sightings.last_match), now)))
+            (fact("Calibrated", ago(device.calibration().map(|calibrated| calibrated.time), now)))
+            (fact("Enrolled", ago(place.map(|place| place.time), now)))
             (fact("Assurance", html! { (device.terms.assurance) }))
-            (fact("Unaccepted attempts", device.watch.guesses))
+            (fact("Unaccepted attempts", device.attempts.unaccepted))
+            @if let Some(release) = device.release { (fact("Version", release.to_string())) }
+            @if let Some(end) = device.may_enrol_until() { (fact("Permission to enrol ends", ago(Some(end), now))) }
             @if let Some(end) = certificate {
                 (fact(if end > now { "Place certificate ends" } else { "Place certificate ended" }, ago(certificate, now)))
             }
-            @if let Some(settling) = device.settling(now) { (fact("Settles", settling)) }
+            @if let Some(settling) = device.settles() { (fact("Settles", settling)) }
             @if !warnings.is_empty() { (fact("Warnings", warnings.join(", "))) }
         }
         @for step in needed_steps(device) { p.reason { (message(&step)) } }
@@ -45,7 +45,7 @@ pub(crate) fn device(details: &Details, heartbeats: &[Score], patience: Patience
         h2 { "Last refusal" }
         (refusals(details, now))
         h2 { "Transmitters" }
-        @match details.assessment() {
+        @match &details.assessment {
             Some(text) => @for line in text.lines() { p.line { (message(&line.replace("NAME", name.as_str()))) } },
             None => p { "The device is not enrolled." },
         }
@@ -121,7 +121,7 @@ fn proofs(decisions: &[Decision]) -> Markup {
             thead { tr { @for heading in ["Time", "Outcome", "Score", "Threshold", "Seconds"] { th { (heading) } } } }
             tbody { @for decision in decisions {
                 tr {
-                    td { (clock::format(decision.time)) }
+                    td { (date(decision.time)) }
                     td { (words(decision.outcome.name())) @if decision.deferred { ", deferred" } }
                     @for number in [decision.score, decision.threshold, decision.seconds] { td { (format!("{number:.1}")) } }
                 }

@@ -1,6 +1,7 @@
 //! The page that shows why a proof or a heartbeat was refused.
 
 use cba_chart::INK;
+use cba_policy::{Decision, FREE_ATTEMPTS, RefusalDetails, date};
 use cba_proto::DeviceName;
 use csi_match::{Explanation, Profile, RoundScore, Verdict};
 use maud::{Markup, html};
@@ -8,10 +9,6 @@ use maud::{Markup, html};
 use super::{
     chart::{BLUE, Chart, GREEN, Line, ORANGE, Stroke},
     parts::{fact, message, page},
-};
-use crate::{
-    clock,
-    device::{Decision, FREE_ATTEMPTS, RefusalDetails},
 };
 
 pub(crate) fn explain(device: &DeviceName, decision: &Decision, details: &RefusalDetails) -> String {
@@ -21,7 +18,7 @@ pub(crate) fn explain(device: &DeviceName, decision: &Decision, details: &Refusa
         h1 { (title) }
         p.reason { (message(&decision.outcome.reason())) }
         dl {
-            (fact("Decided", clock::format(decision.time)))
+            (fact("Decided", date(decision.time)))
             (fact("Recording", details.recording()))
             (fact("Matcher's verdict", outcome.to_string()))
             (fact("Score", format!("{score:.2}")))

@@ -1,12 +1,11 @@
 //! The page of the whole fleet. Its links are relative, so that a proxy may put it under any path.
 
+use cba_policy::date;
+use cba_store::StoreError;
 use maud::html;
 
-use super::parts::{ago, badge, page, words};
-use crate::{
-    clock,
-    overview::{Filter, Listing, warnings},
-};
+use super::parts::{ago, badge, message, page, words};
+use crate::overview::{Filter, Listing, standing, warnings};
 
 const PAGE_LEN: usize = 100;
 
@@ -14,7 +13,7 @@ const PAGE_LEN: usize = 100;
 pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String {
     let Listing { counts, now, .. } = listing;
     let mut devices: Vec<_> = listing.devices.iter().collect();
-    devices.sort_by_key(|(_, standing)| counts.iter().position(|(name, _)| name == standing));
+    devices.sort_by_key(|device| counts.iter().position(|(name, _)| *name == standing(device)));
     let (total, pages) =
         (counts.iter().map(|(_, count)| count).sum::<usize>(), devices.len().div_ceil(PAGE_LEN));
     let number = number.min(pages).max(1);
@@ -25,7 +24,7 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
         form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish()
     };
     let content = html! {
-        header { h1 { "Fleet" } p { "As of " (clock::format(*now)) " · " a href={ "api/devices?" (query(1)) } { "JSON" } } }
+        header { h1 { "Fleet" } p { "As of " (date(*now)) " · " a href={ "api/devices?" (query(1)) } { "JSON" } } }
         nav.tiles aria-label="States" {
             a.tile href="./" aria-current=[filter.states.is_empty().then_some("true")] { b { (total) } "all" }
             @for &(name, count) in counts {
@@ -38,19 +37,20 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
             input type="search" name="name" value=(filter.name) placeholder="Part of a name" aria-label="Part of a name";
             button { "Find" }
         }
+        @for name in listing.damaged.iter().take(PAGE_LEN) { p.reason { (message(&StoreError::DamagedDevice(name.clone()).to_string())) } }
         @if total == 0 {
             p { "There is no device yet. " code { "cba-server invite NAME" } " adds one." }
         } @else if devices.is_empty() {
-            p { "No device fits. " a href="./" { "Show all" } }
+            @if listing.damaged.is_empty() { p { "No device fits. " a href="./" { "Show all" } } }
         } @else {
             div.wide { table {
                 thead { tr { @for heading in ["Device", "State", "Last contact", "Last match", "Assurance", "Warnings"] { th { (heading) } } } }
-                tbody { @for (device, standing) in devices.iter().skip((number - 1) * PAGE_LEN).take(PAGE_LEN) {
+                tbody { @for device in devices.iter().skip((number - 1) * PAGE_LEN).take(PAGE_LEN) {
                     tr {
                         td { a href={ "devices/" (device.name) } { (device.name) } }
-                        td { (badge(standing)) }
-                        td { (ago(device.last_contact(), *now)) }
-                        td { (ago(device.last_match(), *now)) }
+                        td { (badge(standing(device))) }
+                        td { (ago(device.place.as_ref().map(|place| place.sightings.last_contact), *now)) }
+                        td { (ago(device.place.as_ref().map(|place| place.sightings.last_match), *now)) }
                         td { (device.terms.assurance) }
                         td { (warnings(device, *now).join(", ")) }
                     }

@@ -1,8 +1,7 @@
 //! What the pages have in common.
 
+use cba_policy::date;
 use maud::{DOCTYPE, Markup, PreEscaped, Render, html};
-
-use crate::clock;
 
 pub(super) fn page(title: &str, content: &Markup) -> String {
     let page = html! {
@@ -45,7 +44,7 @@ pub(super) fn badge(standing: &str) -> Markup {
 /// How long ago it was, with the date on pointing at it.
 pub(super) fn ago(time: Option<u64>, now: u64) -> Markup {
     let Some(time) = time else { return html! { "never" } };
-    let (date, seconds) = (clock::format(time), now.abs_diff(time));
+    let (date, seconds) = (date(time), now.abs_diff(time));
     let span = match seconds {
         ..120 => format!("{seconds} s"),
         120..7200 => format!("{} min", seconds / 60),

@@ -1,8 +1,7 @@
+use cba_policy::{Decision, Outcome, RefusalDetails};
 use cba_proto::Assurance;
 use csi_match::Explanation;
 use serde_json::json;
-
-use crate::device::{Decision, Outcome, RefusalDetails};
 
 fn explanation(level: f32) -> Explanation {
     let heard = json!({

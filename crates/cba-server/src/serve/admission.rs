@@ -9,8 +9,10 @@ use std::{
     time::Duration,
 };
 
+use cba_policy::ExchangeId;
+
 use super::end::End;
-use crate::{config::Config, device::ExchangeId, sync::lock};
+use crate::{config::Config, sync::lock};
 
 pub(super) struct Admission {
     max_exchanges: usize,

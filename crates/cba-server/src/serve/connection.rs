@@ -3,11 +3,12 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_proto::{
-    DeviceName,
+    DeviceName, PublicKey,
     attestation::Binding,
     server::{Der, Refusal, Reply, Update},
     wire,
 };
+use cba_store::clock;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -18,10 +19,7 @@ use tracing::debug;
 use zeroize::Zeroizing;
 
 use super::{end::End, eviction::Evictable, replica::Replica};
-use crate::{
-    clock,
-    keys::{CertificateStatus, Presented},
-};
+use crate::keys::{CertificateStatus, Presented};
 
 /// How long to wait for a client to read its last reply.
 const LINGER: Duration = Duration::from_secs(1);
@@ -77,11 +75,11 @@ impl Connection {
         self.is_device
     }
 
-    /// The name in its certificate, if the fleet's CA has signed that. This needs no database, and permits nothing.
-    pub(super) fn certified_name(&self) -> Option<DeviceName> {
+    /// The name and the key in its certificate, if the fleet's CA has signed that. This needs no database, and permits nothing.
+    pub(super) fn certified(&self) -> Option<(DeviceName, PublicKey)> {
         let (presented, lifetime) = (self.presented.as_ref()?, self.replica.config.certificate_lifetime);
         let status = self.replica.keyring().status(presented, lifetime, clock::now());
-        (status != CertificateStatus::Lapsed).then_some(presented.contents.name)
+        (status != CertificateStatus::Lapsed).then_some((presented.contents.name, presented.contents.key))
     }
 
     pub(super) async fn close(mut self) {

@@ -1,8 +1,9 @@
 //! Why an exchange stopped short.
 
 use cba_proto::server::Refusal;
+use cba_store::StoreError;
 
-use crate::{keys::KeyError, store::StoreError};
+use crate::keys::KeyError;
 
 #[derive(Debug)]
 pub(super) enum End {

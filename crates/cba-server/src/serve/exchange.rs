@@ -2,104 +2,103 @@
 
 use std::sync::Arc;
 
+use cba_policy::{Device, ExchangeId};
 use cba_proto::{
-    DeviceName, PublicKey,
+    DeviceName, PublicKey, Release,
     pairing::Pairing,
     server::{Config, Hello, Refusal, Update},
     wire,
 };
-use serde_json::json;
+use cba_store::{Access, StoreError, Transaction, clock};
 
 use super::{connection::Connection, end::End, replica::Replica};
-use crate::{
-    clock,
-    device::{AttemptId, Device, ExchangeId},
-    keys::{CertificateStatus, KeyError, Keyring, Presented, hash},
-    store::{Access, StoreError, Subject, Transaction},
-};
+use crate::keys::{CertificateStatus, KeyError, Keyring, Presented, hash};
+
+/// What a transaction gives, unless the store fails or the device is refused.
+pub(super) type Entered<T> = Result<Result<T, Refusal>, StoreError>;
 
 /// A device, and the key that its connection has shown.
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
     pub(super) name: DeviceName,
-    key: PublicKey,
-    /// That of a proof.
-    attempt: Option<AttemptId>,
-}
-
-impl Caller {
-    pub(super) fn subject(&self) -> Subject {
-        Subject { device: self.name, attempt: self.attempt }
-    }
-
-    fn check(&self, found: Option<Device>) -> Result<Device, Refusal> {
-        let device = found.ok_or(Refusal::UnknownDevice)?;
-        device.authorise(&self.key).map(|()| device)
-    }
-
-    /// The device, if the caller may still act as it.
-    pub(super) fn read(&self, tables: &mut Transaction) -> Result<Result<Device, Refusal>, StoreError> {
-        Ok(self.check(tables.device(&self.name)?))
-    }
-
-    /// The same, locked. Whatever the operator has done is either seen here or comes after.
-    pub(super) fn lock(&self, tables: &mut Transaction) -> Result<Result<Device, Refusal>, StoreError> {
-        Ok(self.check(tables.lock_device(&self.name)?))
-    }
+    pub(super) key: PublicKey,
 }
 
 pub(super) struct Exchange<'a> {
     pub(super) connection: &'a mut Connection,
     pub(super) replica: Arc<Replica>,
     pub(super) id: ExchangeId,
-    /// As of its last [`Self::transact`].
+    /// As of its last transaction.
     pub(super) keyring: Arc<Keyring>,
     /// The device that the exchange is known to be about, for the logs.
     pub(super) subject: Option<DeviceName>,
-    /// That of a proof, once it is known.
-    pub(super) attempt: Option<AttemptId>,
+    pub(super) release: Release,
     keys_serial: u32,
     config_revision: u64,
 }
 
 impl<'a> Exchange<'a> {
     pub(super) fn new(connection: &'a mut Connection, id: ExchangeId, hello: &Hello) -> Self {
-        let (replica, &Hello { keys_serial, config_revision, .. }) = (connection.replica.clone(), hello);
-        let keyring = replica.keyring();
-        Self { connection, replica, id, keyring, subject: None, attempt: None, keys_serial, config_revision }
+        let &Hello { keys_serial, config_revision, release, .. } = hello;
+        let (replica, keyring) = (connection.replica.clone(), connection.replica.keyring());
+        Self { connection, replica, id, keyring, subject: None, release, keys_serial, config_revision }
     }
 
-    /// Works on the caller's device or on the fleet, and takes the keys as they are at that moment.
+    /// Works on one device or on the fleet, and takes the keys as they are at that moment.
     pub(super) async fn transact<T: Send + 'static>(
         &mut self,
         access: Access,
-        caller: Option<Caller>,
+        about: Option<DeviceName>,
         mut work: impl FnMut(&mut Transaction) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, End> {
-        let known = self.keyring.revision;
-        let store = &self.replica.store;
-        let scope = caller.map_or(store.fleet(), |caller| store.about(caller.subject()));
-        let both = scope.run(access, move |tables| Ok((work(tables)?, tables.changed_fleet(known)?)));
-        let (value, changed) = both.await?;
-        self.keyring = self.replica.follow(self.keyring.clone(), changed)?;
+        let both = self.replica.store.run(access, about, move |tables| Ok((work(tables)?, tables.fleet()?)));
+        let (value, fleet) = both.await?;
+        self.keyring = self.replica.follow(self.keyring.clone(), fleet)?;
         Ok(value)
     }
 
-    /// Finds the calling device and prepares its update. `also` does more about it in the same step, and has
-    /// it locked unless that only reads.
-    pub(super) async fn authenticate<T: Send + 'static>(
+    /// Works on the caller's device if the caller may still act as it, and gives the device as that leaves it.
+    /// Whatever the operator has done is either seen here or comes after.
+    pub(super) async fn on_device<T: Send + 'static>(
         &mut self,
         access: Access,
+        caller: Caller,
+        mut work: impl FnMut(&mut Transaction, &mut Device) -> Entered<T> + Send + 'static,
+    ) -> Result<(T, Device), End> {
+        let entered = self.transact(access, Some(caller.name), move |tables| {
+            let found = tables.load(&caller.name)?.ok_or(Refusal::UnknownDevice);
+            match found.and_then(|device| device.authorise(&caller.key).map(|()| device)) {
+                Ok(mut device) => Ok(work(tables, &mut device)?.map(|value| (value, device))),
+                Err(refusal) => Ok(Err(refusal)),
+            }
+        });
+        Ok(entered.await??)
+    }
+
+    /// Ends an exchange whose device has been revoked meanwhile.
+    pub(super) async fn check(&mut self, caller: Caller) -> Result<(), End> {
+        self.on_device(Access::Read, caller, |_, _| Ok(Ok(()))).await.map(drop)
+    }
+
+    /// Finds the calling device as it is now, and prepares its update. `also` does more in the same transaction.
+    pub(super) async fn authenticate<T: Send + 'static>(
+        &mut self,
         also: impl Fn(&mut Transaction, Caller, &mut Device) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<(Caller, Device, T), End> {
         let presented = self.connection.presented.clone().ok_or(Refusal::UnknownDevice)?;
-        let caller =
-            Caller { name: presented.contents.name, key: presented.contents.key, attempt: self.attempt };
+        let (caller, release) =
+            (Caller { name: presented.contents.name, key: presented.contents.key }, self.release);
         // What `also` does must not be left half done by a reconnect. Strangers, too, get no further than a read.
         if self.status(&presented) == CertificateStatus::Lapsed {
-            self.find(Access::Read, caller, &presented, |_, _, _| Ok(())).await?;
+            let checked = self.check(caller).await;
+            self.recognise(caller, &presented, checked).await?;
         }
-        let (device, more) = self.find(access, caller, &presented, also).await?;
+        let found = self.on_device(Access::Note, caller, move |tables, device| {
+            tables.apply(device, |step| step.note_release(release))?;
+            also(tables, caller, device).map(Ok)
+        });
+        let found = found.await;
+        let (more, device) = self.recognise(caller, &presented, found).await?;
         self.offer_changes(&device)?;
         Ok((caller, device, more))
     }
@@ -108,53 +107,33 @@ impl<'a> Exchange<'a> {
         self.keyring.status(presented, self.replica.config.certificate_lifetime, clock::now())
     }
 
-    /// Also renews the caller's certificate if that is due.
-    async fn find<T: Send + 'static>(
+    /// Takes what the store has said of the caller, and renews its certificate if that is due.
+    async fn recognise<T>(
         &mut self,
-        access: Access,
         caller: Caller,
         presented: &Presented,
-        also: impl Fn(&mut Transaction, Caller, &mut Device) -> Result<T, StoreError> + Send + 'static,
-    ) -> Result<(Device, T), End> {
-        let find = if access == Access::Read { Caller::read } else { Caller::lock };
-        let found = self.transact(access, Some(caller), move |tables| match find(&caller, tables)? {
-            Ok(mut device) => also(tables, caller, &mut device).map(|more| Ok((device, more))),
-            Err(refusal) => Ok(Err(refusal)),
-        });
-        let found = found.await?;
+        found: Result<T, End>,
+    ) -> Result<T, End> {
         // A name alone is anyone's claim.
-        self.subject = (!matches!(found, Err(Refusal::UnknownDevice))).then_some(caller.name);
-        let found = found?;
+        self.subject = matches!(found, Ok(_) | Err(End::Refused(Refusal::Revoked))).then_some(caller.name);
+        let (found, status) = (found?, self.status(presented));
         self.connection.recognise(caller.name);
-
-        let status = self.status(presented);
+        let has_lapsed = status == CertificateStatus::Lapsed;
         if status != CertificateStatus::Current && self.connection.renewed.is_none() {
-            self.renew(caller, status).await?;
+            let (now, lifetime) = (clock::now(), self.replica.config.certificate_lifetime.as_secs());
+            let certificate = self.keyring.issue(caller.name, caller.key, now, now + lifetime)?;
+            let renew = move |tables: &mut Transaction, device: &mut Device| {
+                tables.apply(device, |step| step.renew(now + lifetime, has_lapsed)).map(Ok)
+            };
+            self.on_device(Access::Write, caller, renew).await?;
+            self.update().certificate = Some(certificate.clone());
+            self.connection.renewed = Some(certificate);
         }
-        if status == CertificateStatus::Lapsed {
+        if has_lapsed {
             self.update().certificate = self.connection.renewed.clone();
             return Err(End::Reconnect);
         }
         Ok(found)
-    }
-
-    async fn renew(&mut self, caller: Caller, status: CertificateStatus) -> Result<(), End> {
-        let now = clock::now();
-        let expires = now + self.replica.config.certificate_lifetime.as_secs();
-        let certificate = self.keyring.issue(caller.name, caller.key, now, expires)?;
-        let detail =
-            json!({ "expires": clock::format(expires), "lapsed": status == CertificateStatus::Lapsed });
-        let record = self.replica.store.fleet().write(move |tables| match caller.lock(tables)? {
-            Ok(device) => {
-                tables.save_device(&Device { certificate_expires: Some(expires), ..device })?;
-                tables.audit(Some(&caller.name), "renew", &detail).map(Ok)
-            }
-            Err(refusal) => Ok(Err(refusal)),
-        });
-        record.await??;
-        self.update().certificate = Some(certificate.clone());
-        self.connection.renewed = Some(certificate);
-        Ok(())
     }
 
     pub(super) fn update(&mut self) -> &mut Update {
@@ -174,8 +153,7 @@ impl<'a> Exchange<'a> {
         let keyring = self.keyring.clone();
         let (fleet, terms) = (&keyring.fleet, &device.terms);
         self.offer_keys();
-        let transmitters =
-            device.enrolled.as_ref().map(|enrolled| enrolled.transmitters.clone()).unwrap_or_default();
+        let transmitters = device.place.as_ref().map(|place| place.transmitters.clone()).unwrap_or_default();
         // A hash of the content needs no counter, and stays right when a backup is restored.
         let tour = device.tour();
         let mut content = wire::encode(&(&fleet.servers, &terms.settings, &terms.pairing, &transmitters))?;

@@ -57,6 +57,7 @@ pub(super) enum Ending {
     Late,
     RateLimited,
     UnsafeTemplate,
+    EnrolmentClosed,
 }
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -68,6 +69,8 @@ pub(super) struct Metrics {
     pub(super) connections: Family<Labels<1>, Gauge>,
     pub(super) ready: Gauge,
     pub(super) devices: Family<Labels<1>, Gauge>,
+    pub(super) may_enrol: Gauge,
+    pub(super) damaged: Gauge,
     pub(super) waiting_alerts: Gauge,
     pub(super) failed_alerts: Counter,
     requests: Family<Labels<2>, Counter>,
@@ -96,6 +99,13 @@ impl Metrics {
             connections: add(to, "connections", "Open connections", Family::default()),
             ready: add(to, "ready", "1 if the server can serve devices", Gauge::default()),
             devices: add(to, "devices", "Enrolled devices of the whole fleet", Family::default()),
+            may_enrol: add(
+                to,
+                "devices_may_enrol",
+                "Devices that may take any place as theirs",
+                Gauge::default(),
+            ),
+            damaged: add(to, "damaged_records", "Devices and webhooks that cannot be read", Gauge::default()),
             waiting_alerts: add(
                 to,
                 "waiting_alerts",

@@ -11,17 +11,19 @@ mod eviction;
 mod exchange;
 mod intake;
 mod listener;
+mod listening;
 mod metrics;
 mod monitor;
-mod place;
 mod replica;
 mod requests;
+mod template;
 mod tls;
 mod upkeep;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use cba_cli::tell;
+use cba_store::{Database, Pool};
 use connection::Connection;
 use listener::{accept, bind};
 use monitor::Monitor;
@@ -29,6 +31,7 @@ use replica::Replica;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     net::TcpListener,
+    runtime::Builder,
     signal::unix::{SignalKind, signal},
     task::JoinSet,
     time::{Instant, timeout},
@@ -40,8 +43,6 @@ use crate::{
     error::{Error, Result},
     home::Home,
     keys::{Keyring, random},
-    store::{Pool, StoreError},
-    threads,
 };
 
 /// How long exchanges under way get to finish after a signal, and then how long to say goodbye.
@@ -50,28 +51,38 @@ const STOP_GRACE: Duration = Duration::from_secs(3);
 /// Serves until SIGTERM or SIGINT.
 pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     let (config, sealer) = (&home.config, home.sealer()?);
-    let mut store = home.store()?;
+    let database = Database { actor: Default::default(), ..home.database() };
+    let mut store = database.open()?;
     store.read(|tables| tables.check())?;
     home.fleet_with_place_ca(&mut store)?;
-    let (revision, fleet) =
-        store.read(|tables| tables.changed_fleet(0))?.ok_or_else(StoreError::lost_fleet)?;
-    let keyring = Keyring::open(revision, fleet, &sealer)?;
+    let keyring = Keyring::open(store.read(|tables| tables.fleet())?, &sealer)?;
     start_logging(config);
     allow_many_files();
 
-    let runtime = threads::network_runtime(threads::chosen_count()?).map_err(Error::Start)?;
+    // Only matching runs on the blocking threads.
+    let cores = std::thread::available_parallelism().map_or(1, std::num::NonZero::get);
+    let runtime =
+        Builder::new_multi_thread().worker_threads(cores).max_blocking_threads(cores).enable_all().build();
+    let runtime = runtime.map_err(Error::Start)?;
     let (listen, setting) =
         listen.map_or((config.listen, "`listen` in server.toml"), |given| (given, "--listen"));
     let (listener, address) =
         runtime.block_on(async { bind(listen) }).map_err(|error| Error::Listen(listen, error, setting))?;
     let mut monitor = Monitor::bind(config.metrics)?;
     // This also finds out now, and not at the first proof, whether the database takes writes.
-    store.write(|tables| tables.audit(None, "start", &serde_json::json!({ "listen": address })))?;
+    store.write(|tables| {
+        tables.note_listening(false)?;
+        tables.audit(None, "start", serde_json::json!({ "listen": address }))
+    })?;
+    if store.read(|tables| tables.webhooks())?.iter().any(|webhook| webhook.is_paused) {
+        warn!(
+            "a restore has paused the webhooks; if this is the live fleet, run `cba-server webhook resume`"
+        );
+    }
     drop(store);
 
     let connections = config.database_connections.get().into();
-    let (pool, threads) =
-        Pool::start(&home.location(), connections, runtime.handle()).map_err(Error::Start)?;
+    let (pool, threads) = Pool::start(&database, connections).map_err(Error::Start)?;
     let replica = Arc::new(Replica::new(config.clone(), address, random()?, pool, sealer, keyring));
     runtime.block_on(serve(replica, listener, address, &mut monitor)).map_err(Error::Start)?;
     monitor.stop();

@@ -8,18 +8,17 @@ use std::{
 };
 
 use cba_connections::ConnectionLimit;
+use cba_policy::{HistoryId, TemplateId};
 use cba_proto::{DeviceName, server::Refusal};
+use cba_store::{History, Pool, StoredFleet, clock};
 use csi_match::Template;
 use lru::LruCache;
 use tracing::info;
 
-use super::{admission::Admission, cache::Cache, metrics::Metrics};
+use super::{admission::Admission, cache::Cache, listening::Listener, metrics::Metrics};
 use crate::{
-    clock,
     config::Config,
-    device::{Device, HistoryId, TemplateId},
-    keys::{Fleet, KeyError, Keyring, Sealer, hash},
-    store::{History, Pool},
+    keys::{KeyError, Keyring, Sealer, hash},
     sync::lock,
 };
 
@@ -36,6 +35,7 @@ type RefusalKind = (Option<DeviceName>, std::mem::Discriminant<Refusal>, bool);
 pub(super) struct Replica {
     pub(super) config: Config,
     pub(super) admission: Admission,
+    pub(super) listener: Listener,
     pub(super) store: Pool,
     pub(super) sealer: Sealer,
     pub(super) templates: Cache<TemplateId, Arc<Template>>,
@@ -65,6 +65,7 @@ impl Replica {
         let strangers = config.max_strangers.get() as usize;
         Self {
             admission: Admission::new(&config, hash(host.as_bytes()), process, clock::now()),
+            listener: Listener::new(&config),
             store,
             sealer,
             templates: Cache::new(cache_bytes),
@@ -84,26 +85,21 @@ impl Replica {
         lock(&self.keyring).clone()
     }
 
-    /// The keys as of a transaction in which `changed_fleet` was asked about the `known` ones. A database can
-    /// go back in time, so any difference counts.
+    /// The keys as of a transaction. A database can go back in time, so any difference from the `known` ones counts.
     pub(super) fn follow(
         &self,
         known: Arc<Keyring>,
-        changed: Option<(u64, Fleet)>,
+        stored: Arc<StoredFleet>,
     ) -> Result<Arc<Keyring>, KeyError> {
-        let Some((revision, fleet)) = changed else { return Ok(known) };
+        if stored == known.stored {
+            return Ok(known);
+        }
         let mut keyring = lock(&self.keyring);
-        if revision != keyring.revision {
-            *keyring = Keyring::open(revision, fleet, &self.sealer)?.into();
+        if stored != keyring.stored {
+            *keyring = Keyring::open(stored, &self.sealer)?.into();
             info!("the fleet's keys or addresses changed");
         }
         Ok(keyring.clone())
-    }
-
-    /// Drops a device's old strikes, and those that this replica left open in a crash or an outage.
-    pub(super) fn expire_strikes(&self, device: &mut Device, now: u64) {
-        let is_abandoned = |exchange, opened_at| self.admission.has_abandoned(exchange, opened_at);
-        device.strikes.expire(self.config.limit(), now, is_abandoned);
     }
 
     pub(super) fn should_audit(&self, device: Option<DeviceName>, refusal: &Refusal, recurs: bool) -> bool {

@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
+use cba_store::clock;
 use rustls::{
     DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
     client::danger::HandshakeSignatureValid,
@@ -16,7 +17,6 @@ use rustls::{
 use tokio_rustls::TlsAcceptor;
 
 use super::replica::Replica;
-use crate::clock;
 
 pub(super) fn acceptor(replica: Arc<Replica>) -> Result<TlsAcceptor, Error> {
     let provider = crate::keys::tls_provider();

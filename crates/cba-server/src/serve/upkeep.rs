@@ -5,21 +5,17 @@ use std::{
     time::Duration,
 };
 
+use cba_store::{Access, Expiring, Pool, StoreError, clock};
 use tokio::time::{Instant, sleep};
 use tracing::{error, info, warn};
 
 use super::replica::Replica;
-use crate::{
-    clock,
-    error::Error,
-    store::{Expiring, Pool, StoreError},
-};
+use crate::error::Error;
 
 /// Every exchange checks for new keys, but its handshake comes before that.
 const FLEET_INTERVAL: Duration = Duration::from_millis(250);
-/// How often writes are tried while they fail, and while they work.
+/// How often writes are tried while they fail.
 const RECOVERY_INTERVAL: Duration = Duration::from_secs(1);
-const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const EXPIRY_INTERVAL: Duration = Duration::from_mins(10);
 
 /// Keeps the keys current, and with that watches the database's health.
@@ -27,9 +23,8 @@ pub(super) async fn follow_fleet(replica: Arc<Replica>) {
     loop {
         sleep(FLEET_INTERVAL).await;
         let keyring = replica.keyring();
-        let known = keyring.revision;
-        let changed = replica.store.fleet().read(move |tables| tables.changed_fleet(known)).await;
-        let followed = changed.map_err(Error::from).and_then(|changed| Ok(replica.follow(keyring, changed)?));
+        let stored = replica.store.run(Access::Read, None, |tables| tables.fleet()).await;
+        let followed = stored.map_err(Error::from).and_then(|stored| Ok(replica.follow(keyring, stored)?));
         match (replica.can_read.swap(followed.is_ok(), Relaxed), followed) {
             (true, Err(error)) => error!("{error}"),
             (false, Ok(_)) => info!("the database is back"),
@@ -38,19 +33,22 @@ pub(super) async fn follow_fleet(replica: Arc<Replica>) {
     }
 }
 
-/// Finds out when the database stops taking writes, and when it takes them again.
+/// Notes that this replica listens, and so finds out when the database stops taking writes, and when it takes them again.
 pub(super) async fn watch_writes(replica: Arc<Replica>) {
     let (store, mut told, mut probed) = (&replica.store, None, Instant::now());
     loop {
-        sleep(RECOVERY_INTERVAL).await;
+        sleep(RECOVERY_INTERVAL.min(replica.listener.pause)).await;
         let fault = store.write_fault();
         match (&told, &fault) {
             (_, Some(cause)) if told != fault => error!("not ready: {cause}"),
             (Some(_), None) => info!("the database takes writes again"),
             _ => {}
         }
-        if fault.is_some() || probed.elapsed() >= PROBE_INTERVAL {
-            store.probe_writes().await;
+        if fault.is_some() || probed.elapsed() >= replica.listener.pause {
+            let own = replica.clone();
+            if store.probe(move || own.listener.is_current()).await.is_ok() {
+                replica.listener.note();
+            }
             probed = Instant::now();
         }
         told = fault;
@@ -82,9 +80,10 @@ impl Expiry {
     async fn pass(&mut self, store: &Pool) -> Result<(), StoreError> {
         let (what, kept, ran) = (self.what, self.kept, self.last_pass.elapsed());
         self.last_pass += ran;
-        let horizon =
-            store.fleet().note(move |tables| tables.horizon(what, kept, clock::now_micros(), ran)).await?;
-        while store.fleet().note(move |tables| tables.expire(what, horizon.before)).await? {}
+        let horizon = store
+            .run(Access::Note, None, move |tables| tables.horizon(what, kept, clock::now_micros(), ran))
+            .await?;
+        while store.run(Access::Note, None, move |tables| tables.expire(what, horizon.before)).await? {}
         if let Some(lead) = horizon.doubted_lead.filter(|_| !self.has_warned) {
             warn!(
                 table = what.table(),

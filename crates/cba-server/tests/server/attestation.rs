@@ -96,10 +96,10 @@ fn the_demand_stays_until_it_is_lifted(fleet: &Fleet) {
 
     fleet.run("reset door");
     fleet.run("revoke door");
-    let invite = fleet.run("invite door");
+    let invite = fleet.run("invite door --replace");
     assert_eq!(attested(&server, &invite, &second, RELEASED), Err(Refusal::AttestationInvalid));
     demanding(fleet, &second);
-    let invite = fleet.run("invite door --attestation-key attestation.key");
+    let invite = fleet.run("invite door --replace --attestation-key attestation.key");
     assert_eq!(keys(), [fingerprint(&first), fingerprint(&second)]);
     assert_eq!(attested(&server, &invite, &first, RELEASED), Err(Refusal::AttestationInvalid));
     assert_eq!(attested(&server, &invite, &second, RELEASED), Ok(()));
@@ -183,16 +183,6 @@ fn a_former_operator_key_counts_no_more() {
     fleet.run("hand-over");
     assert_eq!(attested(&server, &invite, &own, RELEASED), Err(Refusal::AttestationInvalid));
     assert_eq!(attested(&server, &fleet.run("invite door"), &own, RELEASED), Ok(()));
-}
-
-#[test]
-fn a_replica_of_schema_2_does_not_find_an_invite_that_needs_evidence() {
-    let fleet = Fleet::new(None);
-    let invites =
-        [fleet.invite("plain"), fleet.invite(&format!("door {}", demanding(&fleet, &Attester::new(2048))))];
-    let database = rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap();
-    let mut its_query = database.prepare("SELECT record, watch FROM devices WHERE invite = $1").unwrap();
-    assert_eq!(invites.map(|invite| its_query.exists([invite.token.digest()]).unwrap()), [true, false]);
 }
 
 #[test]

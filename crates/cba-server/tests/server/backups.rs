@@ -30,7 +30,8 @@ struct Life {
 }
 
 fn reports(fleet: &Fleet) -> [String; 4] {
-    ["devices", "show door --json", "explain door", "keys"].map(|line| fleet.run(line))
+    ["devices --state enrolled,revoked", "show door --json", "explain door", "keys"]
+        .map(|line| fleet.run(line))
 }
 
 impl Life {
@@ -50,6 +51,7 @@ impl Life {
 
     fn goes_on(mut self, fleet: &Fleet) {
         assert_eq!(reports(fleet), self.reports);
+        let is_restored = !fleet.audited("restore").is_empty();
         assert!(fleet.audit().starts_with(&self.audit));
         let server = fleet.serve();
         (self.door.address, self.revoked.address, self.door.config) = (server.address, server.address, None);
@@ -58,7 +60,10 @@ impl Life {
         assert_eq!(self.door.prove(&self.frames), Err(Refusal::Replayed));
         assert!(self.door.prove(&here()).is_ok());
         assert_eq!(self.revoked.sync(), Err(Refusal::Revoked));
-        assert_eq!(Device::new(&self.unused.keys, server.address).register(&self.unused), Ok(()));
+        assert_eq!(
+            Device::new(&self.unused.keys, server.address).register(&self.unused).is_ok(),
+            !is_restored
+        );
         Device::registered(fleet, &server, "new");
     }
 }

@@ -62,7 +62,7 @@ fn a_calibration_serves_every_later_enrolment_with_its_sensor(fleet: &Fleet) {
 
     fleet.run("reset door");
     assert!(enrols_calibrated(fleet, &mut device));
-    let mut device = Device::registered(fleet, &server, "door");
+    let mut device = Device::registered(fleet, &server, "door --replace");
     assert!(enrols_calibrated(fleet, &mut device));
     assert_eq!(calibrated(fleet), time);
 
@@ -71,13 +71,13 @@ fn a_calibration_serves_every_later_enrolment_with_its_sensor(fleet: &Fleet) {
     assert!(calibrated(fleet).is_null() && !enrols_calibrated(fleet, &mut device));
     fleet.run("reset door");
     device.calibrate(&walk()).unwrap();
-    let mut device = Device::registered(fleet, &server, "door --sensor first");
+    let mut device = Device::registered(fleet, &server, "door --replace --sensor first");
     assert!(calibrated(fleet).is_null() && !enrols_calibrated(fleet, &mut device));
 
     for command in ["revoke", "delete"] {
-        Device::registered(fleet, &server, "door --sensor first").calibrate(&walk()).unwrap();
+        Device::registered(fleet, &server, "door --replace --sensor first").calibrate(&walk()).unwrap();
         fleet.run(&format!("{command} door"));
-        Device::registered(fleet, &server, "door --sensor first");
+        Device::registered(fleet, &server, "door --replace --sensor first");
         assert_eq!(calibrated(fleet), Value::Null, "after {command}");
     }
 }
@@ -89,7 +89,7 @@ fn that_of_a_built_in_radio_does_not_pass_to_the_next_board() {
     let mut device = Device::registered(&fleet, &server, "door");
     device.calibrate(&walk()).unwrap();
     assert!(enrols_calibrated(&fleet, &mut device));
-    assert!(!enrols_calibrated(&fleet, &mut Device::registered(&fleet, &server, "door")));
+    assert!(!enrols_calibrated(&fleet, &mut Device::registered(&fleet, &server, "door --replace")));
 }
 
 #[test]
@@ -162,4 +162,17 @@ fn a_damaged_calibration_is_mended_by_another() {
     assert!(matches!(refused, Err(Refusal::Unfit(cause)) if cause.contains("run `cba calibrate` again")));
     device.calibrate(&walk()).unwrap();
     assert!(enrols_calibrated(&fleet, &mut device));
+}
+
+#[test]
+fn after_a_reset_a_calibration_serves_no_site_with_far_fewer_echoes() {
+    use csi_capture::sim::{RoomSize, Simulation};
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let site = Simulation::default().rate(4.0).radios(1);
+    let mut device = Device::calibrated(&fleet, &server, "door", site.room_size(RoomSize::Large));
+    fleet.run("reset door");
+    let refusal =
+        device.enrol(fresh(), &Vec::from_iter(site.room_size(RoomSize::Open).seconds(120).frames()));
+    assert_eq!(refusal, Err(Refusal::Unfit(Unfit::Featureless.to_string())));
 }

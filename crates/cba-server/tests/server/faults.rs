@@ -219,6 +219,8 @@ fn a_damaged_database_is_named() {
     let fleet = Fleet::new(None);
     fleet.invite("door");
     let path = fleet.path("S/fleet.db");
+    // A free page holds nothing to damage.
+    rusqlite::Connection::open(&path).unwrap().execute_batch("VACUUM").unwrap();
     let sound = fs::read(&path).unwrap();
     for offset in (0..sound.len()).step_by(4096) {
         fs::write(&path, &sound).unwrap();

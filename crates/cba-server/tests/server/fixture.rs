@@ -11,16 +11,17 @@ use cba_proto::{
     wire,
 };
 use cba_testkit::attestation::{Attester, register};
+use rusqlite::types::Value;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     begin, elsewhere, finish_at_once, here,
-    kit::{Cluster, Device, Fleet, fresh, recording, walk},
+    kit::{Cluster, Device, Fleet, Server, fresh, recording, walk},
     pairing,
 };
 
 /// The folders of `tests/fixtures`, oldest first. The first has schema 1.
-pub(crate) const VERSIONS: [&str; 5] = ["0.1", "schema-2", "schema-3", "schema-4", "schema-5"];
+pub(crate) const VERSIONS: [&str; 6] = ["0.1", "schema-2", "schema-3", "schema-4", "schema-5", "schema-6"];
 const MEASUREMENT: Measurement = Measurement([7; 32]);
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 
@@ -39,19 +40,34 @@ fn fixture(version: &str, name: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version).join(name)
 }
 
+fn remembered(version: &str) -> Remembered {
+    wire::decode(&fs::read(fixture(version, "device.bin")).unwrap()).unwrap()
+}
+
+/// The fixture's enrolled device.
+pub(crate) fn door(version: &str, server: &Server) -> Device {
+    let Remembered { key, certificate, unused_invite, .. } = remembered(version);
+    let key = Arc::new(key.try_into().unwrap());
+    let mut door = Device { key, certificate, ..Device::new(&unused_invite.keys, server.address) };
+    door.reload();
+    // Renews the certificate, which has long expired.
+    door.exchange(Request::Sync, &[]).unwrap();
+    door
+}
+
 fn check(fleet: &Fleet, version: &str) {
-    let bytes = fs::read(fixture(version, "device.bin")).unwrap();
-    let Remembered { key, certificate, unused_invite, attempt, seen, unseen } = wire::decode(&bytes).unwrap();
+    let Remembered { unused_invite, attempt, seen, unseen, .. } = remembered(version);
     let states: Vec<_> =
         fleet.json("devices").as_array().unwrap().iter().map(|one| one["state"].clone()).collect();
     assert_eq!(states, ["enrolled", "revoked", "invited"]);
     assert_eq!(fleet.json("show door")["verdicts"][0]["outcome"], "mismatch");
     assert!(fleet.run("explain door").contains("<svg"));
     assert_eq!(fleet.audit()[0]["event"], "init");
+    let is_restored = !fleet.audited("restore").is_empty();
     let (list, has_watch) = (fleet.json("devices"), version != VERSIONS[0]);
     assert_eq!(list[0]["unaccepted_attempts"], u8::from(has_watch));
     assert_eq!(list[0]["last_heartbeat_outcome"].as_str(), has_watch.then_some("accepted"));
-    assert_eq!(list[2]["settling"].as_str(), has_watch.then_some("for 3h from enrolment"));
+    assert_eq!(list[2]["settling"].as_str(), (has_watch && !is_restored).then_some("for 3h from enrolment"));
     let (gone, measurement) = (fleet.json("show gone"), MEASUREMENT.to_string());
     let attested = (!VERSIONS[..2].contains(&version)).then_some(measurement.as_str());
     assert_eq!(
@@ -65,17 +81,15 @@ fn check(fleet: &Fleet, version: &str) {
         (place_ca.matches("BEGIN").count(), fleet.audited("place-ca").len()),
         (1, usize::from(!has_watch))
     );
-    let key = Arc::new(key.try_into().unwrap());
-    let mut door = Device { key, certificate, ..Device::new(&unused_invite.keys, server.address) };
-    door.reload();
-    // Renews the certificate, which has long expired.
-    door.exchange(Request::Sync, &[]).unwrap();
+    let mut door = door(version, &server);
     assert_eq!(door.attempt(attempt, false, &[]).unwrap().device.as_str(), "door");
     assert!(door.config.as_ref().unwrap().pairing.is_some());
     assert_eq!(door.attempt([1; 16], false, &seen), Err(Refusal::Replayed));
     assert_eq!(fleet.json("show door")["unaccepted_attempts"], 1 + u8::from(has_watch));
     assert!(door.attempt([2; 16], false, &unseen).is_ok());
-    assert_eq!(Device::new(&door.keys, server.address).register(&unused_invite), Ok(()));
+    let redeemed = Device::new(&door.keys, server.address).register(&unused_invite);
+    assert_eq!(redeemed, if is_restored { Err(Refusal::InviteExpired) } else { Ok(()) });
+    fleet.tells(2, "invite door", "has been enrolled");
     Device::registered(fleet, &server, "new");
 
     fleet.run("reset door");
@@ -121,13 +135,26 @@ fn postgres_takes_the_backup_of_each_version() {
 
 /// The first release's fleet, on PostgreSQL.
 pub(crate) fn first_schema_at(cluster: &Cluster, url: &str) -> Fleet {
-    let fleet = restored(VERSIONS[0], &format!(" --database {url}"));
-    // A backup is migrated before it is copied, so this takes the tables back to what release 0.1 made.
-    cluster.query(
-        url,
-        "DROP TABLE retention, probe, scores, webhooks, alerts, attestations, calibrations; DROP INDEX audit_by_device; ALTER TABLE fleet DROP hand_overs",
-    );
-    cluster.query(url, "ALTER TABLE devices DROP COLUMN watch; UPDATE cba_schema SET version = 1");
+    let fleet = copied(VERSIONS[0]);
+    let schema = include_str!("../../../cba-store/src/migrations/1.sql");
+    let script = schema.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", "") + "DELETE FROM cba_schema;";
+    cluster.query(url, &script);
+    let source = rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap();
+    for table in schema.split("CREATE TABLE ").skip(1).flat_map(|rest| rest.split(' ').next()) {
+        let mut select = source.prepare(&format!("SELECT * FROM {table}")).unwrap();
+        let (columns, mut rows) = (select.column_count(), select.raw_query());
+        while let Some(row) = rows.next().unwrap() {
+            let values = (0..columns).map(|column| match row.get(column).unwrap() {
+                Value::Integer(number) => number.to_string(),
+                Value::Text(text) => format!("$text${text}$text$"),
+                Value::Blob(blob) => format!("decode('{}', 'hex')", hex::encode(blob)),
+                _ => "NULL".into(),
+            });
+            cluster
+                .query(url, &format!("INSERT INTO {table} VALUES ({})", Vec::from_iter(values).join(", ")));
+        }
+    }
+    fleet.set(&format!("database = '{url}'"));
     fleet
 }
 

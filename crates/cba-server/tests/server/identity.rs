@@ -98,13 +98,13 @@ fn revocation_reaches_open_connections(fleet: &Fleet) {
 fn a_new_invite_replaces_the_key(fleet: &Fleet) {
     let server = fleet.serve();
     let mut old = Device::enrolled(fleet, &server, "door --assurance tee --prove-seconds 90");
-    let (invite, seen) = (fleet.invite("door --assurance isolated"), here());
+    let (invite, seen) = (fleet.invite("door --replace --assurance isolated"), here());
     assert_eq!(old.prove(&seen).unwrap().assurance, Assurance::Tee, "nothing changes until it is redeemed");
     fleet.run("revoke door");
     let mut new = Device::new(&invite.keys, server.address);
     assert_eq!(new.register(&invite), Err(Refusal::InviteUnknown));
 
-    assert_eq!(new.register(&fleet.invite("door --assurance isolated")), Ok(()));
+    assert_eq!(new.register(&fleet.invite("door --replace --assurance isolated")), Ok(()));
     assert_eq!(old.sync(), Err(Refusal::UnknownDevice));
     assert_eq!(new.config.as_ref().unwrap().settings.prove_seconds, 90);
     assert_eq!(new.enrol(fresh(), &recording(0, 120)), Ok(()));

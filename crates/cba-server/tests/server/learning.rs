@@ -210,7 +210,7 @@ fn a_link_must_be_good_enough_for_the_devices_strictness() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = Device::calibrated(&fleet, &server, "door --strictness strict --settle", take(0));
-    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(0.25).seconds(100).frames());
+    let weak = |seed| Vec::from_iter(take(seed).transmitters(1).people(0).snr_db(0.5).seconds(100).frames());
     assert!(
         matches!(device.enrol(fresh(), &weak(0)), Err(Refusal::Unfit(cause)) if cause.contains("too weak"))
     );

@@ -151,7 +151,7 @@ fn postgres_password_comes_from_the_url_a_variable_or_a_file() {
     site.write(".pgpass", &lines.replace("é", "é "));
     site.refuses(url, &[], "a space at the end");
     site.write(".pgpass", &lines.replace("keeper", "keeper\u{a0}"));
-    site.refuses(url, &[], "in line 2, column 26 holds a no-break space");
+    site.refuses(url, &[], r"line 2 holds '\u{a0}'");
 }
 
 #[test]

@@ -22,8 +22,7 @@ mod audit_log;
 mod backups;
 mod calibration;
 mod certificates;
-#[cfg(target_os = "linux")]
-mod cores;
+mod damage;
 mod failover;
 mod faults;
 mod fixture;
@@ -46,6 +45,7 @@ mod recovery;
 mod replicas;
 mod rotation;
 mod settling;
+mod stolen;
 mod templates;
 mod webhooks;
 

@@ -116,7 +116,7 @@ fn chromium_finds_one_device_among_ten_thousand_and_why_it_was_refused() {
     // A record starts with its name, so copies under names of the same length are records too.
     let copy = "WITH RECURSIVE numbers (n) AS (VALUES (0) UNION ALL SELECT n + 1 FROM numbers WHERE n < 9999)
                 INSERT INTO devices SELECT printf('%04d', n), NULL,
-                    unhex('04' || hex(printf('%04d', n)) || hex(substr(record, 6))), watch
+                    unhex('04' || hex(printf('%04d', n)) || hex(substr(record, 6)))
                 FROM numbers, devices WHERE name = 'door'";
     rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap().execute(copy, []).unwrap();
     let base = format!("http://operator:{TOKEN}@{}/", server.metrics);

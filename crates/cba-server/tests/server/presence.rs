@@ -1,11 +1,13 @@
 //! A device's presence, as the commands, the audit log and the metrics give it.
 
+use std::time::Duration;
+
 use cba_proto::server::{Refusal, Reply, Request};
 use serde_json::{Value, json};
 
 use crate::{
     elsewhere, here,
-    kit::{Device, Fleet, eventually},
+    kit::{Device, Fleet, eventually, fresh},
 };
 
 on_both_stores!(silence_is_announced_once_however_many_replicas_see_it);
@@ -67,12 +69,53 @@ fn a_device_goes_through_every_presence() {
 
     assert_eq!(beat(60, here()), "in_place");
     (0..2).for_each(|_| drop(device.prove(&elsewhere()).unwrap_err()));
-    ["unlock door", "settle door", "settle door --end", "revoke door"]
-        .iter()
-        .for_each(|line| drop(fleet.run(line)));
+    fleet.run("unlock door");
+    device.heartbeat(&here()).unwrap();
+    ["settle door", "settle door --end", "revoke door"].iter().for_each(|line| drop(fleet.run(line)));
+    let (unconfirmed, in_place) = ("unconfirmed", "in_place");
     let all =
-        json!(["in_place", "unconfirmed", "in_place", "locked", "in_place", "settling", "in_place", null]);
+        json!([in_place, unconfirmed, in_place, "locked", unconfirmed, in_place, "settling", in_place, null]);
     assert_eq!(announced(&fleet), all);
+}
+
+#[test]
+fn neither_a_miss_after_a_silence_nor_the_end_of_a_settling_is_a_return() {
+    let fleet = Fleet::new(None);
+    let server = fleet.set("silent_after = '4s'").serve();
+    let mut device = Device::enrolled(&fleet, &server, "door");
+    eventually(|| (announced(&fleet)[1] == "silent").then_some(()));
+    device.heartbeat(&elsewhere()).unwrap_err();
+    assert_eq!(announced(&fleet)[2], "unconfirmed");
+
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    Device::enrolled(&fleet, &server, "door --settle").heartbeat(&elsewhere()).unwrap_err();
+    fleet.run("settle door --end");
+    assert_eq!(announced(&fleet), json!(["settling", "unconfirmed"]));
+}
+
+#[test]
+fn a_server_that_restarts_often_still_announces_a_silence() {
+    let fleet = Fleet::new(None);
+    Device::enrolled(&fleet, &fleet.set("silent_after = '3s'").serve(), "door");
+    eventually(|| {
+        let _server = fleet.serve();
+        std::thread::sleep(Duration::from_secs(2));
+        (announced(&fleet)[1] == "silent").then_some(())
+    });
+}
+
+#[test]
+fn a_device_whose_heartbeats_meet_a_busy_server_is_not_silent() {
+    let fleet = Fleet::new(None);
+    let server = fleet.set("silent_after = '8s'\nmax_exchanges = 2").serve();
+    let [mut device, mut other] = ["door", "gate"].map(|name| Device::enrolled(&fleet, &server, name));
+    let _open = crate::begin(&mut other, fresh());
+    eventually(|| {
+        assert!(matches!(device.open(Request::Heartbeat), Ok((_, Reply::Busy { .. }))));
+        (fleet.json("show gate")["presence"] == "silent").then_some(())
+    });
+    assert_eq!(fleet.json("show door")["presence"], "in_place");
 }
 
 #[test]
@@ -81,12 +124,10 @@ fn the_servers_own_outage_makes_no_device_silent() {
     let mut device = Device::enrolled(&fleet, &fleet.serve(), "door");
     fleet.step_clock_to(6 * 3600);
     let server = fleet.serve();
-    eventually(|| server.get("/metrics").contains("cba_devices{presence=\"silent\"} 1\n").then_some(()));
-    device.address = server.address;
-    device.prove(&here()).unwrap();
-    fleet.run("unlock door");
-    device.heartbeat(&here()).unwrap();
     eventually(|| server.get("/metrics").contains("cba_devices{presence=\"in_place\"} 1\n").then_some(()));
+    assert_eq!(server.get_json("/api/devices/door")["presence"], "in_place");
+    device.address = server.address;
+    device.heartbeat(&elsewhere()).unwrap_err();
     assert_eq!(announced(&fleet), json!(["in_place"]));
 }
 
@@ -110,17 +151,4 @@ fn a_device_with_too_many_heartbeats_is_not_silent() {
     fleet.step_clock_to(30 * 60);
     assert!(matches!(device.heartbeat(&here()), Err(Refusal::TooManyHeartbeats { .. })));
     assert_eq!(fleet.json("show door")["presence"], "in_place");
-}
-
-#[test]
-fn one_damaged_record_is_named_and_hides_no_other_silence() {
-    let fleet = Fleet::new(None);
-    let server = fleet.set("silent_after = '2s'").serve();
-    fleet.invite("gate");
-    let damage = "UPDATE devices SET record = x'ff' WHERE name = 'gate'";
-    rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap().execute(damage, []).unwrap();
-    Device::enrolled(&fleet, &server, "door");
-    eventually(|| (announced(&fleet)[1] == "silent").then_some(()));
-    assert!(server.get("/metrics").contains("cba_devices{presence=\"silent\"} 1\n"));
-    fleet.tells(2, "devices", "the record of gate");
 }

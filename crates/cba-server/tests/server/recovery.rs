@@ -71,7 +71,7 @@ fn unlocking_clears_the_attempts_and_keeps_the_place(fleet: &Fleet) {
 fn a_new_invite_keeps_the_terms_and_the_place_until_an_enrolment_succeeds(fleet: &Fleet) {
     let (server, sensor) = (fleet.serve(), pairing(fleet, "pairing").sensor);
     Device::enrolled(fleet, &server, "door --sensor pairing --assurance tee");
-    let invite = fleet.invite("door");
+    let invite = fleet.invite("door --replace");
     assert_eq!(invite.sensor.as_ref().map(|named| named.key), Some(sensor.key));
     let mut device = Device::new(&invite.keys, server.address);
     device.register(&invite).unwrap();
@@ -87,14 +87,14 @@ fn a_new_invite_keeps_the_terms_and_the_place_until_an_enrolment_succeeds(fleet:
         fleet.tells(0, "reset door --keep-place", "can enrol again until");
         assert!(device.prove(&recording(place, 60)).is_ok());
     }
-    assert!(fleet.invite("door --no-sensor").sensor.is_none());
+    assert!(fleet.invite("door --replace --no-sensor").sensor.is_none());
 }
 
 fn a_deleted_device_leaves_only_its_audit_entries(fleet: &Fleet) {
     let server = fleet.serve();
     let [mut device, mut other] = ["door", "gate"].map(|name| Device::enrolled(fleet, &server, name));
     device.prove(&elsewhere()).unwrap_err();
-    let waiting = fleet.invite("door");
+    let waiting = fleet.invite("door --replace");
     fleet.run("delete door");
     assert_eq!(device.sync(), Err(Refusal::UnknownDevice));
     assert_eq!(device.register(&waiting), Err(Refusal::InviteUnknown));
@@ -123,12 +123,12 @@ fn a_slip_on_a_working_device_leaves_no_lasting_warning_or_setting() {
     let server = fleet.serve();
     let (mut device, warnings) =
         (Device::enrolled(&fleet, &server, "door"), || fleet.json("show door")["warnings"].take());
-    fleet.invite("door --assurance isolated");
-    fleet.invite("door --expires 1s");
+    fleet.invite("door --replace --assurance isolated");
+    fleet.invite("door --replace --expires 1s");
     eventually(|| (warnings() == json!(["invite expired"])).then_some(()));
     device.prove(&here()).unwrap();
     assert_eq!(warnings(), json!([]));
-    fleet.tells(0, "invite door", "with the assurance software,");
+    fleet.tells(0, "invite door --replace", "with the assurance software,");
     fleet.run("reset door --keep-place");
     fleet.run("revoke door");
     assert_eq!(warnings(), json!([]));

@@ -58,7 +58,7 @@ fn an_invites_settling_starts_at_enrolment(fleet: &Fleet) {
     assert!(matches!(reply, Reply::Assessment(text) if text.contains("the device settles until")));
 
     // The word is given for whoever redeems the invite, and not for the key that it replaces.
-    let invite = fleet.invite("door --settle 3h");
+    let invite = fleet.invite("door --replace --settle 3h");
     assert_eq!(device.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
     let mut successor = Device::new(&invite.keys, server.address);
     successor.register(&invite).unwrap();
@@ -72,12 +72,13 @@ fn settling_ends_with_its_time_a_reset_an_invite_or_a_revocation(fleet: &Fleet) 
     fleet.run("settle door --for 1s");
     eventually(|| settling(fleet).is_none().then_some(()));
     assert_eq!(device.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
+    assert_eq!(fleet.audited("settle").pop().unwrap()["ended_by"], "time");
     for command in ["invite", "reset", "revoke"] {
         fleet.run("settle door");
         assert!(settling(fleet).is_some());
         fleet.tells(
             0,
-            &format!("{command} door"),
+            &format!("{command} door{}", if command == "invite" { " --replace" } else { "" }),
             if command == "revoke" { "" } else { "settles no longer" },
         );
         assert_eq!(settling(fleet), None);
@@ -116,6 +117,10 @@ fn a_clock_that_is_set_back_revives_no_permission() {
         device.address = set_back.address;
     }
     assert_eq!(settled.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
+    assert_eq!(
+        [&fleet.audited("settle")[1]["ended_by"], &fleet.audited("permission")[0]["ended_by"]],
+        ["time"; 2]
+    );
     assert_eq!(reset.enrol(fresh(), &recording(1, 120)), Err(Refusal::AlreadyEnrolled));
 }
 

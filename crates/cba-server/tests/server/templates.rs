@@ -8,12 +8,12 @@ use csi_match::Template;
 use serde_json::{Value, json};
 
 use crate::{
-    elsewhere,
-    fixture::{VERSIONS, copied, first_schema_at},
+    fixture::{VERSIONS, copied, door, first_schema_at},
     here,
     kit::{Cluster, Device, Fleet, csr, fresh, new_key, recording, walk},
 };
 
+const RELEASE_2: &str = "schema-4";
 const UNSAFE: &[u8] = include_bytes!("../../../csi-match/tests/fixtures/template-v1-small-room.bin");
 /// Of release 0.2, at the usual place. It has settled, and some of what that taught has no date.
 const SETTLED: &[u8] = include_bytes!("../../../csi-match/tests/fixtures/template-v2.bin");
@@ -26,6 +26,13 @@ fn store_template(fleet: &Fleet, name: &str, template: &[u8]) {
     database(fleet)
         .execute("UPDATE templates SET template = ?2 WHERE device = ?1", (name, template))
         .unwrap();
+}
+
+/// Not yet migrated, and with this template for `door`.
+fn of_release_2(template: &[u8]) -> Fleet {
+    let fleet = copied(RELEASE_2);
+    store_template(&fleet, "door", template);
+    fleet
 }
 
 fn stored_template(fleet: &Fleet, name: &str) -> Vec<u8> {
@@ -47,10 +54,9 @@ fn findings(fleet: &Fleet, status: i32) -> Value {
 
 #[test]
 fn a_device_with_an_unsafe_template_is_refused_with_a_remedy_that_works() {
-    let fleet = Fleet::new(None);
+    let fleet = of_release_2(UNSAFE);
     let server = fleet.set("max_failures = 2").serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
-    store_template(&fleet, "door", UNSAFE);
+    let mut device = door(RELEASE_2, &server);
     let reset = "cba-server reset door --keep-place";
     assert_eq!(fleet.json("show door")["warnings"], json!(["unsafe template"]));
     assert!(fleet.run("show door").contains(reset) && server.get("/devices/door").contains(reset));
@@ -69,7 +75,8 @@ fn a_device_with_an_unsafe_template_is_refused_with_a_remedy_that_works() {
         [&listed["warnings"], &listed["presence"]],
         [&json!(["unsafe template"]), &json!("unconfirmed")]
     );
-    assert_eq!([&listed["recent_failures"], &listed["unaccepted_attempts"]], [0, 0]);
+    // The fixture has one unaccepted attempt.
+    assert_eq!([&listed["recent_failures"], &listed["unaccepted_attempts"]], [0, 1]);
     assert!(server.get("/").contains("unsafe template"));
     assert_eq!(fleet.audited("refusal")[0]["reason"], "unsafe_template");
 
@@ -82,45 +89,24 @@ fn a_device_with_an_unsafe_template_is_refused_with_a_remedy_that_works() {
 
 #[test]
 fn what_an_earlier_release_learnt_by_settling_waits_for_the_operators_word() {
-    let (fleet, earlier) = (Fleet::new(None), Template::from_bytes(SETTLED).unwrap());
+    let earlier = Template::from_bytes(SETTLED).unwrap();
     assert_eq!(earlier.unconfirmed_since(), Some(0));
-    let server = fleet.serve();
-    for (name, word, expected) in
-        [("kept", "--confirm", earlier.confirmed()), ("moved", "--discard", earlier.without_unconfirmed())]
+    assert!(earlier.confirmed() != earlier.without_unconfirmed());
+    for (word, expected) in [("--confirm", earlier.confirmed()), ("--discard", earlier.without_unconfirmed())]
     {
-        Device::enrolled(&fleet, &server, name);
-        store_template(&fleet, name, SETTLED);
-        let (shown, remedy) = (fleet.json(&format!("show {name}")), format!("settle {name} {word}"));
+        let fleet = of_release_2(SETTLED);
+        assert_eq!(findings(&fleet, 1), json!({ "door": "unconfirmed" }));
+        assert!(fleet.expect(1, "check-templates").0.contains("settle door --confirm"));
+        let shown = fleet.json("show door");
+        assert!(stored_template(&fleet, "door") == earlier.to_bytes(), "the migration converts it");
         assert_eq!(shown["unconfirmed_since"], shown["enrolled"]);
         assert_eq!(shown["warnings"], json!(["settling unconfirmed"]));
-        assert_eq!(findings(&fleet, 1), json!({ name: "unconfirmed" }));
-        assert!(fleet.expect(1, "check-templates").0.contains(&remedy));
+        fleet.tells(2, "settle door", "from an earlier settling");
 
-        assert!(!fleet.expect(0, &remedy).1.contains("1970"));
-        assert!(stored_template(&fleet, name) == expected.to_bytes(), "{word}");
-        assert_eq!(
-            (fleet.json(&format!("show {name}"))["warnings"].take(), findings(&fleet, 0)),
-            (json!([]), json!({}))
-        );
+        assert!(!fleet.expect(0, &format!("settle door {word}")).1.contains("1970"));
+        assert!(stored_template(&fleet, "door") == expected.to_bytes(), "{word}");
+        assert_eq!((fleet.json("show door")["warnings"].take(), findings(&fleet, 0)), (json!([]), json!({})));
     }
-    assert!(earlier.confirmed() != earlier.without_unconfirmed());
-
-    Device::enrolled(&fleet, &server, "again");
-    store_template(&fleet, "again", SETTLED);
-    fleet.tells(2, "settle again", "from an earlier settling");
-}
-
-#[test]
-fn an_earlier_template_is_converted_once_at_the_first_attempt() {
-    let fleet = Fleet::new(None);
-    let server = fleet.serve();
-    let mut device = Device::enrolled(&fleet, &server, "door");
-    store_template(&fleet, "door", SETTLED);
-    // A refusal teaches nothing, so only the conversion writes.
-    assert_eq!(device.prove(&elsewhere()).unwrap_err(), Refusal::Mismatch);
-    assert!(stored_template(&fleet, "door") == Template::from_bytes(SETTLED).unwrap().to_bytes());
-    assert_eq!(fleet.json("devices")[0]["unconfirmed_since"], fleet.json("show door")["enrolled"]);
-    assert!(device.prove(&here()).is_ok());
 }
 
 #[test]
@@ -131,7 +117,7 @@ fn the_check_lists_each_device_that_would_be_refused_beside_a_running_server_or_
         .iter()
         .for_each(|name| _ = Device::enrolled(&fleet, &server, name));
     let weak =
-        Simulation::default().seed(70_001).rate(4.0).transmitters(1).people(0).snr_db(0.25).seconds(100);
+        Simulation::default().seed(70_001).rate(4.0).transmitters(1).people(0).snr_db(0.5).seconds(100);
     let mut poor =
         Device::calibrated(&fleet, &server, "poor --strictness lenient --settle", Simulation::default());
     poor.enrol(fresh(), &Vec::from_iter(weak.frames())).unwrap();

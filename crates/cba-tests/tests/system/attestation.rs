@@ -55,7 +55,7 @@ fn door(fleet: &Fleet, pseudo_ta: &PseudoTa) -> (Device, String) {
     fleet.move_to(0);
     let options =
         format!("--sensor pairing.txt --assurance tee --attestation-key door.key --measurement {RELEASED}");
-    (device, fleet.operate(&format!("invite door {options}")))
+    (device, fleet.operate(&format!("invite door --replace {options}")))
 }
 
 fn shown(fleet: &Fleet) -> Value {

@@ -95,7 +95,7 @@ fn listed_channels_are_kept_to_and_one_channel_ends_the_tour() {
 fn the_old_channels_are_visited_when_an_enrolment_with_a_new_invite_fails() {
     let fleet = Fleet::start("");
     let mut device = enrolled(&fleet, "auto");
-    device.provision(&fleet.invite("door")).unwrap();
+    device.provision(&fleet.invite("door --replace")).unwrap();
     replay(&fleet, spread(0).seconds(2));
     device.enrol().unwrap_err().is(REFUSED, "");
     replay(&fleet, spread(0));

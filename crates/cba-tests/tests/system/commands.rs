@@ -188,6 +188,6 @@ fn status_dates_the_last_failure_and_drops_one_that_is_over() {
     device.flush().unwrap_err();
     device.provision(&fleet.operate("keys")).unwrap();
     assert!(status(&fleet).contains("ask the operator for a new invite"));
-    device.provision(&fleet.invite("door")).unwrap();
+    device.provision(&fleet.invite("door --replace")).unwrap();
     assert!(!status(&fleet).contains("last failure"));
 }

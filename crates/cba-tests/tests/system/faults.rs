@@ -75,7 +75,7 @@ fn enroll_with_a_second_invite_can_be_repeated() {
     let fleet = Fleet::start("");
     let mut device = fleet.enrolled_device("door");
     at_every_step(50, 6, |_, arm| {
-        device.provision(&fleet.invite("door --enrol-seconds 60")).unwrap();
+        device.provision(&fleet.invite("door --replace --enrol-seconds 60")).unwrap();
         enrol_again_if_need_be(&fleet, &mut device, arm)
     });
 }
@@ -171,7 +171,7 @@ fn forget_can_be_repeated_and_never_frees_the_device() {
     let (fleet, foreign) = (Fleet::start(""), Fleet::start("").invite("door"));
     let mut device = fleet.blank_device("door");
     at_every_step(20, 2, |_, arm| {
-        device.provision(&fleet.invite("door")).unwrap();
+        device.provision(&fleet.invite("door --replace")).unwrap();
         // Silence is enough to get a key and a certificate.
         device.enrol().unwrap_err();
         arm(&device);

@@ -30,7 +30,7 @@ fn a_revoked_device_returns_with_a_new_invite() {
     let mut device = fleet.enrolled_device("door");
     fleet.operate("revoke door");
     device.prove(&NONCE).unwrap_err().is(REFUSED, "revoked");
-    device.provision(&fleet.invite("door")).unwrap();
+    device.provision(&fleet.invite("door --replace")).unwrap();
     device.prove(&NONCE).unwrap_err().is(REFUSED, "run `cba enroll`");
     device.enrol().unwrap();
     device.claims(&NONCE);
@@ -56,7 +56,7 @@ fn a_device_that_lost_its_storage_returns_and_its_old_key_does_not() {
     let fleet = Fleet::start("");
     fleet.enrolled_device("door");
     fs::rename(fleet.dir().join("door"), fleet.dir().join("lost")).unwrap();
-    assert_eq!(fleet.enrolled_device("door").claims(&NONCE).device.as_str(), "door");
+    assert_eq!(fleet.enrolled_device("door --replace").claims(&NONCE).device.as_str(), "door");
     fleet.blank_device("lost").prove(&NONCE).unwrap_err().is(REFUSED, "does not know this device's key");
 }
 

@@ -50,7 +50,7 @@ fn the_advice_on_damage_brings_the_device_back() {
         fleet.run(&format!("cba --tee soft:door prove {}", "1".repeat(32))).failed(2, "`cba forget --yes`");
         fleet.run("cba --tee soft:door forget").failed(2, "--yes");
         fleet.run("cba --tee soft:door forget --yes").done();
-        device.provision(&fleet.invite("door")).and_then(|()| device.enrol()).unwrap();
+        device.provision(&fleet.invite("door --replace")).and_then(|()| device.enrol()).unwrap();
         device.claims(&NONCE);
     }
 }

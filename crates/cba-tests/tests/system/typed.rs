@@ -151,9 +151,12 @@ fn an_unsafe_template_has_a_type_of_its_own_for_every_request() {
     let prove = format!("prove {}", "2".repeat(32));
     fleet.stop_server();
     assert_eq!(json_of(&fleet, 75, &prove)["error"], "queued");
-    let old = include_bytes!("../../../csi-match/tests/fixtures/template-v1-small-room.bin");
+    // As the migration marks one, which the server's own tests show.
     let database = rusqlite::Connection::open(fleet.dir().join("S/fleet.db")).unwrap();
-    database.execute("UPDATE templates SET template = ?1", [&old[..]]).unwrap();
+    let record: Vec<u8> = database.query_row("SELECT record FROM devices", [], |row| row.get(0)).unwrap();
+    let mut device: cba_policy::Device = cba_proto::wire::decode(&record).unwrap();
+    device.place.as_mut().unwrap().is_unsafe = true;
+    database.execute("UPDATE devices SET record = ?1", [cba_proto::wire::encode(&device).unwrap()]).unwrap();
     fleet.start_server();
 
     // The first proof comes from the queue.

@@ -122,7 +122,7 @@ pub(super) fn a_device_becomes_another_only_when_it_is_told_to_forget(lab: &mut 
 pub(super) fn a_failed_second_enrolment_keeps_the_old_place(lab: &mut Lab<'_>) -> Result<()> {
     lab.boot_enrolled()?;
     // Without options, so the sensor must be remembered.
-    lab.guest.provision(&lab.site.operate(&format!("invite {DEVICE}"))?)?.succeeded()?;
+    lab.guest.provision(&lab.site.operate(&format!("invite {DEVICE} --replace"))?)?.succeeded()?;
     lab.site.replay_simulated("--place 1 --seconds 2")?;
     lab.guest.cba("enroll")?.exited(REFUSED)?;
     lab.site.replay_simulated(HOME)?;

@@ -127,7 +127,7 @@ pub(super) fn forget_keeps_the_operator_and_other_tas_objects(lab: &mut Lab<'_>)
         files::list(lab.guest.storage())?.into_iter().filter(|file| files::name(file) != "dirf.db");
     let others: Vec<_> = numbered.map(|file| Ok((files::read(&file)?, file))).collect::<Result<_>>()?;
     assert!(others.len() > 2);
-    lab.invite(DEVICE, BRIEF)?;
+    lab.invite(DEVICE, &format!("--replace {BRIEF}"))?;
     lab.enrol()?;
     queue_one(lab)?;
 
@@ -142,7 +142,7 @@ pub(super) fn forget_keeps_the_operator_and_other_tas_objects(lab: &mut Lab<'_>)
     assert_eq!(changed.count(), 1, "only OP-TEE's list of TAs grows");
     let foreign_invite = lab.other_site(HOST_ADDRESS)?.invite(DEVICE, "")?;
     expect_failure(&lab.guest.provision(&foreign_invite)?, &["another operator"])?;
-    lab.invite(DEVICE, BRIEF)?;
+    lab.invite(DEVICE, &format!("--replace {BRIEF}"))?;
     lab.enrol()?;
     lab.prove().map(drop)
 }
@@ -154,7 +154,7 @@ pub(super) fn a_device_that_lost_its_storage_returns_with_a_new_invite(lab: &mut
     expect_failure(&lab.try_prove()?.1, &[])?;
     lab.factory_reset()?;
     expect_failure(&lab.try_prove()?.1, &["provision"])?;
-    lab.invite(DEVICE, BRIEF)?;
+    lab.invite(DEVICE, &format!("--replace {BRIEF}"))?;
     lab.enrol()?;
     lab.prove().map(drop)
 }

@@ -2,14 +2,13 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use cba_store::{Access, StoreError, StoredWebhook, Transaction, clock};
 use tokio::{task::JoinHandle, time::sleep};
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
 use crate::{
-    clock,
-    error::Result,
+    error::{Error, Result},
     serve::replica::Replica,
-    store::{StoreError, StoredWebhook, Transaction},
     webhook::{self, Sender, Webhook},
 };
 
@@ -24,7 +23,7 @@ pub(super) async fn run(replica: Arc<Replica>) {
         sleep(POLL).await;
         tasks.retain(|_, task| !task.is_finished());
         // The upkeep reports a database that is away.
-        for stored in replica.store.fleet().read(with_due_alerts).await.unwrap_or_default() {
+        for stored in replica.store.run(Access::Read, None, with_due_alerts).await.unwrap_or_default() {
             let (replica, sender) = (replica.clone(), sender.clone());
             tasks.entry(stored.id.clone()).or_insert_with(|| {
                 tokio::spawn(async move {
@@ -36,30 +35,35 @@ pub(super) async fn run(replica: Arc<Replica>) {
 }
 
 fn with_due_alerts(tables: &mut Transaction) -> Result<Vec<StoredWebhook>, StoreError> {
-    let mut due = Vec::new();
-    for webhook in tables.webhooks()? {
-        due.extend(tables.due_alert(&webhook.id, clock::now())?.map(|_| webhook));
-    }
-    Ok(due)
+    let mut webhooks = tables.webhooks()?;
+    // An error is its own webhook's to meet.
+    webhooks.retain(|one| !one.is_paused && !matches!(tables.due_alert(&one.id, clock::now()), Ok(None)));
+    Ok(webhooks)
 }
 
 /// Sends alerts until none is due or one fails. So a webhook that is down is tried twice a second at most.
 async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> Result<()> {
-    let (store, webhook) =
-        (replica.store.fleet(), Webhook::open(&stored.id, &stored.sealed, &replica.sealer));
+    let (store, webhook) = (&replica.store, Webhook::open(&stored, &replica.sealer));
     let mut was_failing = stored.last_failure.is_some();
     loop {
         let id = stored.id.clone();
         let claim = move |tables: &mut Transaction| {
             tables.claim_alert(&id, clock::now(), clock::now() + LEASE_SECONDS)
         };
-        let Some(alert) = store.note(claim).await? else { return Ok(()) };
-        let sent = match &webhook {
-            Ok(webhook) => sender
-                .send(webhook, &alert.id, &alert.body)
+        let Some(alert) = store.run(Access::Note, None, claim).await? else { return Ok(()) };
+        let sent = match (&webhook, &alert.message) {
+            (Some(webhook), Some((id, body))) => sender
+                .send(webhook, id, body)
                 .await
                 .map_err(|failure| (failure.to_string(), failure.pause(alert.tries))),
-            Err(error) => Err((error.to_string(), Duration::from_secs(LEASE_SECONDS))),
+            (None, _) => Err((
+                Error::DamagedWebhook(stored.id.clone()).to_string(),
+                Duration::from_secs(LEASE_SECONDS),
+            )),
+            (_, None) => {
+                error!(webhook = stored.id, "a damaged alert is dropped; the audit log has what it told");
+                Ok(())
+            }
         };
         if let Err((why, pause)) = sent {
             replica.metrics.failed_alerts.inc();
@@ -67,11 +71,13 @@ async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> R
             if !was_failing || stored.last_failure.as_ref() != Some(&why) {
                 warn!(webhook = stored.id, "alerts wait, and are sent again: {why}");
             }
-            return Ok(store.note(move |tables| tables.alert_failed(&alert, &why, retry_at)).await?);
+            return Ok(store
+                .run(Access::Note, None, move |tables| tables.alert_failed(&alert, &why, retry_at))
+                .await?);
         }
         if std::mem::take(&mut was_failing) {
             info!(webhook = stored.id, "alerts are taken again");
         }
-        store.note(move |tables| tables.alert_was_taken(&alert, clock::now())).await?;
+        store.run(Access::Note, None, move |tables| tables.alert_was_taken(&alert, clock::now())).await?;
     }
 }

@@ -2,7 +2,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{serve::replica::Replica, store::StoreError};
+use cba_store::StoreError;
+
+use crate::serve::replica::Replica;
 
 /// Why the server cannot serve devices, if it cannot.
 pub(super) fn obstacle(replica: &Replica) -> Option<&'static str> {

@@ -1,83 +1,108 @@
-//! Announces the changes of presence that time alone brings, and counts the fleet for the metrics.
+//! Lets time happen to every device, and counts the fleet for the metrics.
 
 use std::{sync::Arc, time::Duration};
 
+use cba_policy::{Device, Presence, Step};
 use cba_proto::DeviceName;
+use cba_store::{Access, StoreError, Transaction};
 use strum::IntoEnumIterator;
-use tracing::{debug, error};
+use tracing::{debug, error, warn};
 
 use crate::{
-    clock,
-    device::{Device, Patience, Presence},
-    serve::replica::Replica,
-    store::{StoreError, Transaction},
+    serve::{listening::uptime, replica::Replica},
+    webhook::Webhook,
 };
 
-const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// After a longer gap between two sweeps, the server was away or its clock has jumped.
-const GAP_SECONDS: u64 = 60;
+/// A clock that gains more than this between two sweeps has been set.
+const JUMP_SECONDS: u64 = 60;
+
+struct Sweep {
+    replica: Arc<Replica>,
+    /// The listening time and the uptime of the last one.
+    last: Option<(u64, Duration)>,
+    /// The listening time until which devices may seem silent only because of a jump.
+    doubted_until: u64,
+    damaged: Vec<String>,
+}
 
 pub(super) async fn run(replica: Arc<Replica>) {
-    let config = &replica.config;
-    let pause = (config.silent_after.min(config.unconfirmed_after) / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
-    let (mut listening_since, mut last_sweep) = (0, 0);
+    let mut sweep = Sweep { replica, last: None, doubted_until: 0, damaged: Vec::new() };
     loop {
-        let now = clock::now();
-        if now.abs_diff(last_sweep) > GAP_SECONDS || replica.store.write_fault().is_some() {
-            listening_since = now;
+        // The upkeep reports a database that is away.
+        sweep.once().await.unwrap_or_else(|error| debug!("{error}"));
+        tokio::time::sleep(sweep.replica.listener.pause).await;
+    }
+}
+
+impl Sweep {
+    async fn once(&mut self) -> Result<(), StoreError> {
+        let (replica, rules) = (self.replica.clone(), self.replica.config.rules());
+        for (name, key) in replica.listener.take_turned_away() {
+            self.apply(name, move |step| step.turn_away(&key)).await?;
         }
-        // Devices that nobody could hear are not silent.
-        let may_be_silent = now.saturating_sub(listening_since) > config.silent_after.as_secs();
-        match sweep(&replica, may_be_silent).await {
-            Ok(()) => last_sweep = clock::now(),
-            Err(error @ StoreError::Damaged(_)) => error!("no silence is announced: {error}"),
-            // The upkeep reports a database that is away.
-            Err(error) => debug!("{error}"),
+        let read = |tables: &mut Transaction| Ok((tables.now()?, uptime(), tables.all_devices()?));
+        let was_current = replica.listener.is_current();
+        let (now, uptime, (stored, damaged)) = replica.store.run(Access::Read, None, read).await?;
+        if !(was_current && replica.listener.is_current()) {
+            return Ok(());
         }
-        tokio::time::sleep(pause).await;
+        let may_be_silent = self.is_past_any_jump(now.listened, uptime);
+        let devices = Vec::from_iter(stored.iter().map(|device| device.clone().at(&rules, now)));
+        self.count(&devices, damaged).await?;
+        for (_, device) in stored.iter().zip(&devices).filter(|(before, device)| before != device) {
+            let (replica, is_silent) = (replica.clone(), device.presence == Some(Presence::Silent));
+            // If a power cut loses this, the next sweep finds the same.
+            let tick = move |step: &mut Step| {
+                ((may_be_silent || !is_silent) && replica.listener.is_current()).then(|| step.tick())
+            };
+            self.apply(device.name, tick).await?;
+        }
+        Ok(())
     }
-}
 
-async fn sweep(replica: &Replica, may_be_silent: bool) -> Result<(), StoreError> {
-    let (store, patience) = (replica.store.fleet(), replica.config.patience());
-    let (each, now) = (store.read(|tables| tables.each_device()).await?, clock::now());
-    // One damaged record must not hide the silence of the others.
-    let devices =
-        Vec::from_iter(each.into_iter().filter_map(|one| one.inspect_err(|error| error!("{error}")).ok()));
-    let presences: Vec<_> = devices.iter().map(|device| device.presence(patience, now)).collect();
-    for presence in Presence::iter() {
-        let count = presences.iter().filter(|&&other| other == Some(presence)).count();
-        replica.metrics.devices.get_or_create(&[("presence", presence.name())]).set(count as i64);
+    async fn apply<T>(
+        &self,
+        name: DeviceName,
+        event: impl Fn(&mut Step) -> T + Send + 'static,
+    ) -> Result<(), StoreError> {
+        let apply = move |tables: &mut Transaction| match tables.load(&name) {
+            Ok(Some(mut device)) => tables.apply(&mut device, &event).map(drop),
+            Ok(None) | Err(StoreError::DamagedDevice(_)) => Ok(()),
+            Err(error) => Err(error),
+        };
+        self.replica.store.run(Access::Note, Some(name), apply).await
     }
-    replica.metrics.waiting_alerts.set(store.read(waiting_alerts).await? as i64);
-    let changed = devices.iter().filter(|device| has_news(device, patience, may_be_silent));
-    for name in changed.map(|device| device.name).collect::<Vec<_>>() {
-        // If a power cut loses this, the next sweep finds the same.
-        store.note(move |tables| announce(tables, &name, patience, may_be_silent)).await?;
+
+    fn is_past_any_jump(&mut self, listened: u64, uptime: Duration) -> bool {
+        if let Some((last, then)) = self.last.replace((listened, uptime))
+            && listened > last + uptime.saturating_sub(then).as_secs() + JUMP_SECONDS
+        {
+            warn!("a server's clock has jumped {} s ahead; check it", listened - last);
+            self.doubted_until = listened + self.replica.config.silent_after.as_secs();
+        }
+        listened > self.doubted_until
     }
-    Ok(())
-}
 
-fn has_news(device: &Device, patience: Patience, may_be_silent: bool) -> bool {
-    let presence = device.presence(patience, clock::now());
-    presence != device.announced && (may_be_silent || presence != Some(Presence::Silent))
-}
-
-fn announce(
-    tables: &mut Transaction,
-    name: &DeviceName,
-    patience: Patience,
-    may_be_silent: bool,
-) -> Result<(), StoreError> {
-    // Another replica or a heartbeat may have come first.
-    let device = tables.lock_device(name)?.filter(|device| has_news(device, patience, may_be_silent));
-    let Some(mut device) = device else { return Ok(()) };
-    let (presence, state) = (device.presence(patience, clock::now()), device.state());
-    tables.announce(&mut device, presence, state)?;
-    tables.save_device(&device)
-}
-
-fn waiting_alerts(tables: &mut Transaction) -> Result<u64, StoreError> {
-    tables.webhooks()?.iter().map(|webhook| tables.waiting_alerts(&webhook.id)).sum()
+    async fn count(&mut self, devices: &[Device], damaged: Vec<String>) -> Result<(), StoreError> {
+        let (metrics, sealer) = (&self.replica.metrics, &self.replica.sealer);
+        for presence in Presence::iter() {
+            let count = devices.iter().filter(|device| device.presence == Some(presence)).count();
+            metrics.devices.get_or_create(&[("presence", presence.name())]).set(count as i64);
+        }
+        metrics.may_enrol.set(devices.iter().filter(|device| device.permit.is_some()).count() as i64);
+        let read = |tables: &mut Transaction| {
+            let webhooks = tables.webhooks()?;
+            let waiting: Result<u64, _> =
+                webhooks.iter().map(|webhook| tables.waiting_alerts(&webhook.id)).sum();
+            Ok((waiting?, webhooks))
+        };
+        let (waiting, webhooks) = self.replica.store.run(Access::Read, None, read).await?;
+        let shut = webhooks.iter().filter(|stored| Webhook::open(stored, sealer).is_none()).count();
+        metrics.waiting_alerts.set(waiting as i64);
+        metrics.damaged.set((damaged.len() + shut) as i64);
+        let news = damaged.iter().filter(|name| self.damaged.binary_search(name).is_err());
+        news.for_each(|name| error!("{}", StoreError::DamagedDevice(name.clone())));
+        self.damaged = damaged;
+        Ok(())
+    }
 }

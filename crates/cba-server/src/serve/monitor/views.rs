@@ -1,14 +1,13 @@
 //! The fleet and its devices, read from the store and given as a page or as JSON.
 
 use cba_proto::DeviceName;
+use cba_store::{Access, StoreError, clock};
 
 use crate::{
-    clock,
     error::Error,
     overview::{Details, Filter, Listing, UnknownState},
     pages,
     serve::replica::Replica,
-    store::StoreError,
 };
 
 #[derive(Clone, Copy)]
@@ -49,32 +48,32 @@ pub(super) enum Unseen {
 }
 
 pub(super) async fn render(replica: &Replica, view: View, form: Form, query: &str) -> Result<String, Unseen> {
-    let (store, patience) = (replica.store.fleet(), replica.config.patience());
+    let store = &replica.store;
     Ok(match view {
         View::Fleet => {
             let (filter, page) = parse_query(query)?;
-            let listing =
-                Listing::new(store.read(|tables| tables.devices()).await?, &filter, patience, clock::now());
+            let wanted = filter.clone();
+            let listing = store.run(Access::Read, None, move |tables| Listing::read(tables, &wanted)).await?;
             match form {
                 Form::Html => pages::fleet(&listing, &filter, page),
                 Form::Json => listing.to_json().to_string(),
             }
         }
         View::Device(name) => {
-            let details = store.read(move |tables| Details::read(tables, &name)).await?;
-            let details = details.ok_or(Unseen::Missing(Error::NoDevice(name)))?.open();
-            let scores = store.read(move |tables| tables.scores(&name)).await?;
+            let details = store.run(Access::Read, None, move |tables| Details::read(tables, &name)).await?;
+            let details = details.ok_or(Unseen::Missing(Error::NoDevice(name)))?;
+            let scores = store.run(Access::Read, None, move |tables| tables.scores(&name)).await?;
             match form {
-                Form::Html => pages::device(&details, &scores, patience, clock::now()),
+                Form::Html => pages::device(&details, &scores, clock::now()),
                 Form::Json => {
-                    let mut json = details.to_json(patience, clock::now());
+                    let mut json = details.to_json();
                     json["heartbeats"] = scores.iter().map(|score| score.to_json()).collect();
                     json.to_string()
                 }
             }
         }
         View::Refusal(name) => {
-            let refusal = store.read(move |tables| tables.refusal(&name)).await?;
+            let refusal = store.run(Access::Read, None, move |tables| tables.refusal(&name)).await?;
             let (decision, details) = refusal.ok_or(Unseen::Missing(Error::NoRefusal(name)))?;
             pages::explain(&name, &decision, &details)
         }

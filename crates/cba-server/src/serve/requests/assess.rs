@@ -2,11 +2,7 @@
 
 use cba_proto::{server::Reply, wire::MAX_CONTROL_LEN};
 
-use crate::{
-    clock,
-    serve::{end::End, exchange::Exchange, place::Place},
-    store::Access,
-};
+use crate::serve::{end::End, exchange::Exchange, template::Found};
 
 /// Leaves room in the reply for the line on settling.
 const MAX_LEN: usize = MAX_CONTROL_LEN - 256;
@@ -19,12 +15,11 @@ pub(super) fn fitted(mut text: String) -> String {
 
 pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let replica = exchange.replica.clone();
-    let (caller, device, place) = exchange
-        .authenticate(Access::Read, move |tables, _, device| Place::look_up(&replica, tables, device))
-        .await?;
-    let (_, template) = place.open(&exchange.replica, caller.name).await?;
+    let (caller, device, found) =
+        exchange.authenticate(move |tables, _, device| Found::look_up(&replica, tables, device)).await?;
+    let template = found.open(&exchange.replica, caller.name).await?;
     let mut text = fitted(template.assessment());
-    if let Some(settling) = device.watch.settling.describe(clock::now()) {
+    if let Some(settling) = device.settling.describe() {
         // In place of the advice to settle.
         let links = text.lines().filter(|line| !line.starts_with("settle") && !line.starts_with("no need"));
         text = links.flat_map(|line| [line, "\n"]).collect();

@@ -7,11 +7,13 @@ mod guided;
 mod prove;
 mod register;
 
+use cba_policy::{AttemptId, Purpose};
 use cba_proto::{
     DeviceName,
     server::{Hello, Refusal, Reply, Request, VERSION},
     wire::{self, MAX_CONTROL_LEN},
 };
+use cba_store::Access;
 use serde_json::json;
 use tokio::time::Instant;
 use tracing::{debug, error, info};
@@ -23,7 +25,7 @@ use super::{
     exchange::Exchange,
     metrics::{Ending, RequestKind},
 };
-use crate::{device::AttemptId, keys::random, store::Access};
+use crate::keys::random;
 
 /// A client that has shown no device's key needs three: for the keys, for the hand-overs, and to register.
 const STRANGER_EXCHANGES: usize = 4;
@@ -49,23 +51,29 @@ pub(super) async fn converse(mut connection: Connection, mut deadline: Instant) 
 /// Runs the exchange that `hello` opens, and says whether the connection can take another.
 async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> {
     let (replica, peer, started) = (connection.replica.clone(), connection.peer, std::time::Instant::now());
-    let (mut kind, mut subject) = (RequestKind::Unknown, None);
+    let (mut kind, mut subject, mut is_heartbeat) = (RequestKind::Unknown, None, false);
     let ticket = replica.admission.admit();
     let result = match (hello.first(), wire::decode::<Hello>(hello), &ticket) {
         (Some(&version), ..) if version != VERSION => {
-            subject = connection.certified_name();
+            subject = connection.certified().map(|(name, _)| name);
             Err(Refusal::Version(VERSION).into())
         }
         (_, Err(_), _) => Err(Refusal::BadRequest.into()),
-        (_, Ok(_), None) => Err(End::Busy),
+        (_, Ok(hello), None) => {
+            is_heartbeat = matches!(hello.request, Request::Heartbeat | Request::Certify { .. });
+            Err(End::Busy)
+        }
         (_, Ok(hello), Some(ticket)) => {
             let mut exchange = Exchange::new(connection, ticket.exchange, &hello);
             let result;
             (kind, result) = run(&mut exchange, hello.request).await;
-            subject = exchange.subject;
+            (subject, is_heartbeat) = (exchange.subject, kind == RequestKind::Heartbeat);
             result
         }
     };
+    if is_heartbeat && matches!(result, Err(End::Busy)) {
+        connection.certified().into_iter().for_each(|device| replica.listener.turn_away(device));
+    }
     let ending = ending(kind, &result);
     replica.metrics.count(kind, ending, started.elapsed());
     let device = subject.as_ref().map(DeviceName::as_str);
@@ -79,7 +87,7 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
     let reply = match result {
         Ok(reply) => reply,
         Err(End::Refused(refusal)) => {
-            let recurs = kind == RequestKind::Heartbeat || matches!(refusal, Refusal::Version(_));
+            let recurs = is_heartbeat || matches!(refusal, Refusal::Version(_));
             if replica.should_audit(subject, &refusal, recurs) {
                 let mut detail = json!({ "request": request, "reason": outcome, "peer": peer });
                 match &refusal {
@@ -87,10 +95,9 @@ async fn answer(connection: &mut Connection, hello: &[u8]) -> Result<bool, End> 
                     Refusal::Version(_) => detail["protocol"] = json!(hello.first()),
                     _ => {}
                 }
-                let audit = replica
-                    .store
-                    .fleet()
-                    .note(move |tables| tables.audit(subject.as_ref(), "refusal", &detail));
+                let audit = replica.store.run(Access::Note, None, move |tables| {
+                    tables.audit(subject.as_ref(), "refusal", detail.clone())
+                });
                 audit.await.unwrap_or_else(|error| error!("{error}"));
             }
             Reply::Refused(refusal)
@@ -120,13 +127,12 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         Request::Keys => (Kind::Keys, send_keys(exchange).await),
         Request::HandOvers => (Kind::HandOvers, send_hand_overs(exchange).await),
         Request::Register { token, csr } => (Kind::Register, register::run(exchange, &token, &csr).await),
-        Request::Sync => {
-            (Kind::Sync, exchange.authenticate(Access::Read, |_, _, _| Ok(())).await.map(|_| Reply::Done))
-        }
+        Request::Sync => (Kind::Sync, exchange.authenticate(|_, _, _| Ok(())).await.map(|_| Reply::Done)),
         Request::Enrol { attempt } => (Kind::Enrol, enrol::run(exchange, AttemptId(attempt)).await),
-        Request::Prove { attempt, nonce, deferred } => {
-            (Kind::Prove, prove::for_peer(exchange, AttemptId(attempt), nonce, deferred).await)
-        }
+        Request::Prove { attempt, nonce, deferred } => (
+            Kind::Prove,
+            prove::run(exchange, Ok(Purpose::Proof { attempt: AttemptId(attempt), nonce, deferred })).await,
+        ),
         Request::Heartbeat => (Kind::Heartbeat, prove::heartbeat(exchange, None).await),
         Request::Certify { csr } => (Kind::Heartbeat, prove::heartbeat(exchange, Some(&csr)).await),
         Request::Calibrate => (Kind::Calibrate, calibrate::run(exchange).await),
@@ -166,6 +172,7 @@ fn ending(kind: RequestKind, result: &Result<Reply, End>) -> Ending {
             Refusal::Replayed => Ending::Replayed,
             Refusal::Late => Ending::Late,
             Refusal::UnsafeTemplate => Ending::UnsafeTemplate,
+            Refusal::EnrolmentClosed => Ending::EnrolmentClosed,
             Refusal::RateLimited { .. } | Refusal::TooManyHeartbeats { .. } => Ending::RateLimited,
             _ => Ending::BadRequest,
         },

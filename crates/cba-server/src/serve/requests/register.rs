@@ -2,21 +2,20 @@
 
 use std::time::Duration;
 
+use cba_policy::{Attested, Demand};
 use cba_proto::{
     DeviceName,
-    attestation::{Binding, Evidence},
+    attestation::{Binding, Evidence, Measurement},
     server::{Refusal, Reply, Upload},
     wire::{self, MAX_CONTROL_LEN, Secret},
 };
-use serde_json::json;
+use cba_store::{Access, clock};
+use ring::signature::{RSA_PSS_2048_8192_SHA256, RsaPublicKeyComponents};
 use tokio::time::Instant;
 
 use crate::{
-    clock,
-    device::Redeemed,
-    keys::requested_key,
+    keys::{Fleet, requested_key},
     serve::{end::End, exchange::Exchange},
-    store::Access,
 };
 
 /// An RSA signature takes seconds in a TEE, and under load ten times as long.
@@ -26,64 +25,47 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
     let digest = token.digest();
     let key = requested_key(csr).ok_or(Refusal::BadRequest)?;
     // A read first, so that guesses at a token cost no write.
-    let invited = exchange.transact(Access::Read, None, move |tables| {
-        let Some(device) = tables.invited(&digest)? else { return Ok(None) };
-        Ok(Some((tables.attestation(&device.name)?.demand.is_some(), device)))
-    });
-    let (needs_evidence, mut invited) = invited.await?.ok_or(Refusal::InviteUnknown)?;
+    let invited = exchange.transact(Access::Read, None, move |tables| tables.invited(&digest)).await?;
+    let invited = invited.ok_or(Refusal::InviteUnknown)?;
     let name = invited.name;
     exchange.subject = Some(name);
-    let evidence = if needs_evidence {
-        // On a copy: the server does not wait for the holder of a token that is spent or too old.
-        invited.redeem(&digest, key, clock::now())?;
-        ask_for_evidence(exchange, name).await?
-    } else {
-        Evidence::default()
-    };
+    // The server does not wait for the holder of a token that is spent or too old.
+    invited.may_redeem(&digest, key, clock::now())?;
+    let evidence =
+        if invited.demand.is_some() { ask_for_evidence(exchange, name).await? } else { Evidence::default() };
 
     let (channel, now) = (exchange.connection.channel_binding()?, clock::now());
     let expires = now + exchange.replica.config.certificate_lifetime.as_secs();
-    let peer = exchange.connection.peer;
-    let redeem = exchange.replica.store.fleet().write(move |tables| {
-        let Some(mut device) = tables.lock_device(&name)? else { return Ok(Err(Refusal::InviteUnknown)) };
-        let (replaced, was_settling) = (device.key.is_some(), device.watch.settling.describe(now).is_some());
-        let redeemed = match device.redeem(&digest, key, now) {
-            Ok(redeemed) => redeemed,
-            Err(refusal) => return Ok(Err(refusal)),
-        };
-        // As they are now: the operator may have withdrawn a measurement, or handed over, meanwhile.
-        let mut attestation = tables.attestation(&name)?;
-        let shown = match &attestation.demand {
-            Some(demand) => {
-                let binding = Binding { operator: tables.fleet()?.operator(), key, channel };
-                match demand.check(&evidence, &binding, now) {
-                    Ok(shown) => Some(shown),
-                    Err(refusal) => return Ok(Err(refusal)),
-                }
-            }
-            None => None,
-        };
-        device.certificate_expires = Some(expires);
-        tables.save_device(&device)?;
-        if redeemed == Redeemed::Now {
-            attestation.shown = shown;
-            tables.save_attestation(&name, &attestation)?;
-            let mut detail = json!({ "key": key.id().to_string(), "replaced": replaced, "peer": peer });
-            if let Some(shown) = shown {
-                detail["attested"] = shown.to_json();
-            }
-            tables.audit(Some(&name), "register", &detail)?;
-            if was_settling {
-                tables.audit(Some(&name), "settle", &json!({ "ended_by": "register" }))?;
-            }
-        }
-        Ok(Ok(device))
+    let (peer, release) = (exchange.connection.peer, exchange.release);
+    let redeem = exchange.transact(Access::Write, None, move |tables| {
+        let Some(mut device) = tables.load(&name)? else { return Ok(Err(Refusal::InviteUnknown)) };
+        // As they are now: the operator may have changed the demand, or handed over, meanwhile.
+        let binding = Binding { operator: Fleet::load(tables)?.operator(), key, channel };
+        let shown = verify(device.demand.as_ref(), &evidence, &binding, now);
+        let redeemed = tables.apply(&mut device, |step| {
+            step.redeem(&digest, key, shown, expires, peer).map(|()| step.note_release(release))
+        });
+        Ok(redeemed?.map(|()| device))
     });
     let device = redeem.await??;
     exchange.update().certificate = Some(exchange.keyring.issue(name, key, now, expires)?);
     exchange.forget_config();
     exchange.offer_changes(&device)?;
     Ok(Reply::Done)
+}
+
+fn verify(
+    demand: Option<&Demand>,
+    evidence: &[u8],
+    binding: &Binding,
+    time: u64,
+) -> Result<Attested, Refusal> {
+    let key = &demand.filter(|_| !evidence.is_empty()).ok_or(Refusal::AttestationMissing)?.key;
+    let (digest, signature) = evidence.split_first_chunk().ok_or(Refusal::AttestationInvalid)?;
+    RsaPublicKeyComponents { n: &*key.modulus, e: &*key.exponent }
+        .verify(&RSA_PSS_2048_8192_SHA256, &[binding.nonce(), *digest].concat(), signature)
+        .map_err(|_| Refusal::AttestationInvalid)?;
+    Ok(Attested { time, fingerprint: key.fingerprint(), measurement: Measurement(*digest) })
 }
 
 async fn ask_for_evidence(exchange: &mut Exchange<'_>, name: DeviceName) -> Result<Evidence, End> {

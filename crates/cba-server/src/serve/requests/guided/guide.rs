@@ -3,6 +3,7 @@
 
 use std::mem;
 
+use cba_policy::{ChannelChoice, MAX_CHANNELS, Terms};
 use cba_proto::{
     csi::Frame,
     settings::{ENROL_ROUND_SECONDS, PROVE_ROUND_SECONDS, Radio, Visit},
@@ -13,7 +14,6 @@ use super::{
     scouting::{NoResult, Scouting},
     study::Study,
 };
-use crate::device::{ChannelChoice, MAX_CHANNELS, Terms};
 
 /// The rounds are short at first, so that a silence is noticed soon.
 const WARY_SECONDS: u16 = 20;

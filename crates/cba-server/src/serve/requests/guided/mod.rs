@@ -4,25 +4,22 @@ mod guide;
 mod scouting;
 mod study;
 
+use cba_policy::{ChannelChoice, Device, Step};
 use cba_proto::{
     csi::Frame,
     server::{Refusal, Reply, Upload},
     settings::{ENROL_ROUND_SECONDS, Radio},
     wire::{self, MAX_CONTROL_LEN},
 };
+use cba_store::{Access, RecordingKind};
 pub(super) use guide::Guide;
-use serde_json::json;
 use study::Study;
 use tokio::time::Instant;
 
-use crate::{
-    device::{ChannelChoice, Device},
-    serve::{
-        end::End,
-        exchange::{Caller, Exchange},
-        intake::{Intake, Matcher},
-    },
-    store::RecordingKind,
+use crate::serve::{
+    end::End,
+    exchange::{Caller, Exchange},
+    intake::{Intake, Matcher},
 };
 
 impl<S: Study> Matcher for Guide<S> {
@@ -31,30 +28,14 @@ impl<S: Study> Matcher for Guide<S> {
     }
 }
 
-pub(super) async fn learn_radio(
-    exchange: &mut Exchange<'_>,
-    caller: Caller,
-    device: &Device,
-) -> Result<Radio, End> {
+pub(super) async fn learn_radio(exchange: &mut Exchange<'_>, device: &Device) -> Result<Radio, End> {
     let with_channels = device.terms.channels != ChannelChoice::One;
     exchange.connection.send(&Reply::DescribeRadio { with_channels }).await?;
     let deadline = Instant::now() + exchange.replica.config.round_grace;
-    let Ok(Upload::Radio(radio)) =
-        wire::decode(&exchange.connection.receive(MAX_CONTROL_LEN, deadline).await?)
-    else {
-        return Err(Refusal::BadRequest.into());
-    };
-    // A device that was invited again must go on visiting its old place's channels until it has a new one.
-    if device.enrolled.is_some() && device.watch.radio.is_none() {
-        let radio = radio.clone();
-        let note = exchange.replica.store.fleet().write(move |tables| {
-            let Ok(mut device) = caller.lock(tables)? else { return Ok(()) };
-            device.watch.radio = Some(radio.clone());
-            tables.save_device(&device)
-        });
-        note.await?;
+    match wire::decode(&exchange.connection.receive(MAX_CONTROL_LEN, deadline).await?) {
+        Ok(Upload::Radio(radio)) => Ok(radio),
+        _ => Err(Refusal::BadRequest.into()),
     }
-    Ok(radio)
 }
 
 /// Records to the end, and gives what `prepare` makes of the result, with the frames' fingerprints. A recording
@@ -100,31 +81,40 @@ async fn take_rounds<S: Study>(
         if is_last || has_ended {
             return Ok(());
         }
-        exchange.replica.store.fleet().read(move |tables| caller.read(tables)).await??;
+        exchange.check(caller).await?;
         if let Some(percent) = percent {
             exchange.connection.send(&Reply::Progress(percent)).await?;
         }
     }
 }
 
-/// Remembers the frames of a recording that failed, so that no proof can use them. These recordings
+/// Remembers a recording's frames, so that no proof can use them, and lets its event happen. These recordings
 /// themselves are not checked for replays: an old one makes nothing that helps to prove.
+pub(super) async fn keep(
+    exchange: &mut Exchange<'_>,
+    caller: Caller,
+    kind: RecordingKind,
+    fingerprints: Vec<u8>,
+    event: impl Fn(&mut Step) -> Result<(), Refusal> + Send + 'static,
+) -> Result<Device, End> {
+    let kept = exchange.on_device(Access::Write, caller, move |tables, device| {
+        let mut history = tables.history(&caller.name)?;
+        tables.extend_history(device, &mut history, kind, &fingerprints)?;
+        tables.apply(device, &event)
+    });
+    Ok(kept.await?.1)
+}
+
 async fn give_up(
-    exchange: &Exchange<'_>,
+    exchange: &mut Exchange<'_>,
     caller: Caller,
     event: &'static str,
     fingerprints: Vec<u8>,
     reason: String,
 ) -> Result<(), End> {
-    let remember = exchange.replica.store.fleet().write(move |tables| {
-        let mut device = match caller.lock(tables)? {
-            Ok(device) => device,
-            Err(refusal) => return Ok(Err(refusal)),
-        };
-        let mut history = tables.history(&caller.name)?;
-        tables.extend_history(&mut device, &mut history, RecordingKind::Refused, &fingerprints)?;
-        tables.save_device(&device)?;
-        tables.audit(Some(&caller.name), event, &json!({ "outcome": "failed", "reason": reason })).map(Ok)
-    });
-    Ok(remember.await??)
+    let fail = move |step: &mut Step| {
+        step.give_up(event, &reason);
+        Ok(())
+    };
+    keep(exchange, caller, RecordingKind::Refused, fingerprints, fail).await.map(drop)
 }

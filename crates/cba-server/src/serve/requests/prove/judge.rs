@@ -1,30 +1,29 @@
 //! Takes a recording through the matcher, round by round, to its verdict.
 
-use std::{mem, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
+use cba_policy::{
+    Decision, Device, Judgement, NewTemplate, Purpose, RefusalDetails, Ruling, TemplateId, Trial,
+};
 use cba_proto::{
     csi::Frame,
     server::Refusal,
     settings::{PROVE_ROUND_SECONDS, SLOW_ROUND_SECONDS, Visit},
 };
-use csi_match::{Session, Strictness, Template};
+use cba_store::{Access, RecordingKind, StoreError, Transaction, clock};
+use csi_match::{Session, Template};
 use tracing::error;
 
-use super::{
-    ledger::{Judged, SentFrames},
-    trial::{Purpose, Trial},
-};
+use super::replay::SentFrames;
 use crate::{
-    clock,
-    device::{Decision, Device, NewTemplate, RefusalDetails, TemplateId},
     keys::random,
     serve::{
         end::End,
-        exchange::Exchange,
+        exchange::{Caller, Entered, Exchange},
         intake::{Heard, Intake, Matcher},
-        place::Place,
+        replica::Replica,
+        template::Found,
     },
-    store::{Access, StoreError},
 };
 
 const _: () = assert!(PROVE_ROUND_SECONDS < Session::LEAST_SECONDS);
@@ -35,127 +34,179 @@ impl Matcher for Session {
     }
 }
 
-fn session(template: Arc<Template>, strictness: Strictness, purpose: Purpose) -> Session {
-    let session = Session::new(template, strictness, clock::now());
-    if purpose.is_settling() { session.settling() } else { session }
+/// A trial, and the device as it began.
+#[derive(Clone)]
+struct Hearing {
+    replica: Arc<Replica>,
+    caller: Caller,
+    device: Arc<Device>,
+    trial: Trial,
+}
+
+struct Judged {
+    judgement: Judgement,
+    learnt: Option<Arc<Template>>,
+    frames: SentFrames,
+}
+
+pub(super) fn stored_decision(
+    tables: &mut Transaction,
+    caller: Caller,
+    purpose: Purpose,
+) -> Result<Option<Decision>, StoreError> {
+    purpose.attempt().map_or(Ok(None), |attempt| tables.decision(&caller.name, attempt))
 }
 
 pub(super) async fn run(
     exchange: &mut Exchange<'_>,
-    mut trial: Trial,
+    caller: Caller,
+    trial: Trial,
     device: Device,
-    place: Place,
-) -> Result<Decision, End> {
-    let Trial { caller, purpose, .. } = trial;
+    template: Found,
+) -> Result<Ruling, End> {
     let replica = exchange.replica.clone();
-    // A full PostgreSQL can still count the guess, though it cannot store the verdict that would clear it.
+    // A full PostgreSQL can still count the attempt, though it cannot store the verdict that would clear it.
     if replica.store.write_fault() == Some(StoreError::Full) {
         return Err(StoreError::Full.into());
     }
-    let (_, template) = place.open(&replica, caller.name).await?;
-    if template.is_unsafe() {
-        replica.store.about(caller.subject()).note(move |tables| trial.turn_away(tables)).await?;
-        return Err(Refusal::UnsafeTemplate.into());
+    let mut session =
+        Session::new(template.open(&replica, caller.name).await?, device.terms.strictness, clock::now());
+    if trial.is_settling() {
+        session = session.settling();
     }
-    let session = session(template, device.terms.strictness, purpose);
-    // A proof goes its own way, since it may have to without a server.
-    let touring = device.touring_radio().filter(|_| purpose.is_heartbeat() && !device.tour().is_empty());
-    let session = if touring.is_some() { session.touring(&device.searchable_channels()) } else { session };
-    let visit_to = |channel: Option<u8>| {
-        let seconds = if touring?.is_slow { SLOW_ROUND_SECONDS } else { PROVE_ROUND_SECONDS };
-        Some(Visit { channel, seconds, is_survey: !device.watch.channels.contains(&channel?) })
-    };
-    let first = visit_to(session.next_channel());
-    let mut intake = Intake::new(replica, session, device.terms.settings.prove_seconds, PROVE_ROUND_SECONDS)
-        .of(trial.enrolled.transmitters.clone());
-    let judged = match record(exchange, &mut trial, &mut intake, first, visit_to).await {
-        Ok(judged) => judged,
+    let mut hearing = Hearing { replica: replica.clone(), caller, device: device.into(), trial };
+    if hearing.tours() {
+        session = session.touring(&hearing.device.searchable_channels());
+    }
+    let (first, device) = (hearing.visit(session.next_channel()), &hearing.device);
+    let enrolled = device.place.as_ref().map(|place| place.transmitters.clone()).unwrap_or_default();
+    let mut intake =
+        Intake::new(replica, session, device.terms.settings.prove_seconds, PROVE_ROUND_SECONDS).of(enrolled);
+    match hearing.record(exchange, &mut intake, first).await {
+        Ok(judged) => {
+            let decide =
+                move |tables: &mut Transaction, device: &mut Device| hearing.decide(tables, device, &judged);
+            let (ruling, device) = exchange.on_device(Access::Write, caller, decide).await?;
+            // The template's transmitters may have changed.
+            exchange.offer_changes(&device)?;
+            Ok(ruling)
+        }
         Err(end) => {
-            if let Err(End::Failed(cause)) = break_off(trial, &mut intake, &end).await {
+            if let Err(End::Failed(cause)) = hearing.break_off(&mut intake, &end).await {
                 error!(device = caller.name.as_str(), "{cause}");
             }
-            return Err(end);
+            Err(end)
         }
-    };
-    let recorded = intake.recorded();
-    let (decision, device) = exchange
-        .transact(Access::Write, Some(caller), move |tables| trial.decide(tables, &judged, recorded))
-        .await??;
-    // The template's transmitters may have changed.
-    exchange.offer_changes(&device)?;
-    Ok(decision)
+    }
 }
 
-async fn record(
-    exchange: &mut Exchange<'_>,
-    trial: &mut Trial,
-    intake: &mut Intake<Session>,
-    mut chosen: Option<Visit>,
-    visit_to: impl Fn(Option<u8>) -> Option<Visit>,
-) -> Result<Judged, End> {
-    loop {
-        let is_last = intake.round(exchange.connection, chosen).await?;
-        let (store, caller) = (&exchange.replica.store, trial.caller);
-        let is_new_guess = intake.has_heard_enrolled() && trial.earlier_guesses.is_none();
-        if is_new_guess {
-            let so_far = trial.clone();
-            trial.earlier_guesses =
-                Some(store.about(caller.subject()).note(move |tables| so_far.hold(tables)).await??);
-        }
-        // One usual round is too short for any verdict, and two are judged for the price of one.
-        if is_last || chosen.is_some() || intake.recorded() > Duration::from_secs(PROVE_ROUND_SECONDS.into())
-        {
-            let (purpose, so_far) = (trial.purpose, trial.clone());
-            let step = move |heard: &mut Heard<Session>| {
-                (judge(heard, &so_far, is_last), heard.matcher.next_channel())
-            };
-            let stepped =
-                if purpose.is_settling() { intake.with(step).await } else { intake.briefly_with(step).await };
-            match stepped? {
-                (Some(judged), _) => return Ok(judged),
-                (None, channel) => chosen = visit_to(channel),
+impl Hearing {
+    /// A proof goes its own way, since it may have to without a server.
+    fn tours(&self) -> bool {
+        self.trial.purpose.attempt().is_none() && !self.device.tour().is_empty()
+    }
+
+    fn visit(&self, channel: Option<u8>) -> Option<Visit> {
+        let radio = self.device.touring_radio().filter(|_| self.tours())?;
+        let seconds = if radio.is_slow { SLOW_ROUND_SECONDS } else { PROVE_ROUND_SECONDS };
+        Some(Visit { channel, seconds, is_survey: !self.device.tour().contains(&channel?) })
+    }
+
+    async fn record(
+        &mut self,
+        exchange: &mut Exchange<'_>,
+        intake: &mut Intake<Session>,
+        mut chosen: Option<Visit>,
+    ) -> Result<Judged, End> {
+        loop {
+            let (is_last, trial) = (intake.round(exchange.connection, chosen).await?, self.trial);
+            let is_uncounted = intake.has_heard_enrolled() && trial.earlier_attempts().is_none();
+            if is_uncounted {
+                let count = move |tables: &mut Transaction, device: &mut Device| {
+                    tables.apply(device, |step| step.count(trial))
+                };
+                self.trial = exchange.on_device(Access::Note, self.caller, count).await?.0;
+            }
+            // One usual round is too short for any verdict, and two are judged for the price of one.
+            let (recorded, hearing) = (intake.recorded(), self.clone());
+            if is_last || chosen.is_some() || recorded > Duration::from_secs(PROVE_ROUND_SECONDS.into()) {
+                let step = move |heard: &mut Heard<Session>| {
+                    (hearing.judge(heard, is_last, recorded), heard.matcher.next_channel())
+                };
+                match if trial.is_settling() {
+                    intake.with(step).await?
+                } else {
+                    intake.briefly_with(step).await?
+                } {
+                    (Some(judged), _) => return Ok(judged),
+                    (None, channel) => chosen = self.visit(channel),
+                }
+            }
+            if !is_uncounted {
+                exchange.check(self.caller).await?;
             }
         }
-        if !is_new_guess {
-            store.about(caller.name.into()).read(move |tables| caller.read(tables)).await??;
+    }
+
+    fn judge(&self, heard: &mut Heard<Session>, is_last: bool, recorded: Duration) -> Option<Judged> {
+        let (session, trial) = (&mut heard.matcher, self.trial);
+        let (earlier_guesses, is_heartbeat) =
+            (trial.earlier_attempts().unwrap_or(0), trial.purpose.attempt().is_none());
+        session.set_refusals(earlier_guesses);
+        let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
+        let learnt = trial.may_teach().then(|| session.learn()).flatten().map(Arc::new);
+        let details =
+            RefusalDetails { verdict, explanation: session.explanation(), earlier_guesses, is_heartbeat };
+        let stored =
+            learnt.as_ref().and_then(|template| Some(NewTemplate::of(template, TemplateId(random().ok()?))));
+        let frames = SentFrames::take(&mut heard.recording, trial.purpose, &self.replica, &self.device);
+        Some(Judged { judgement: Judgement { details, learnt: stored, recorded }, learnt, frames })
+    }
+
+    fn decide(&self, tables: &mut Transaction, device: &mut Device, judged: &Judged) -> Entered<Ruling> {
+        let (Self { replica, caller, trial, .. }, Judged { judgement, frames, .. }) = (self, judged);
+        // The same attempt may have come through another connection meanwhile.
+        let earlier = stored_decision(tables, *caller, trial.purpose)?;
+        let is_open = earlier.is_none() && trial.admit(device, &tables.rules(), clock::now()).is_ok();
+        let kind = match judgement.details.verdict.is_accepted() {
+            _ if !is_open => frames.undecided,
+            true if trial.purpose.attempt().is_some() => RecordingKind::Accepted,
+            is_accepted if is_accepted || trial.is_settling() => RecordingKind::Heartbeats,
+            _ => RecordingKind::Refused,
+        };
+        let is_replay = frames.remember(kind, replica, tables, device)?;
+        if let Some(decision) = earlier {
+            tables.apply(device, |step| step.abandon(trial.exchange()))?;
+            return Ok(Ruling::again(device, &caller.key, trial.purpose, decision));
         }
+        let ruling = tables.apply(device, |step| step.decide(*trial, judgement, is_replay))?;
+        if let (Some(place), Some(stored), Some(learnt)) = (&device.place, &judgement.learnt, &judged.learnt)
+            && place.template == stored.id
+        {
+            replica.templates.put(caller.name, stored.id, learnt.clone(), learnt.memory());
+        }
+        Ok(ruling)
     }
-}
 
-fn judge(heard: &mut Heard<Session>, trial: &Trial, is_last: bool) -> Option<Judged> {
-    let (session, purpose, earlier_guesses) =
-        (&mut heard.matcher, trial.purpose, trial.earlier_guesses.unwrap_or(0));
-    session.set_refusals(earlier_guesses);
-    let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
-    let learnt = purpose.is_live().then(|| session.learn()).flatten();
-    let learnt = learnt
-        .and_then(|template| Some((NewTemplate::of(&template, TemplateId(random().ok()?)), template.into())));
-    let details = RefusalDetails {
-        verdict,
-        explanation: session.explanation(),
-        earlier_guesses,
-        is_heartbeat: purpose.is_heartbeat(),
-    };
-    let mut frames = take_frames(heard);
-    frames.checked = trial.check_ahead(&frames.recording);
-    Some(Judged { details, learnt, frames })
-}
-
-fn take_frames(heard: &mut Heard<Session>) -> SentFrames {
-    let fingerprints = heard.recording.fingerprints();
-    SentFrames { fingerprints, recording: mem::take(&mut heard.recording), checked: None }
-}
-
-/// Closes a guess that got no verdict: against the device if it left, and not if the server did.
-async fn break_off(trial: Trial, intake: &mut Intake<Session>, end: &End) -> Result<(), End> {
-    let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest));
-    if intake.has_heard_enrolled() {
-        let (replica, frames) = (trial.replica.clone(), intake.with(take_frames).await?);
-        replica
-            .store
-            .about(trial.caller.subject())
-            .write(move |tables| trial.break_off(tables, &frames, has_left))
-            .await?;
+    /// Closes an attempt that got no verdict: against the device if it left, and not if the server did.
+    async fn break_off(self, intake: &mut Intake<Session>, end: &End) -> Result<(), End> {
+        if !intake.has_heard_enrolled() {
+            return Ok(());
+        }
+        let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest));
+        let (Self { replica, caller, trial, .. }, own) = (self.clone(), self.replica.clone());
+        let take = move |heard: &mut Heard<Session>| {
+            SentFrames::take(&mut heard.recording, trial.purpose, &self.replica, &self.device)
+        };
+        let frames = intake.with(take).await?;
+        let close = move |tables: &mut Transaction| {
+            let Some(mut device) = tables.load(&caller.name)? else { return Ok(()) };
+            let counts = has_left && stored_decision(tables, caller, trial.purpose)?.is_none();
+            frames.remember(frames.undecided, &own, tables, &mut device)?;
+            tables.apply(&mut device, |step| {
+                if counts { step.cut_off(trial) } else { step.abandon(trial.exchange()) }
+            })
+        };
+        Ok(replica.store.run(Access::Write, Some(caller.name), close).await?)
     }
-    Ok(())
 }

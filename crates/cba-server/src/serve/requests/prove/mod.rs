@@ -2,97 +2,84 @@
 //! place certificate.
 
 mod judge;
-mod ledger;
-mod trial;
+mod replay;
 
-use cba_proto::{
-    Claims, DeviceName, Nonce,
-    server::{Refusal, Reply},
-};
-use ledger::Start;
-use trial::Purpose;
+use cba_policy::{Device, ExchangeId, Purpose, Ruling, Trial};
+use cba_proto::server::{Refusal, Reply};
+use cba_store::{Transaction, clock};
 
 use crate::{
-    clock,
-    device::{AttemptId, Decision, Device, Outcome},
     keys::requested_key,
-    serve::{end::End, exchange::Exchange},
-    store::Access,
+    serve::{
+        end::End,
+        exchange::{Caller, Entered, Exchange},
+        replica::Replica,
+        template::Found,
+    },
 };
 
-/// The caller's name, and the verdict that its attempt has or gets. `purpose` is told the device as it is now.
-async fn decide(
-    exchange: &mut Exchange<'_>,
-    access: Access,
-    purpose: impl Fn(&Device) -> Result<Purpose, Refusal> + Send + 'static,
-) -> Result<(DeviceName, Purpose, Decision), End> {
-    let (replica, id) = (exchange.replica.clone(), exchange.id);
-    let found = exchange.authenticate(access, move |tables, caller, device| match purpose(device) {
-        Ok(purpose) => {
-            Ok(ledger::open(tables, &replica, caller, id, purpose, device)?.map(|start| (purpose, start)))
-        }
-        Err(refusal) => Ok(Err(refusal)),
-    });
-    let (caller, device, opened) = found.await?;
-    let (purpose, start) = opened?;
-    let decision = match start {
-        Start::Decided(decision) => decision,
-        Start::Open(trial, place) => judge::run(exchange, *trial, device, place).await?,
-    };
-    Ok((caller.name, purpose, decision))
-}
-
-pub(super) async fn for_peer(
-    exchange: &mut Exchange<'_>,
-    attempt: AttemptId,
-    nonce: Nonce,
-    deferred: bool,
-) -> Result<Reply, End> {
-    exchange.attempt = Some(attempt);
-    let access = if deferred { Access::Read } else { Access::Note };
-    let (name, _, decision) =
-        decide(exchange, access, move |_| Ok(Purpose::Proof { attempt, nonce, deferred })).await?;
-    sign(exchange, name, decision, nonce, deferred)
+enum Start {
+    Decided(Ruling),
+    Open(Trial, Found),
 }
 
 pub(super) async fn heartbeat(exchange: &mut Exchange<'_>, csr: Option<&[u8]>) -> Result<Reply, End> {
     if exchange.replica.admission.is_half_full() {
         return Err(End::Busy);
     }
-    let key = csr.map(requested_key);
-    let purpose = move |device: &Device| {
-        let certifies = key.map(|key| key.ok_or(Refusal::BadRequest)).transpose()?;
-        Ok(Purpose::Heartbeat { is_settling: device.watch.settling.end(clock::now()).is_some(), certifies })
+    let key = csr.map(|csr| requested_key(csr).ok_or(Refusal::BadRequest)).transpose();
+    run(exchange, key.map(|certifies| Purpose::Heartbeat { certifies })).await
+}
+
+/// Only a device is told that its purpose is wrong.
+pub(super) async fn run(
+    exchange: &mut Exchange<'_>,
+    purpose: Result<Purpose, Refusal>,
+) -> Result<Reply, End> {
+    let (replica, id) = (exchange.replica.clone(), exchange.id);
+    let found = exchange.authenticate(move |tables, caller, device| match purpose.clone() {
+        Ok(purpose) => start(tables, &replica, caller, id, purpose, device),
+        Err(refusal) => Ok(Err(refusal)),
+    });
+    let (caller, device, start) = found.await?;
+    let ruling = match start? {
+        Start::Decided(ruling) => ruling,
+        Start::Open(trial, template) => judge::run(exchange, caller, trial, device, template).await?,
     };
-    let (name, purpose, Decision { outcome, time, assurance, .. }) =
-        decide(exchange, Access::Note, purpose).await?;
-    Ok(match (outcome, key.flatten()) {
-        (Outcome::Accepted, Some(key)) => {
-            let until = time + exchange.replica.config.place_certificate_lifetime.as_secs();
-            Reply::Certificate(exchange.keyring.issue_for_place(name, assurance, key, time, until)?)
+    Ok(match ruling {
+        Ruling::Proof(grant) => {
+            // The device must know the key that signs, however recent it is.
+            exchange.offer_keys();
+            let proof = exchange.keyring.sign_proof(&grant, clock::now())?.encode();
+            proof.to_vec().try_into().map(Reply::Proof).map_err(|error| End::Failed(error.to_string()))?
         }
-        (Outcome::Mismatch, _) if purpose.is_settling() => Reply::Refused(Refusal::StillSettling),
-        _ => outcome.refusal().map_or(Reply::Done, Reply::Refused),
+        Ruling::Certificate(grant) => Reply::Certificate(exchange.keyring.issue_for_place(&grant)?),
+        Ruling::InPlace => Reply::Done,
+        Ruling::Refused(refusal) => Reply::Refused(refusal),
     })
 }
 
-fn sign(
-    exchange: &mut Exchange<'_>,
-    device: DeviceName,
-    decision: Decision,
-    nonce: Nonce,
-    deferred: bool,
-) -> Result<Reply, End> {
-    if decision.nonce != nonce {
-        return Err(Refusal::BadRequest.into());
+fn start(
+    tables: &mut Transaction,
+    replica: &Replica,
+    caller: Caller,
+    exchange: ExchangeId,
+    purpose: Purpose,
+    device: &mut Device,
+) -> Entered<Start> {
+    if let Some(decision) = judge::stored_decision(tables, caller, purpose)? {
+        return Ok(Ruling::again(device, &caller.key, purpose, decision).map(Start::Decided));
     }
-    if let Some(refusal) = decision.outcome.refusal() {
-        return Ok(Reply::Refused(refusal));
+    // Those that this replica left open in a crash or an outage.
+    let abandoned =
+        device.attempts.under_way().filter(|&(open, since)| replica.admission.has_abandoned(open, since));
+    let abandoned = Vec::from_iter(abandoned);
+    let begun = tables.apply(device, |step| {
+        abandoned.iter().for_each(|&(open, _)| step.abandon(open));
+        step.begin(caller.key, exchange, purpose)
+    });
+    match begun? {
+        Ok(trial) => Ok(Ok(Start::Open(trial, Found::look_up(replica, tables, device)?))),
+        Err(refusal) => Ok(Err(refusal)),
     }
-    let (Decision { time, assurance, .. }, deferred) = (decision, decision.deferred || deferred);
-    let claims = |key| Claims { key, device, time, assurance, deferred };
-    // The device must know the key that signs, however recent it is.
-    exchange.offer_keys();
-    let proof = exchange.keyring.sign_proof(&nonce, claims, clock::now())?.encode();
-    proof.to_vec().try_into().map(Reply::Proof).map_err(|error| End::Failed(error.to_string()))
 }

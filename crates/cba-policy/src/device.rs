@@ -1,0 +1,148 @@
+//! What the server knows of a device.
+
+use cba_proto::{
+    DeviceName, PublicKey, Release,
+    server::Refusal,
+    settings::{Channels, Radio},
+    wire::Transmitters,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    AttemptId, Attempts, Attested, Calibrated, ChannelChoice, Demand, HistoryId, Invitation, Margin, Outcome,
+    Presence, Settling, Sightings, TemplateId, Terms, Undecided,
+};
+
+/// Times are Unix seconds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Device {
+    pub name: DeviceName,
+    /// None until the first invite is redeemed.
+    pub key: Option<PublicKey>,
+    pub revoked: bool,
+    pub terms: Terms,
+    /// The latest invite, unless the device was revoked since.
+    pub invite: Option<Invitation>,
+    /// It holds for every invite, until the operator lifts it.
+    pub demand: Option<Demand>,
+    /// What its present key came with.
+    pub attested: Option<Attested>,
+    /// That of its TA, at its latest registration, enrolment or attempt.
+    pub release: Option<Release>,
+    pub certificate_expires: Option<u64>,
+    /// The latest that was issued. Nothing takes it back.
+    pub place_certificate: Option<PlaceCertificate>,
+    /// When it was allowed to calibrate and to enrol.
+    pub permit: Option<u64>,
+    pub calibrated: Option<Calibrated>,
+    pub place: Option<Place>,
+    /// Whether it has ever had a place.
+    pub has_enrolled: bool,
+    pub settling: Settling,
+    /// Changes with each settling, so that a recording teaches only the one in which it began.
+    pub settling_serial: u32,
+    pub attempts: Attempts,
+    pub undecided: Undecided,
+    pub last_proof: Option<u64>,
+    /// As the operator was last told. There is none unless it has a place and is not revoked.
+    pub presence: Option<Presence>,
+    /// The store's, which no rule reads.
+    pub history: Option<HistoryId>,
+}
+
+/// An enrolment, and what has been seen of it since.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Place {
+    pub attempt: AttemptId,
+    pub time: u64,
+    /// What the TA said at the enrolment. Release 0.1 stored none.
+    pub radio: Option<Radio>,
+    pub template: TemplateId,
+    // These four are the template's.
+    pub transmitters: Transmitters,
+    pub channels: Vec<u8>,
+    pub unconfirmed_since: Option<u64>,
+    pub is_unsafe: bool,
+    pub margin: Margin,
+    /// The last one that got a verdict.
+    pub last_heartbeat: Option<(u64, Outcome)>,
+    pub sightings: Sightings,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PlaceCertificate {
+    pub key: PublicKey,
+    pub expires: u64,
+}
+
+impl Device {
+    pub fn new(name: DeviceName) -> Self {
+        Self {
+            name,
+            key: None,
+            revoked: false,
+            terms: Terms::default(),
+            invite: None,
+            demand: None,
+            attested: None,
+            release: None,
+            certificate_expires: None,
+            place_certificate: None,
+            permit: None,
+            calibrated: None,
+            place: None,
+            has_enrolled: false,
+            settling: Settling::Off,
+            settling_serial: 0,
+            attempts: Attempts::default(),
+            undecided: Undecided::default(),
+            last_proof: None,
+            presence: None,
+            history: None,
+        }
+    }
+
+    pub fn state(&self) -> &'static str {
+        match self {
+            Self { revoked: true, .. } => "revoked",
+            Self { key: None, .. } => "invited",
+            Self { place: None, .. } => "registered",
+            _ => "enrolled",
+        }
+    }
+
+    /// Whether the holder of `key` may act as this device.
+    pub fn authorise(&self, key: &PublicKey) -> Result<(), Refusal> {
+        match self.key {
+            Some(own) if own == *key && self.revoked => Err(Refusal::Revoked),
+            Some(own) if own == *key => Ok(()),
+            _ => Err(Refusal::UnknownDevice),
+        }
+    }
+
+    /// The place that it may prove.
+    pub fn valid_place(&self) -> Option<&Place> {
+        self.place.as_ref().filter(|_| !self.revoked)
+    }
+
+    /// Its radio, if its recordings go from channel to channel.
+    pub fn touring_radio(&self) -> Option<&Radio> {
+        self.place.as_ref()?.radio.as_ref().filter(|radio| match self.terms.channels {
+            ChannelChoice::One => false,
+            ChannelChoice::Several(_) => true,
+            ChannelChoice::Auto => !radio.channels.is_empty(),
+        })
+    }
+
+    /// The channels that its proofs visit in turn. With none, they stay on that of the settings.
+    pub fn tour(&self) -> Channels {
+        let place = self.touring_radio().and(self.place.as_ref());
+        place.and_then(|place| place.channels.clone().try_into().ok()).unwrap_or_default()
+    }
+
+    /// Where its heartbeats look for an access point that has changed its channel.
+    pub fn searchable_channels(&self) -> Vec<u8> {
+        let tunable = self.touring_radio().map(|radio| radio.channels.to_vec());
+        tunable.filter(|channels| !channels.is_empty()).unwrap_or_else(|| self.terms.listed_channels())
+    }
+}

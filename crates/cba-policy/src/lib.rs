@@ -1,0 +1,37 @@
+//! Every rule of a device's life: [`step`] takes a device, an event and the time, and gives the effects.
+//!
+//! Nothing here does I/O or reads a clock. The events are the methods of [`Step`], and only those change a
+//! [`Device`]. Its types are stored as postcard, so a change to their fields needs a migration in `cba-store`.
+#![allow(missing_docs, reason = "this is a part of the server, and no interface")]
+
+mod attempts;
+mod attestation;
+mod device;
+mod enrolment;
+mod identity;
+mod ids;
+mod liveness;
+mod margin;
+mod presence;
+mod settling;
+mod step;
+mod terms;
+mod time;
+mod trial;
+mod verdict;
+
+pub use attempts::{Attempts, Entry, FREE_ATTEMPTS, Kind, Limit};
+pub use attestation::{Attested, Demand, MAX_MEASUREMENTS};
+pub use device::{Device, Place, PlaceCertificate};
+pub use enrolment::{Calibrated, NewTemplate};
+pub use identity::{Invitation, Offer};
+pub use ids::{AttemptId, ExchangeId, HistoryId, TemplateId};
+pub use liveness::Undecided;
+pub use margin::Margin;
+pub use presence::{Presence, Sightings};
+pub use settling::{MAX_SETTLING, Settling};
+pub use step::{Denied, Effect, Rules, Step, step};
+pub use terms::{ChannelChoice, MAX_CHANNELS, Sealed, SealedPairing, Terms};
+pub use time::{Listening, Now, date};
+pub use trial::{Judgement, PlaceGrant, ProofGrant, Purpose, Ruling, Trial};
+pub use verdict::{Decision, Outcome, RefusalDetails, Score};

@@ -1,0 +1,108 @@
+//! `cba-server invite`.
+
+use std::time::Duration;
+
+use cba_policy::{Offer, Settling, date};
+use cba_proto::{DeviceName, invite, wire::Secret};
+use cba_store::clock;
+use zeroize::Zeroizing;
+
+use super::{
+    attestation, devices::warn_if_shared, fleet::OperatorKeyFile, print, settle, tell, terms::Changes,
+};
+use crate::{
+    duration,
+    error::{Error, Result},
+    home::Home,
+    keys::{Fleet, random},
+};
+
+#[derive(clap::Args)]
+pub(super) struct Invite {
+    /// The device's name, which its proofs will carry
+    name: DeviceName,
+    /// How long the invite can be redeemed
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = duration::parse_lifetime)]
+    expires: Duration,
+    /// Have it settle from its enrolment on, for 24h or as long as given; see `cba-server settle`
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = settle::USUAL_TIME)]
+    #[arg(value_parser = parse_settle)]
+    settle: Option<Duration>,
+    /// Invite a name that has been enrolled or revoked; whoever redeems the invite can enrol it anywhere
+    #[arg(long)]
+    replace: bool,
+    #[command(flatten)]
+    changes: Changes,
+    #[command(flatten)]
+    attestation: attestation::Options,
+    #[command(flatten)]
+    operator: OperatorKeyFile,
+}
+
+fn parse_settle(text: &str) -> Result<Duration, String> {
+    let is_name = text.starts_with(char::is_alphabetic);
+    let hint = if is_name { "; if this is the device's name, put it before --settle" } else { "" };
+    settle::parse_time(text).map_err(|problem| problem + hint)
+}
+
+impl Invite {
+    pub(super) fn run(self, home: &Home) -> Result<()> {
+        let (name, operator) = (self.name, self.operator.read(home)?);
+        let (pairing, attestation_key) = (self.changes.read_pairing(home)?, self.attestation.read_key()?);
+        let (token, expires) = (Secret::new(random()?), clock::now() + self.expires.as_secs());
+        let settling = self.settle.map_or(Settling::Off, |time| Settling::FromEnrolment(time.as_secs()));
+        let mut store = home.store()?;
+        let (text, device, terms, had_demand, was_settling) = store.write(|tables| {
+            // The lock keeps two invites from adding namesakes at once.
+            let fleet = Fleet::lock(tables)?;
+            if tables.load(&name)?.is_none()
+                && let Some(namesake) = tables.namesake(&name)?
+            {
+                return Err(Error::Namesake(namesake));
+            }
+            let mut device = tables.load_or_add(&name)?;
+            let mut terms =
+                device.open_offer(clock::now()).map_or(&device.terms, |offer| &offer.terms).clone();
+            self.changes.apply(&mut terms, pairing.as_ref())?;
+            let had_demand = device.demand.is_some();
+            let demand = self.attestation.apply(name, device.demand.clone(), attestation_key.as_ref())?;
+            let offer = Offer { terms: terms.clone(), settling };
+            let was_settling = tables.apply(&mut device, |step| {
+                step.invite(token.digest(), expires, offer, demand, self.replace)
+            })??;
+            let sensor = terms.pairing.as_ref().map(|paired| paired.sensor.clone());
+            let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
+            let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
+            let text = Zeroizing::new(fleet.with_hand_overs(&fleet.sign_invite(invite, &operator)?)?);
+            Ok((text, device, terms, had_demand, was_settling))
+        })?;
+        print(&text)?;
+        tell(format_args!("the invite for {name} works once, until {}", date(expires)));
+        if let Some(demand) = &device.demand {
+            tell(format_args!(
+                "only the device with the attestation key {} can redeem it, with the measurement {}",
+                demand.fingerprint(),
+                demand.listed_measurements().join(" or ")
+            ));
+        } else if had_demand {
+            tell(format_args!("{name} need no longer be attested: whoever holds its invite can redeem it"));
+        }
+        settle::tell_of(&device, was_settling);
+        if device.key.is_some() {
+            let sensor = match &terms.pairing {
+                _ if terms.sensor_key() == device.terms.sensor_key() => String::new(),
+                Some(paired) => format!(" and another sensor, at {}", paired.sensor.address),
+                None => " and no sensor".into(),
+            };
+            tell(format_args!(
+                "warning: {name} exists; redeeming this invite replaces its key, with the assurance {}{sensor}, and \
+                 enrolling then replaces its place",
+                terms.assurance
+            ));
+        }
+        if terms.pairing.is_none() {
+            tell("without --sensor, the device can record only if its OP-TEE has a radio driver built in");
+        }
+        warn_if_shared(&mut store, &name, pairing.as_ref(), attestation_key.as_ref())
+    }
+}

@@ -1,1 +1,0 @@
-CREATE TABLE attestations (device TEXT PRIMARY KEY, record BYTEA NOT NULL);

@@ -1,0 +1,87 @@
+//! What the fleet has once: its keys and addresses, and its listening time.
+
+use std::sync::Arc;
+
+use cba_policy::{Listening, Now};
+
+use crate::{
+    Result, StoreError, Transaction, clock,
+    driver::{Row, Value::Blob},
+};
+
+const SELECT_FLEET: &str = "SELECT record, hand_overs FROM fleet";
+const SELECT_LISTENING: &str = "SELECT listened, noted FROM listening";
+
+/// The server's own records. The second is empty if there has never been one.
+#[derive(Debug, PartialEq)]
+pub struct StoredFleet {
+    pub record: Vec<u8>,
+    pub hand_overs: Vec<u8>,
+}
+
+fn fleet(row: Row) -> Result<Arc<StoredFleet>> {
+    let hand_overs = if row.is_null(1) { Vec::new() } else { row.blob(1)?.into() };
+    Ok(Arc::new(StoredFleet { record: row.blob(0)?.into(), hand_overs }))
+}
+
+/// Where there is none, or a damaged one, it begins at the Unix time.
+fn listening(row: Option<Result<Listening>>) -> Listening {
+    row.and_then(Result::ok).unwrap_or_else(|| Listening { listened: clock::now(), noted: clock::now() })
+}
+
+fn read_listening(row: Row) -> Result<Result<Listening>> {
+    Ok(row.number(0).and_then(|listened| Ok(Listening { listened, noted: row.number(1)? })))
+}
+
+impl Transaction<'_> {
+    /// Fails if the database's own structure is damaged.
+    pub fn check(&mut self) -> Result<()> {
+        self.driver.check()
+    }
+
+    pub fn fleet(&mut self) -> Result<Arc<StoredFleet>> {
+        if self.fleet.is_none() {
+            self.fleet = self.one(SELECT_FLEET, &[], fleet)?;
+        }
+        self.fleet.clone().ok_or_else(StoreError::lost_fleet)
+    }
+
+    pub fn lock_fleet(&mut self) -> Result<Arc<StoredFleet>> {
+        self.one_locked(SELECT_FLEET, &[], fleet)?.ok_or_else(StoreError::lost_fleet)
+    }
+
+    /// Saves the locked fleet, or a new one.
+    pub fn save_fleet(&mut self, fleet: &StoredFleet) -> Result<()> {
+        self.fleet = None;
+        let row = [Blob(&fleet.record), Blob(&fleet.hand_overs)];
+        self.execute("UPDATE fleet SET record = $1, hand_overs = $2", &row)?;
+        self.execute("INSERT INTO fleet SELECT 1, $1, $2 WHERE NOT EXISTS (SELECT 1 FROM fleet)", &row)
+    }
+
+    pub fn now(&mut self) -> Result<Now> {
+        let known = match self.listening {
+            Some(known) => known,
+            None => listening(self.one(SELECT_LISTENING, &[], read_listening)?),
+        };
+        Ok(self.listening.insert(known).at(clock::now()))
+    }
+
+    /// Notes that a server listens now, and whether it has done so since its last note.
+    pub fn note_listening(&mut self, has_listened: bool) -> Result<()> {
+        let last = listening(self.one_locked(SELECT_LISTENING, &[], read_listening)?);
+        self.save_listening(last.note(clock::now(), has_listened))
+    }
+
+    pub(crate) fn save_listening(&mut self, listening: Listening) -> Result<()> {
+        self.listening = Some(listening);
+        let sql = "INSERT INTO listening VALUES (1, $1, $2)
+                   ON CONFLICT (id) DO UPDATE SET listened = excluded.listened, noted = excluded.noted";
+        self.execute(sql, &[listening.listened.into(), listening.noted.into()])
+    }
+
+    /// Writes bytes that nobody reads, in place of the last ones.
+    pub(crate) fn write_probe(&mut self, filler: &[u8]) -> Result<()> {
+        self.execute("DELETE FROM probe", &[])?;
+        self.execute("INSERT INTO probe VALUES ($1)", &[Blob(filler)])
+    }
+}
