@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 
 use super::{
     Result, StoreError, Transaction,
-    driver::{Row, Value::Text},
+    driver::{Row, Value::Text, slots},
     schema::TABLES,
 };
 
@@ -27,9 +27,8 @@ impl Transaction<'_> {
     pub fn copy_to(&mut self, target: &mut Transaction) -> Result<()> {
         for (table, columns) in TABLES {
             let select = format!("SELECT {} FROM {table}", columns.join(", "));
-            let values = Vec::from_iter((1..=columns.len()).map(|number| format!("${number}")));
             let insert =
-                format!("INSERT INTO {table} ({}) VALUES ({})", columns.join(", "), values.join(", "));
+                format!("INSERT INTO {table} ({}) VALUES ({})", columns.join(", "), slots(1..=columns.len()));
             let (mut original, mut copy) = (Tally::default(), Tally::default());
             self.driver
                 .query(&select, &[], &mut |row| target.execute(&insert, row.0).map(|()| original.add(row)))?;

@@ -4,11 +4,11 @@ use cba_policy::{Device, Effect, Step};
 use cba_proto::DeviceName;
 
 use crate::{
-    Access, Result, StoreError, Transaction,
+    Access, Result, StoreError, Subject, Transaction,
     driver::{
         Dialect, Row,
         Value::{Blob, Null},
-        encode,
+        encode, slots,
     },
 };
 
@@ -120,17 +120,19 @@ impl Transaction<'_> {
 
     /// Loads those of some devices that need no waiting, and says which. So work that shares a transaction can
     /// neither deadlock nor be held up by one device.
-    pub(crate) fn load_free(&mut self, names: &[DeviceName]) -> Result<Vec<bool>> {
+    pub(crate) fn load_free(&mut self, subjects: &[Subject]) -> Result<Vec<bool>> {
         let lock = match (self.driver.dialect(), self.access) {
-            (Dialect::Sqlite, _) => return Ok(vec![true; names.len()]),
+            (Dialect::Sqlite, _) => return Ok(vec![true; subjects.len()]),
             (_, Access::Read) => "",
             _ => "FOR UPDATE SKIP LOCKED",
         };
-        let slots = Vec::from_iter((1..=names.len()).map(|number| format!("${number}"))).join(", ");
-        let sql = format!("SELECT name, record FROM devices WHERE name IN ({slots}) {lock}");
-        let found = self.all(&sql, &Vec::from_iter(names.iter().map(Into::into)), |row| Ok(device(row)))?;
+        let names = Vec::from_iter(subjects.iter().map(|Subject(name, _)| name.into()));
+        let sql =
+            format!("SELECT name, record FROM devices WHERE name IN ({}) {lock}", slots(1..=names.len()));
+        let found = self.all(&sql, &names, |row| Ok(device(row)))?;
         self.devices.extend(found.into_iter().flatten().map(|device| (device.name, device)));
-        Ok(names.iter().map(|name| self.devices.contains_key(name)).collect())
+        self.find_undecided(subjects)?;
+        Ok(subjects.iter().map(|Subject(name, _)| self.devices.contains_key(name)).collect())
     }
 
     /// Its stored form, which is empty if it is missing.

@@ -73,6 +73,11 @@ pub(super) fn encode(record: &impl serde::Serialize) -> Result<Vec<u8>> {
     wire::encode(record).map_err(|error| StoreError::Other(error.to_string()))
 }
 
+/// A list of parameters, by their numbers.
+pub(super) fn slots(numbers: std::ops::RangeInclusive<usize>) -> String {
+    Vec::from_iter(numbers.map(|number| format!("${number}"))).join(", ")
+}
+
 pub(super) type Visitor<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
 /// The databases differ in the types of columns and in locks, and in no other SQL of ours.

@@ -9,9 +9,6 @@ use crate::{
     driver::{Row, Value::Blob},
 };
 
-const SELECT_FLEET: &str = "SELECT record, hand_overs FROM fleet";
-const SELECT_LISTENING: &str = "SELECT listened, noted FROM listening";
-
 /// The server's own records. The second is empty if there has never been one.
 #[derive(Debug, PartialEq)]
 pub struct StoredFleet {
@@ -25,12 +22,10 @@ fn fleet(row: Row) -> Result<Arc<StoredFleet>> {
 }
 
 /// Where there is none, or a damaged one, it begins at the Unix time.
-fn listening(row: Option<Result<Listening>>) -> Listening {
-    row.and_then(Result::ok).unwrap_or_else(|| Listening { listened: clock::now(), noted: clock::now() })
-}
-
-fn read_listening(row: Row) -> Result<Result<Listening>> {
-    Ok(row.number(0).and_then(|listened| Ok(Listening { listened, noted: row.number(1)? })))
+fn listening(row: Row) -> Listening {
+    let [listened, noted] = [0, 1].map(|column| row.number(column).ok());
+    let (listened, noted) = listened.zip(noted).unwrap_or_else(|| (clock::now(), clock::now()));
+    Listening { listened, noted }
 }
 
 impl Transaction<'_> {
@@ -40,40 +35,44 @@ impl Transaction<'_> {
     }
 
     pub fn fleet(&mut self) -> Result<Arc<StoredFleet>> {
-        if self.fleet.is_none() {
-            self.fleet = self.one(SELECT_FLEET, &[], fleet)?;
+        self.shared().map(|(fleet, _)| fleet)
+    }
+
+    /// Nearly every transaction needs both.
+    fn shared(&mut self) -> Result<(Arc<StoredFleet>, Listening)> {
+        if self.shared.is_none() {
+            let sql = "SELECT record, hand_overs, listened, noted FROM fleet LEFT JOIN listening ON id = 1";
+            self.shared = self.one(sql, &[], |row| Ok((fleet(row)?, listening(Row(&row.0[2..])))))?;
         }
-        self.fleet.clone().ok_or_else(StoreError::lost_fleet)
+        self.shared.clone().ok_or_else(StoreError::lost_fleet)
     }
 
     pub fn lock_fleet(&mut self) -> Result<Arc<StoredFleet>> {
-        self.one_locked(SELECT_FLEET, &[], fleet)?.ok_or_else(StoreError::lost_fleet)
+        self.one_locked("SELECT record, hand_overs FROM fleet", &[], fleet)?
+            .ok_or_else(StoreError::lost_fleet)
     }
 
     /// Saves the locked fleet, or a new one.
     pub fn save_fleet(&mut self, fleet: &StoredFleet) -> Result<()> {
-        self.fleet = None;
+        self.shared = None;
         let row = [Blob(&fleet.record), Blob(&fleet.hand_overs)];
         self.execute("UPDATE fleet SET record = $1, hand_overs = $2", &row)?;
         self.execute("INSERT INTO fleet SELECT 1, $1, $2 WHERE NOT EXISTS (SELECT 1 FROM fleet)", &row)
     }
 
     pub fn now(&mut self) -> Result<Now> {
-        let known = match self.listening {
-            Some(known) => known,
-            None => listening(self.one(SELECT_LISTENING, &[], read_listening)?),
-        };
-        Ok(self.listening.insert(known).at(clock::now()))
+        Ok(self.shared()?.1.at(clock::now()))
     }
 
     /// Notes that a server listens now, and whether it has done so since its last note.
     pub fn note_listening(&mut self, has_listened: bool) -> Result<()> {
-        let last = listening(self.one_locked(SELECT_LISTENING, &[], read_listening)?);
+        let last = self.one_locked("SELECT listened, noted FROM listening", &[], |row| Ok(listening(row)))?;
+        let last = last.unwrap_or_else(|| listening(Row(&[])));
         self.save_listening(last.note(clock::now(), has_listened))
     }
 
     pub(crate) fn save_listening(&mut self, listening: Listening) -> Result<()> {
-        self.listening = Some(listening);
+        self.shared = None;
         let sql = "INSERT INTO listening VALUES (1, $1, $2)
                    ON CONFLICT (id) DO UPDATE SET listened = excluded.listened, noted = excluded.noted";
         self.execute(sql, &[listening.listened.into(), listening.noted.into()])

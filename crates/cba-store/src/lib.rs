@@ -23,11 +23,15 @@ mod schema;
 mod sqlite;
 mod verdicts;
 
-use std::{collections::HashMap, path::PathBuf, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    path::PathBuf,
+    sync::Arc,
+};
 
 pub use alerts::StoredWebhook;
 pub use audit::AuditCursor;
-use cba_policy::{Device, Listening, Rules};
+use cba_policy::{AttemptId, Device, Listening, Rules};
 use cba_proto::DeviceName;
 pub use driver::Access;
 use driver::Driver;
@@ -35,7 +39,7 @@ use error::Result;
 pub use error::StoreError;
 pub use fleet::StoredFleet;
 pub use history::{History, RecordingKind};
-pub use pool::Pool;
+pub use pool::{Pool, Subject};
 pub use postgres::PostgresUrl;
 pub use retention::Expiring;
 
@@ -67,8 +71,9 @@ pub struct Transaction<'a> {
     access: Access,
     // What it need not ask for again, as that is stored now. The devices are locked, unless it only reads.
     devices: HashMap<DeviceName, Device>,
-    fleet: Option<Arc<StoredFleet>>,
-    listening: Option<Listening>,
+    /// Proofs that are known to have no verdict.
+    undecided: HashSet<(DeviceName, AttemptId)>,
+    shared: Option<(Arc<StoredFleet>, Listening)>,
 }
 
 impl Database {
@@ -138,8 +143,14 @@ impl Store {
     ) -> Result<T, E> {
         let result = self.driver.begin(access).map_err(E::from).and_then(|()| {
             let (driver, database, devices) = (&mut *self.driver, &self.database, HashMap::new());
-            let value =
-                work(&mut Transaction { driver, database, access, devices, fleet: None, listening: None })?;
+            let value = work(&mut Transaction {
+                driver,
+                database,
+                access,
+                devices,
+                undecided: HashSet::new(),
+                shared: None,
+            })?;
             Ok(self.driver.commit().map(|()| value)?)
         });
         result.inspect_err(|_| self.driver.roll_back())

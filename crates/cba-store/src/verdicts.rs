@@ -5,11 +5,11 @@ use cba_policy::{AttemptId, Decision, RefusalDetails, Score};
 use cba_proto::DeviceName;
 
 use crate::{
-    Result, StoreError, Transaction, clock,
+    Result, StoreError, Subject, Transaction, clock,
     driver::{
         Row,
         Value::{Blob, Text},
-        encode,
+        encode, slots,
     },
 };
 
@@ -24,8 +24,26 @@ pub(crate) fn refusal(row: Row) -> Option<(Decision, RefusalDetails)> {
 
 impl Transaction<'_> {
     pub fn decision(&mut self, name: &DeviceName, attempt: AttemptId) -> Result<Option<Decision>> {
+        if self.undecided.contains(&(*name, attempt)) {
+            return Ok(None);
+        }
         let sql = "SELECT record FROM verdicts WHERE device = $1 AND attempt = $2";
         self.one(sql, &[name.into(), Blob(&attempt.0)], |row| row.record(0))
+    }
+
+    /// Asks for many locked devices at once, since a statement costs PostgreSQL far more than a row. Nearly
+    /// always, none of their proofs has a verdict yet.
+    pub(crate) fn find_undecided(&mut self, subjects: &[Subject]) -> Result<()> {
+        let proofs =
+            Vec::from_iter(subjects.iter().filter_map(|&Subject(name, attempt)| Some((name, attempt?))));
+        let names = proofs.iter().map(|(name, _)| name.into());
+        let parameters = Vec::from_iter(names.chain(proofs.iter().map(|(_, attempt)| Blob(&attempt.0))));
+        let (names, attempts) = (slots(1..=proofs.len()), slots(proofs.len() + 1..=parameters.len()));
+        let sql = format!("SELECT time FROM verdicts WHERE device IN ({names}) AND attempt IN ({attempts})");
+        if proofs.len() > 1 && self.one(&sql, &parameters, |_| Ok(()))?.is_none() {
+            self.undecided.extend(proofs.iter().copied());
+        }
+        Ok(())
     }
 
     /// The latest, newest first. Those from a clock that was far ahead come last, or they would hide all others
@@ -42,6 +60,7 @@ impl Transaction<'_> {
         attempt: AttemptId,
         decision: &Decision,
     ) -> Result<()> {
+        self.undecided.remove(&(*name, attempt));
         let row = [name.into(), Blob(&attempt.0), clock::now_micros().into(), Blob(&encode(decision)?)];
         self.execute("INSERT INTO verdicts VALUES ($1, $2, $3, $4)", &row)
     }

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use cba_policy::{Device, ExchangeId};
+use cba_policy::{AttemptId, Device, ExchangeId};
 use cba_proto::{
     DeviceName, PublicKey, Release,
     pairing::Pairing,
     server::{Config, Hello, Refusal, Update},
     wire,
 };
-use cba_store::{Access, StoreError, Transaction, clock};
+use cba_store::{Access, StoreError, Subject, Transaction, clock};
 
 use super::{connection::Connection, end::End, replica::Replica};
 use crate::keys::{CertificateStatus, KeyError, Keyring, Presented, hash};
@@ -33,6 +33,8 @@ pub(super) struct Exchange<'a> {
     /// The device that the exchange is known to be about, for the logs.
     pub(super) subject: Option<DeviceName>,
     pub(super) release: Release,
+    /// That of a proof.
+    pub(super) attempt: Option<AttemptId>,
     keys_serial: u32,
     config_revision: u64,
 }
@@ -41,14 +43,24 @@ impl<'a> Exchange<'a> {
     pub(super) fn new(connection: &'a mut Connection, id: ExchangeId, hello: &Hello) -> Self {
         let &Hello { keys_serial, config_revision, release, .. } = hello;
         let (replica, keyring) = (connection.replica.clone(), connection.replica.keyring());
-        Self { connection, replica, id, keyring, subject: None, release, keys_serial, config_revision }
+        Self {
+            connection,
+            replica,
+            id,
+            keyring,
+            subject: None,
+            release,
+            attempt: None,
+            keys_serial,
+            config_revision,
+        }
     }
 
     /// Works on one device or on the fleet, and takes the keys as they are at that moment.
     pub(super) async fn transact<T: Send + 'static>(
         &mut self,
         access: Access,
-        about: Option<DeviceName>,
+        about: Option<Subject>,
         mut work: impl FnMut(&mut Transaction) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, End> {
         let both = self.replica.store.run(access, about, move |tables| Ok((work(tables)?, tables.fleet()?)));
@@ -65,7 +77,7 @@ impl<'a> Exchange<'a> {
         caller: Caller,
         mut work: impl FnMut(&mut Transaction, &mut Device) -> Entered<T> + Send + 'static,
     ) -> Result<(T, Device), End> {
-        let entered = self.transact(access, Some(caller.name), move |tables| {
+        let entered = self.transact(access, Some(Subject(caller.name, self.attempt)), move |tables| {
             let found = tables.load(&caller.name)?.ok_or(Refusal::UnknownDevice);
             match found.and_then(|device| device.authorise(&caller.key).map(|()| device)) {
                 Ok(mut device) => Ok(work(tables, &mut device)?.map(|value| (value, device))),
@@ -77,7 +89,11 @@ impl<'a> Exchange<'a> {
 
     /// Ends an exchange whose device has been revoked meanwhile.
     pub(super) async fn check(&mut self, caller: Caller) -> Result<(), End> {
-        self.on_device(Access::Read, caller, |_, _| Ok(Ok(()))).await.map(drop)
+        let device = self
+            .replica
+            .store
+            .run(Access::Read, Some(Subject(caller.name, None)), move |tables| tables.load(&caller.name));
+        Ok(device.await?.ok_or(Refusal::UnknownDevice)?.authorise(&caller.key)?)
     }
 
     /// Finds the calling device as it is now, and prepares its update. `also` does more in the same transaction.
@@ -90,7 +106,7 @@ impl<'a> Exchange<'a> {
             (Caller { name: presented.contents.name, key: presented.contents.key }, self.release);
         // What `also` does must not be left half done by a reconnect. Strangers, too, get no further than a read.
         if self.status(&presented) == CertificateStatus::Lapsed {
-            let checked = self.check(caller).await;
+            let checked = self.on_device(Access::Read, caller, |_, _| Ok(Ok(()))).await;
             self.recognise(caller, &presented, checked).await?;
         }
         let found = self.on_device(Access::Note, caller, move |tables, device| {

@@ -13,6 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cba_policy::AttemptId;
 use cba_proto::DeviceName;
 use worker::{Job, Worker};
 
@@ -26,6 +27,10 @@ const RECOVERY_PROBE_LEN: usize = 256 * 1024;
 fn stopped() -> StoreError {
     StoreError::Unavailable("the server is stopping".into())
 }
+
+/// The one device that some work locks, and the proof whose verdict it may look for.
+#[derive(Clone, Copy)]
+pub struct Subject(pub DeviceName, pub Option<AttemptId>);
 
 /// Work on single devices shares transactions: one connection reads for it, and one writes. Other work, and any
 /// whose device is locked elsewhere, has a transaction to itself on one of the others.
@@ -59,7 +64,7 @@ impl Pool {
     pub async fn run<T: Send + 'static>(
         &self,
         access: Access,
-        about: Option<DeviceName>,
+        about: Option<Subject>,
         work: impl FnMut(&mut Transaction) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         use StoreError::{Disk, Forbidden, Full, ReadOnly, Standby};
@@ -118,11 +123,11 @@ fn work_that_panics_fails_alone_and_changes_nothing() {
     // The others wait behind this one, and so share a transaction.
     let (has_begun, begun) = channel();
     let hold = move |_: &mut Transaction| Ok(has_begun.send(()).map(|()| gate.recv()));
-    let mut holding = Box::pin(pool.run(Access::Write, Some(names[0]), hold));
+    let mut holding = Box::pin(pool.run(Access::Write, Some(Subject(names[0], None)), hold));
     assert!((&mut holding).now_or_never().is_none() && begun.recv().is_ok());
     let jobs = [1, 2, 3].map(|at| {
         let add = move |tables: &mut Transaction| tables.load_or_add(&names[at]).map(|_| assert_ne!(at, 2));
-        let mut job = Box::pin(pool.run(Access::Write, Some(names[at]), add));
+        let mut job = Box::pin(pool.run(Access::Write, Some(Subject(names[at], None)), add));
         assert!((&mut job).now_or_never().is_none());
         job
     });

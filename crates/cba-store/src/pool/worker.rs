@@ -10,17 +10,15 @@ use std::{
     time::Instant,
 };
 
-use cba_proto::DeviceName;
-
-use super::work::Work;
+use super::{Subject, work::Work};
 use crate::{Access, Database, Result, Store, StoreError, Transaction};
 
 const MAX_BATCH: usize = 256;
 
 pub(super) struct Job {
     pub(super) access: Access,
-    /// The one device that it locks, if it may share a transaction.
-    pub(super) about: Option<DeviceName>,
+    /// Only a job that has one may share a transaction.
+    pub(super) about: Option<Subject>,
     /// From then on it fails unrun.
     pub(super) deadline: Instant,
     pub(super) work: Box<dyn Work>,

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use cba_policy::{Device, Presence, Step};
 use cba_proto::DeviceName;
-use cba_store::{Access, StoreError, Transaction};
+use cba_store::{Access, StoreError, Subject, Transaction};
 use strum::IntoEnumIterator;
 use tracing::{debug, error, warn};
 
@@ -70,7 +70,7 @@ impl Sweep {
             Ok(None) | Err(StoreError::DamagedDevice(_)) => Ok(()),
             Err(error) => Err(error),
         };
-        self.replica.store.run(Access::Note, Some(name), apply).await
+        self.replica.store.run(Access::Note, Some(Subject(name, None)), apply).await
     }
 
     fn is_past_any_jump(&mut self, listened: u64, uptime: Duration) -> bool {

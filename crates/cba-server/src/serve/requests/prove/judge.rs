@@ -10,7 +10,7 @@ use cba_proto::{
     server::Refusal,
     settings::{PROVE_ROUND_SECONDS, SLOW_ROUND_SECONDS, Visit},
 };
-use cba_store::{Access, RecordingKind, StoreError, Transaction, clock};
+use cba_store::{Access, RecordingKind, StoreError, Subject, Transaction, clock};
 use csi_match::{Session, Template};
 use tracing::error;
 
@@ -207,6 +207,6 @@ impl Hearing {
                 if counts { step.cut_off(trial) } else { step.abandon(trial.exchange()) }
             })
         };
-        Ok(replica.store.run(Access::Write, Some(caller.name), close).await?)
+        Ok(replica.store.run(Access::Write, Some(Subject(caller.name, None)), close).await?)
     }
 }

@@ -36,6 +36,7 @@ pub(super) async fn run(
     exchange: &mut Exchange<'_>,
     purpose: Result<Purpose, Refusal>,
 ) -> Result<Reply, End> {
+    exchange.attempt = purpose.as_ref().ok().and_then(|purpose| purpose.attempt());
     let (replica, id) = (exchange.replica.clone(), exchange.id);
     let found = exchange.authenticate(move |tables, caller, device| match purpose.clone() {
         Ok(purpose) => start(tables, &replica, caller, id, purpose, device),
