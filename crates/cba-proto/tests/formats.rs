@@ -168,7 +168,7 @@ fn calibration_keeps_its_bytes() {
     pin(Request::Calibrate, "09");
     pin(Reply::Progress(42), "0d 2a");
     pin([Done("x".into()), Surveying, Walking(42)], "000178 01 022a");
-    pin(Refusal::UnsafeTemplate, "14");
+    pin([Refusal::UnsafeTemplate, Refusal::EnrolmentClosed], "14 15");
 }
 
 #[test]
