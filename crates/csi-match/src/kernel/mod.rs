@@ -77,6 +77,7 @@ impl Kernel {
     }
 
     #[cfg(any(test, feature = "bench"))]
+    #[cfg_attr(test, allow(dead_code, reason = "of the tests, only tests/kernels.rs calls it"))]
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Plain => "plain",
