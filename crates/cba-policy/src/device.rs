@@ -36,7 +36,7 @@ pub struct Device {
     pub permit: Option<u64>,
     pub calibrated: Option<Calibrated>,
     pub place: Option<Place>,
-    /// Whether it has ever had a place.
+    /// Whether it has ever had a place, or may have had one that a restore has forgotten.
     pub has_enrolled: bool,
     pub settling: Settling,
     /// Changes with each settling, so that a recording teaches only the one in which it began.

@@ -163,6 +163,8 @@ impl Step<'_> {
         });
         self.revise(template);
         (self.device.permit, self.device.attempts) = (None, Attempts::default());
+        // It was made before this place, so it is no word on replacing it.
+        self.device.invite.take_if(|invite| invite.offer.is_some());
         match self.device.settling {
             Settling::FromEnrolment(seconds) => self.begin_settling(seconds),
             _ => self.stop_settling("enrol"),

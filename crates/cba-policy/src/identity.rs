@@ -16,7 +16,7 @@ pub struct Invitation {
     /// The hash of its token.
     pub digest: [u8; 32],
     pub expires: u64,
-    /// By a restore, whatever the clock says.
+    /// By a restore or an upgrade, whatever the clock says.
     pub is_closed: bool,
     /// There is none once it is redeemed.
     pub offer: Option<Offer>,
@@ -27,6 +27,15 @@ pub struct Invitation {
 pub struct Offer {
     pub terms: Terms,
     pub settling: Settling,
+}
+
+impl Invitation {
+    /// Unless it has been redeemed.
+    pub fn close(&mut self, now: u64) {
+        if self.offer.is_some() {
+            (self.is_closed, self.expires) = (true, self.expires.min(now));
+        }
+    }
 }
 
 impl Device {
@@ -70,9 +79,14 @@ impl Step<'_> {
         demand: Option<Demand>,
         may_replace: bool,
     ) -> Result<bool, Denied> {
-        let Device { name, revoked, has_enrolled, .. } = *self.device;
+        let Device { name, key, revoked, has_enrolled, .. } = *self.device;
         if (revoked || has_enrolled) && !may_replace {
-            return Err(Denied::NeedsReplace(name, if revoked { "is revoked" } else { "has been enrolled" }));
+            let past = match key {
+                _ if revoked => "is revoked",
+                Some(_) => "has been enrolled",
+                None => "may have been enrolled after the backup that was restored",
+            };
+            return Err(Denied::NeedsReplace(name, past));
         }
         match &demand {
             Some(_) if offer.terms.assurance == Assurance::Software => {
@@ -193,9 +207,9 @@ impl Step<'_> {
             ("its settling", device.settles().is_some()),
             ("what settling had taught it", template.is_some()),
         ];
-        if let Some(invite) = device.invite.as_mut().filter(|invite| invite.offer.is_some()) {
-            (invite.is_closed, invite.expires) = (true, invite.expires.min(now));
-        }
+        device.has_enrolled |= open[..2].iter().any(|&(_, was_open)| was_open);
+        device.invite.iter_mut().for_each(|invite| invite.close(now));
+        self.doubt();
         self.discard(template, id, "restore");
         let closed = Vec::from_iter(open.into_iter().filter_map(|(what, was_open)| was_open.then_some(what)));
         if !closed.is_empty() {

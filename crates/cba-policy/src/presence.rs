@@ -68,7 +68,7 @@ impl Step<'_> {
     pub fn tick(&mut self) {
         let (presence, listened) = (self.presence(), self.now.listened);
         if let Some(Sightings { matched, heard, begun, .. }) = self.sightings() {
-            // An outage is left out of the listening time only once it is over.
+            // The listening time steps back with the clock, and at the end of an outage.
             let times = heard.iter_mut().chain(begun).chain([matched]);
             times.filter(|time| **time > listened + 60).for_each(|time| *time = listened);
             heard.take_if(|_| presence == Some(Presence::Silent));

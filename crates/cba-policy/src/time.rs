@@ -4,8 +4,6 @@ use std::time::{Duration, UNIX_EPOCH};
 
 /// The last second of the year 9999, beyond which RFC 3339 has no form.
 const LATEST: u64 = 253_402_300_799;
-/// How far the clocks of a fleet's hosts may be apart.
-const SPREAD_SECONDS: u64 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Now {
@@ -23,11 +21,8 @@ pub struct Listening {
 
 impl Listening {
     pub fn at(self, unix: u64) -> Now {
-        // Replicas whose clocks differ a little take turns, and that must cancel out. A clock that is set back must not.
-        let is_set_back = unix + SPREAD_SECONDS < self.noted;
-        let listened =
-            if is_set_back { self.listened } else { (self.listened + unix).saturating_sub(self.noted) };
-        Now { unix, listened }
+        // It follows the clock back too, so that a jump and its return cancel out, as unequal clocks do.
+        Now { unix, listened: (self.listened + unix).saturating_sub(self.noted) }
     }
 
     /// A server's next note. Unless it has listened all the while, the time since the last is left out.
@@ -42,10 +37,10 @@ pub fn date(unix: u64) -> String {
 }
 
 #[test]
-fn listening_leaves_out_outages_and_steps_back_and_is_not_hurried_by_unequal_clocks() {
+fn listening_leaves_out_outages_and_is_hurried_neither_by_unequal_clocks_nor_by_one_that_returns() {
     let start = Listening { listened: 100, noted: 5000 };
     let after = |notes: &[(u64, bool)]| notes.iter().fold(start, |so_far, &(unix, on)| so_far.note(unix, on));
     assert_eq!(after(&[(9000, false), (9005, true)]).listened, 105);
-    assert_eq!(after(&[(1000, true), (1005, true)]).listened, 105);
+    assert_eq!(after(&[(90_000, true), (5005, true)]).listened, 105);
     assert_eq!(after(&[(5031, true), (5002, true), (5033, true), (5004, true)]).listened, 104);
 }

@@ -321,10 +321,10 @@ impl Step<'_> {
                 attempts.excuse(trial.exchange);
                 is_recorded = attempts.enter(Kind::Silence, self.rules, self.now.unix).is_ok();
             }
-            _ => {
-                attempts.hold(attempt, None, self.rules, self.now.unix);
-                self.doubt();
-            }
+            _ => attempts.hold(attempt, None, self.rules, self.now.unix),
+        }
+        if decision.outcome != Outcome::Accepted {
+            self.doubt();
         }
         if is_recorded {
             self.effects.extend([Effect::Verdict(attempt, decision), Effect::Audit("proof", detail)]);

@@ -172,6 +172,7 @@ impl World {
         })?;
         let allowed = self.allowed.take().expect("only the operator's word lets a device enrol");
         assert!(self.unix.abs_diff(allowed) < DAY, "and that expires");
+        assert_eq!(self.stored.device.offer(), None, "no earlier invite can replace the place");
         (self.stored.enrolled_at, self.stored.is_refuted) = (self.site, false);
         self.recordings.clear();
         Ok(())
@@ -194,7 +195,8 @@ impl World {
         let (trial, _, site) = self.recordings.pop()?;
         let (is_home, mut learnt) = (site == self.stored.enrolled_at, STORED.clone());
         learnt.id = TemplateId(self.id());
-        let outcome = if is_home || is_replay { "Accepted" } else { "Mismatch" };
+        let refused = ["Mismatch", "TooLittleEvidence"][site as usize / 2 % 2];
+        let outcome = if is_home || is_replay { "Accepted" } else { refused };
         let verdict = json!({ "outcome": outcome, "score": 9.0, "threshold": 5.0, "seconds": 4.0 });
         let (verdict, explanation) = (serde_json::from_value(verdict).unwrap(), Default::default());
         let details = RefusalDetails { verdict, explanation, earlier_guesses: 0, is_heartbeat: false };
@@ -234,7 +236,10 @@ impl World {
     }
 
     fn restore(&mut self) {
-        (self.stored, self.allowed, self.recordings) = (self.backup.clone(), None, Vec::new());
+        // What was seen since the backup stays true.
+        let restored =
+            Stored { is_refuted: self.stored.is_refuted || self.backup.is_refuted, ..self.backup.clone() };
+        (self.stored, self.allowed, self.recordings) = (restored, None, Vec::new());
         self.apply(|step| step.restore(None, TemplateId([9; 16])));
         let device = &self.stored.device;
         assert_eq!((device.permit, device.settles(), device.open_offer(0)), (None, None, None));
@@ -355,6 +360,17 @@ fn neither_an_outage_nor_a_busy_server_makes_a_device_silent_and_one_miss_then_i
         world.pass(300);
         assert_eq!(world.stored.announced, before);
     }
+}
+
+#[test]
+fn a_clock_that_jumps_and_returns_leaves_no_trace_in_the_presence() {
+    let mut world = World::new(0);
+    let before = world.stored.announced.clone();
+    world.stored.listening = world.stored.listening.note(world.unix + 3 * HOUR, true);
+    world.pass(10);
+    world.site = 1;
+    assert!(matches!(world.heartbeat(), Ok(Ruling::Refused(_))));
+    assert_eq!(world.stored.announced, before);
 }
 
 #[test]

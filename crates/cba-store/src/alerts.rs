@@ -19,6 +19,9 @@ use crate::{
 
 /// No alert is put off for this long, unless the clock was far ahead.
 const IMPOSSIBLE_DELAY_SECONDS: u64 = 2 * 3600;
+/// An alert that has no place in any order. SQLite lets a column hold a value of another kind.
+const MISFILED: &str = "(CAST(webhook AS TEXT) <> webhook OR CAST(device AS TEXT) <> device
+    OR CAST(serial AS BIGINT) <> serial OR serial NOT BETWEEN 0 AND 1e18 OR CAST(due AS BIGINT) <> due OR due < 0)";
 
 pub struct StoredWebhook {
     pub id: String,
@@ -59,27 +62,35 @@ impl Transaction<'_> {
     pub(crate) fn add_alert(&mut self, name: &DeviceName, kind: &str, data: serde_json::Value) -> Result<()> {
         let (id, now) = (format!("msg_{}", hex::encode(random::<16>()?)), clock::now());
         let body = json!({ "type": kind, "timestamp": date(now), "data": data }).to_string();
-        let sql = "INSERT INTO alerts SELECT webhooks.id, $1,
-                       (SELECT COALESCE(MAX(serial), 0) + 1 FROM alerts WHERE webhook = webhooks.id AND device = $1),
-                       $2, $3, $4, 0
-                   FROM webhooks";
-        self.execute(sql, &[name.into(), Text(&id), Text(&body), now.into()])
+        let sql = format!(
+            "INSERT INTO alerts SELECT CAST(webhooks.id AS TEXT), $1,
+                 (SELECT COALESCE(MAX(serial), 0) + 1 FROM alerts
+                     WHERE webhook = CAST(webhooks.id AS TEXT) AND device = $1 AND NOT {MISFILED}),
+                 $2, $3, $4, 0
+             FROM webhooks"
+        );
+        self.execute(&sql, &[name.into(), Text(&id), Text(&body), now.into()])
     }
 
     pub fn webhooks(&mut self) -> Result<Vec<StoredWebhook>> {
-        self.all("SELECT id, sealed, last_failure, paused FROM webhooks ORDER BY id", &[], |row| {
-            let (id, last_failure) = (row.text(0).unwrap_or("?").into(), row.text(2).ok().map(Into::into));
-            Ok(StoredWebhook {
-                id,
-                sealed: row.record(1).ok(),
-                last_failure,
-                is_paused: row.number(3) == Ok(1),
-            })
-        })
+        self.all(
+            "SELECT CAST(id AS TEXT), sealed, last_failure, paused FROM webhooks ORDER BY id",
+            &[],
+            |row| {
+                let (id, last_failure) =
+                    (row.text(0).unwrap_or("?").into(), row.text(2).ok().map(Into::into));
+                Ok(StoredWebhook {
+                    id,
+                    sealed: row.record(1).ok(),
+                    last_failure,
+                    is_paused: row.number(3) == Ok(1),
+                })
+            },
+        )
     }
 
     pub fn save_webhook(&mut self, id: &str, sealed: &Sealed) -> Result<()> {
-        let sql = "INSERT INTO webhooks VALUES ($1, $2, NULL, 0) ON CONFLICT (id) DO UPDATE SET sealed = $2, paused = 0";
+        let sql = "INSERT INTO webhooks VALUES ($1, $2, NULL, 0) ON CONFLICT (id) DO UPDATE SET sealed = $2";
         self.execute(sql, &[Text(id), Blob(&encode(sealed)?)])
     }
 
@@ -89,7 +100,7 @@ impl Transaction<'_> {
 
     /// Its alerts go with it.
     pub fn delete_webhook(&mut self, id: &str) -> Result<()> {
-        self.execute("DELETE FROM webhooks WHERE id = $1", &[Text(id)])?;
+        self.execute("DELETE FROM webhooks WHERE CAST(id AS TEXT) = $1", &[Text(id)])?;
         self.execute("DELETE FROM alerts WHERE webhook = $1", &[Text(id)])
     }
 
@@ -97,6 +108,14 @@ impl Transaction<'_> {
         let count =
             self.one("SELECT COUNT(*) FROM alerts WHERE webhook = $1", &[Text(webhook)], |row| row.number(0));
         Ok(count?.unwrap_or(0))
+    }
+
+    pub fn has_misfiled_alerts(&mut self) -> Result<bool> {
+        Ok(self.one(&format!("SELECT due FROM alerts WHERE {MISFILED} LIMIT 1"), &[], |_| Ok(()))?.is_some())
+    }
+
+    pub fn drop_misfiled_alerts(&mut self) -> Result<()> {
+        self.execute(&format!("DELETE FROM alerts WHERE {MISFILED}"), &[])
     }
 
     /// An alert whose time has come, and that is its device's oldest.
@@ -144,12 +163,14 @@ impl Transaction<'_> {
 
     /// Says whether it is still there.
     fn lock_webhook(&mut self, id: &str) -> Result<bool> {
-        Ok(self.one_locked("SELECT id FROM webhooks WHERE id = $1", &[Text(id)], |_| Ok(()))?.is_some())
+        Ok(self
+            .one_locked("SELECT id FROM webhooks WHERE CAST(id AS TEXT) = $1", &[Text(id)], |_| Ok(()))?
+            .is_some())
     }
 
     /// This also locks the webhook, which must come before any change to its alerts.
     fn note_result(&mut self, alert: &Alert, failure: Option<&str>) -> Result<()> {
-        let sql = "UPDATE webhooks SET last_failure = $2 WHERE id = $1";
+        let sql = "UPDATE webhooks SET last_failure = $2 WHERE CAST(id AS TEXT) = $1";
         self.execute(sql, &[Text(&alert.webhook), failure.map_or(Null, Text)])
     }
 

@@ -24,7 +24,10 @@ const CHECKS: [Check; 10] = [
     ("scores", "record", "device", |row| row.record::<Score>(0).is_ok()),
     ("audit", audit::COLUMNS, "device", |row| audit::is_whole(row)),
     ("webhooks", "sealed", "id", |row| row.record::<Sealed>(0).is_ok()),
-    ("alerts", "id, body", "device", |row| alerts::message(row).is_some()),
+    ("alerts", "id, body, serial, due, webhook", "device", |row| {
+        alerts::message(row).is_some()
+            && row.number(2).and(row.number(3)).and(row.text(4)).and(row.text(5)).is_ok()
+    }),
 ];
 
 impl Transaction<'_> {

@@ -173,6 +173,9 @@ impl Transaction<'_> {
         });
         let sql = "SELECT serial FROM history WHERE device = $1 AND shelf = 0";
         device.has_enrolled |= self.one(sql, &[name.into()], |_| Ok(()))?.is_some();
+        // Such an invite needed no word that the device is to be replaced.
+        let would_replace = device.has_enrolled || device.revoked;
+        device.invite.iter_mut().filter(|_| would_replace).for_each(|invite| invite.close(clock::now()));
         if let Some(place) = &mut device.place
             && let Ok(template) = Template::from_bytes(&self.template(name)?)
         {

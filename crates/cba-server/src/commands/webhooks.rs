@@ -64,9 +64,7 @@ fn add(home: &Home, url: &Url, wants_new_secret: bool) -> Result<()> {
         let all = tables.webhooks()?;
         let told = match all.iter().find(|stored| stored.id == id) {
             Some(stored) if !wants_new_secret => {
-                let webhook = open(stored, &sealer)?;
-                tables.save_webhook(&id, &webhook.seal(&id, &sealer)?)?;
-                return Ok((webhook, "was added before, with this secret"));
+                return Ok((open(stored, &sealer)?, "was added before, with this secret"));
             }
             Some(_) => "has this secret from now on; give it to the receiver",
             None if all.len() >= MAX_WEBHOOKS => return Err(Error::TooManyWebhooks(MAX_WEBHOOKS)),

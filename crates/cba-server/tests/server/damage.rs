@@ -53,6 +53,28 @@ fn a_damaged_webhook_or_alert_stops_no_other() {
 }
 
 #[test]
+fn an_alert_with_a_value_of_the_wrong_kind_is_named_and_dropped_and_holds_up_nothing() {
+    for change in ["device = CAST(device AS BLOB)", "due = 'x'", "serial = 'x'"] {
+        let fleet = Fleet::new(None);
+        let receiver = Receiver::add_to(&fleet, None);
+        Device::enrolled(&fleet, &fleet.serve(), "door");
+        damage(&fleet, "DELETE FROM alerts");
+        fleet.run("settle door");
+        damage(&fleet, &format!("UPDATE alerts SET {change}; UPDATE webhooks SET id = CAST(id AS BLOB)"));
+        fleet.run("settle door --end");
+        fleet.run("revoke door");
+        fleet.tells(1, "backup -o copy", "in `alerts`");
+        let server = fleet.serve();
+        eventually(|| {
+            receiver.messages().last().filter(|last| last.body["data"]["state"] == "revoked").map(drop)
+        });
+        eventually(|| server.log().contains("a damaged alert is dropped").then_some(()));
+        fleet.run(&format!("webhook remove {}", receiver.url));
+        assert_eq!(fleet.json("webhook list"), json!([]));
+    }
+}
+
+#[test]
 fn a_backup_names_each_damaged_row_and_the_rest_is_still_shown() {
     let fleet = Fleet::new(None);
     let (server, _receiver) = (fleet.serve(), Receiver::add_to(&fleet, None));

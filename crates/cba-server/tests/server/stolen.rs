@@ -21,7 +21,10 @@ fn bodies(receiver: &Receiver) -> Vec<Value> {
 
 fn a_rollout_that_runs_again_replaces_no_device_unless_told_to(fleet: &Fleet) {
     let (server, receiver) = (fleet.serve(), Receiver::add_to(fleet, None));
-    Device::enrolled(fleet, &server, "door");
+    let mut door = Device::registered(fleet, &server, "door");
+    let repeated = fleet.invite("door");
+    door.enrol(fresh(), &recording(0, 120)).unwrap();
+    assert_eq!(Device::new(&door.keys, server.address).register(&repeated), Err(Refusal::InviteUnknown));
     for command in ["unlock", "reset", "revoke"] {
         fleet.run(&format!("{command} door"));
         assert!(fleet.expect(2, "invite door").0.is_empty());
@@ -112,6 +115,8 @@ fn a_restore_closes_all_that_was_open_and_alerts_nobody(fleet: &Fleet) {
     (settled.address, reset.address) = (server.address, server.address);
     assert_eq!(reset.enrol(fresh(), &recording(1, 120)), Err(Refusal::AlreadyEnrolled));
     assert_eq!(Device::new(&invite.keys, server.address).register(&invite), Err(Refusal::InviteExpired));
+    restored.tells(2, "invite new", "may have been enrolled");
+    restored.run(&format!("webhook add {}", receiver.url));
     restored.tells(0, "settle settled --confirm", "nothing that is unconfirmed");
     assert_eq!(settled.heartbeat(&elsewhere()), Err(Refusal::Mismatch));
     // The courier has looked at the waiting alert by the time that a sweep has counted it and the next.

@@ -12,6 +12,7 @@ use crate::{
     webhook::{self, Sender, Webhook},
 };
 
+pub(super) const DAMAGED_ALERT: &str = "a damaged alert is dropped; the audit log has what it told";
 const POLL: Duration = Duration::from_millis(500);
 /// If a replica dies with an alert in its hands, another sends it after this time.
 const LEASE_SECONDS: u64 = 2 * webhook::TIMEOUT.as_secs();
@@ -61,7 +62,7 @@ async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> R
                 Duration::from_secs(LEASE_SECONDS),
             )),
             (_, None) => {
-                error!(webhook = stored.id, "a damaged alert is dropped; the audit log has what it told");
+                error!(webhook = stored.id, "{DAMAGED_ALERT}");
                 Ok(())
             }
         };

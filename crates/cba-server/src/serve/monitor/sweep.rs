@@ -8,6 +8,7 @@ use cba_store::{Access, StoreError, Subject, Transaction};
 use strum::IntoEnumIterator;
 use tracing::{debug, error, warn};
 
+use super::courier::DAMAGED_ALERT;
 use crate::{
     serve::{listening::uptime, replica::Replica},
     webhook::Webhook,
@@ -74,11 +75,13 @@ impl Sweep {
     }
 
     fn is_past_any_jump(&mut self, listened: u64, uptime: Duration) -> bool {
+        let doubted_until = listened + self.replica.config.silent_after.as_secs();
+        self.doubted_until = self.doubted_until.min(doubted_until);
         if let Some((last, then)) = self.last.replace((listened, uptime))
             && listened > last + uptime.saturating_sub(then).as_secs() + JUMP_SECONDS
         {
             warn!("a server's clock has jumped {} s ahead; check it", listened - last);
-            self.doubted_until = listened + self.replica.config.silent_after.as_secs();
+            self.doubted_until = doubted_until;
         }
         listened > self.doubted_until
     }
@@ -94,9 +97,13 @@ impl Sweep {
             let webhooks = tables.webhooks()?;
             let waiting: Result<u64, _> =
                 webhooks.iter().map(|webhook| tables.waiting_alerts(&webhook.id)).sum();
-            Ok((waiting?, webhooks))
+            Ok((waiting?, webhooks, tables.has_misfiled_alerts()?))
         };
-        let (waiting, webhooks) = self.replica.store.run(Access::Read, None, read).await?;
+        let (waiting, webhooks, has_misfiled) = self.replica.store.run(Access::Read, None, read).await?;
+        if has_misfiled {
+            self.replica.store.run(Access::Note, None, |tables| tables.drop_misfiled_alerts()).await?;
+            error!("{DAMAGED_ALERT}");
+        }
         let shut = webhooks.iter().filter(|stored| Webhook::open(stored, sealer).is_none()).count();
         metrics.waiting_alerts.set(waiting as i64);
         metrics.damaged.set((damaged.len() + shut) as i64);
