@@ -164,6 +164,7 @@ pub(crate) fn database(location: Location, config: &Config) -> Database {
     let login = fs::read_to_string("/proc/self/loginuid").ok().and_then(|uid| uid.parse::<u32>().ok());
     let login = login.filter(|&uid| uid != u32::MAX).map(|uid| ("login_uid".into(), json!(uid)));
     Database {
+        inode: Default::default(),
         location,
         rules: config.rules(),
         actor: [("by".into(), json!(account))].into_iter().chain(login).collect(),

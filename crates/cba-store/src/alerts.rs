@@ -62,14 +62,12 @@ impl Transaction<'_> {
     pub(crate) fn add_alert(&mut self, name: &DeviceName, kind: &str, data: serde_json::Value) -> Result<()> {
         let (id, now) = (format!("msg_{}", hex::encode(random::<16>()?)), clock::now());
         let body = json!({ "type": kind, "timestamp": date(now), "data": data }).to_string();
-        let sql = format!(
-            "INSERT INTO alerts SELECT CAST(webhooks.id AS TEXT), $1,
+        let sql = "INSERT INTO alerts SELECT CAST(webhooks.id AS TEXT), $1,
                  (SELECT COALESCE(MAX(serial), 0) + 1 FROM alerts
-                     WHERE webhook = CAST(webhooks.id AS TEXT) AND device = $1 AND NOT {MISFILED}),
+                     WHERE webhook = CAST(webhooks.id AS TEXT) AND device = $1 AND serial BETWEEN 0 AND 1e18),
                  $2, $3, $4, 0
-             FROM webhooks"
-        );
-        self.execute(&sql, &[name.into(), Text(&id), Text(&body), now.into()])
+             FROM webhooks";
+        self.execute(sql, &[name.into(), Text(&id), Text(&body), now.into()])
     }
 
     pub fn webhooks(&mut self) -> Result<Vec<StoredWebhook>> {

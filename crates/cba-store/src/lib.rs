@@ -26,7 +26,7 @@ mod verdicts;
 use std::{
     collections::{HashMap, HashSet},
     path::PathBuf,
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 pub use alerts::StoredWebhook;
@@ -56,6 +56,8 @@ pub struct Database {
     pub rules: Rules,
     /// Added to each audit entry.
     pub actor: serde_json::Map<String, serde_json::Value>,
+    /// That of the SQLite file, from the first connection on. A later one must not open a file that took its place.
+    pub inode: Arc<OnceLock<u64>>,
 }
 
 /// One blocking connection.
@@ -79,7 +81,7 @@ pub struct Transaction<'a> {
 impl Database {
     fn connect(&self) -> Result<Store> {
         let driver: Box<dyn Driver> = match &self.location {
-            Location::Sqlite(path) => Box::new(sqlite::Sqlite::open(path)?),
+            Location::Sqlite(path) => Box::new(sqlite::Sqlite::open(path, &self.inode)?),
             Location::Postgres(url) => Box::new(postgres::Postgres::connect(url)?),
         };
         Ok(Store { driver, database: self.clone() })
@@ -176,8 +178,12 @@ fn scratch() -> (tempfile::TempDir, Database) {
         live_grace: hour,
         place_certificate_lifetime: hour,
     };
-    let database =
-        Database { location: Location::Sqlite(dir.path().join("db")), rules, actor: Default::default() };
+    let database = Database {
+        location: Location::Sqlite(dir.path().join("db")),
+        rules,
+        actor: Default::default(),
+        inode: Arc::default(),
+    };
     database.create(|_| Ok::<_, StoreError>(())).unwrap();
     (dir, database)
 }

@@ -8,6 +8,7 @@ use std::{
         fs::{MetadataExt, OpenOptionsExt},
     },
     path::{Path, PathBuf},
+    sync::OnceLock,
     time::{Duration, SystemTime},
 };
 
@@ -74,11 +75,12 @@ fn true_cause(error: StoreError, path: &Path) -> StoreError {
 }
 
 impl Sqlite {
-    pub(super) fn open(path: &Path) -> Result<Self> {
+    pub(super) fn open(path: &Path, first_inode: &OnceLock<u64>) -> Result<Self> {
         if !path.exists() {
             return Err(StoreError::NoFleet(path.display().to_string()));
         }
-        Self::connect(path).map_err(|error| true_cause(error, path))
+        let opened = Self::connect(path).map_err(|error| true_cause(error, path))?;
+        Ok(Self { inode: *first_inode.get_or_init(|| opened.inode), ..opened })
     }
 
     fn connect(path: &Path) -> Result<Self> {
