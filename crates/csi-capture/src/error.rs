@@ -190,7 +190,7 @@ pub enum Defect {
     AmbiguousOrder(usize),
     /// The legacy training field as an ESP32-C5 gives it by default.
     #[error(
-        "the values are an ESP32-C5's 12-bit legacy field, which has only every second subcarrier; build the firmware with CSI_FORCE_LLTF 0, and let the transmitter send HT frames"
+        "the values are an ESP32-C5's 12-bit legacy field, which has only every second subcarrier; set .lltf_bit_mode = 1 in the firmware's csi_config, and turn CSI_FORCE_LLTF off so that it prints each byte"
     )]
     TwelveBitField,
     /// ESP32-CSI-Tool was built to print one number for each subcarrier.

@@ -182,6 +182,11 @@ fn power(pair: Pair) -> f32 {
 
 /// Whether each pair is one 12-bit number: a low byte that jumps about, and a high one that stays small.
 fn is_split_in_bytes(pairs: &[Pair]) -> bool {
+    // A weak or flat channel has no such jumps. Then the four-bit high bytes tell, with the padding after them.
+    let is_padded = pairs.last() == Some(&[0, 0]) && pairs.iter().any(|&pair| pair != [0, 0]);
+    if is_padded && pairs.iter().all(|[_, high]| (0..16).contains(high)) {
+        return true;
+    }
     let (mut low, mut high, mut jumps) = (0.0, 0.0, 0.0);
     for two in pairs.windows(2) {
         let [this, next] = [two[0], two[1]].map(|pair| pair.map(f32::from));

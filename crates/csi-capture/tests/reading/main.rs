@@ -1,6 +1,7 @@
 //! The readers, on files built here from the formats' descriptions and on the real samples.
 
 mod build;
+mod c5_c6;
 mod containers;
 mod corpus;
 mod esp32;
