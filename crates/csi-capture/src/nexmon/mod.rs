@@ -1,10 +1,12 @@
 //! Nexmon CSI: one UDP packet for each core and stream of a received frame.
 
 pub(crate) mod network;
+mod save;
 mod values;
 
 use cba_proto::csi::{Chip, Mac, Width};
 
+pub use self::save::{PCAP_HEADER, pcap_record};
 use crate::error::Defect;
 use crate::packet::{Packet, Reported};
 

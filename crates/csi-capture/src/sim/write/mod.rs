@@ -75,7 +75,7 @@ impl Simulation {
         let (header, encode): (&[u8], Encoder) = match self.chip {
             Chip::Esp32 => (esp32::HEADER.as_bytes(), esp32::encode),
             Chip::Intel5300 => (&[], intel::encode),
-            _ => (&nexmon::HEADER, nexmon::encode),
+            _ => (&crate::nexmon::PCAP_HEADER, nexmon::encode),
         };
         let mut out = io::BufWriter::new(out);
         out.write_all(header)?;

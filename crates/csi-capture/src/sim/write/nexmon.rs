@@ -1,12 +1,11 @@
 //! Nexmon's packets, with the third header generation, in a pcap file.
 
+use std::time::Duration;
+
 use cba_proto::csi::{Chip, Frame, Iq};
 
+use crate::nexmon::pcap_record;
 use crate::sim::radio::chanspec;
-
-/// Little-endian pcap 2.4 in microseconds, with packets of up to 65,535 bytes on Ethernet.
-pub(super) const HEADER: [u8; 24] =
-    [0xd4, 0xc3, 0xb2, 0xa1, 2, 0, 4, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 0, 0, 1, 0, 0, 0];
 
 const ETHERNET: &[u8; 14] = b"\xff\xff\xff\xff\xff\xffNEXMON\x08\x00";
 const PORT: [u8; 2] = 5500_u16.to_be_bytes();
@@ -16,10 +15,7 @@ const JUNK: Iq = [-8000, 7000];
 
 pub(super) fn encode(antennas: &[Frame], sequence: u16) -> Vec<u8> {
     let record = |frame: &Frame| {
-        let packet = packet(&payload(frame, sequence));
-        let len = packet.len() as u32;
-        let head = [frame.millis / 1000, frame.millis % 1000 * 1000, len, len].map(u32::to_le_bytes);
-        [head.as_flattened(), &packet].concat()
+        pcap_record(Duration::from_millis(frame.millis.into()), &packet(&payload(frame, sequence)))
     };
     antennas.iter().flat_map(record).collect()
 }
