@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{pairing::Pairing, text::Block, wire::Address};
+use cba_proto::{pairing::Pairing, settings::MAX_RECORDING_SECONDS, text::Block, wire::Address};
 use clap::{CommandFactory, Parser, Subcommand};
 use zeroize::Zeroizing;
 
@@ -16,6 +16,7 @@ use crate::{
     error::Error,
     live,
     log::log,
+    record::record,
     replay,
     server::{self, Server, Timeouts},
     source::{Source, SourceArgs},
@@ -74,6 +75,19 @@ enum Command {
         #[command(flatten)]
         source: SourceArgs,
     },
+    /// Saves what a radio hears, so that `cba-csi inspect` can judge a spot
+    #[command(mut_arg("replay", |arg| arg.hide(true)))]
+    Record {
+        /// The capture to write, which must not exist yet
+        #[arg(short, long, value_name = "FILE", value_parser = new_file)]
+        output: PathBuf,
+        /// How long to record, up to 1800; the default is the longest that an enrolment takes
+        #[arg(long, value_name = "N", default_value_t = 200)]
+        #[arg(value_parser = clap::value_parser!(u16).range(1..=MAX_RECORDING_SECONDS.into()))]
+        seconds: u16,
+        #[command(flatten)]
+        source: SourceArgs,
+    },
     /// Writes man pages and shell completions
     #[command(hide = true)]
     Manual { dir: PathBuf },
@@ -100,6 +114,11 @@ fn run(command: Command) -> Result<ExitCode, Error> {
                 return Ok(cba_cli::EXIT_REFUSED.into());
             }
         }
+        Command::Record { output, seconds, source } => {
+            if !record(&mut *source.into_radio()?, &output, Duration::from_secs(seconds.into()))? {
+                return Ok(cba_cli::EXIT_REFUSED.into());
+            }
+        }
         Command::Manual { dir } => cba_cli::write_manual(Cli::command(), &dir).map_err(Error::Output)?,
     }
     Ok(ExitCode::SUCCESS)
@@ -110,6 +129,14 @@ fn print_pairing(pairing: &Pairing) -> Result<(), Error> {
     text.and_then(|text| cba_cli::print(&text)).map_err(Error::Pairing)?;
     log("the pairing is a secret and is shown once: give it to `cba-server invite --sensor`, then delete it");
     Ok(())
+}
+
+fn new_file(text: &str) -> Result<PathBuf, &'static str> {
+    if matches!(text, "" | "-") {
+        Err("name a file, since standard output has the report")
+    } else {
+        Ok(text.into())
+    }
 }
 
 fn serve(dir: &Path, listen: Option<Address>, source: Source) -> Result<(), Error> {

@@ -17,10 +17,16 @@ pub(crate) enum Error {
     Tls(#[from] TlsError),
     #[error("no source is named; give --nexmon INTERFACE, --esp32 PORT or --replay FILE")]
     NoSource,
+    #[error("no radio is named; give --nexmon INTERFACE or --esp32 PORT")]
+    NoRadio,
     #[error(transparent)]
     Radio(#[from] RadioError),
     #[error("cannot replay {0}: {1}")]
     Capture(PathBuf, csi_capture::Error),
+    #[error("{0} exists already; name another file, or remove it first")]
+    CaptureExists(PathBuf),
+    #[error("cannot write {0}: {1}; name a file in a folder that this user may write to, and that has room")]
+    Save(PathBuf, io::Error),
     #[error("cannot listen on {address}: {cause}; {remedy}")]
     Listen { address: Address, cause: io::Error, remedy: &'static str },
     #[error("cannot start a thread: {0}")]
@@ -55,6 +61,7 @@ impl Error {
             Self::Directory(DirectoryError::Read(error)) => error.exit_status(),
             Self::Directory(DirectoryError::Write(_, cause))
             | Self::Capture(_, csi_capture::Error::Io(cause))
+            | Self::Save(_, cause)
             | Self::Pairing(cause)
             | Self::Output(cause) => cba_cli::exit_status_of(cause),
             _ => cba_cli::EXIT_BAD_INPUT,

@@ -2,6 +2,7 @@
 //!
 //! The product is the `cba-sensor` command. This library has no stable interface.
 
+mod census;
 mod cli;
 mod conversation;
 mod directory;
@@ -9,6 +10,7 @@ mod doctor;
 mod error;
 mod live;
 mod log;
+mod record;
 mod replay;
 mod rounds;
 mod server;

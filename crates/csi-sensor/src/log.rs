@@ -1,4 +1,4 @@
-//! Lines for the operator, on standard error.
+//! Lines for the operator: the log on standard error, and reports on standard output.
 
 use std::{
     fmt::Display,
@@ -6,6 +6,12 @@ use std::{
 };
 
 pub(crate) use cba_cli::tell as log;
+
+/// Prints a line of a report.
+pub(crate) fn say(verdict: &str, what: impl Display) {
+    // The exit status still tells the result.
+    let _ = cba_cli::print(&format!("{verdict:<5}{what}\n"));
+}
 
 /// Logs at most one line in ten seconds, for events that others can cause at will.
 #[derive(Debug, Default)]

@@ -46,6 +46,10 @@ pub(crate) struct SourceArgs {
     #[arg(long, value_name = "N", default_value_t = 921_600, value_parser = value_parser!(u32).range(1200..))]
     #[arg(conflicts_with_all = ["replay", "nexmon"], help_heading = "ESP32")]
     baud: u32,
+    /// Resets a board that has given no measurement for so long, up to 3600; 0 never does
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = value_parser!(u16).range(..=3600))]
+    #[arg(conflicts_with_all = ["replay", "nexmon"], help_heading = "ESP32")]
+    reset_after: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -63,6 +67,14 @@ pub(crate) enum Source {
 }
 
 impl SourceArgs {
+    pub(crate) fn into_radio(self) -> Result<Box<dyn Radio>, Error> {
+        match self.into_source() {
+            Ok(Source::Radio(radio)) => Ok(radio),
+            Ok(Source::Capture(_)) | Err(Error::NoSource) => Err(Error::NoRadio),
+            Err(error) => Err(error),
+        }
+    }
+
     pub(crate) fn into_source(self) -> Result<Source, Error> {
         #[cfg(target_os = "linux")]
         use crate::live::{esp32::Esp32, nexmon};
@@ -70,7 +82,10 @@ impl SourceArgs {
             Self { replay: Some(path), .. } => Ok(Source::Capture(path)),
             Self { nexmon: None, esp32: None, .. } => Err(Error::NoSource),
             #[cfg(target_os = "linux")]
-            Self { esp32: Some(port), baud, .. } => Ok(Source::Radio(Box::new(Esp32::new(port, baud)))),
+            Self { esp32: Some(port), baud, reset_after, .. } => {
+                let reset_after = std::time::Duration::from_secs(reset_after.into());
+                Ok(Source::Radio(Box::new(Esp32::new(port, baud, reset_after))))
+            }
             #[cfg(target_os = "linux")]
             Self {
                 nexmon: Some(interface), channel, bandwidth: width, antennas, driver, nexutil, ..

@@ -4,7 +4,7 @@ use std::{
     fs::File,
     io::{self, ErrorKind, Read},
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use cba_proto::csi::Width;
@@ -15,18 +15,43 @@ use rustix::{
     termios::{self, ControlModes, InputModes, OptionalActions, QueueSelector},
 };
 
-use super::{Heard, Radio, RadioError, Tuning, is_readable};
+use super::{
+    Heard, Medium, Radio, RadioError, Tuning, is_readable,
+    reset::{Watchdog, reset},
+};
+use crate::log::log;
 
 pub(crate) struct Esp32 {
     path: PathBuf,
     baud: u32,
     port: Option<File>,
     lines: Lines,
+    watchdog: Watchdog,
 }
 
 impl Esp32 {
-    pub(crate) fn new(path: PathBuf, baud: u32) -> Self {
-        Self { path, baud, port: None, lines: Lines::default() }
+    pub(crate) fn new(path: PathBuf, baud: u32, reset_after: Duration) -> Self {
+        let watchdog = Watchdog::new(reset_after, Instant::now());
+        Self { path, baud, port: None, lines: Lines::default(), watchdog }
+    }
+
+    /// Only frames count as life: firmware that has lost its router may still print log lines.
+    fn watch(&mut self, heard: Option<&Heard>) {
+        let now = Instant::now();
+        if matches!(heard, Some(Heard::Frames(_))) {
+            self.watchdog.feed(now);
+        } else if let Some(port) = &self.port
+            && let Some(wait) = self.watchdog.take_due(now)
+        {
+            let silence = format!("the board has given no usable measurement for {} s", wait.as_secs());
+            match reset(port) {
+                Ok(()) => log(format_args!("{silence}, so it was reset; {}", self.advice_on_silence())),
+                Err(cause) => log(format_args!(
+                    "{silence}, and cannot be reset through {} ({cause}); press its reset button, or replug it",
+                    self.path.display()
+                )),
+            }
+        }
     }
 
     /// Takes what has arrived. The end of the input means that the port has gone.
@@ -58,20 +83,27 @@ impl Radio for Esp32 {
         (self.port, self.lines) = (None, Lines::default());
         let explain = |cause| RadioError::Port { port: self.path.clone(), remedy: remedy(&cause), cause };
         self.port = Some(open(&self.path, self.baud).map_err(explain)?);
+        self.watchdog.restart(Instant::now());
         passed(&format!("{} is open at {} baud", self.path.display(), self.baud));
         Ok(())
     }
 
-    fn receive(&mut self) -> Result<Option<Heard>, RadioError> {
-        if let Some(heard) = self.lines.next() {
-            return Ok(Some(heard));
+    fn receive(&mut self, raw: &mut Vec<u8>) -> Result<Option<Heard>, RadioError> {
+        let mut heard = self.lines.next(raw);
+        if heard.is_none() {
+            if self.fill().is_err() {
+                // While the old port is open, Linux gives a board that comes back another name.
+                self.port = None;
+                return Err(RadioError::Unplugged(self.path.clone()));
+            }
+            heard = self.lines.next(raw);
         }
-        if self.fill().is_err() {
-            // While the old port is open, Linux gives a board that comes back another name.
-            self.port = None;
-            return Err(RadioError::Unplugged(self.path.clone()));
-        }
-        Ok(self.lines.next())
+        self.watch(heard.as_ref());
+        Ok(heard)
+    }
+
+    fn medium(&self) -> Medium {
+        Medium::Lines
     }
 
     /// Opening the port resets many boards, and one that is still joining its network would never finish.
@@ -126,10 +158,11 @@ struct Lines(Vec<u8>);
 
 impl Lines {
     /// Noise at a wrong speed may hold no line ending, so a line is also cut at the length limit.
-    fn next(&mut self) -> Option<Heard> {
+    fn next(&mut self, line: &mut Vec<u8>) -> Option<Heard> {
         let ending = self.0.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
         let last = ending.or((self.0.len() > MAX_LINE_BYTES).then_some(MAX_LINE_BYTES))?;
-        Some(decode_line(self.0.drain(..=last).as_slice()).into())
+        self.0.drain(..=last).as_slice().clone_into(line);
+        Some(decode_line(line).into())
     }
 }
 
@@ -143,9 +176,12 @@ mod tests {
     #[test]
     fn noise_without_line_endings_is_not_kept() {
         let mut lines = Lines(vec![0xfe; MAX_LINE_BYTES]);
-        assert!(lines.next().is_none());
+        assert!(lines.next(&mut Vec::new()).is_none());
         lines.0.push(0xfe);
-        assert!(matches!(lines.next(), Some(Heard::Unusable(Flaw::Damaged(Defect::LongLine)))));
+        assert!(matches!(
+            lines.next(&mut Vec::new()),
+            Some(Heard::Unusable(Flaw::Damaged(Defect::LongLine)))
+        ));
         assert!(lines.0.is_empty());
     }
 }

@@ -4,6 +4,8 @@
 pub(crate) mod esp32;
 #[cfg(target_os = "linux")]
 pub(crate) mod nexmon;
+#[cfg(target_os = "linux")]
+mod reset;
 mod station;
 mod unreadable;
 
@@ -32,7 +34,10 @@ pub(crate) trait Radio: Send {
     fn arm(&mut self, tuning: Tuning, passed: &mut dyn FnMut(&str)) -> Result<(), RadioError>;
 
     /// The next thing heard, if it comes within [`RECEIVE_WAIT`]. After an error the radio must be armed again.
-    fn receive(&mut self) -> Result<Option<Heard>, RadioError>;
+    /// With frames, `raw` is set to the packet or line that they came in.
+    fn receive(&mut self, raw: &mut Vec<u8>) -> Result<Option<Heard>, RadioError>;
+
+    fn medium(&self) -> Medium;
 
     /// How long a silence must last before arming again may help, if it ever does.
     fn patience(&self) -> Option<Duration>;
@@ -42,6 +47,13 @@ pub(crate) trait Radio: Send {
 
     /// What to do when measurements arrive from another channel than was asked for.
     fn advice_on_wrong_channel(&self) -> String;
+}
+
+/// What a radio's measurements come in.
+#[derive(Clone, Copy)]
+pub(crate) enum Medium {
+    Ethernet,
+    Lines,
 }
 
 /// One packet or line from a radio.
@@ -107,6 +119,8 @@ pub(crate) enum RadioError {
     NoSuchChannel(Tuning),
     #[error("there is no interface {0}; `ip link` lists them, and `dmesg` shows whether the firmware loaded")]
     NoInterface(String),
+    #[error("another cba-sensor is using {0}; stop it first, or let its recording end")]
+    InUse(String),
     #[error("cannot read packets on {0} ({1}); run as root, or with CAP_NET_RAW and CAP_NET_ADMIN")]
     Socket(String, io::Error),
     #[error("the interface {0} failed ({1}); check that nothing else manages it")]

@@ -125,7 +125,7 @@ impl Station {
     }
 
     fn listen(&mut self) {
-        match self.radio.receive() {
+        match self.radio.receive(&mut Vec::new()) {
             Ok(Some(Heard::Frames(frames))) => {
                 let now = Instant::now();
                 frames.iter().for_each(|frame| self.share(now, frame));

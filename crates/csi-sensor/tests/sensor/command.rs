@@ -1,4 +1,4 @@
-//! `init`, `pair`, `serve --replay` and `doctor`.
+//! `init`, `pair`, `serve --replay`, `doctor` and the options of `record`.
 
 use std::{
     fs::{self, File},
@@ -6,6 +6,7 @@ use std::{
 };
 
 use cba_proto::{
+    csi::Chip,
     pairing::Pairing,
     sensor::{Fault, Reply, Request},
     text::Block,
@@ -109,6 +110,11 @@ fn bad_input_fails_at_the_start() {
         ("serve --dir sensor", "no source is named"),
         ("serve --dir sensor --replay here.pcap --esp32 port", "cannot be used with"),
         ("serve --dir sensor --replay here.pcap --channel 6", "cannot be used with"),
+        ("serve --dir sensor --esp32 port --reset-after 3601", "0..=3600"),
+        ("record -o new.pcap", "no radio is named"),
+        ("record -o new.pcap --replay here.pcap", "no radio is named"),
+        ("record -o new.pcap --esp32 port --seconds 1801", "1..=1800"),
+        ("record -o - --esp32 port", "name a file"),
         ("init --dir other --address 7444", "HOST:PORT"),
     ] {
         let output = site.run(line);
@@ -177,12 +183,54 @@ fn the_doctor_passes_a_good_replay_and_names_all_that_is_missing() {
     let site = site_with_capture();
     let good = site.run("doctor --dir sensor --replay here.pcap");
     assert_eq!(good.status, 0, "{}", good.stdout);
-    assert_says(&good.stdout, "transmitters heard in 4 s: 3");
+    assert_says(&good.stdout, "ok   transmitters heard in 4 s: 3");
+    assert!(!good.stdout.contains("note"), "{}", good.stdout);
 
     let bare = site.run("doctor");
     assert_eq!(bare.status, 1);
     assert_says(&bare.stdout, "FAIL no folder is named");
     assert_says(&bare.stdout, "FAIL no source is named");
+}
+
+#[test]
+fn the_doctor_calls_few_links_weak_and_says_how_to_get_more() {
+    let site = Site::new();
+    let finds = |file: &str, parts: [&str; 3]| {
+        let report = site.run(&format!("doctor --dir sensor --replay {file}"));
+        assert_eq!(report.status, 0, "{}", report.stdout);
+        parts.iter().for_each(|part| assert_says(&report.stdout, part));
+    };
+    let (short, esp32) =
+        (Simulation::default().seconds(4), Simulation::default().seconds(4).chip(Chip::Esp32));
+    site.save("one.pcap", short.transmitters(1));
+    finds("one.pcap", ["weak transmitters heard in 4 s: 1", "one link is weak", "5 GHz"]);
+    site.save("two.csv", esp32.transmitters(2));
+    finds("two.csv", ["weak transmitters heard in 4 s: 2", "two links", "csi_send"]);
+
+    // Two of the three send only once.
+    site.save("three.csv", esp32);
+    let lines = fs::read_to_string(site.path("three.csv")).unwrap();
+    let kept = lines.lines().enumerate().filter(|(at, line)| *at <= 3 || line.contains(":4D:00:01,"));
+    fs::write(site.path("strays.csv"), String::from_iter(kept.flat_map(|(_, line)| [line, "\n"]))).unwrap();
+    finds("strays.csv", ["weak transmitters heard in 4 s: 3", "one link is weak", "csi_send"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_recording_overwrites_nothing_and_checks_its_file_before_the_radio() {
+    let site = site_with_capture();
+    let before = fs::read(site.path("here.pcap")).unwrap();
+    std::os::unix::fs::symlink("absent.pcap", site.path("link.pcap")).unwrap();
+    for (file, message) in [
+        ("here.pcap", "here.pcap exists already"),
+        ("link.pcap", "link.pcap exists already"),
+        ("absent/new.pcap", "cannot write absent/new.pcap"),
+    ] {
+        let output = site.run(&format!("record -o {file} --esp32 port"));
+        assert_eq!(output.status, 2);
+        assert_says(&output.stderr, message);
+    }
+    assert_eq!(fs::read(site.path("here.pcap")).unwrap(), before);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{ErrorKind, Write},
-    os::unix::fs::symlink,
+    os::unix::fs::{PermissionsExt, symlink},
     path::Path,
     thread,
     time::Duration,
@@ -20,7 +20,7 @@ use rustix::{
 };
 
 use crate::{
-    Background, assert_all_from, assert_says, bridge::everything, corpus, eventually, process::Site,
+    Background, assert_all_from, assert_says, bridge::everything, corpus, eventually, process::Site, recorded,
 };
 
 /// What a board prints after a reset: noise from its ROM's other speed, then coloured log lines.
@@ -198,4 +198,74 @@ fn the_doctor_notices_a_radio_that_repeats_one_frame() {
     let report = site.run("doctor --dir sensor --replay stuck.csv");
     assert_eq!(report.status, 1);
     assert_says(&report.stdout, "FAIL the radio's values never change");
+}
+
+#[test]
+fn a_recording_holds_the_boards_measurements_and_no_other_text() {
+    let site = site_with_lines();
+    fs::remove_dir_all(site.path("sensor")).unwrap();
+    let lines = fs::read_to_string(site.path("lines.csv")).unwrap();
+    fs::write(site.path("noisy.csv"), lines.replace('\n', "\r\nI (31) wifi: a log line\r\n")).unwrap();
+    let board = Board::plug_in(&site);
+    let _printing = board.print(&site.path("noisy.csv"));
+    assert_says(
+        &site.until_well("record -o spot.csv --seconds 1 --esp32 port"),
+        "`cba-csi inspect spot.csv`",
+    );
+
+    let spot = site.path("spot.csv");
+    assert_all_from(
+        &Vec::from_iter(recorded(&spot).into_iter().map(|(_, frame)| frame)),
+        &site.path("lines.csv"),
+    );
+    assert!(fs::read_to_string(&spot).unwrap().lines().all(|line| lines.lines().any(|sent| sent == line)));
+    assert_eq!(fs::metadata(&spot).unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_recording_that_gets_nothing_says_why_and_leaves_no_file() {
+    let site = Site::new();
+    let fails = |status, message| {
+        let output = site.run("record -o spot.csv --seconds 1 --esp32 port");
+        assert_says(&(output.stdout + &output.stderr), message);
+        assert_eq!((output.status, site.path("spot.csv").exists()), (status, false));
+    };
+    fails(75, "plug the board in");
+    let _board = Board::plug_in(&site);
+    fails(1, "FAIL no measurement arrived");
+    let _sensor = site.serve("--esp32 port");
+    fails(75, "stop the sensor or serial monitor");
+}
+
+#[test]
+fn a_recording_that_is_cut_short_keeps_what_it_has() {
+    let site = site_with_lines();
+    let board = Board::plug_in(&site);
+    let printing = board.print(&site.path("lines.csv"));
+    let output = thread::scope(|scope| {
+        let recording = scope.spawn(|| site.run("record -o spot.csv --esp32 port"));
+        eventually("a line", || fs::metadata(site.path("spot.csv")).ok().filter(|file| file.len() > 0));
+        drop(printing);
+        board.unplug(&site);
+        recording.join().unwrap()
+    });
+    assert_eq!(output.status, 75);
+    assert_says(&output.stderr, "has gone");
+    assert_says(&output.stdout, "note saved spot.csv");
+    assert_eq!(recorded(&site.path("spot.csv"))[0].1.link.chip, Chip::Esp32);
+}
+
+/// A pseudo-terminal has no control lines, so this sees the attempt fail.
+#[test]
+fn a_board_that_prints_only_log_lines_is_due_for_a_reset_and_still_heard_afterwards() {
+    let site = site_with_lines();
+    fs::write(site.path("log.txt"), "E (9000) ping_sock: send error=0\r\n").unwrap();
+    let board = Board::plug_in(&site);
+    let sensor = site.serve("--esp32 port --reset-after 1");
+    let logging = board.print(&site.path("log.txt"));
+    sensor.await_log("no usable measurement for 1 s, and cannot be reset through port");
+    sensor.await_log("no usable measurement for 2 s");
+    drop(logging);
+    let _printing = board.print(&site.path("lines.csv"));
+    assert_all_from(&sensor.bridge().record_some(&everything(1)), &site.path("lines.csv"));
 }

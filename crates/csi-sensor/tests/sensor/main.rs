@@ -50,6 +50,17 @@ fn assert_all_from(frames: &[Frame], file: &Path) {
     assert!(frames.iter().all(|frame| known.contains(&timeless(frame.clone()))), "{}", file.display());
 }
 
+/// The frames of a file that `record` wrote, which must be undamaged. A mock that loops may make its clock jump.
+#[cfg(target_os = "linux")]
+#[track_caller]
+fn recorded(file: &Path) -> Vec<(Duration, Frame)> {
+    let mut reader = csi_capture::open(file).unwrap();
+    let frames: Vec<_> = reader.by_ref().map(Result::unwrap).collect();
+    let is_fine = |warning: &_| matches!(warning, csi_capture::Warning::ClockJumps(_));
+    assert!(!frames.is_empty() && reader.warnings().iter().all(is_fine), "{:?}", reader.warnings());
+    frames
+}
+
 /// A step that is repeated on a thread until this is dropped, and for some minutes at most.
 struct Background(Option<(Sender<()>, JoinHandle<()>)>);
 

@@ -14,6 +14,7 @@ use crate::{
     corpus, eventually,
     firmware::{add_interface, ip, isolated, packets, transmit},
     process::Site,
+    recorded,
 };
 
 const RADIO: &str = "--nexmon radio0 --driver stock";
@@ -239,5 +240,49 @@ fn what_may_come_later_in_a_boot_asks_for_another_try() {
         assert_eq!(status("--nexmon absent0"), 75);
         assert_eq!(status(&format!("{RADIO} --listen 192.0.2.1:7444")), 75);
         assert_eq!(status(&format!("{RADIO} --channel 38")), 2);
+    });
+}
+
+#[test]
+fn a_recording_holds_the_firmwares_packets_of_its_channel_with_their_times() {
+    isolated(|| {
+        let site = Site::new();
+        fs::remove_dir_all(site.path("sensor")).unwrap();
+        let stray = simulated(&site, Simulation::default().channel(1)).swap_remove(0);
+        let simulation =
+            Simulation::default().channel(36).width(Width::Mhz80).chip(Chip::Bcm4366c0).antennas(2);
+        let sent = simulated(&site, simulation);
+        let mixed = sent.iter().flat_map(|packet| [packet.clone(), stray.clone()]);
+        let _air = transmit(&site, "air0", mixed.collect());
+        let options = format!("{RADIO} --channel 36 --bandwidth 80 --antennas 2");
+        assert_says(
+            &site.until_well(&format!("record -o spot.pcap --seconds 2 {options}")),
+            "ok   saved spot.pcap",
+        );
+
+        assert!(packets(&site.path("spot.pcap")).iter().all(|packet| sent.contains(packet)));
+        let (times, frames): (Vec<_>, Vec<_>) = recorded(&site.path("spot.pcap")).into_iter().unzip();
+        assert_all_from(&frames, &site.path("air.pcap"));
+        assert!(frames.iter().any(|frame| frame.link.antenna == 1));
+        assert!(times.last() > times.first());
+    });
+}
+
+#[test]
+fn no_other_command_retunes_a_running_sensors_radio() {
+    isolated(|| {
+        let site = Site::new();
+        let sensor = site.serve(RADIO);
+        for (command, status) in
+            [("record -o spot.pcap", 75), ("serve --dir sensor", 75), ("doctor --dir sensor", 1)]
+        {
+            let output = site.run(&format!("{command} {RADIO} --channel 11"));
+            assert_says(&(output.stdout + &output.stderr), "another cba-sensor is using radio0");
+            assert_eq!((output.status, state(&site, "chanspec").as_str()), (status, "1006"));
+        }
+        assert!(!site.path("spot.pcap").exists());
+        drop(sensor);
+        site.run(&format!("record -o spot.pcap --seconds 1 {RADIO} --channel 11"));
+        assert_eq!(state(&site, "chanspec"), "100b");
     });
 }

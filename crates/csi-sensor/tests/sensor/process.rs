@@ -48,8 +48,11 @@ impl Site {
 
     /// The first report without a fault. On a loaded machine, a second of listening may bring no frame.
     pub(crate) fn doctor_until_well(&self, options: &str) -> String {
-        let line = format!("doctor --dir sensor --seconds 1 {options}");
-        eventually("a good report", || Some(self.run(&line)).filter(|report| report.status == 0)).stdout
+        self.until_well(&format!("doctor --dir sensor --seconds 1 {options}"))
+    }
+
+    pub(crate) fn until_well(&self, line: &str) -> String {
+        eventually("a good report", || Some(self.run(line)).filter(|report| report.status == 0)).stdout
     }
 
     pub(crate) fn serve(&self, options: &str) -> Serving {

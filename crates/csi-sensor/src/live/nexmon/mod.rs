@@ -1,5 +1,6 @@
 //! A Broadcom radio with Nexmon's CSI firmware.
 
+mod claim;
 mod nexutil;
 mod program;
 mod socket;
@@ -10,11 +11,12 @@ use cba_proto::csi::Width;
 use csi_capture::sim::chanspec;
 
 use self::{
+    claim::Claim,
     nexutil::Nexutil,
     program::{IP, IW},
     socket::{Interface, Socket},
 };
-use super::{Heard, Radio, RadioError, Tuning};
+use super::{Heard, Medium, Radio, RadioError, Tuning};
 use crate::source::Driver;
 
 /// The interface that puts the patched driver in monitor mode. Nothing is read from it.
@@ -36,12 +38,13 @@ pub(crate) struct Settings {
 
 pub(crate) struct Nexmon {
     settings: Settings,
+    claim: Option<Claim>,
     socket: Option<Socket>,
 }
 
 impl Nexmon {
     pub(crate) fn new(settings: Settings) -> Self {
-        Self { settings, socket: None }
+        Self { settings, claim: None, socket: None }
     }
 
     fn driver(&self) -> Driver {
@@ -96,6 +99,9 @@ impl Radio for Nexmon {
         let open = || Socket::open(&interface).map_err(|cause| RadioError::Socket(name.clone(), cause));
         open()?;
         passed("this user may read its packets");
+        if self.claim.is_none() {
+            self.claim = Some(Claim::on(name)?);
+        }
         if !interface.is_up {
             IP.run(&["link", "set", name, "up"])?;
         }
@@ -117,10 +123,16 @@ impl Radio for Nexmon {
         Ok(())
     }
 
-    fn receive(&mut self) -> Result<Option<Heard>, RadioError> {
-        let received =
-            self.socket.as_ref().map_or(Err(std::io::ErrorKind::NotConnected.into()), Socket::receive);
+    fn receive(&mut self, raw: &mut Vec<u8>) -> Result<Option<Heard>, RadioError> {
+        let received = self
+            .socket
+            .as_ref()
+            .map_or(Err(std::io::ErrorKind::NotConnected.into()), |socket| socket.receive(raw));
         received.map_err(|cause| RadioError::InterfaceLost(self.settings.interface.clone(), cause))
+    }
+
+    fn medium(&self) -> Medium {
+        Medium::Ethernet
     }
 
     /// Beacons come ten times a second, so this much silence suggests that the firmware has stopped.
@@ -129,7 +141,7 @@ impl Radio for Nexmon {
     }
 
     fn advice_on_silence(&self) -> String {
-        "choose a channel on which an access point sends OFDM frames (many 2.4 GHz beacons are not)".into()
+        "choose a channel on which an access point sends OFDM frames (most 2.4 GHz beacons are not)".into()
     }
 
     fn advice_on_wrong_channel(&self) -> String {

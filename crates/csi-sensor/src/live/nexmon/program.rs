@@ -21,7 +21,8 @@ const MAX_QUOTED_CHARS: usize = 200;
 pub(super) const IP: Program<&str> = Program {
     path: "ip",
     if_missing: "install iproute2",
-    if_failed: "run `rfkill unblock wifi`, and run the sensor as root or with CAP_NET_ADMIN",
+    if_failed: "set the WiFi country with raspi-config or run `rfkill unblock wifi`, and run the sensor as root \
+        or with CAP_NET_ADMIN",
 };
 pub(super) const IW: Program<&str> = Program {
     path: "iw",

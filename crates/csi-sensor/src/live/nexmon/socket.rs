@@ -54,7 +54,7 @@ impl Socket {
         Ok(Self { descriptor, interface_index: interface.address.ifindex() })
     }
 
-    pub(super) fn receive(&self) -> io::Result<Option<Heard>> {
+    pub(super) fn receive(&self, raw: &mut Vec<u8>) -> io::Result<Option<Heard>> {
         if !is_readable(&self.descriptor)? {
             return Ok(None);
         }
@@ -64,6 +64,7 @@ impl Socket {
             received => received?,
         };
         let packet = &buffer[..length];
+        packet.clone_into(raw);
         // Until it was bound, the socket listened on every interface.
         let is_from_radio = origin.is_some_and(|origin| origin.ifindex() == self.interface_index);
         let is_from_firmware = is_from_radio && packet.get(6..12) == Some(FIRMWARE);
