@@ -1,7 +1,7 @@
 //! The files of a place certificate and its key.
 
 use std::{
-    fs::{self, File, Permissions},
+    fs::{self, File, Metadata, Permissions},
     io::{self, ErrorKind, Write},
     os::unix::fs::{MetadataExt, PermissionsExt, fchown},
     path::{Path, PathBuf},
@@ -37,6 +37,11 @@ pub(super) enum CertificateError {
     #[error("cannot write {0}: {1}; check that its folder exists, has room, and is this user's to write in")]
     Write(PathBuf, io::Error),
     #[error(
+        "{0} is mounted on its own, as into a container, and so cannot be replaced; mount the folder that holds it \
+         instead, also for its readers, who would go on seeing the old file"
+    )]
+    Mounted(PathBuf),
+    #[error(
         "{0} holds no P-256 private key in PEM without a passphrase; give --key a file that does not exist yet, \
          and one is made"
     )]
@@ -59,7 +64,7 @@ impl CertificateError {
             Self::Read(error) => error.exit_status(),
             Self::Write(_, error) => cba_cli::exit_status_of(error),
             Self::Signing(_) | Self::Unreadable => EXIT_TRY_LATER,
-            Self::NoKey(_) | Self::Occupied(_) | Self::SameFile => EXIT_BAD_INPUT,
+            Self::NoKey(_) | Self::Occupied(_) | Self::Mounted(_) | Self::SameFile => EXIT_BAD_INPUT,
         }
     }
 }
@@ -123,6 +128,9 @@ impl Files<'_> {
             return Err(CertificateError::SameFile);
         }
         check_replaceable(&certificate)?;
+        if is_mount_point(&certificate) {
+            return Err(CertificateError::Mounted(certificate));
+        }
         draft(&certificate)?;
         if !key.exists() {
             create_key(&key)?;
@@ -135,24 +143,55 @@ impl Files<'_> {
     pub(super) fn store(&self, new: &Issued) -> Result<()> {
         let path = resolve(self.certificate)?;
         let (mut file, old) = (draft(&path)?, fs::metadata(&path).ok());
+        let unwritten = |error: io::Error| match error.kind() {
+            // A mount point that the system did not tell of beforehand.
+            ErrorKind::ResourceBusy => CertificateError::Mounted(path.clone()),
+            _ => CertificateError::Write(path.clone(), error),
+        };
+        // A file that has been given away is no longer this user's to change.
+        let mode = old.as_ref().map_or(Permissions::from_mode(0o644), Metadata::permissions);
+        file.as_file().set_permissions(mode).map_err(unwritten)?;
         if let Some(old) = &old
-            && let Err(error) =
-                fchown(&file, None, Some(old.gid())).and_then(|()| fchown(&file, Some(old.uid()), None))
+            && let Err(error) = give_owner_of(old, file.as_file())
         {
             cba_cli::tell(format_args!(
                 "cba: warning: {} cannot keep its owner and group ({error}); let all read it, since it is no secret",
                 path.display()
             ));
         }
-        let mode = old.map_or(Permissions::from_mode(0o644), |old| old.permissions());
         let replace = || {
-            file.as_file().set_permissions(mode)?;
             fill(&mut file, new.pem.as_bytes())?;
             file.persist(&path)?;
             sync_folder(&path)
         };
-        replace().map_err(|error| CertificateError::Write(path.clone(), error))
+        replace().map_err(unwritten)
     }
+}
+
+/// It asks only for what differs, since a sandbox may forbid the call itself.
+fn give_owner_of(old: &Metadata, file: &File) -> io::Result<()> {
+    let new = file.metadata()?;
+    // The group comes first and alone, since a user who may not give files away may still be in it.
+    if new.gid() != old.gid() {
+        fchown(file, None, Some(old.gid()))?;
+    }
+    if new.uid() != old.uid() {
+        fchown(file, Some(old.uid()), None)?;
+    }
+    Ok(())
+}
+
+/// Linux tells that from version 5.8 on.
+#[cfg(target_os = "linux")]
+fn is_mount_point(path: &Path) -> bool {
+    use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+    statx(CWD, path, AtFlags::empty(), StatxFlags::empty())
+        .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_mount_point(_: &Path) -> bool {
+    false
 }
 
 /// The file that a path means. A link stays, and what it points to is written.

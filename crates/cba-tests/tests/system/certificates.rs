@@ -6,7 +6,7 @@ use std::{
     process::Command,
 };
 
-use cba_tests::{Fleet, Running};
+use cba_tests::{Fleet, PROGRAM_VARIABLE, Running};
 use serde_json::Value;
 
 const WATCH: &str = "cba --tee soft:door watch --certificate place.crt --key place.key";
@@ -55,6 +55,47 @@ fn the_key_is_made_once_and_each_renewal_replaces_the_certificate_and_runs_the_c
     fleet.move_to(1);
     fleet.run(&format!("{WATCH} --count 1 --exec ./hook")).exited(1);
     assert_eq!(read("renewals").matches("BEGIN").count(), 2);
+}
+
+#[test]
+fn a_certificate_that_is_mounted_alone_is_refused_with_the_remedy_that_works() {
+    let in_namespace = |script: &str| {
+        let mut unshare = Command::new("unshare");
+        unshare.args([
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-ec",
+            script,
+            env!("CARGO_BIN_EXE_cba-test-program"),
+        ]);
+        unshare
+    };
+    if !in_namespace("true").output().is_ok_and(|output| output.status.success()) {
+        return cba_testkit::skip("this user cannot mount a file");
+    }
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    let watch_after = |mounts: &str| {
+        let script = format!(
+            r#"mkdir -p outside inside; touch outside/place.crt inside/place.crt; {mounts}
+               exec "$0" --tee soft:door watch --count 1 --certificate inside/place.crt --key place.key"#
+        );
+        let output =
+            in_namespace(&script).env(PROGRAM_VARIABLE, "cba").current_dir(fleet.dir()).output().unwrap();
+        (output.status.code(), String::from_utf8(output.stderr).unwrap())
+    };
+    let stored = || fs::read_to_string(fleet.dir().join("outside/place.crt")).unwrap();
+
+    // A container's own folders are often read-only too, which is not what the user must mend.
+    for folder in ["true", "mount --bind -o ro inside inside"] {
+        let (status, told) =
+            watch_after(&format!("{folder}; mount --bind outside/place.crt inside/place.crt"));
+        assert!(status == Some(2) && told.contains("mount the folder that holds it"), "{status:?} {told}");
+        assert_eq!(stored(), "");
+    }
+    assert_eq!(watch_after("mount --bind outside inside"), (Some(0), String::new()));
+    assert!(stored().contains("BEGIN CERTIFICATE"));
 }
 
 #[test]
