@@ -160,7 +160,8 @@ impl Rotate {
         match kind {
             Kind::Signing => tell("give the output of `cba-server keys` to every verifier by then"),
             Kind::PlaceCa => {
-                tell("give the output of `cba-server keys --place-ca` to every TLS server by then")
+                tell("give the output of `cba-server keys --place-ca` to every TLS server by then");
+                tell("then reload each, but restart mosquitto 2.0, which refuses the new CA until you do");
             }
             Kind::Tls | Kind::Ca => {}
         }
@@ -199,9 +200,12 @@ impl Retire {
             Kind::Signing => {
                 tell("a verifier trusts the old keys until it gets the output of `cba-server keys`")
             }
-            Kind::PlaceCa => tell(
-                "a TLS server trusts the old CAs until it gets the output of `cba-server keys --place-ca`",
-            ),
+            Kind::PlaceCa => {
+                tell(
+                    "a TLS server trusts the old CAs until it gets the output of `cba-server keys --place-ca`",
+                );
+                tell("then reload each, but restart mosquitto 2.0, which keeps a retired CA until you do");
+            }
             Kind::Tls | Kind::Ca => {}
         }
         Ok(())

@@ -64,9 +64,9 @@ fn only_a_live_accepted_heartbeat_earns_one(fleet: &Fleet) {
 fn the_place_ca_rotates(fleet: &Fleet) {
     let (server, key) = (fleet.serve(), new_key());
     let (mut device, old_ca) = (Device::enrolled(fleet, &server, "door"), fleet.run("keys --place-ca"));
-    fleet.tells(0, "rotate place-ca", "to every TLS server");
+    assert!(fleet.tells(0, "rotate place-ca", "to every TLS server").contains("restart mosquitto"));
     let (during, both) = (certify(&mut device, &key, &here()).unwrap(), fleet.run("keys --place-ca"));
-    fleet.run("retire place-ca");
+    fleet.tells(0, "retire place-ca", "restart mosquitto");
     let (after, new_ca) = (certify(&mut device, &key, &here()).unwrap(), fleet.run("keys --place-ca"));
     let takers = |certificate: &[u8]| [&old_ca, &both, &new_ca].map(|cas| is_taken(certificate, cas, 0));
     assert_eq!([takers(&during), takers(&after)], [[true, true, false], [false, true, true]]);
