@@ -17,6 +17,8 @@ pub(super) struct Package {
     pub(super) units: &'static [&'static str],
     /// Whether its service runs as a user of the package's name.
     pub(super) has_account: bool,
+    /// Where its services keep keys, which outlive a purge.
+    pub(super) folders: &'static [&'static str],
 }
 
 /// Which files of the C library a package has.
@@ -48,35 +50,41 @@ const PLAIN: Package = Package {
     relations: "",
     units: &[],
     has_account: false,
+    folders: &[],
 };
 const CBA: Program = Program { name: "cba", source: "cba-ca" };
 
-const SERVER: Package = Package {
+pub(super) const SERVER: Package = Package {
     name: "cba-server",
     summary: "server that enrols devices and signs their proofs",
     programs: &[Program { name: "cba-server", source: "cba-server" }],
-    depends: &["passwd"],
-    relations: "Suggests: ca-certificates, postgresql\n",
+    // Webhooks over HTTPS are checked against the system's roots.
+    depends: &["ca-certificates", "passwd"],
+    relations: "Suggests: postgresql\n",
     units: &["cba-server.service"],
+    folders: &["/var/lib/cba-server"],
     has_account: true,
     ..PLAIN
 };
 
-const SENSOR: Package = Package {
+pub(super) const SENSOR: Package = Package {
     name: "cba-sensor",
     summary: "service that measures the WiFi channel for a device",
     programs: &[Program { name: "cba-sensor", source: "csi-sensor" }],
     depends: &["passwd"],
     relations: "Recommends: iproute2, iw\n",
     units: &["cba-sensor.service"],
+    folders: &["/var/lib/cba-sensor"],
     has_account: true,
     ..PLAIN
 };
 
-const TOOLS: Package = Package {
+pub(super) const TOOLS: Package = Package {
     name: "cba-tools",
     summary: "capture tools, and the client without OP-TEE",
     programs: &[Program { name: "cba-csi", source: "csi-tool" }, CBA],
+    units: &["cba-watch-soft.service"],
+    folders: &["/var/lib/cba-tee", "/var/lib/cba-watch"],
     ..PLAIN
 };
 
@@ -95,7 +103,7 @@ const LIBRARY_DEV: Package = Package {
     ..PLAIN
 };
 
-const CLIENT: Package = Package {
+pub(super) const CLIENT: Package = Package {
     name: "cba-client",
     summary: "client of the trusted application on OP-TEE",
     programs: &[CBA],
@@ -103,6 +111,7 @@ const CLIENT: Package = Package {
     depends: &["libteec2"],
     relations: "Recommends: cba-ta\nConflicts: cba-tools\n",
     units: &["cba-watch.service", "cba-flush.timer"],
+    folders: &["/var/lib/cba-watch"],
     ..PLAIN
 };
 

@@ -97,7 +97,7 @@ fn follow_debians_rules(
                     "with policy {verdict}:\n{calls}"
                 );
             }
-            ensure!(calls.contains("daemon-reload") && !calls.contains("--now"), "{calls}");
+            ensure!(calls.matches("daemon-reload").count() == 2 && !calls.contains("--now"), "{calls}");
         }
     }
     files::remove_dir(work)
@@ -115,7 +115,7 @@ fn systemctl_calls(work: &Path, verdict: u8) -> Result<String> {
         files::set_mode(programs.join(name), 0o755)?;
     }
     let script = "mount -t tmpfs none /run; mkdir -p /run/systemd/system
-        control/postinst configure 0.0.1; control/prerm remove";
+        control/postinst configure 0.0.1; control/prerm remove; control/postrm remove";
     let mut unshare = Command::new("unshare");
     unshare
         .args(["--map-root-user", "--mount", "sh", "-ec", script])

@@ -13,7 +13,6 @@ use crate::cross::{Arch, World};
 use crate::process::Run;
 use crate::{files, paths};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 const SONAME: &str = "libcbaverify.so.0";
 pub(super) const UNIT_DIR: &str = "usr/lib/systemd/system";
 /// tee-supplicant looks in /lib, which on Debian is /usr/lib.
@@ -52,8 +51,26 @@ impl Machine {
     }
 }
 
+/// The source tree that a package is made from.
+#[derive(Clone)]
+pub(super) struct Source {
+    pub(super) workspace: PathBuf,
+    pub(super) version: &'static str,
+}
+
+impl Source {
+    pub(super) fn checkout() -> Self {
+        Self { workspace: paths::workspace().into(), version: env!("CARGO_PKG_VERSION") }
+    }
+
+    fn packaging(&self, name: &str) -> PathBuf {
+        self.workspace.join("packaging").join(name)
+    }
+}
+
 /// A package's files, as they will be installed.
 pub(super) struct Tree {
+    source: Source,
     package: &'static Package,
     machine: Machine,
     architecture: String,
@@ -65,17 +82,30 @@ pub(super) struct Tree {
 impl Tree {
     /// Starts with the package's fixed files, in a new folder under `work`.
     pub(super) fn new(package: &'static Package, machine: Machine, work: &Path) -> Result<Self> {
+        Self::of(Source::checkout(), package, machine, work)
+    }
+
+    /// The same for another release than this checkout's.
+    pub(super) fn of(
+        source: Source,
+        package: &'static Package,
+        machine: Machine,
+        work: &Path,
+    ) -> Result<Self> {
         let architecture = machine.architecture()?;
-        let root = work.join(format!("{}_{VERSION}_{architecture}", package.name));
+        let root = work.join(format!("{}_{}_{architecture}", package.name, source.version));
         files::fresh_dir(&root)?;
-        let fixed = packaging(package.name);
+        let fixed = source.packaging(package.name);
         for file in files_under(&fixed)? {
             files::copy(fixed.join(&file), root.join(&file))?;
             if file.ends_with(".service") {
-                files::copy(packaging("hardening.conf"), root.join(format!("{file}.d/hardening.conf")))?;
+                files::copy(
+                    source.packaging("hardening.conf"),
+                    root.join(format!("{file}.d/hardening.conf")),
+                )?;
             }
         }
-        Ok(Self { package, machine, architecture, root, glibc: None })
+        Ok(Self { source, package, machine, architecture, root, glibc: None })
     }
 
     /// Adds a program, with the man pages and completions that `author` writes.
@@ -107,7 +137,7 @@ impl Tree {
 
     /// Adds a part of the C library, which Cargo has left in `built`.
     pub(super) fn add_library(&mut self, part: LibraryPart, built: &Path) -> Result<()> {
-        let (multiarch, source) = (multiarch()?, paths::workspace().join("crates").join(LIBRARY_SOURCE));
+        let (multiarch, source) = (multiarch()?, self.source.workspace.join("crates").join(LIBRARY_SOURCE));
         let folder = self.root.join("usr/lib").join(&multiarch);
         if part == LibraryPart::Runtime {
             self.add_binary(&built.join("libcbaverify.so"), &folder.join(SONAME))?;
@@ -120,7 +150,7 @@ impl Tree {
         self.machine.binutil("objcopy").args(unneeded).arg(&archive).text()?;
         std::os::unix::fs::symlink(SONAME, folder.join("libcbaverify.so"))?;
         let settings = files::read_text(source.join("cbaverify.pc.in"))?;
-        let settings = settings.replace("@MULTIARCH@", &multiarch).replace("@VERSION@", VERSION);
+        let settings = settings.replace("@MULTIARCH@", &multiarch).replace("@VERSION@", self.source.version);
         files::write(folder.join("pkgconfig/cbaverify.pc"), settings)?;
         files::copy(source.join("include/cbaverify.h"), self.root.join("usr/include/cbaverify.h"))?;
         files::copy(source.join("examples/verify.c"), self.docs().join("examples/verify.c"))
@@ -152,7 +182,7 @@ impl Tree {
         if self.package.library == Some(LibraryPart::Runtime) {
             files::write(
                 control.join("shlibs"),
-                format!("libcbaverify 0 {} (>= {VERSION})\n", self.package.name),
+                format!("libcbaverify 0 {} (>= {})\n", self.package.name, self.source.version),
             )?;
             files::write(control.join("triggers"), "activate-noawait ldconfig\n")?;
         }
@@ -169,8 +199,8 @@ impl Tree {
 
     fn add_licences(&self) -> Result<()> {
         let docs = self.docs();
-        let terms = files::read_text(paths::workspace().join("LICENSE-MIT"))?;
-        files::write(docs.join("copyright"), files::read_text(packaging("copyright"))? + &terms)?;
+        let terms = files::read_text(self.source.workspace.join("LICENSE-MIT"))?;
+        files::write(docs.join("copyright"), files::read_text(self.source.packaging("copyright"))? + &terms)?;
         let Package { programs, ta_sources, library, features, .. } = self.package;
         let crates: Vec<_> = programs
             .iter()
@@ -180,20 +210,20 @@ impl Tree {
             .collect();
         files::write(
             docs.join("libraries"),
-            licences::of_libraries(&crates, features, &self.machine.triple()?)?,
+            licences::of_libraries(&self.source.workspace, &crates, features, &self.machine.triple()?)?,
         )?;
         gzip(&[docs.join("libraries")])
     }
 
     /// Debian's tools expect one. The history itself is the repository's.
     fn add_changelog(&self) -> Result<()> {
-        let (name, maintainer) = (self.package.name, maintainer());
+        let (name, version, maintainer) = (self.package.name, self.source.version, maintainer());
         let time =
             env::var("SOURCE_DATE_EPOCH").map_or_else(|_| "now".into(), |seconds| format!("@{seconds}"));
         let date = Command::new("date").args(["--rfc-email", "--utc", "--date", &time]).text()?;
         let path = self.docs().join("changelog");
         let entry = format!(
-            "{name} ({VERSION}) unstable; urgency=medium\n\n  * CBA {VERSION}.\n\n -- {maintainer}  {date}\n"
+            "{name} ({version}) unstable; urgency=medium\n\n  * CBA {version}.\n\n -- {maintainer}  {date}\n"
         );
         files::write(&path, entry)?;
         gzip(&[path])
@@ -208,8 +238,9 @@ impl Tree {
         };
         let sizes = contents.iter().map(|file| Ok(self.root.join(file).metadata()?.len().div_ceil(1024)));
         let mut control = format!(
-            "Package: {name}\nVersion: {VERSION}\nArchitecture: {}\nMaintainer: {}\n\
+            "Package: {name}\nVersion: {}\nArchitecture: {}\nMaintainer: {}\n\
              Section: {section}\nPriority: optional\nInstalled-Size: {}\n{relations}",
+            self.source.version,
             self.architecture,
             maintainer(),
             sizes.sum::<Result<u64>>()?,
@@ -233,12 +264,18 @@ impl Tree {
         if !self.root.join(UNIT_DIR).exists() {
             return Ok(());
         }
-        let Package { name, units, has_account, .. } = self.package;
+        let Package { name, units, has_account, folders, .. } = self.package;
         let installing: &[&str] = if *has_account { &["account", "postinst"] } else { &["postinst"] };
-        for (script, parts) in [("postinst", installing), ("prerm", &["prerm"])] {
-            let mut text = format!("#!/bin/sh\nset -e\nPACKAGE={name}\nUNITS='{}'\n", units.join(" "));
+        let (units, folders) = (units.join(" "), folders.join(" "));
+        for (script, parts) in [("postinst", installing), ("prerm", &["prerm"]), ("postrm", &["postrm"])] {
+            // An earlier release may lack one.
+            if !self.source.packaging(&format!("scripts/{script}.sh")).exists() {
+                continue;
+            }
+            let mut text =
+                format!("#!/bin/sh\nset -e\nPACKAGE={name}\nUNITS='{units}'\nFOLDERS='{folders}'\n");
             for part in parts {
-                text += &files::read_text(packaging(&format!("scripts/{part}.sh")))?;
+                text += &files::read_text(self.source.packaging(&format!("scripts/{part}.sh")))?;
             }
             files::write(control.join(script), text)?;
             files::set_mode(control.join(script), 0o755)?;
@@ -263,7 +300,7 @@ pub(super) fn unpack(deb: &Path, root: &Path) -> Result<()> {
 }
 
 pub(super) fn packaging(name: &str) -> PathBuf {
-    paths::workspace().join("packaging").join(name)
+    Source::checkout().packaging(name)
 }
 
 fn gzip(paths: &[PathBuf]) -> Result<()> {

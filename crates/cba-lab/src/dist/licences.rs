@@ -11,14 +11,21 @@ use crate::files;
 use crate::process::{Run, cargo};
 
 /// Each library with its licence, then each distinct licence text with the libraries that carry it.
-pub(super) fn of_libraries(crates: &[&str], features: &[&str], triple: &str) -> Result<String> {
+pub(super) fn of_libraries(
+    workspace: &Path,
+    crates: &[&str],
+    features: &[&str],
+    triple: &str,
+) -> Result<String> {
     let mut tree = cargo();
+    tree.current_dir(workspace);
     tree.args(["tree", "--edges", "normal,no-proc-macro", "--prefix", "none", "--target", triple]);
     tree.args(crates.iter().flat_map(|name| ["--package", name])).args(["--features", &features.join(",")]);
     let tree = tree.text()?;
     let linked: BTreeSet<_> = tree.lines().map(|line| line.trim_end_matches(" (*)")).collect();
 
     let mut metadata = cargo();
+    metadata.current_dir(workspace);
     metadata.args(["metadata", "--format-version", "1", "--all-features", "--filter-platform", triple]);
     let metadata: Value = serde_json::from_str(&metadata.text()?)?;
 
