@@ -37,6 +37,20 @@ pub fn packages(name: &str, architecture: &str, packages: &[&str]) -> Result<Cac
     })
 }
 
+/// The folder `name`, with the archives of the stable release's essential packages, of `packages`, and of all that they need.
+pub(crate) fn archives(name: &str, architecture: &str, packages: &[&str]) -> Result<Cached> {
+    cache::step(name, (STABLE, architecture, packages), |dir| {
+        let apt = Apt::new(dir, &format!("a system for {architecture}"), architecture, "deb", &[STABLE])?;
+        let install = ["install", "--download-only", "--yes", "--no-install-recommends", "?essential"];
+        apt.run("apt-get", &[&install, packages].concat())?;
+        let downloads = files::list(apt.root().join("archives"))?;
+        for deb in downloads.iter().filter(|file| files::name(file).ends_with(".deb")) {
+            files::rename(deb, dir.join(files::name(deb)))?;
+        }
+        files::remove_dir(apt.root())
+    })
+}
+
 /// The unpacked arm64 kernel of a suite, with its modules. Its packages' names change with each release.
 pub fn kernel(suite: &str) -> Result<Cached> {
     cache::step(&format!("linux-{suite}"), (), |dir| {

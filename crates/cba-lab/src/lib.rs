@@ -20,3 +20,4 @@ pub mod programs;
 pub mod show;
 pub mod site;
 pub mod story;
+pub mod systemd;

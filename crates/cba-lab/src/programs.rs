@@ -1,6 +1,6 @@
 //! Builds CBA's programs for this machine.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
@@ -15,10 +15,25 @@ pub struct Programs(PathBuf);
 impl Programs {
     /// Builds them in the development profile.
     pub fn build() -> Result<Self> {
-        let programs = ["cba", "cba-server", "cba-sensor", "cba-csi"].map(|name| ["--bin", name]);
-        // With these two, each dependency gets the features that the tests give it, and is built once for both.
-        cargo().args(["build", "--workspace", "--examples"]).args(programs.as_flattened()).run()?;
+        Self::cargo().run()?;
         Ok(Self::built())
+    }
+
+    /// The command that builds them.
+    pub(crate) fn cargo() -> Command {
+        let programs = ["cba", "cba-server", "cba-sensor", "cba-csi"].map(|name| ["--bin", name]);
+        let mut cargo = cargo();
+        // With these two, each dependency gets the features that the tests give it, and is built once for both.
+        cargo.args(["build", "--workspace", "--examples"]).args(programs.as_flattened());
+        cargo
+    }
+
+    /// Unpacks `packages` into `root`. What they replace there is replaced for every holder of these programs.
+    pub fn unpack(packages: &[PathBuf], root: &Path) -> Result<Self> {
+        for package in packages {
+            Command::new("dpkg-deb").arg("--extract").args([package, root]).run()?;
+        }
+        Ok(Self(root.join("usr/bin")))
     }
 
     /// The programs as `cargo test` leaves them.

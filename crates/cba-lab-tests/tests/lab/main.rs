@@ -1,5 +1,6 @@
 //! The tests that boot QEMU or need all four programs. `cargo xtask test` prepares for them and runs them.
 
+mod installed;
 mod qemu;
 mod whole_programs;
 
@@ -42,23 +43,28 @@ fn main() -> Result<ExitCode> {
         };
         if filters.is_empty() { passes(None) } else { filters.iter().map(Some).any(passes) }
     };
-    let tests = match suite {
+    let (tests, installed) = match suite {
         None => {
             eprintln!("`cargo xtask test` runs the tests in QEMU and those of the whole programs.");
             return Ok(ExitCode::SUCCESS);
         }
         Some(Suite::Programs) => return Ok(whole_programs::run(&harness, selects).exit_code()),
-        Some(Suite::Qemu) => qemu::TESTS,
-        Some(Suite::Platforms) => qemu::PLATFORM_TESTS,
+        Some(Suite::Qemu) => (qemu::TESTS, &[][..]),
+        Some(Suite::Platforms) => (qemu::PLATFORM_TESTS, installed::TESTS),
     };
     let tests: Vec<_> = tests.iter().filter(|test| selects(test.name)).collect();
+    let installed: Vec<_> = installed.iter().filter(|test| selects(test.name)).collect();
+    let has_tests = !tests.is_empty() || !installed.is_empty();
     if harness.list {
+        installed.iter().for_each(|test| println!("{}: test", test.name));
         tests.iter().for_each(|test| println!("{}: test", test.name));
     } else if prepare {
-        ensure!(!tests.is_empty(), "no test has such a name");
+        ensure!(has_tests, "no test has such a name");
+        // Its builds lock Cargo's folder, so in CI they should be over before other tests need that.
+        installed::prepare(&installed)?;
         qemu::prepare(&tests)?;
-    } else if !tests.is_empty() {
-        return Ok(qemu::run(&harness, &tests)?.exit_code());
+    } else if has_tests {
+        return Ok(qemu::run(&harness, installed::trials(&installed), &tests)?.exit_code());
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -69,17 +69,27 @@ impl Signing {
     /// An image is signed again only when it changes, so every caller gets the same bytes.
     pub fn build(&self, ta: Ta) -> Result<PathBuf> {
         let Self { arch, dev_kit, key } = self;
-        // optee-utee-sys copies the kit's libraries without telling Cargo, so each kit gets its own build.
-        let kit = cache::fingerprint((dev_kit, files::read(dev_kit.join(LIBRARY))?));
-        let target = paths::target().join("dev-kits").join(kit);
-        let mut cargo = arch.cargo("build", World::Secure)?;
-        cargo.args(["--profile", "ta", "--features", "optee", "--package", ta.package]);
-        cargo.arg("--target-dir").arg(&target).env("TA_DEV_KIT_DIR", dev_kit).run()?;
+        let target = self.target_dir()?;
+        self.cargo(ta)?.arg("--target-dir").arg(&target).run()?;
         let elf = target.join(arch.triple(World::Secure)).join("ta").join(ta.package);
         let name = format!("ta/{}-{}-{}", ta.package, ta.uuid, cache::fingerprint((dev_kit, key)));
         let inputs = (files::read(&elf)?, files::read(key)?, MAX_IMAGE);
         let signed = cache::step(&name, inputs, |dir| self.sign(&elf, ta.uuid, dir).map(drop))?;
         Ok(signed.dir.join(format!("{}.ta", ta.uuid)))
+    }
+
+    /// optee-utee-sys copies the kit's libraries without telling Cargo, so each kit gets its own build.
+    pub(crate) fn target_dir(&self) -> Result<PathBuf> {
+        let kit = cache::fingerprint((&self.dev_kit, files::read(self.dev_kit.join(LIBRARY))?));
+        Ok(paths::target().join("dev-kits").join(kit))
+    }
+
+    /// The command that compiles a TA.
+    pub(crate) fn cargo(&self, ta: Ta) -> Result<Command> {
+        let mut cargo = self.arch.cargo("build", World::Secure)?;
+        cargo.args(["--profile", "ta", "--features", "optee", "--package", ta.package]);
+        cargo.env("TA_DEV_KIT_DIR", &self.dev_kit);
+        Ok(cargo)
     }
 
     /// Writes the image of the program `elf` into `dir`, and returns its path.

@@ -5,6 +5,7 @@ mod catalogue;
 mod check;
 mod deb;
 mod licences;
+pub mod release;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -24,6 +24,8 @@ pub struct Design {
     pub(crate) has_xen: bool,
     /// Whether the emulated RPMB keeps its content from one boot to the next.
     pub(crate) has_lasting_rpmb: bool,
+    /// Whether the device has a disk, and starts the systemd on it.
+    pub(crate) has_disk: bool,
 }
 
 impl Design {
@@ -40,7 +42,12 @@ impl Design {
         tee_modules: &["optee"],
         has_xen: false,
         has_lasting_rpmb: false,
+        has_disk: false,
     };
+
+    /// The system on its disk loads OP-TEE's driver, as a board's does.
+    pub(crate) const SYSTEMD: Self =
+        Self { name: "systemd", tee_modules: &[], has_disk: true, ..Self::PLAIN };
 
     /// Whether it failed to build because Debian no longer serves a part. Nothing excuses the plain machine.
     pub fn is_excused_by(&self, error: &anyhow::Error) -> bool {

@@ -18,17 +18,26 @@ for card in /sys/class/net/eth*; do
     ip addr add "$(printf '%d.%d.%d.%d/24' $(sed 's/^..:..//; s/:/ 0x/g' "$card/address"))" dev "${card##*/}"
     ip link set "${card##*/}" up
 done
+mount -t 9p -o trans=virtio,version=9p2000.L,msize=262144 host /host
+# QEMU reuses the code that it has translated only while a program stays at one place in memory.
+echo 0 >/proc/sys/kernel/randomize_va_space
+
+# A disk holds a whole system, where systemd and the packages do the rest.
+if [ -b /dev/vda ]; then
+    mkdir /disk
+    mount -t ext4 /dev/vda /disk
+    for folder in dev proc sys host; do mount --move /$folder /disk/$folder; done
+    exec switch_root /disk /usr/lib/systemd/systemd
+fi
+
 # A TA cannot limit the time of a connect. This ends an unanswered one after 7 s.
 echo 2 >/proc/sys/net/ipv4/tcp_syn_retries
 echo 0 >/proc/sys/net/ipv4/tcp_syn_linear_timeouts
-
-mount -t 9p -o trans=virtio,version=9p2000.L,msize=262144 host /host
 cd /host
-# QEMU reuses the code that it has translated only while a program stays at one place in memory.
+# Out of the host's folder, a program would not stay at one place either.
 cp bin/* /bin
 # An emulated RPMB that lasts is a mapped file, which the host's folder cannot hold.
 [ -e rpmb ] && cp rpmb /
-echo 0 >/proc/sys/kernel/randomize_va_space
 # As the cba-ta package has systemd do: without the trap, a TA that sends on a closed connection kills
 # the supplicant, and without a restart so does a program that is killed inside a call.
 if [ -e /dev/teepriv0 ]; then

@@ -17,11 +17,14 @@ const INIT: &str = include_str!("init.sh");
 const FREE_DEVICE: &str =
     include_str!("../../../../packaging/cba-ta/usr/share/cba-ta/free-supplicant-device");
 const MODULES: [&str; 5] = ["virtio_mmio", "virtio_console", "virtio_net", "9pnet_virtio", "9p"];
+const DISK_MODULES: [&str; 3] = ["virtio_blk", "crc32c_generic", "ext4"];
 const LIBRARIES: [&str; 4] = ["libc.so.6", "libm.so.6", "libgcc_s.so.1", "libteec.so.2"];
 
 /// A folder that holds the archive, `initrd`.
 pub(super) fn build(design: &Design) -> Result<Cached> {
-    let (debian, modules) = (design.linux_arch.guest_root()?, [design.tee_modules, &MODULES].concat());
+    let for_disk: &[&str] = if design.has_disk { &DISK_MODULES } else { &[] };
+    let (debian, modules) =
+        (design.linux_arch.guest_root()?, [design.tee_modules, &MODULES, for_disk].concat());
     let inputs = (&debian, design.kernel.prepare()?, INIT, FREE_DEVICE, &modules, LIBRARIES);
     cache::step(&format!("initramfs-{}", design.name), inputs, |dir| {
         let tree = dir.join("tree");

@@ -39,7 +39,7 @@ impl Kernel {
     }
 
     /// Unpacks `modules` and those that they need into `dir`, under names that sort in the order of loading.
-    pub(super) fn unpack_modules(self, modules: &[&str], dir: &Path) -> Result<()> {
+    pub(crate) fn unpack_modules(self, modules: &[&str], dir: &Path) -> Result<()> {
         files::create_dir(dir)?;
         match self {
             Self::Packaged(_) => modules.iter().try_for_each(|module| self.unpack_module(module, dir)),

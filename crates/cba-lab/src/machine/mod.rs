@@ -128,6 +128,13 @@ impl Machine {
             networks.push(("hubport,hubid=0", address));
             devices.push(format!("virtio-serial-device,id={name}-serial"));
         }
+        if self.design.has_disk {
+            qemu.args([
+                "-drive",
+                &format!("if=none,id=disk,format=raw,cache=unsafe,file={}", option(&vm.disk())),
+            ]);
+            devices.push("virtio-blk-device,drive=disk".into());
+        }
         for (number, (network, address)) in networks.into_iter().enumerate() {
             let mac: String = address.octets().iter().map(|octet| format!(":{octet:02x}")).collect();
             qemu.args(["-netdev", &format!("{network},id={name}{number}")]);

@@ -68,6 +68,11 @@ impl Vm {
         &self.share
     }
 
+    /// The image of its disk, if its design has one.
+    pub(crate) fn disk(&self) -> PathBuf {
+        self.logs.join("disk.img")
+    }
+
     /// Puts a signed TA where OP-TEE looks for it, or a program where the next boot does.
     pub fn install(&self, file: &Path) -> Result<()> {
         let name = files::name(file);

@@ -135,8 +135,8 @@ pub(crate) fn prepare(tests: &[&Test]) -> Result<()> {
     Ok(())
 }
 
-/// Runs `tests`. What a test leaves stays in `target/qemu/tests`.
-pub(crate) fn run(harness: &Arguments, tests: &[&'static Test]) -> Result<Conclusion> {
+/// Runs `first`, and `tests`. What a test leaves stays in `target/qemu/tests`.
+pub(crate) fn run(harness: &Arguments, first: Vec<Trial>, tests: &[&'static Test]) -> Result<Conclusion> {
     let programs = Programs::build()?;
     let mut kits = BTreeMap::new();
     for (name, design) in designs(tests) {
@@ -150,7 +150,10 @@ pub(crate) fn run(harness: &Arguments, tests: &[&'static Test]) -> Result<Conclu
     });
     let _one_at_a_time = cache::lock(&paths::qemu().join("tests/lock"))?;
     let test_threads = harness.test_threads.or(Some(GUESTS_AT_ONCE));
-    Ok(libtest_mimic::run(&Arguments { test_threads, ..harness.clone() }, trials.collect()))
+    Ok(libtest_mimic::run(
+        &Arguments { test_threads, ..harness.clone() },
+        first.into_iter().chain(trials).collect(),
+    ))
 }
 
 impl Test {
