@@ -94,6 +94,10 @@ impl Platform for Offline {
     fn open_csi(&self) -> Result<Self, Code> {
         Ok(self.clone())
     }
+
+    fn is_software(&self) -> bool {
+        true
+    }
 }
 
 /// A pseudo TA whose every capture is two records of the fuzzer's.

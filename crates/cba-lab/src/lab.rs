@@ -99,6 +99,15 @@ impl<'a> Lab<'a> {
         self.guest.provision(&invite)?.succeeded().map(drop)
     }
 
+    /// An invite for the running guest alone, with the TA that `dist` builds. Its key is left in `device.key`.
+    pub fn attested_invite(&mut self, options: &str) -> Result<String> {
+        files::write(self.site.dir().join("device.key"), self.guest.ok("attestation-key")?)?;
+        let (assurance, measurement) =
+            (self.site.assurance(), ta::measurement(&self.kit.image.signing.build(ta::CBA)?)?);
+        let demand = format!("--attestation-key device.key --measurement {measurement}");
+        self.site.invite(DEVICE, &format!("--assurance {assurance} {BRIEF} {demand} {options}"))
+    }
+
     /// Boots and enrols on simulated CSI, and leaves the sensor with more of it.
     pub fn boot_enrolled(&mut self) -> Result<()> {
         self.guest.boot()?;

@@ -60,7 +60,7 @@ impl Param {
 
     /// An output memref of `capacity` bytes.
     pub fn output(capacity: usize) -> Self {
-        Self::Output(Output { capacity, bytes: Vec::new(), needed: None })
+        Self::Output(Output { capacity, bytes: Zeroizing::default(), needed: None })
     }
 
     /// What was written to an output memref. Empty for any other parameter.
@@ -72,11 +72,11 @@ impl Param {
     }
 }
 
-/// An output memref. It takes memory only for what is written, whatever size the caller claims.
+/// An output memref, which may hold a secret. It takes memory only for what is written, whatever size the caller claims.
 #[derive(Debug)]
 pub struct Output {
     capacity: usize,
-    bytes: Vec<u8>,
+    bytes: Zeroizing<Vec<u8>>,
     needed: Option<usize>,
 }
 
@@ -95,7 +95,7 @@ impl Output {
     /// Sets the content, which becomes the memref's size.
     pub fn set(&mut self, bytes: Vec<u8>) -> Result<(), Code> {
         self.require(bytes.len())?;
-        self.bytes = bytes;
+        self.bytes = bytes.into();
         Ok(())
     }
 

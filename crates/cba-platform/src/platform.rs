@@ -50,9 +50,17 @@ pub trait Platform: Clone + Send + Sync + 'static {
     fn connect(&self, address: &Address) -> Result<Self::Socket, NetError>;
     /// Opens a session with [`cba_proto::pta::UUID`].
     fn open_csi(&self) -> Result<Self::Peer, Code>;
-    /// Opens a session with OP-TEE's attestation pseudo TA. A TEE without one gives ITEM_NOT_FOUND.
-    fn open_attester(&self) -> Result<Self::Peer, Code> {
+
+    /// Whether its keys are files that can be copied.
+    fn is_software(&self) -> bool;
+    /// A secret that only this trusted application gets for `label`, and only on this device. It needs no
+    /// storage. A TEE that has none gives ITEM_NOT_FOUND.
+    fn derive_secret(&self, _label: &[u8]) -> Result<Zeroizing<[u8; 32]>, Code> {
         Err(Code::ITEM_NOT_FOUND)
+    }
+    /// This trusted application's code and constants in memory, where there is a secret to vouch for them with.
+    fn code(&self) -> &'static [u8] {
+        &[]
     }
 
     /// The heap's state, where the TEE tells.

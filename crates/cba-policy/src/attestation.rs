@@ -11,7 +11,9 @@ pub const MAX_MEASUREMENTS: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Demand {
-    pub key: Key,
+    /// There is none if release 0.2 named it, and then nothing can register.
+    pub key: Option<Key>,
+    pub fingerprint: [u8; 16],
     /// With none, nothing can register.
     pub measurements: Vec<Measurement>,
 }
@@ -23,11 +25,17 @@ pub struct Attested {
     /// Of the key that signed it.
     pub fingerprint: [u8; 16],
     pub measurement: Measurement,
+    /// Whether nothing but the TA could have signed it.
+    pub is_conclusive: bool,
 }
 
 impl Demand {
+    pub fn new(key: Key, measurements: Vec<Measurement>) -> Self {
+        Self { key: Some(key), fingerprint: key.fingerprint(), measurements }
+    }
+
     pub fn fingerprint(&self) -> String {
-        hex::encode(self.key.fingerprint())
+        hex::encode(self.fingerprint)
     }
 
     pub fn listed_measurements(&self) -> Vec<String> {

@@ -1,7 +1,8 @@
 //! What the server knows of a device.
 
 use cba_proto::{
-    DeviceName, PublicKey, Release,
+    Assurance, DeviceName, PublicKey, Release,
+    distance::RoundTrip,
     server::Refusal,
     settings::{Channels, Radio},
     wire::Transmitters,
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     AttemptId, Attempts, Attested, Calibrated, ChannelChoice, Demand, HistoryId, Invitation, Margin, Outcome,
-    Presence, Settling, Sightings, TemplateId, Terms, Undecided,
+    Presence, RollingCode, Settling, Sightings, TemplateId, Terms, Undecided,
 };
 
 /// Times are Unix seconds.
@@ -29,9 +30,14 @@ pub struct Device {
     pub attested: Option<Attested>,
     /// That of its TA, at its latest registration, enrolment or attempt.
     pub release: Option<Release>,
+    /// Whether the holder of its present key has ever said that it is the software TEE.
+    pub is_software: bool,
+    pub rolling_code: RollingCode,
     pub certificate_expires: Option<u64>,
     /// The latest that was issued. Nothing takes it back.
     pub place_certificate: Option<PlaceCertificate>,
+    /// The device that had the key first, if its latest request for a place certificate was refused for that.
+    pub shares_key_with: Option<DeviceName>,
     /// When it was allowed to calibrate and to enrol.
     pub permit: Option<u64>,
     pub calibrated: Option<Calibrated>,
@@ -57,6 +63,10 @@ pub struct Place {
     pub time: u64,
     /// What the TA said at the enrolment. Release 0.1 stored none.
     pub radio: Option<Radio>,
+    /// The shortest of the enrolment. A built-in radio has none, and release 0.2 measured none.
+    pub round_trip: Option<RoundTrip>,
+    /// The latest that was over the limit, until the device matches again.
+    pub too_far: Option<RoundTrip>,
     pub template: TemplateId,
     // These four are the template's.
     pub transmitters: Transmitters,
@@ -86,8 +96,11 @@ impl Device {
             demand: None,
             attested: None,
             release: None,
+            is_software: false,
+            rolling_code: RollingCode::default(),
             certificate_expires: None,
             place_certificate: None,
+            shares_key_with: None,
             permit: None,
             calibrated: None,
             place: None,
@@ -115,9 +128,19 @@ impl Device {
     pub fn authorise(&self, key: &PublicKey) -> Result<(), Refusal> {
         match self.key {
             Some(own) if own == *key && self.revoked => Err(Refusal::Revoked),
+            Some(own) if own == *key && self.is_overrated() => Err(Refusal::SoftwareTee),
             Some(own) if own == *key => Ok(()),
             _ => Err(Refusal::UnknownDevice),
         }
+    }
+
+    /// Whether the operator has vouched for a TEE that it does not have.
+    pub fn is_overrated(&self) -> bool {
+        self.is_software && self.terms.assurance > Assurance::Software
+    }
+
+    pub fn round_trip_limit(&self) -> RoundTrip {
+        RoundTrip::limit(self.place.as_ref().and_then(|place| place.round_trip))
     }
 
     /// The place that it may prove.

@@ -2,6 +2,7 @@
 
 use cba_proto::{
     PublicKey,
+    distance::RoundTrip,
     server::Refusal,
     settings::Radio,
     wire::{MAX_TRANSMITTERS, Transmitters},
@@ -134,6 +135,7 @@ impl Step<'_> {
         attempt: AttemptId,
         template: &NewTemplate,
         radio: Radio,
+        round_trip: Option<RoundTrip>,
     ) -> Result<(), Refusal> {
         if self.device.has_enrolled_by(attempt) {
             return Ok(());
@@ -146,12 +148,14 @@ impl Step<'_> {
         let (transmitters, calibrated) = (template.transmitters.len(), before.calibration().is_some());
         self.audit(
             "enrol",
-            json!({ "outcome": "enrolled", "transmitters": transmitters, "channels": template.channels, "calibrated": calibrated }),
+            json!({ "outcome": "enrolled", "transmitters": transmitters, "channels": template.channels, "calibrated": calibrated, "round_trip_ms": round_trip.map(RoundTrip::millis) }),
         );
         let former = self.device.place.replace(Place {
             attempt,
             time: self.now.unix,
             radio: Some(radio),
+            round_trip,
+            too_far: None,
             template: template.id,
             transmitters: Transmitters::default(),
             channels: Vec::new(),
@@ -181,13 +185,11 @@ impl Step<'_> {
     }
 
     fn announce_replacement(&mut self, former: Option<Place>) {
-        let mut data = json!({
+        let data = json!({
             "previous": self.device.presence.map(|presence| presence.name()),
             "last_match": former.map(|place| date(place.sightings.last_match)),
         });
-        self.audit("place-replaced", data.clone());
-        data["device"] = json!(self.device.name);
-        self.effects.push(Effect::Alert("device.place_replaced", data));
+        self.report("place-replaced", "device.place_replaced", data);
         // So that the next alert does not read as a return to the old place.
         if self.presence() != self.device.presence {
             self.device.presence = None;

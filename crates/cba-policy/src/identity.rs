@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
-    Attested, Demand, Denied, Device, Effect, MAX_MEASUREMENTS, Settling, Step, TemplateId, Terms, date,
+    Attested, Demand, Denied, Device, Effect, MAX_MEASUREMENTS, RollingCode, Settling, Step, TemplateId,
+    Terms, date,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,6 +28,15 @@ pub struct Invitation {
 pub struct Offer {
     pub terms: Terms,
     pub settling: Settling,
+}
+
+/// Whoever asks to redeem an invite.
+pub struct Applicant {
+    pub key: PublicKey,
+    /// What its evidence is worth under the device's demand.
+    pub shown: Result<Attested, Refusal>,
+    pub is_software: bool,
+    pub peer: SocketAddr,
 }
 
 impl Invitation {
@@ -115,15 +125,12 @@ impl Step<'_> {
         Ok(was_settling)
     }
 
-    /// Gives the name to the holder of `key`, who may then enrol: the place may have changed with the key.
-    /// `shown` is what the device's evidence is worth under its demand.
+    /// Gives the name to the applicant, who may then enrol: the place may have changed with the key.
     pub fn redeem(
         &mut self,
         digest: &[u8; 32],
-        key: PublicKey,
-        shown: Result<Attested, Refusal>,
+        Applicant { key, shown, is_software, peer }: Applicant,
         certificate_expires: u64,
-        peer: SocketAddr,
     ) -> Result<(), Refusal> {
         self.device.may_redeem(digest, key, self.now.unix)?;
         let allowed = |demand: &Demand| match shown? {
@@ -131,6 +138,10 @@ impl Step<'_> {
             shown => Err(Refusal::MeasurementNotAllowed(shown.measurement)),
         };
         let attested = self.device.demand.as_ref().map(allowed).transpose()?;
+        if is_software && self.device.offer().is_some_and(|offer| offer.terms.assurance > Assurance::Software)
+        {
+            return Err(Refusal::SoftwareTee);
+        }
         self.device.certificate_expires = Some(certificate_expires);
         let Some(offer) = self.device.invite.as_mut().and_then(|invite| invite.offer.take()) else {
             return Ok(());
@@ -147,6 +158,7 @@ impl Step<'_> {
         let device = &mut *self.device;
         (device.key, device.revoked, device.attested) = (Some(key), false, attested);
         (device.terms, device.settling, device.permit) = (offer.terms, offer.settling, Some(self.now.unix));
+        (device.is_software, device.rolling_code) = (is_software, RollingCode::default());
         device.attempts.forgive();
         self.doubt_site();
         Ok(())
@@ -168,6 +180,9 @@ impl Step<'_> {
         {
             return Err(Denied::AttestedSoftware(self.device.name));
         }
+        if self.device.is_software && terms.assurance > self.device.terms.assurance {
+            return Err(Denied::SoftwareTee(self.device.name));
+        }
         let before = self.device.clone();
         self.device.terms = terms;
         let offer = self.device.invite.as_mut().and_then(|invite| invite.offer.as_mut());
@@ -187,7 +202,7 @@ impl Step<'_> {
         // Whoever had its key may have made the calibration, to weaken the next enrolment.
         (device.revoked, device.invite, device.permit, device.calibrated) = (true, None, None, None);
         self.effects.push(Effect::Calibration(None));
-        self.audit("revoke", json!({}));
+        self.audit("revoke", json!({ "key": self.device.key.map(|key| key.id().to_string()) }));
     }
 
     pub fn delete(&mut self) {

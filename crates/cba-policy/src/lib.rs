@@ -6,6 +6,7 @@
 
 mod attempts;
 mod attestation;
+mod copies;
 mod device;
 mod enrolment;
 mod identity;
@@ -22,9 +23,10 @@ mod verdict;
 
 pub use attempts::{Attempts, Entry, FREE_ATTEMPTS, Kind, Limit};
 pub use attestation::{Attested, Demand, MAX_MEASUREMENTS};
+pub use copies::RollingCode;
 pub use device::{Device, Place, PlaceCertificate};
 pub use enrolment::{Calibrated, NewTemplate};
-pub use identity::{Invitation, Offer};
+pub use identity::{Applicant, Invitation, Offer};
 pub use ids::{AttemptId, ExchangeId, HistoryId, TemplateId};
 pub use liveness::Undecided;
 pub use margin::Margin;

@@ -66,6 +66,11 @@ pub enum Denied {
          invite it with --no-attestation"
     )]
     AttestedSoftware(DeviceName),
+    #[error(
+        "{0} runs on the software TEE, so its assurance is software; once it has a real TEE, run \
+         `cba-server invite {0} --replace --assurance tee`"
+    )]
+    SoftwareTee(DeviceName),
 }
 
 /// A device at one moment. Each public method is an event.
@@ -112,5 +117,12 @@ impl Step<'_> {
 
     pub(crate) fn audit(&mut self, event: &'static str, detail: Value) {
         self.effects.push(Effect::Audit(event, detail));
+    }
+
+    /// Audits it, and sends an alert of this type with the same detail.
+    pub(crate) fn report(&mut self, event: &'static str, alert: &'static str, mut detail: Value) {
+        self.audit(event, detail.clone());
+        detail["device"] = self.device.name.as_str().into();
+        self.effects.push(Effect::Alert(alert, detail));
     }
 }

@@ -4,7 +4,9 @@
 
 use std::time::Duration;
 
-use cba_proto::{Assurance, Claims, DeviceName, KeyId, Nonce, PublicKey, csi::Mac, server::Refusal};
+use cba_proto::{
+    Assurance, Claims, DeviceName, KeyId, Nonce, PublicKey, csi::Mac, distance::RoundTrip, server::Refusal,
+};
 use serde_json::json;
 
 use crate::{
@@ -26,6 +28,10 @@ pub enum Purpose {
 }
 
 impl Purpose {
+    pub fn certifies(self) -> Option<PublicKey> {
+        if let Self::Heartbeat { certifies } = self { certifies } else { None }
+    }
+
     pub fn attempt(self) -> Option<AttemptId> {
         if let Self::Proof { attempt, .. } = self { Some(attempt) } else { None }
     }
@@ -228,17 +234,33 @@ impl Step<'_> {
         }
     }
 
+    /// Its sensor has timed a round trip over the limit. The operator hears of the first since a match.
+    pub fn too_far(&mut self, trial: Trial, round_trip: RoundTrip) {
+        let (now, limit) = (self.now, self.device.round_trip_limit());
+        self.doubt();
+        let Some(place) = &mut self.device.place else { return };
+        if trial.purpose.attempt().is_none() {
+            place.sightings.end_heartbeat(now);
+        }
+        if place.too_far.replace(round_trip).is_none() {
+            let detail = json!({ "round_trip_ms": round_trip.millis(), "limit_ms": limit.millis() });
+            self.report("too-far", "device.too_far", detail);
+        }
+    }
+
     /// A server could not finish an exchange. That is no failure, though the threshold stays raised.
     pub fn abandon(&mut self, exchange: ExchangeId) {
         self.device.attempts.excuse(exchange);
     }
 
-    /// The ruling on a recording. A refusal in place of one is not on record.
+    /// The ruling on a recording. A refusal in place of one is not on record. `rival` is another device that has
+    /// had a certificate for the key that this one asks for.
     pub fn decide(
         &mut self,
         trial: Trial,
         judgement: &Judgement,
         is_replay: bool,
+        rival: Option<DeviceName>,
     ) -> Result<Ruling, Refusal> {
         let (now, verdict) = (self.now.unix, judgement.details.verdict);
         trial.admit(self.device, self.rules, now).inspect_err(|_| self.abandon(trial.exchange))?;
@@ -271,7 +293,11 @@ impl Step<'_> {
         let has_taught = is_live && !is_replay && self.learn(trial, judgement.learnt.as_ref());
         let ruling = match trial.purpose {
             Purpose::Proof { attempt, .. } => self.close_proof(trial, attempt, decision, has_taught),
-            Purpose::Heartbeat { certifies } => self.close_heartbeat(trial, certifies, decision),
+            Purpose::Heartbeat { certifies } => match (self.close_heartbeat(trial, decision), certifies) {
+                (Some(refusal), _) => Ruling::Refused(refusal),
+                (None, None) => Ruling::InPlace,
+                (None, Some(key)) => self.certify(key, decision, rival),
+            },
         };
         self.weigh(trial, decision);
         Ok(ruling)
@@ -332,9 +358,8 @@ impl Step<'_> {
         Ruling::of_proof(self.device.name, decision)
     }
 
-    /// Heartbeats are too many for the audit log. It gets the first of a run of replays, and the first
-    /// certificate for a key or after a gap.
-    fn close_heartbeat(&mut self, trial: Trial, certifies: Option<PublicKey>, decision: Decision) -> Ruling {
+    /// Heartbeats are too many for the audit log, which gets only the first of a run of replays.
+    fn close_heartbeat(&mut self, trial: Trial, decision: Decision) -> Option<Refusal> {
         let (score, Decision { time, outcome, .. }) = (Score::from(&decision), decision);
         let last = self.device.place.as_mut().and_then(|place| {
             place.sightings.end_heartbeat(self.now);
@@ -347,21 +372,28 @@ impl Step<'_> {
             self.audit("heartbeat", score.to_json());
         }
         self.effects.push(Effect::Score(score));
-        match (outcome.refusal(), certifies) {
-            (Some(Refusal::Mismatch), _) if trial.is_settling() => Ruling::Refused(Refusal::StillSettling),
-            (Some(refusal), _) => Ruling::Refused(refusal),
-            (None, None) => Ruling::InPlace,
-            (None, Some(key)) => {
-                let issued =
-                    PlaceCertificate { key, expires: time + self.rules.place_certificate_lifetime.as_secs() };
-                let before = self.device.place_certificate.replace(issued);
-                if before.is_none_or(|before| before.key != key || before.expires < time) {
-                    let assurance = decision.assurance.to_string();
-                    self.audit("certificate", json!({ "key": key.id().to_string(), "assurance": assurance }));
-                }
-                Ruling::Certificate(PlaceGrant(self.device.name, decision, issued))
-            }
+        match outcome.refusal() {
+            Some(Refusal::Mismatch) if trial.is_settling() => Some(Refusal::StillSettling),
+            refusal => refusal,
         }
+    }
+
+    /// After an accepted heartbeat. The audit log gets the first certificate for a key, or after a gap.
+    fn certify(&mut self, key: PublicKey, decision: Decision, rival: Option<DeviceName>) -> Ruling {
+        let (id, time) = (key.id().to_string(), decision.time);
+        if std::mem::replace(&mut self.device.shares_key_with, rival) != rival && rival.is_some() {
+            self.report("key-in-use", "device.key_in_use", json!({ "key": id, "other": rival }));
+        }
+        if rival.is_some() {
+            return Ruling::Refused(Refusal::KeyInUse);
+        }
+        let issued =
+            PlaceCertificate { key, expires: time + self.rules.place_certificate_lifetime.as_secs() };
+        let before = self.device.place_certificate.replace(issued);
+        if before.is_none_or(|before| before.key != key || before.expires < time) {
+            self.audit("certificate", json!({ "key": id, "assurance": decision.assurance.to_string() }));
+        }
+        Ruling::Certificate(PlaceGrant(self.device.name, decision, issued))
     }
 
     /// Counts a verdict for the device, where it is not against it.
@@ -378,6 +410,7 @@ impl Step<'_> {
         if outcome == Outcome::Accepted && !decision.deferred {
             device.attempts.forgive();
             place.sightings.note_match(self.now);
+            place.too_far = None;
             if trial.purpose.attempt().is_some() {
                 device.last_proof = Some(decision.time);
             }

@@ -4,7 +4,7 @@
 use std::{sync::LazyLock, time::Duration};
 
 use cba_policy::*;
-use cba_proto::{PublicKey, server::Refusal, settings::Radio};
+use cba_proto::{PublicKey, distance::RoundTrip, server::Refusal, settings::Radio};
 use csi_capture::sim::{RoomSize, Simulation};
 use csi_match::{Enrolment, Template};
 use fastrand::Rng;
@@ -153,7 +153,8 @@ impl World {
         let (token, key, is_unspent) =
             (self.token, KEYS[self.random.usize(..3)], self.stored.device.offer().is_some());
         let peer = ([127, 0, 0, 1], 1).into();
-        self.apply(|step| step.redeem(&token, key, Err(Refusal::AttestationMissing), 0, peer))?;
+        let applicant = Applicant { key, shown: Err(Refusal::AttestationMissing), is_software: false, peer };
+        self.apply(|step| step.redeem(&token, applicant, 0))?;
         (self.key, self.allowed) = (key, if is_unspent { Some(self.unix) } else { self.allowed });
         Ok(())
     }
@@ -168,7 +169,9 @@ impl World {
         template.id = TemplateId(self.id());
         self.apply(|step| {
             let before = step.device().clone();
-            before.authorise(&key).and_then(|()| step.enrol(&before, attempt, &template, Radio::default()))
+            before
+                .authorise(&key)
+                .and_then(|()| step.enrol(&before, attempt, &template, Radio::default(), None))
         })?;
         let allowed = self.allowed.take().expect("only the operator's word lets a device enrol");
         assert!(self.unix.abs_diff(allowed) < DAY, "and that expires");
@@ -201,7 +204,7 @@ impl World {
         let (verdict, explanation) = (serde_json::from_value(verdict).unwrap(), Default::default());
         let details = RefusalDetails { verdict, explanation, earlier_guesses: 0, is_heartbeat: false };
         let judgement = Judgement { details, learnt: Some(learnt), recorded: Duration::from_secs(4) };
-        let ruling = self.apply(|step| step.decide(trial, &judgement, is_replay));
+        let ruling = self.apply(|step| step.decide(trial, &judgement, is_replay, None));
         match &ruling {
             Ok(Ruling::Refused(_)) => self.stored.is_refuted |= !is_home,
             Ok(granted) => {
@@ -280,6 +283,12 @@ impl World {
             }
             38 => self.backup = self.stored.clone(),
             39 if flag => self.restore(),
+            39 => {
+                if let Some((trial, ..)) = self.recordings.pop() {
+                    self.stored.is_refuted = true;
+                    self.apply(|step| step.too_far(trial, RoundTrip(20_000)));
+                }
+            }
             _ => {}
         }
     }
@@ -371,6 +380,28 @@ fn a_clock_that_jumps_and_returns_leaves_no_trace_in_the_presence() {
     world.site = 1;
     assert!(matches!(world.heartbeat(), Ok(Ruling::Refused(_))));
     assert_eq!(world.stored.announced, before);
+}
+
+#[test]
+fn lost_codes_and_one_restore_are_no_copies_and_taking_turns_is_told_once_a_day() {
+    let (mut world, mut fresh) = (World::new(0), 0);
+    let mut call = |world: &mut World, code: &mut u64, is_software| {
+        fresh += 1;
+        *code = world.apply(|step| step.roll_code(is_software, *code, fresh)).unwrap();
+        world.effects.iter().any(|effect| matches!(effect, Effect::Alert("device.copied", _)))
+    };
+    let mut own = 0;
+    for _ in 0..3 {
+        assert!(!call(&mut world, &mut own.clone(), true) && !call(&mut world, &mut own, true));
+    }
+    own = 1;
+    assert!((0..3).all(|_| !call(&mut world, &mut own, true)));
+    let mut copies = [own; 2];
+    for _ in 0..2 {
+        world.pass(DAY as i64);
+        // The second claims a real TEE.
+        assert_eq!((0..20).filter(|turn| call(&mut world, &mut copies[turn % 2], turn % 2 == 0)).count(), 1);
+    }
 }
 
 #[test]

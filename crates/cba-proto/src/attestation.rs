@@ -1,26 +1,42 @@
 //! How a TA shows at its registration which device it runs on, and what code it is.
 //!
-//! OP-TEE's attestation pseudo TA hashes its caller's code and constants, and signs that with a nonce.
+//! It signs with a key that OP-TEE derives from the hardware unique key, for no other TA and never for Linux.
 
 use core::fmt;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{PublicKey, text::Block, wire::List};
+use crate::{
+    PublicKey, Signature,
+    text::Block,
+    wire::{self, List, WireError},
+};
 
-/// The modulus of a key of 4096 bits, the longest that OP-TEE makes.
-pub const MAX_MODULUS_LEN: usize = 512;
-/// A measurement and the longest signature.
-pub const MAX_EVIDENCE_LEN: usize = size_of::<Measurement>() + MAX_MODULUS_LEN;
+/// What the TA has OP-TEE derive its private key from, beside the hardware's key and its own UUID.
+pub const KEY_LABEL: &[u8] = b"CBA attestation key 1";
+/// That of the key on an OP-TEE without a hardware unique key, which takes zeros for one.
+const WITHOUT_HARDWARE_KEY: u128 = 0x56c4_a746_8c1b_cb38_2a79_c14f_4abc_2b12;
 
-/// A [`Measurement`], then the RSA-PSS signature (SHA-256, a salt of 32 bytes) of the nonce and that
-/// measurement. It is empty if the TEE cannot attest.
-pub type Evidence = List<u8, MAX_EVIDENCE_LEN>;
+/// A TA's word, under its [`Key`], on its own code and on a [`Binding`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Evidence {
+    /// Of the TA.
+    pub measurement: Measurement,
+    /// Of [`Binding::message`].
+    pub signature: Signature,
+}
 
-/// The SHA-256 hash of a TA's read-only memory. It is shown as 64 hex digits.
+/// The SHA-256 hash of a TA's code and constants in memory. It is shown as 64 hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Measurement(pub [u8; 32]);
+
+impl Measurement {
+    /// That of this memory.
+    pub fn of(code: &[u8]) -> Self {
+        Self(Sha256::digest(code).into())
+    }
+}
 
 impl fmt::Display for Measurement {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -28,39 +44,47 @@ impl fmt::Display for Measurement {
     }
 }
 
-/// The RSA public key that signs a device's evidence.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Key {
-    /// Big-endian, without leading zeros.
-    pub exponent: List<u8, 8>,
-    /// The same.
-    pub modulus: List<u8, MAX_MODULUS_LEN>,
-}
+/// The public key of a device's evidence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Key(pub PublicKey);
 
 impl Key {
-    /// Whether it has the 2048 bits that the server wants.
-    pub fn is_long_enough(&self) -> bool {
-        self.modulus.len() >= 256 && self.modulus.first() != Some(&0)
-    }
-
     /// For people to compare: the first half of the SHA-256 hash of its encoding.
     pub fn fingerprint(&self) -> [u8; 16] {
-        let mut hash = Sha256::new();
-        for number in [&*self.exponent, &*self.modulus] {
-            // Postcard's form of a length.
-            match number.len() {
-                short @ ..0x80 => hash.update([short as u8]),
-                long => hash.update([long as u8 | 0x80, (long >> 7) as u8]),
-            }
-            hash.update(number);
-        }
-        let hash = hash.finalize();
-        core::array::from_fn(|index| hash[index])
+        fingerprint(&self.0.to_sec1()[1..])
+    }
+
+    /// Whether anyone can compute its private half.
+    pub fn is_public_knowledge(&self) -> bool {
+        self.fingerprint() == WITHOUT_HARDWARE_KEY.to_be_bytes()
     }
 }
 
 impl Block for Key {
     const LABEL: &'static str = "CBA ATTESTATION KEY";
+}
+
+/// The RSA key of OP-TEE's own attestation, as release 0.2 stored it. Nothing rests on one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FormerKey {
+    exponent: List<u8, 8>,
+    modulus: List<u8, 512>,
+}
+
+impl FormerKey {
+    /// As [`Key::fingerprint`].
+    pub fn fingerprint(&self) -> Result<[u8; 16], WireError> {
+        wire::encode(self).map(|bytes| fingerprint(&bytes))
+    }
+}
+
+impl Block for FormerKey {
+    const LABEL: &'static str = Key::LABEL;
+}
+
+fn fingerprint(encoding: &[u8]) -> [u8; 16] {
+    let hash = Sha256::digest(encoding);
+    core::array::from_fn(|index| hash[index])
 }
 
 /// What evidence holds for. The TA and the server each fill this in from what they know themselves.
@@ -78,13 +102,9 @@ impl Binding {
     /// The label under which TLS exports [`Self::channel`], with an empty context.
     pub const EXPORTER_LABEL: &[u8] = b"EXPORTER-Channel-Binding";
 
-    /// The nonce that the pseudo TA signs.
-    pub fn nonce(&self) -> [u8; 32] {
-        let mut hash = Sha256::new();
-        for part in [&b"CBA attestation 1"[..], &self.operator.to_sec1(), &self.key.to_sec1(), &self.channel]
-        {
-            hash.update(part);
-        }
-        hash.finalize().into()
+    /// What a TA with this measurement signs.
+    pub fn message(&self, Measurement(measurement): Measurement) -> alloc::vec::Vec<u8> {
+        let (operator, key) = (self.operator.to_sec1(), self.key.to_sec1());
+        [&b"CBA attestation 2"[..], &operator, &key, &self.channel, &measurement].concat()
     }
 }

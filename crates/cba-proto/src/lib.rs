@@ -25,6 +25,8 @@ pub mod attestation;
 #[cfg(feature = "alloc")]
 pub mod csi;
 #[cfg(feature = "alloc")]
+pub mod distance;
+#[cfg(feature = "alloc")]
 pub mod invite;
 #[cfg(feature = "alloc")]
 pub mod pairing;

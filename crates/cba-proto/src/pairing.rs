@@ -1,9 +1,13 @@
 //! What ties a device to its sensor.
 
+use core::{fmt, str::FromStr};
+
+use hmac::{Hmac, Mac};
 use serde::{Deserialize, Serialize};
+use sha2::Sha256;
 
 use crate::{
-    PublicKey,
+    DeviceName, KeyId, PublicKey,
     text::Block,
     wire::{Address, Secret},
 };
@@ -19,16 +23,59 @@ pub struct Sensor {
 
 /// What `cba-sensor init` prints, for the operator to give to the server.
 ///
-/// The secret goes from the server into the TA over TLS, and is in no invite, so the device's
-/// normal world never sees it.
+/// A device's TA gets one too, over TLS, in which the secret is its own [credential](Holder::credential).
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pairing {
     /// The public part.
     pub sensor: Sensor,
-    /// What the bridge shows to the sensor.
+    /// The sensor's, or a credential.
     pub secret: Secret,
 }
 
 impl Block for Pairing {
     const LABEL: &'static str = "CBA SENSOR PAIRING";
+}
+
+/// Whom a credential is for. A device that gets a new key is a new holder. It is shown as `door-1/1a2b3c4d`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holder {
+    device: DeviceName,
+    key: KeyId,
+}
+
+impl Holder {
+    /// The device that has this key.
+    pub fn new(device: DeviceName, key: &PublicKey) -> Self {
+        Self { device, key: key.id() }
+    }
+
+    /// What it shows to the sensor whose secret has this [digest](Secret::digest). No other follows from it.
+    pub fn credential(&self, digest: &[u8; 32]) -> Secret {
+        let mut key = [0; 64];
+        key[..32].copy_from_slice(digest);
+        let mac = Hmac::<Sha256>::new(&key.into()).chain_update(b"CBA credential 1").chain_update(self.key.0);
+        Secret::new(mac.chain_update(self.device.as_str()).finalize().into_bytes().into())
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}/{}", self.device, self.key)
+    }
+}
+
+/// Text that names no [`Holder`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("give the device's name and its key as `cba-server revoke` prints them, such as door-1/1a2b3c4d")]
+pub struct InvalidHolder;
+
+impl FromStr for Holder {
+    type Err = InvalidHolder;
+
+    fn from_str(text: &str) -> Result<Self, InvalidHolder> {
+        let (device, key) =
+            text.trim().split_once('/').filter(|(_, key)| key.len() == 8).ok_or(InvalidHolder)?;
+        let key = KeyId(u32::from_str_radix(key, 16).map_err(|_| InvalidHolder)?.to_be_bytes());
+        Ok(Self { device: device.parse().map_err(|_| InvalidHolder)?, key })
+    }
 }

@@ -25,7 +25,8 @@ pub const START: u32 = 4;
 /// No parameters. Clears "done", the reason, the count and the filter.
 pub const ZERO_ALL: u32 = 5;
 
-/// p0: input memref, the postcard [`Pairing`](crate::pairing::Pairing) of the sensor to use.
+/// p0: input memref, the postcard [`Pairing`](crate::pairing::Pairing) of the sensor to use, and the
+/// [`Holder`](crate::pairing::Holder) of its credential.
 /// Once another session has paired or released, this session's other commands give ACCESS_CONFLICT.
 pub const PAIR: u32 = 0x100;
 /// As [`START`], but it clears "done", spreads the samples over the time, and takes 0 MHz for the
@@ -43,6 +44,9 @@ pub const POLL_FRAMES: u32 = 0x105;
 /// p0: output memref for the postcard [`Channels`](crate::settings::Channels) that the sensor can be tuned to.
 /// p1: input value, MHz or 0 for the sensor's own. It gives BUSY instead of waiting. Call it again.
 pub const POLL_CHANNELS: u32 = 0x106;
+/// p0: output memref for the postcard [`RoundTrip`](crate::distance::RoundTrip) of one challenge of the sensor's.
+/// p1: input value, 0. It gives BUSY instead of waiting. Call it again.
+pub const POLL_ROUND_TRIP: u32 = 0x107;
 
 /// Why a capture ended, as CHECK reports it.
 pub mod reason {

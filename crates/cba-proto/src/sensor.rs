@@ -10,12 +10,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     csi::Width,
+    distance::RoundTrip,
+    pairing::Holder,
     settings::Channels,
     wire::{Batch, Secret, Transmitters},
 };
 
 /// The version in [`Request::Hello`].
-pub const VERSION: u8 = 1;
+pub const VERSION: u8 = 2;
 /// The longest that the sensor waits for a round's end before it answers [`Reply::Recording`].
 pub const MAX_WAIT_MILLIS: u32 = 500;
 
@@ -27,8 +29,10 @@ pub enum Request {
     Hello {
         /// [`VERSION`].
         version: u8,
-        /// From the pairing.
-        secret: Secret,
+        /// The device.
+        holder: Holder,
+        /// Its own.
+        credential: Secret,
     },
     /// Begins a round, dropping any earlier one. Answered as `Check` is.
     Start(Capture),
@@ -43,6 +47,10 @@ pub enum Request {
     },
     /// Gets `Channels`, for this bandwidth or the sensor's own.
     Channels(Option<Width>),
+    /// Gets `Challenge`.
+    Time,
+    /// Repeats a challenge as soon as it has come, and gets `RoundTrip`.
+    Answer([u8; 16]),
 }
 
 /// What to record in one round.
@@ -66,7 +74,7 @@ pub struct Capture {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Reply {
-    /// The secret is right.
+    /// The credential is good.
     Welcome,
     /// The round is still running.
     Recording,
@@ -78,6 +86,10 @@ pub enum Reply {
     Refused(Fault),
     /// Where the radio can be tuned to, the likeliest first. Empty if it cannot.
     Channels(Channels),
+    /// Random bytes, for an `Answer`.
+    Challenge([u8; 16]),
+    /// How long the answer took.
+    RoundTrip(RoundTrip),
 }
 
 /// How a round ended.
@@ -108,7 +120,7 @@ pub enum End {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Fault {
-    /// The secret is wrong.
+    /// The credential is wrong.
     #[error("is not paired with this device; give the server the sensor's current pairing")]
     NotPaired,
     /// The bridge speaks another version; this is the sensor's.
@@ -117,7 +129,7 @@ pub enum Fault {
         older = if *.0 < VERSION { "cba-sensor" } else { "cba-ta on this device, and reboot it" }
     )]
     Version(u8),
-    /// `Check` or `Fetch` came with no round, or `Hello` out of turn.
+    /// `Check` or `Fetch` came with no round, `Answer` with no such challenge, or `Hello` out of turn.
     #[error("got a request out of turn; try again")]
     OutOfTurn,
     /// The radio could not be set up; with the cause and remedy.
@@ -126,4 +138,7 @@ pub enum Fault {
     /// Reading the radio or the capture failed; with the cause and remedy.
     #[error("cannot record: {0}")]
     Capture(String),
+    /// Its operator has shut this holder out.
+    #[error("has revoked this device's credential; ask the operator for a new invite")]
+    Revoked,
 }

@@ -1,10 +1,10 @@
 //! Between the TA and the server, in TLS 1.3 with the server's key pinned.
 //!
 //! An exchange starts with a [`Hello`]. While the server replies [`Reply::Record`] or [`Reply::Visit`], the TA
-//! sends a round: any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no more. Any reply
-//! may come after one [`Reply::Update`]. An enrolment also meets `DescribeRadio`, a calibration `Progress`
-//! too, and a registration may meet `Attest`. Every other reply ends the exchange, and the TA may then start
-//! another on the same connection.
+//! sends a round: any `RoundTrip`, any number of [`Upload::Frames`], then `RoundEnd`, or `End` if it has no
+//! more. Any reply may come after one [`Reply::Update`]. An enrolment also meets `DescribeRadio`, a
+//! calibration `Progress` too, and a registration may meet `Attest`. Every other reply ends the exchange, and
+//! the TA may then start another on the same connection.
 
 use alloc::string::String;
 
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Nonce, Proof, Release,
     attestation::{Evidence, Measurement},
+    distance::RoundTrip,
     invite::{HandOvers, KeySet, Servers, Signed},
     pairing::Pairing,
     settings::{Channels, Radio, Settings, Visit},
@@ -45,14 +46,19 @@ pub struct Hello {
     pub keys_serial: u32,
     /// The revision of the TA's configuration, 0 for none. If the server's differs, it sends an update.
     pub config_revision: u64,
+    /// Whether it runs on the software TEE, by its own word.
+    pub is_software: bool,
+    /// The latest that an update has brought it, or 0.
+    pub rolling_code: u64,
     /// What the TA wants.
     pub request: Request,
 }
 
 impl Hello {
-    /// With this build's version and release.
+    /// With this build's version and release, from a TEE in hardware.
     pub fn new(keys_serial: u32, config_revision: u64, request: Request) -> Self {
-        Self { version: VERSION, release: Release::CURRENT, keys_serial, config_revision, request }
+        let (version, release) = (VERSION, Release::CURRENT);
+        Self { version, release, keys_serial, config_revision, is_software: false, rolling_code: 0, request }
     }
 }
 
@@ -119,8 +125,10 @@ pub enum Upload {
     End,
     /// Answers `DescribeRadio`.
     Radio(Radio),
-    /// Answers `Attest`.
-    Evidence(Evidence),
+    /// Answers `Attest`. There is none if the TEE cannot attest.
+    Evidence(Option<Evidence>),
+    /// The shortest that the sensor has timed before this round. Gets no reply.
+    RoundTrip(RoundTrip),
 }
 
 /// From the server. At most [`MAX_CONTROL_LEN`](crate::wire::MAX_CONTROL_LEN) bytes.
@@ -175,6 +183,8 @@ pub struct Update {
     pub keys: Option<Signed<KeySet>>,
     /// A new configuration.
     pub config: Option<Config>,
+    /// For a software TEE to show next. Copies of one cannot all have the latest.
+    pub rolling_code: Option<u64>,
 }
 
 /// All that a device needs in order to record, also while no server answers.
@@ -192,6 +202,8 @@ pub struct Config {
     pub transmitters: Transmitters,
     /// The channels that proofs visit in turn. With none, they stay on that of the settings.
     pub tour: Channels,
+    /// The device records no proof or heartbeat while its sensor is further away.
+    pub round_trip_limit: RoundTrip,
 }
 
 /// Why the server said no. It never holds a score.
@@ -291,15 +303,15 @@ pub enum Refusal {
     Late,
     /// The device must be attested, and sent no evidence.
     #[error(
-        "this device must be attested, and its TEE gave no evidence; use an OP-TEE that is built with \
-         CFG_ATTESTATION_PTA=y, or ask the operator for an invite with `--no-attestation`"
+        "this device must be attested, and its TEE gave no evidence; use OP-TEE, built with \
+         CFG_SYSTEM_PTA=y as it usually is, or ask the operator for an invite with `--no-attestation`"
     )]
     AttestationMissing,
     /// The evidence is not that of the named key for this connection, this new key and this operator.
     #[error(
         "the attestation is not signed by this device's key for this connection and this operator; check \
-         that the invite is this device's. A device that has lost its secure storage has a new key: give \
-         the operator the output of `cba attestation-key` for a new invite"
+         that the invite is this device's, or give the operator the output of `cba attestation-key` for \
+         a new one"
     )]
     AttestationInvalid,
     /// The evidence is genuine, and of a TA that the operator has not allowed.
@@ -320,6 +332,24 @@ pub enum Refusal {
         "this device may not enrol now; ask the operator to run `cba-server reset`, which allows it for 24 hours"
     )]
     EnrolmentClosed,
+    /// The sensor's challenges took longer than the enrolment allows.
+    #[error(
+        "this device is further from its sensor than at its enrolment; connect the two directly, with no VPN \
+         between them, or if the link has changed on purpose, ask the operator for `cba-server reset --keep-place`"
+    )]
+    TooFar,
+    /// Another device has had a place certificate for the same key.
+    #[error(
+        "another device has had a certificate for this key, as after cloning an image; delete the file of \
+         `--key` on both, and each makes a new one"
+    )]
+    KeyInUse,
+    /// The operator has vouched for a TEE that the device does not have.
+    #[error(
+        "this is the software TEE, and the operator has vouched for a real one; leave out `--tee soft:DIR`, or \
+         ask for `cba-server configure NAME --assurance software`"
+    )]
+    SoftwareTee,
 }
 
 impl Refusal {

@@ -51,8 +51,7 @@ pub const PROVE_LIVE: u32 = 0x10a;
 /// p0: output memref for the postcard [`Refusal`](crate::server::Refusal) that was the session's last
 /// failure. Empty if that was none. Optional p1: output value, the seconds to wait, or 0.
 pub const LAST_REFUSAL: u32 = 0x10b;
-/// p0: output memref for the postcard [`Key`](crate::attestation::Key). It needs no provisioning. A
-/// device's first call makes the key, which can take 30 s.
+/// p0: output memref for the postcard [`Key`](crate::attestation::Key). It needs no provisioning.
 pub const ATTESTATION_KEY: u32 = 0x10c;
 /// p0: output memref of [`MAX_OUTPUT_LEN`] for the postcard [`Calibrating`]. Redeems any invite and starts the
 /// session's calibration, or takes it one round further. Other callers wait until that has ended.

@@ -2,10 +2,11 @@
 
 use cba_proto::{
     DeviceName, PublicKey, Release, Signature,
-    attestation::{Binding, Key, Measurement},
+    attestation::{Binding, Evidence, FormerKey, Key, Measurement},
     csi::{Band, Chip, Frame, Link, Mac, Width},
+    distance::RoundTrip,
     invite::{Invite, KeySet, Signed},
-    pairing::{Pairing, Sensor},
+    pairing::{Holder, Pairing, Sensor},
     pta, sensor,
     server::{Config, Hello, Refusal, Reply, Request, Update, Upload, VERSION},
     settings::{Radio, Settings, Visit},
@@ -71,7 +72,10 @@ fn signed_invite() -> Signed<Invite> {
 #[test]
 fn messages_to_the_server_keep_their_bytes() {
     let release = Release { major: 7, minor: 8, patch: 9 };
-    pin(Hello { release, ..Hello::new(3, 300, Request::Keys) }, "02 070809 03 ac02 00");
+    pin(
+        Hello { release, is_software: true, rolling_code: 5, ..Hello::new(3, 300, Request::Keys) },
+        "02 070809 03 ac02 01 05 00",
+    );
     pin(Request::Register { token: Secret::new([7; 32]), csr: list(vec![0x30]) }, "01 07*32 0130");
     pin(Request::Sync, "02");
     pin(Request::Enrol { attempt: [1; 16] }, "03 01*16");
@@ -93,14 +97,23 @@ fn messages_from_the_server_keep_their_bytes() {
     let settings =
         Settings { channel: Some(6), width: None, enrol_seconds: 1, prove_seconds: 2, samples_per_second: 3 };
     let (servers, transmitters, tour) = (invite().servers, list(vec![Mac([9; 6])]), list(vec![6, 36]));
-    let config = Config { revision: 1, servers, settings, pairing: Some(pairing()), transmitters, tour };
+    let config = Config {
+        revision: 1,
+        servers,
+        settings,
+        pairing: Some(pairing()),
+        transmitters,
+        tour,
+        round_trip_limit: RoundTrip(9),
+    };
     pin(
         Reply::Update(Box::new(Update {
             certificate: Some(list(vec![0x30])),
             keys: None,
             config: Some(config),
+            rolling_code: Some(5),
         })),
-        "00 010130 00 01 01 0103683a32 0106 00 010203 01 03733a31 04*64 07*32 01 09*6 020624",
+        "00 010130 00 01 01 0103683a32 0106 00 010203 01 03733a31 04*64 07*32 01 09*6 020624 09 0105",
     );
     pin([Reply::Record, Reply::Done, Reply::Proof(list(vec![8]))], "01 02 030108");
     pin(
@@ -137,29 +150,40 @@ fn another_version_is_refused_with_the_side_to_upgrade() {
 }
 
 #[test]
-fn a_keys_fingerprint_is_that_of_its_encoding_at_every_length() {
-    for len in 0..=cba_proto::attestation::MAX_MODULUS_LEN {
-        let key = Key { exponent: list(vec![1, 0, 1]), modulus: list(vec![9; len]) };
-        assert_eq!(key.fingerprint(), Sha256::digest(wire::encode(&key).unwrap())[..16], "{len}");
-    }
-}
-
-#[test]
 fn attestation_keeps_its_bytes() {
     use Refusal::*;
     pin(Reply::Attest, "0c");
-    pin([Upload::Evidence(List::default()), Upload::Evidence(list(vec![8; 544]))], "0400 04a004 08*544");
-    assert!(wire::decode::<Upload>(&[&[4, 0xa1, 4][..], &[8; 545]].concat()).is_err());
+    let evidence = Evidence { measurement: Measurement([8; 32]), signature: Signature::from_bytes(&[9; 64]) };
+    pin([Upload::Evidence(None), Upload::Evidence(Some(evidence))], "0400 0401 08*32 09*64");
     pin(
         [AttestationMissing, AttestationInvalid, MeasurementNotAllowed(Measurement([8; 32]))],
         "11 12 13 08*32",
     );
-    let signer = Key { exponent: list(vec![1, 0, 1]), modulus: list(vec![9, 9]) };
-    assert_eq!(hex::encode(signer.fingerprint()), "1467c6dd5b1a86181c9fb325d2be4919");
-    pin(signer, "03010001 020909");
+    pin(Key(key()), "04*64");
+    assert_eq!(Key(key()).fingerprint(), Sha256::digest([4; 64])[..16]);
+    let former: FormerKey = wire::decode(&hex::decode("03010001020909").unwrap()).unwrap();
+    assert_eq!(hex::encode(former.fingerprint().unwrap()), "1467c6dd5b1a86181c9fb325d2be4919");
     let new = PublicKey::from_sec1(&[&[4][..], &[5; 64]].concat()).unwrap();
-    let nonce = Binding { operator: key(), key: new, channel: [6; 32] }.nonce();
-    assert_eq!(hex::encode(nonce), "0573fe31b95d1f5bf7ad555b62fcd385860050c71a8648c9dd3b866dd54c1199");
+    let message = Binding { operator: key(), key: new, channel: [6; 32] }.message(Measurement([8; 32]));
+    assert_eq!(message, [&b"CBA attestation 2"[..], &[4; 66], &[5; 64], &[6; 32], &[8; 32]].concat());
+}
+
+#[test]
+fn distance_and_credentials_keep_their_bytes() {
+    use sensor::{Fault, Reply, Request};
+    pin(Upload::RoundTrip(RoundTrip(300)), "05 ac02");
+    pin([Refusal::TooFar, Refusal::KeyInUse, Refusal::SoftwareTee], "16 17 18");
+    pin([Request::Time, Request::Answer([3; 16])], "05 06 03*16");
+    pin(
+        [Reply::Challenge([3; 16]), Reply::RoundTrip(RoundTrip(9)), Reply::Refused(Fault::Revoked)],
+        "06 03*16 0709 0405",
+    );
+    let holder = Holder::new("d".parse().unwrap(), &key());
+    pin(Request::Hello { version: 2, holder, credential: Secret::new([7; 32]) }, "00 02 0164 04*4 07*32");
+    // As Python's `hmac` computes it.
+    pin(holder.credential(&[7; 32]), "bf9a29e63d01c9f3d5f08d74a149f312c57244bd92ea8bee97783928add545eb");
+    assert_eq!((holder.to_string().as_str(), " d/04040404\n".parse()), ("d/04040404", Ok(holder)));
+    assert!(["d", "d/0404040", "/04040404", "d/0404040g"].iter().all(|text| text.parse::<Holder>().is_err()));
 }
 
 #[test]
@@ -177,7 +201,6 @@ fn sensor_messages_keep_their_bytes() {
     let filter = Some(list(vec![Mac([9; 6])]));
     let capture =
         Capture { channel: None, width: Some(Width::Mhz80), seconds: 2, samples: 8, filter, spread: true };
-    pin(Request::Hello { version: 1, secret: Secret::new([7; 32]) }, "00 01 07*32");
     pin(Request::Start(capture), "01 00 0102 02 08 0101 09*6 01");
     pin([Request::Check, Request::Fetch { first: 5, first_antenna_only: false }], "02 030500");
     let summary = Summary { end: End::Time, frames: 6, records: 2, exhausted: true };

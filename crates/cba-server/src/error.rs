@@ -49,10 +49,12 @@ pub(crate) enum Error {
     #[error("no recording could be accepted: {0}")]
     UselessSettings(String),
     #[error(
-        "the attestation key in {0} has under 2048 bits; the device's OP-TEE must make it with a \
-         CFG_ATTESTATION_PTA_KEY_SIZE of 2048 to 4096"
+        "the attestation key of {0} is of release 0.2, and cannot vouch for a TA; upgrade the device, run \
+         `cba attestation-key` on it again, and give that to `cba-server invite --attestation-key`"
     )]
-    ShortAttestationKey(PathBuf),
+    FormerAttestationKey(String),
+    #[error("{0} has no sensor; name a device that has, or give --sensor")]
+    NoSensor(DeviceName),
     #[error("no measurement is allowed for {0}; give --measurement with that of its TA")]
     NoMeasurement(DeviceName),
     #[error("the template of {0} cannot be read: {1}")]

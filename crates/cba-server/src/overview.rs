@@ -3,7 +3,7 @@
 use cba_policy::{
     Decision, Demand, Device, FREE_ATTEMPTS, Outcome, Presence, RefusalDetails, Rules, Score, date,
 };
-use cba_proto::DeviceName;
+use cba_proto::{DeviceName, distance::RoundTrip};
 use cba_store::{StoreError, Transaction, clock};
 use csi_match::Template;
 use serde_json::{Value, json};
@@ -15,12 +15,19 @@ const CHARTED_VERDICTS: u64 = 2016;
 /// The states of devices that have no presence.
 const OTHER_STATES: [&str; 3] = ["registered", "invited", "revoked"];
 const DAMAGED: &str = "damaged";
+/// A cable or a hypervisor is far quicker, and so is WiFi at its best moment.
+const SLOW_LINK: RoundTrip = RoundTrip(10_000);
 
 pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
     let (place, may_enrol) = (device.valid_place(), device.permit.is_some());
     let last_heartbeat = place.and_then(|place| place.last_heartbeat);
     let warnings = [
         ("heartbeat refused", last_heartbeat.is_some_and(|(_, outcome)| outcome != Outcome::Accepted)),
+        ("too far from its sensor", place.is_some_and(|place| place.too_far.is_some())),
+        ("copied", !device.revoked && device.rolling_code.copied.is_some()),
+        ("key in use", place.is_some() && device.shares_key_with.is_some()),
+        ("software TEE", !device.revoked && device.is_overrated()),
+        ("slow link to its sensor", slow_link(device).is_some()),
         ("margin shrinking", place.is_some_and(|place| place.margin.is_shrinking())),
         ("invite expired", device.lacks_invite(now)),
         ("may be replaced", (device.has_enrolled || device.revoked) && device.open_offer(now).is_some()),
@@ -42,6 +49,48 @@ pub(crate) fn enrol_anew(name: &DeviceName) -> String {
     )
 }
 
+/// What it costs that it was enrolled far from its sensor, if it was.
+pub(crate) fn slow_link(device: &Device) -> Option<String> {
+    let (name, limit) = (device.name, device.round_trip_limit());
+    let enrolled = device.valid_place()?.round_trip.filter(|&enrolled| enrolled > SLOW_LINK)?;
+    Some(format!(
+        "{name} was enrolled with a round trip of {enrolled} to its sensor. So it is accepted from wherever that takes \
+         up to {limit}, which is {} km of fibre, and a thief need only leave the sensor behind. Connect the two \
+         directly, run `cba-server reset {name} --keep-place`, and enrol it again.",
+        limit.kilometres()
+    ))
+}
+
+/// What to do about each sign that it has been stolen or cloned.
+fn doubts(device: &Device) -> [Option<String>; 4] {
+    let (name, place) = (device.name, device.valid_place());
+    let too_far = place.and_then(|place| place.too_far).map(|timed| {
+        format!(
+            "The round trip to its sensor took {timed}, and its limit is {}. If it has been taken away from the \
+             sensor, run `cba-server revoke {name}`. If you have changed the link between them, run \
+             `cba-server reset {name} --keep-place`, and enrol it again.",
+            device.round_trip_limit()
+        )
+    });
+    let copied = device.rolling_code.copied.map(|time| {
+        format!(
+            "Two copies of it took turns on {}. Run `cba-server revoke {name}`, and give the true one a new key \
+             with `cba-server invite {name} --replace`.",
+            date(time)
+        )
+    });
+    let shared = place.and(device.shares_key_with).map(|other| {
+        format!(
+            "It gets no place certificate, because {other} has had one for the same key, and each could pass for the \
+             other. Delete the file of `cba watch --key` on both."
+        )
+    });
+    let overrated = device.is_overrated().then(|| {
+        format!("It runs on the software TEE, and is refused until you run `cba-server configure {name} --assurance software`.")
+    });
+    [too_far, copied, shared, overrated].map(|step| step.filter(|_| !device.revoked))
+}
+
 /// What the device waits for the operator to do.
 pub(crate) fn needed_steps(device: &Device) -> Vec<String> {
     let name = device.name;
@@ -55,7 +104,11 @@ pub(crate) fn needed_steps(device: &Device) -> Vec<String> {
     let reset = (device.state() == "registered" && device.permit.is_none()).then(|| {
         format!("Its time to enrol has ended. If you know where it is, run `cba-server reset {name}`.")
     });
-    [replace, reset, confirming(device)].into_iter().flatten().collect()
+    doubts(device)
+        .into_iter()
+        .chain([replace, reset, confirming(device), slow_link(device)])
+        .flatten()
+        .collect()
 }
 
 /// How to conclude a settling, if it has taught anything.
@@ -208,7 +261,14 @@ impl Details {
         let invite = device.invite.as_ref().filter(|invite| invite.offer.is_some());
         let (shown, demand) = (device.attested, device.demand.as_ref());
         let mut fields = vec![
-            ("assurance_basis", json!(if shown.is_some() { "ta_attested" } else { "operator_word" })),
+            (
+                "assurance_basis",
+                json!(if shown.is_some_and(|shown| shown.is_conclusive) {
+                    "ta_attested"
+                } else {
+                    "operator_word"
+                }),
+            ),
             ("attested", json!(shown.map(|shown| date(shown.time)))),
             ("attested_key", json!(shown.map(|shown| hex::encode(shown.fingerprint)))),
             ("attested_measurement", json!(shown.map(|shown| shown.measurement.to_string()))),
@@ -220,6 +280,11 @@ impl Details {
             ("invite_expires", json!(invite.map(|invite| date(invite.expires)))),
             ("calibrated", json!(device.calibration().map(|calibrated| date(calibrated.time)))),
             ("enrolled", json!(place.map(|place| date(place.time)))),
+            ("round_trip_ms", json!(place.and_then(|place| place.round_trip).map(RoundTrip::millis))),
+            (
+                "round_trip_limit_ms",
+                json!(place.and(device.terms.pairing.as_ref()).map(|_| device.round_trip_limit().millis())),
+            ),
             ("enrolled_channels", json!(place.map_or(&[][..], |place| &place.channels))),
             ("transmitters", transmitters.map(ToString::to_string).collect()),
         ];

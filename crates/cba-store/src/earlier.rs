@@ -7,7 +7,7 @@ use cba_policy::{
 };
 use cba_proto::{
     Assurance, DeviceName, PublicKey,
-    attestation::Measurement,
+    attestation::{FormerKey, Measurement},
     settings::{Radio, Settings},
     wire::Transmitters,
 };
@@ -62,7 +62,7 @@ struct Watch {
 }
 
 /// The demand, and the time, key, fingerprint and measurement of the latest evidence.
-type Attestation = (Option<Demand>, Option<(u64, PublicKey, [u8; 16], Measurement)>);
+type Attestation = (Option<(FormerKey, Vec<Measurement>)>, Option<(u64, PublicKey, [u8; 16], Measurement)>);
 
 fn terms((assurance, strictness, settings, pairing): EarlierTerms, channels: ChannelChoice) -> Terms {
     Terms { assurance, strictness, settings, pairing, channels }
@@ -87,6 +87,8 @@ fn convert(record: Record, watch: Watch, (demand, shown): Attestation) -> Device
             attempt,
             time,
             radio,
+            round_trip: None,
+            too_far: None,
             template,
             transmitters,
             channels,
@@ -114,11 +116,16 @@ fn convert(record: Record, watch: Watch, (demand, shown): Attestation) -> Device
         revoked,
         terms: terms(record.terms, watch.choice),
         invite,
-        demand,
+        demand: demand.map(|(key, measurements)| Demand {
+            key: None,
+            fingerprint: key.fingerprint().unwrap_or_default(),
+            measurements,
+        }),
         attested: attested.map(|(time, _, fingerprint, measurement)| Attested {
             time,
             fingerprint,
             measurement,
+            is_conclusive: false,
         }),
         certificate_expires,
         place_certificate,
@@ -142,8 +149,11 @@ fn convert(record: Record, watch: Watch, (demand, shown): Attestation) -> Device
 impl Transaction<'_> {
     /// Rewrites each device and its template, in the tables of schema 5. A damaged one stays as it is.
     pub(crate) fn convert_devices(&mut self) -> Result<()> {
-        self.driver.script(
+        self.script(
             "CREATE TABLE listening (id BIGINT PRIMARY KEY, listened BIGINT NOT NULL, noted BIGINT NOT NULL)",
+        )?;
+        self.script(
+            "CREATE TABLE place_keys (point BLOB PRIMARY KEY, device TEXT NOT NULL, time BIGINT NOT NULL)",
         )?;
         let mut last_heard = None;
         for name in self.device_names()? {
@@ -183,6 +193,7 @@ impl Transaction<'_> {
             place.take(&template);
             self.replace("template", name, Some(&template.bytes))?;
         }
+        device.place_certificate.map(|issued| self.claim_place_key(name, &issued.key)).transpose()?;
         self.save(&device)?;
         Ok(device.place.map(|place| place.sightings.last_contact.min(clock::now())))
     }

@@ -15,6 +15,7 @@ mod earlier;
 mod error;
 mod fleet;
 mod history;
+mod place_keys;
 mod pool;
 mod postgres;
 mod retention;

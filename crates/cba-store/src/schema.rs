@@ -27,6 +27,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("webhooks", &["id", "sealed", "last_failure", "paused"]),
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
     ("calibrations", &["device", "calibration"]),
+    ("place_keys", &["point", "device", "time"]),
     ("listening", &["id", "listened", "noted"]),
 ];
 
@@ -70,12 +71,20 @@ fn migrate(transaction: &mut Transaction, from: usize, migrations: &[&str]) -> R
         if version == CONVERTED_IN {
             transaction.convert_devices()?;
         }
-        transaction.driver.script(&match transaction.driver.dialect() {
-            Dialect::Sqlite => sql.split("-- PostgreSQL only").take(1).collect(),
-            Dialect::Postgres => sql.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", ""),
-        })?;
+        transaction.script(sql)?;
     }
     transaction.execute("UPDATE cba_schema SET version = $1", &[(migrations.len() as u64).into()])
+}
+
+impl Transaction<'_> {
+    /// Runs statements that are in SQLite's words.
+    pub(crate) fn script(&mut self, sql: &str) -> Result<()> {
+        let dialect = self.driver.dialect();
+        self.driver.script(&match dialect {
+            Dialect::Sqlite => sql.split("-- PostgreSQL only").take(1).collect(),
+            Dialect::Postgres => sql.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", ""),
+        })
+    }
 }
 
 #[test]

@@ -1,37 +1,35 @@
-//! Calls to OP-TEE's attestation pseudo TA.
+//! The key that names this TA on this device, and the evidence that it signs.
 
-use cba_platform::{Param, Params, Peer, Platform};
+use cba_platform::Platform;
 use cba_proto::{
-    attestation::{Binding, Evidence, Key, MAX_EVIDENCE_LEN, MAX_MODULUS_LEN},
+    PublicKey, Signature,
+    attestation::{Binding, Evidence, KEY_LABEL, Key, Measurement},
     tee::Code,
 };
+use p256::ecdsa::{self, SigningKey, signature::Signer};
 
 use crate::failure::Failure;
 
-const GET_PUBKEY: u32 = 0;
-const HASH_TA_MEMORY: u32 = 2;
+const UNUSABLE: Failure = Failure::Attester(Code::GENERIC);
 
 pub(crate) fn key(platform: &impl Platform) -> Result<Key, Failure> {
-    let mut params = [Param::output(8), Param::output(MAX_MODULUS_LEN), Param::ValueOut(0), Param::None];
-    call(platform, GET_PUBKEY, &mut params)?;
-    let [exponent, modulus] = [0, 1].map(|index| params[index].written().to_vec());
-    let key = Key { exponent: exponent.try_into()?, modulus: modulus.try_into()? };
-    if key.is_long_enough() { Ok(key) } else { Err(Failure::ShortAttestationKey) }
+    let point = private_key(platform)?.ok_or(Failure::NoAttester)?.verifying_key().to_encoded_point(false);
+    PublicKey::from_sec1(point.as_bytes()).map(Key).ok_or(UNUSABLE)
 }
 
-/// It is empty on a TEE that cannot attest, so that the server learns why it gets none.
-pub(crate) fn evidence(platform: &impl Platform, binding: &Binding) -> Result<Evidence, Failure> {
-    let mut params =
-        [Param::input(&binding.nonce()), Param::output(MAX_EVIDENCE_LEN), Param::None, Param::None];
-    match call(platform, HASH_TA_MEMORY, &mut params) {
-        Ok(()) | Err(Failure::NoAttester) => Ok(params[1].written().to_vec().try_into()?),
-        Err(failure) => Err(failure),
-    }
+/// There is none on a TEE that cannot attest, so that the server learns why it gets none.
+pub(crate) fn evidence(platform: &impl Platform, binding: &Binding) -> Result<Option<Evidence>, Failure> {
+    let Some(key) = private_key(platform)? else { return Ok(None) };
+    let measurement = Measurement::of(platform.code());
+    let signature: ecdsa::Signature = key.try_sign(&binding.message(measurement)).map_err(|_| UNUSABLE)?;
+    Ok(Some(Evidence { measurement, signature: Signature::from_bytes(&signature.to_bytes().into()) }))
 }
 
-fn call(platform: &impl Platform, command: u32, params: &mut Params) -> Result<(), Failure> {
-    match platform.open_attester() {
-        Err(Code::ITEM_NOT_FOUND) => Err(Failure::NoAttester),
-        opened => opened.and_then(|mut peer| peer.invoke(command, params)).map_err(Failure::Attester),
+fn private_key(platform: &impl Platform) -> Result<Option<SigningKey>, Failure> {
+    match platform.derive_secret(KEY_LABEL) {
+        Err(Code::ITEM_NOT_FOUND) => Ok(None),
+        derived => {
+            SigningKey::from_slice(&*derived.map_err(Failure::Attester)?).map(Some).map_err(|_| UNUSABLE)
+        }
     }
 }

@@ -16,7 +16,6 @@ use crate::{
     csi_session::CsiSession,
     device::Device,
     failure::{Failure, Outage, Outages, Report},
-    state::Setup,
     turn::{pause, unless_cancelled},
 };
 
@@ -172,10 +171,15 @@ impl<P: Platform> Device<'_, P> {
         self.state.hand_over(chain, signer, keys)
     }
 
+    pub(crate) fn hello(&self, config_revision: u64, request: Request) -> Hello {
+        let (is_software, rolling_code) = (self.platform.is_software(), self.state.rolling_code);
+        Hello { is_software, rolling_code, ..Hello::new(self.state.keys.serial, config_revision, request) }
+    }
+
     /// Opens an exchange as a member, and gives the first reply.
     pub(crate) fn ask(&mut self, connection: &mut Connection<P>, request: Request) -> Result<Reply, Stop> {
         let config_revision = self.identity()?.setup.revision;
-        connection.send(&Hello::new(self.state.keys.serial, config_revision, request))?;
+        connection.send(&self.hello(config_revision, request))?;
         Ok(match self.reply(connection)? {
             // These advise a new invite, and the device has one.
             Reply::Refused(Refusal::UnknownDevice | Refusal::Revoked) if self.state.invitation.is_some() => {
@@ -217,9 +221,15 @@ impl<P: Platform> Device<'_, P> {
 
     fn apply(
         &mut self,
-        Update { certificate, keys, config }: Update,
+        Update { certificate, keys, config, rolling_code }: Update,
         source: &Address,
     ) -> Result<(), Failure> {
+        self.state.rolling_code = rolling_code.unwrap_or(self.state.rolling_code);
+        if certificate.is_none() && keys.is_none() && config.is_none() {
+            // The server takes the last code again, so a full disk need not cost a proof.
+            let _ = self.save();
+            return Ok(());
+        }
         if let Some(keys) = keys {
             self.adopt_signed(keys, source);
         }
@@ -231,9 +241,7 @@ impl<P: Platform> Device<'_, P> {
             identity.certificate = certificate;
         }
         if let Some(config) = config.filter(|config| !config.servers.is_empty()) {
-            let (setup, tour) = Setup::split(config);
-            identity.setup = setup;
-            self.state.tour = tour;
+            self.identity()?.setup = self.state.configure(config);
         }
         // The server would sign the old sensor's measurements with the assurance of the new one.
         let saved = if self.state.sensor() == sensor {

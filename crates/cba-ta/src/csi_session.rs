@@ -5,6 +5,8 @@ use alloc::vec::Vec;
 use cba_platform::{Param, Params, Peer, Platform};
 use cba_proto::{
     csi::{Frame, Width},
+    distance::RoundTrip,
+    pairing::Holder,
     pta::{self, Page, reason},
     server::{Refusal, Upload},
     settings::{Channels, Radio, Visit},
@@ -19,6 +21,7 @@ use crate::{
     schedule::{Purpose, Round, Schedule},
     state::State,
     thinning::Thinning,
+    timing::Timing,
     turn::{pause, unless_cancelled},
 };
 
@@ -33,6 +36,8 @@ const SLOW_START_MILLIS: u64 = 3_000;
 /// What a deadline leaves for the last frames to reach the server, and for its verdict.
 const VERDICT_MILLIS: u64 = 1_000;
 const POLL_MILLIS: u32 = 50;
+/// A challenge that comes during the pause is answered that much later.
+const TIMING_POLL_MILLIS: u32 = 1;
 /// CROSSCON's sensor sets "done" before it has copied all its records.
 const COPY_MILLIS: u32 = 200;
 /// What the pseudo TA's 8 MiB hold. It does not check a READ against that.
@@ -55,6 +60,8 @@ pub(crate) struct CsiSession<P: Platform> {
     schedule: Schedule,
     deadline: Option<u64>,
     is_out_of_time: bool,
+    timing: Option<Timing>,
+    is_too_far: bool,
     exhausted: bool,
     has_recorded: bool,
     /// Why the radio refused the last channel of a survey, as long as it has refused all.
@@ -63,7 +70,8 @@ pub(crate) struct CsiSession<P: Platform> {
 
 impl<P: Platform> CsiSession<P> {
     pub(crate) fn open(platform: &P, state: &State, purpose: Purpose) -> Result<Self, Failure> {
-        let setup = &state.identity.as_ref().ok_or(Failure::NoInvite)?.setup;
+        let identity = state.identity.as_ref().ok_or(Failure::NoInvite)?;
+        let setup = &identity.setup;
         let mut source = platform.open_csi().map_err(|code| match code {
             Code::OUT_OF_MEMORY => Failure::NoMemoryForCsi,
             code => Failure::CsiSource(code),
@@ -86,6 +94,8 @@ impl<P: Platform> CsiSession<P> {
             schedule: Schedule::new(purpose, setup.settings, &state.tour, !is_bridge),
             deadline: None,
             is_out_of_time: false,
+            timing: Timing::of(purpose, state.round_trip_limit).filter(|_| is_bridge),
+            is_too_far: false,
             exhausted: false,
             has_recorded: false,
             radio_fault: None,
@@ -96,7 +106,8 @@ impl<P: Platform> CsiSession<P> {
                 // TA. So a sensor that is away is found out here.
                 let address = &pairing.sensor.address;
                 platform.connect(address).map_err(|error| Failure::SensorAway(address.clone(), error))?;
-                session.call(pta::PAIR, [Param::Input(Zeroizing::new(wire::encode(pairing)?))])?;
+                let paired = wire::encode(&(pairing, Holder::new(identity.device, &identity.key)))?;
+                session.call(pta::PAIR, [Param::Input(Zeroizing::new(paired))])?;
             }
             _ if !is_bridge && session.width > Some(Width::Mhz20) => return Err(Failure::NarrowOnly),
             _ => {}
@@ -111,7 +122,11 @@ impl<P: Platform> CsiSession<P> {
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        self.exhausted || self.is_out_of_time || self.schedule.seconds_left() == 0
+        self.exhausted || self.is_out_of_time || self.is_too_far || self.schedule.seconds_left() == 0
+    }
+
+    pub(crate) fn is_too_far(&self) -> bool {
+        self.is_too_far
     }
 
     pub(crate) fn describe(&mut self, with_channels: bool) -> Result<Radio, Failure> {
@@ -141,7 +156,12 @@ impl<P: Platform> CsiSession<P> {
         mut sink: impl FnMut(&[u8]),
     ) -> Result<(), Failure> {
         unless_cancelled(&self.platform)?;
-        if let Some(round) = self.schedule.next(chosen) {
+        if let Some(timing) = self.timing {
+            let shortest = self.time_link(timing)?;
+            self.is_too_far = timing.refuses(shortest);
+            sink(&wire::frame(&Upload::RoundTrip(shortest))?);
+        }
+        if let Some(round) = self.schedule.next(chosen).filter(|_| !self.is_too_far) {
             let began = self.platform.millis();
             let mut deliver = |mut frames: Vec<Frame>| {
                 for frame in &mut frames {
@@ -176,6 +196,16 @@ impl<P: Platform> CsiSession<P> {
         }
         sink(&wire::frame(if self.is_finished() { &Upload::End } else { &Upload::RoundEnd })?);
         Ok(())
+    }
+
+    fn time_link(&mut self, timing: Timing) -> Result<RoundTrip, Failure> {
+        let (mut shortest, mut tries, began) =
+            (self.poll(pta::POLL_ROUND_TRIP, 0)?, 1, self.platform.millis());
+        while !timing.is_over(shortest, tries, self.platform.millis().saturating_sub(began)) {
+            unless_cancelled(&self.platform)?;
+            (shortest, tries) = (RoundTrip::min(shortest, self.poll(pta::POLL_ROUND_TRIP, 0)?), tries + 1);
+        }
+        Ok(shortest)
     }
 
     /// Runs a capture to its end, and gives the number of records, or the reason why there are none.
@@ -231,9 +261,13 @@ impl<P: Platform> CsiSession<P> {
 
     /// What one of the bridge's commands gives, once it is no longer busy. It gives up on the sensor in time.
     fn poll<T: DeserializeOwned>(&mut self, command: u32, value: u32) -> Result<T, Failure> {
+        let (len, millis) = match command {
+            pta::POLL_ROUND_TRIP => (8, TIMING_POLL_MILLIS),
+            _ => (MAX_MESSAGE_LEN + 16, POLL_MILLIS),
+        };
         loop {
-            match self.call(command, [Param::output(MAX_MESSAGE_LEN + 16), Param::ValueIn(value)]) {
-                Err(Failure::CsiSource(Code::BUSY)) => pause(&self.platform, POLL_MILLIS)?,
+            match self.call(command, [Param::output(len), Param::ValueIn(value)]) {
+                Err(Failure::CsiSource(Code::BUSY)) => pause(&self.platform, millis)?,
                 polled => {
                     return wire::decode(polled?[0].written())
                         .map_err(|_| Failure::CsiSource(Code::BAD_FORMAT));

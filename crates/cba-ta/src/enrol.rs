@@ -5,8 +5,7 @@ use alloc::string::String;
 use cba_platform::Platform;
 use cba_proto::{
     attestation::Binding,
-    server::{Hello, Refusal, Reply, Request, Update, Upload},
-    settings::Channels,
+    server::{Refusal, Reply, Request, Update, Upload},
 };
 use cba_tls::Connection;
 
@@ -18,7 +17,7 @@ use crate::{
     device::{Device, Receipt},
     failure::Failure,
     schedule::Purpose,
-    state::{Identity, Setup},
+    state::Identity,
 };
 
 impl<P: Platform> Device<'_, P> {
@@ -106,7 +105,7 @@ impl<P: Platform> Device<'_, P> {
         let (invite, operator) = (token.digest(), self.state.operator);
         let request =
             Request::Register { token, csr: certificate::request(self.platform, slot.name(), &key)? };
-        let hello = Hello::new(self.state.keys.serial, 0, request);
+        let hello = self.hello(0, request);
         let granted = self.with_server(Role::Invitee, |device, connection| {
             connection.send(&hello)?;
             let mut answer = receive_with_update(connection)?;
@@ -123,7 +122,7 @@ impl<P: Platform> Device<'_, P> {
                 answer = receive_with_update(connection)?;
             }
             match answer {
-                (Update { certificate: Some(certificate), config: Some(config), keys }, Reply::Done) => {
+                (Update { certificate: Some(certificate), config: Some(config), keys, .. }, Reply::Done) => {
                     if config.servers.is_empty() {
                         Err(OUT_OF_TURN)
                     } else {
@@ -147,16 +146,13 @@ impl<P: Platform> Device<'_, P> {
             self.adopt_signed(keys, &source);
         }
         self.state.note_working(&source);
-        let (setup, tour) = Setup::split(config);
-        self.replace_identity(
-            Identity { device, invite, slot, key, certificate, setup, enrolling: None },
-            tour,
-        )
+        let setup = self.state.configure(config);
+        self.replace_identity(Identity { device, invite, slot, key, certificate, setup, enrolling: None })
     }
 
-    fn replace_identity(&mut self, identity: Identity, tour: Channels) -> Result<(), Failure> {
+    fn replace_identity(&mut self, identity: Identity) -> Result<(), Failure> {
         let former = self.state.identity.replace(identity);
-        (self.state.invitation, self.state.tour) = (None, tour);
+        (self.state.invitation, self.state.rolling_code) = (None, 0);
         self.save_voiding_queue(&Failure::FormerIdentity)?;
         Ok(former.map_or(Ok(()), |former| self.platform.delete(former.slot.name()))?)
     }
@@ -170,11 +166,12 @@ fn receive_with_update<P: Platform>(connection: &mut Connection<P>) -> Result<(U
     }
 }
 
-/// Whether the same invite may work once the device, the server or the allowed measurements have changed.
+/// Whether the same invite may work once the device, the server or its terms have changed.
 fn leaves_invite_open(refusal: &Refusal) -> bool {
     matches!(
         refusal,
         Refusal::Version(_)
+            | Refusal::SoftwareTee
             | Refusal::AttestationMissing
             | Refusal::AttestationInvalid
             | Refusal::MeasurementNotAllowed(_)

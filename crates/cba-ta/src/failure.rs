@@ -70,16 +70,10 @@ pub(crate) enum Failure {
     #[error("the operator key changed while the device registered; run the command again")]
     HandedOver,
 
-    #[error("this TEE cannot attest; that takes an OP-TEE that is built with CFG_ATTESTATION_PTA=y")]
+    #[error("this TEE cannot attest; that takes OP-TEE, built with CFG_SYSTEM_PTA=y as it usually is")]
     NoAttester,
     #[error(
-        "this device's attestation key has under 2048 bits; OP-TEE must make it with a \
-         CFG_ATTESTATION_PTA_KEY_SIZE of 2048 to 4096, and keeps a key that it has made"
-    )]
-    ShortAttestationKey,
-    #[error(
-        "OP-TEE's attestation failed ({0}); check that secure storage works and has room, and see the secure \
-         console's log"
+        "OP-TEE derives no attestation key ({0}); check its hardware unique key, and the secure console's log"
     )]
     Attester(Code),
 
@@ -137,9 +131,7 @@ impl Failure {
         match self {
             Self::BadParameters => Code::BAD_PARAMETERS,
             Self::ShortBuffer => Code::SHORT_BUFFER,
-            Self::UnknownCommand(_) | Self::NarrowOnly | Self::NoAttester | Self::ShortAttestationKey => {
-                Code::NOT_SUPPORTED
-            }
+            Self::UnknownCommand(_) | Self::NarrowOnly | Self::NoAttester => Code::NOT_SUPPORTED,
             Self::Unencodable(_) => Code::GENERIC,
             Self::NoTurn => Code::BUSY,
             Self::NoMemoryForCsi => Code::OUT_OF_MEMORY,

@@ -21,7 +21,7 @@ pub(crate) struct LastFailure {
 
 impl Stored for LastFailure {
     /// No time, and no command of those that are noted.
-    const ADDED_TO_VERSION_1: &[u8] = &[0, 0];
+    const ADDED: [&[u8]; 2] = [&[0, 0], &[]];
 }
 
 impl LastFailure {

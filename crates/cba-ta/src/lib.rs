@@ -32,6 +32,7 @@ mod status;
 mod store;
 mod submission;
 mod thinning;
+mod timing;
 mod turn;
 
 pub use commands::{Session, Ta};

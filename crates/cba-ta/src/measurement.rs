@@ -18,6 +18,8 @@ const MAX_LEN: usize = 192 * 1024;
 /// The uploads `RoundEnd` and `End`, framed.
 const ROUND_END: &[u8] = &[0, 0, 0, 1, 1];
 const END: &[u8] = &[0, 0, 0, 1, 2];
+/// The first byte of the upload `Frames`.
+const FRAMES: u8 = 0;
 const HEADER_LEN: usize = 1 + size_of::<AttemptId>();
 
 pub(crate) struct Measurement {
@@ -60,7 +62,7 @@ impl Measurement {
 
     pub(crate) fn has_frames(&self) -> bool {
         let mut position = Position::START;
-        core::iter::from_fn(|| self.next_round(&mut position)).any(|round| round.len() > END.len())
+        core::iter::from_fn(|| self.next_upload(&mut position)).any(|framed| framed.get(4) == Some(&FRAMES))
     }
 
     pub(crate) fn end(&self) -> Position {
@@ -80,14 +82,15 @@ impl Measurement {
     /// The uploads of the round at `position`, which moves past them.
     pub(crate) fn next_round(&self, position: &mut Position) -> Option<&[u8]> {
         let start = position.0;
-        loop {
-            let rest = self.bytes.get(position.0..)?;
-            let framed = rest.get(..4 + wire::announced_len(*rest.first_chunk()?, MAX_LEN).ok()?)?;
-            position.0 += framed.len();
-            if [ROUND_END, END].contains(&framed) {
-                return self.bytes.get(start..position.0);
-            }
-        }
+        while ![ROUND_END, END].contains(&self.next_upload(position)?) {}
+        self.bytes.get(start..position.0)
+    }
+
+    fn next_upload(&self, position: &mut Position) -> Option<&[u8]> {
+        let rest = self.bytes.get(position.0..)?;
+        let framed = rest.get(..4 + wire::announced_len(*rest.first_chunk()?, MAX_LEN).ok()?)?;
+        position.0 += framed.len();
+        Some(framed)
     }
 }
 
@@ -95,4 +98,5 @@ impl Measurement {
 fn the_marks_are_those_of_the_protocol() {
     use cba_proto::server::Upload;
     assert_eq!([Upload::RoundEnd, Upload::End].map(|mark| wire::frame(&mark).unwrap()), [ROUND_END, END]);
+    assert_eq!(wire::frame(&Upload::Frames(Default::default())).unwrap()[4], FRAMES);
 }

@@ -60,6 +60,9 @@ impl<P: Platform> Device<'_, P> {
         while !submission.measurement.is_complete() {
             submission.record_round(self, |_| {})?;
         }
+        if submission.is_too_far() {
+            return Err(Failure::Refused(Refusal::TooFar));
+        }
         let Submission { attempt, nonce, measurement, .. } = submission;
         if !measurement.has_frames() {
             return Err(Failure::NothingToQueue(outages));

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use cba_platform::{Platform, StorageError};
 use cba_proto::{
     DeviceName, KeyId, PublicKey,
+    distance::RoundTrip,
     invite::{HandOver, HandOvers, Invite, KeySet, Servers},
     pairing::Pairing,
     server::{Config, Der},
@@ -38,13 +39,15 @@ pub(crate) struct State {
     fallbacks: Vec<Address>,
     /// Those that have handed the device over, and can never have it back.
     pub(crate) former_operators: Vec<KeyId>,
-    /// The channels that proofs visit in turn. It belongs to the identity's setup.
+    /// The channels that proofs visit in turn. This and the rest belong to the identity.
     pub(crate) tour: Channels,
+    pub(crate) round_trip_limit: RoundTrip,
+    pub(crate) rolling_code: u64,
 }
 
 impl Stored for State {
-    /// Three empty lists.
-    const ADDED_TO_VERSION_1: &[u8] = &[0, 0, 0];
+    /// Three empty lists. Then no limit and no code, which the first contact brings with the credential.
+    const ADDED: [&[u8]; 2] = [&[0, 0, 0], &[0, 0]];
 }
 
 #[derive(Serialize, Deserialize)]
@@ -60,7 +63,7 @@ pub(crate) struct Identity {
     pub(crate) enrolling: Option<AttemptId>,
 }
 
-/// The server's [`Config`] as it is stored. The format has the tour at the state's end.
+/// The server's [`Config`] as it is stored. The format has its later fields at the state's end.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Setup {
     pub(crate) revision: u64,
@@ -68,13 +71,6 @@ pub(crate) struct Setup {
     pub(crate) settings: Settings,
     pub(crate) pairing: Option<Pairing>,
     pub(crate) transmitters: Transmitters,
-}
-
-impl Setup {
-    pub(crate) fn split(config: Config) -> (Self, Channels) {
-        let Config { revision, servers, settings, pairing, transmitters, tour } = config;
-        (Self { revision, servers, settings, pairing, transmitters }, tour)
-    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -103,8 +99,28 @@ impl KeySlot {
 
 impl State {
     pub(crate) fn new(operator: PublicKey, keys: KeySet) -> Self {
-        let (queue, fallbacks, former_operators, tour) = Default::default();
-        Self { operator, keys, identity: None, invitation: None, queue, fallbacks, former_operators, tour }
+        let (identity, invitation, queue, fallbacks, former_operators, tour, rolling_code) =
+            Default::default();
+        let round_trip_limit = RoundTrip(0);
+        Self {
+            operator,
+            keys,
+            identity,
+            invitation,
+            queue,
+            fallbacks,
+            former_operators,
+            tour,
+            round_trip_limit,
+            rolling_code,
+        }
+    }
+
+    /// Takes its own part of a configuration, and gives the identity's.
+    pub(crate) fn configure(&mut self, config: Config) -> Setup {
+        let Config { revision, servers, settings, pairing, transmitters, tour, round_trip_limit } = config;
+        (self.tour, self.round_trip_limit) = (tour, round_trip_limit);
+        Setup { revision, servers, settings, pairing, transmitters }
     }
 
     /// For reading only. `None` on a device that has never been provisioned.

@@ -8,7 +8,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
 /// The first byte of every object that is written now.
-pub(crate) const VERSION: u8 = 2;
+pub(crate) const VERSION: u8 = 3;
 const MAX_VALUE_LEN: usize = 48 * 1024;
 /// An object that holds room while a measurement is written.
 const RESERVE: &str = "reserve";
@@ -17,14 +17,14 @@ const RESERVE_LEN: usize = 32 * 1024;
 
 /// A value that has an object to itself.
 pub(crate) trait Stored: Serialize + DeserializeOwned {
-    /// What turns version 1's bytes into this version's, whose new fields all come last.
-    const ADDED_TO_VERSION_1: &[u8];
+    /// What turns each earlier version's bytes into the next one's, whose new fields all come last.
+    const ADDED: [&[u8]; VERSION as usize - 1];
 }
 
 pub(crate) fn load<T: Stored>(platform: &impl Platform, name: &str) -> Result<Option<T>, StorageError> {
     let Some(bytes) = read(platform, name, MAX_VALUE_LEN)? else { return Ok(None) };
-    let added = if bytes[0] == 1 { T::ADDED_TO_VERSION_1 } else { &[] };
-    wire::decode(&Zeroizing::new([&bytes[1..], added].concat())).map(Some).map_err(|_| StorageError::Corrupt)
+    let added = T::ADDED[usize::from(bytes[0]) - 1..].concat();
+    wire::decode(&Zeroizing::new([&bytes[1..], &added].concat())).map(Some).map_err(|_| StorageError::Corrupt)
 }
 
 pub(crate) fn save(platform: &impl Platform, name: &str, value: &impl Stored) -> Result<(), StorageError> {

@@ -62,6 +62,10 @@ impl<P: Platform> Submission<P> {
         (self.deferred || self.csi.is_some()) && self.sensor != device.state.sensor()
     }
 
+    pub(crate) fn is_too_far(&self) -> bool {
+        self.csi.as_ref().is_some_and(CsiSession::is_too_far)
+    }
+
     /// Sends what is already recorded, then records on, until the server decides. Whether rounds that
     /// are sent again still count as live is for the server's clock to say.
     pub(crate) fn submit(

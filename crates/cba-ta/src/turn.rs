@@ -28,7 +28,7 @@ impl<'a, P: Platform> Turn<'a, P> {
 
 pub(crate) fn pause(platform: &impl Platform, millis: u32) -> Result<(), Failure> {
     (0..millis.div_ceil(POLL_MILLIS)).try_for_each(|_| {
-        platform.sleep(POLL_MILLIS);
+        platform.sleep(POLL_MILLIS.min(millis));
         unless_cancelled(platform)
     })
 }

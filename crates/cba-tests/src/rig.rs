@@ -8,7 +8,7 @@ use std::{
 };
 
 use cba_platform::{
-    NetError, Peer, Platform, Socket, StorageError,
+    NetError, Platform, Socket, StorageError,
     soft::{Lock, SoftPlatform, SoftSocket},
 };
 use cba_proto::{PublicKey, Signature, tee::Code, wire::Address};
@@ -57,11 +57,11 @@ pub enum Flow {
     In,
 }
 
-type OpenAttester = Box<dyn Fn() -> Box<dyn Peer + Send> + Send>;
-
 #[derive(Default)]
 struct Script {
-    attester: Option<OpenAttester>,
+    secret: Option<Result<[u8; 32], Code>>,
+    code: &'static [u8],
+    delay: Duration,
     fault: Option<(usize, Fault)>,
     tamper: Option<(usize, Flow, Tamper)>,
     fired: bool,
@@ -99,9 +99,15 @@ impl Rig {
         self.script().tamper = Some((transfers, flow, tamper));
     }
 
-    /// Gives the TEE an attestation pseudo TA.
-    pub fn attest_with(&self, attester: impl Peer + Clone + Send + 'static) {
-        self.script().attester = Some(Box::new(move || Box::new(attester.clone())));
+    /// Has the TEE derive this secret, for a TA with this code.
+    pub fn attest_with(&self, secret: Result<[u8; 32], Code>, code: &'static [u8]) {
+        let mut script = self.script();
+        (script.secret, script.code) = (Some(secret), code);
+    }
+
+    /// Holds up all that is sent, as a long way does.
+    pub fn delay(&self, time: Duration) {
+        self.script().delay = time;
     }
 
     /// Whether the fault or the tampering has happened.
@@ -223,7 +229,7 @@ fn count_down(left: &mut usize) -> bool {
     left.checked_sub(1).map(|fewer| *left = fewer).is_none()
 }
 
-/// The software TEE under a [`Rig`].
+/// The software TEE under a [`Rig`]. It claims to be a real one.
 #[derive(Clone)]
 pub struct Rigged {
     inner: SoftPlatform,
@@ -311,8 +317,16 @@ impl Platform for Rigged {
         self.inner.open_csi()
     }
 
-    fn open_attester(&self) -> Result<Self::Peer, Code> {
-        self.rig.script().attester.as_ref().map_or_else(|| self.inner.open_attester(), |open| Ok(open()))
+    fn is_software(&self) -> bool {
+        false
+    }
+
+    fn derive_secret(&self, _: &[u8]) -> Result<Zeroizing<[u8; 32]>, Code> {
+        self.rig.script().secret.unwrap_or(Err(Code::ITEM_NOT_FOUND)).map(Zeroizing::new)
+    }
+
+    fn code(&self) -> &'static [u8] {
+        self.rig.script().code
     }
 }
 
@@ -366,6 +380,8 @@ impl Socket for RiggedSocket {
         if let Some(room) = &mut self.room {
             *room = room.checked_sub(bytes.len()).ok_or(NetError::Closed)?;
         }
+        let delay = self.rig.script().delay;
+        std::thread::sleep(delay);
         self.rig.script().sent.extend(bytes);
         let Some(sent) = self.tampered(Flow::Out, bytes.into()) else { return Ok(bytes.len() + 1) };
         self.rig.clone().step(NetError::Closed, || {

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     csi::{Mac, Width},
-    pairing::Pairing,
+    pairing::{Holder, Pairing},
     pta::{self, Page, reason},
     sensor::{Capture, End, Summary},
     tee::Code,
@@ -75,7 +75,7 @@ impl<P: Platform> Bridge<P> {
         self.note(progress);
     }
 
-    fn pair(&mut self, session: &mut Session, pairing: Option<Pairing>) {
+    fn pair(&mut self, session: &mut Session, pairing: Option<(Pairing, Holder)>) {
         self.pairings += 1;
         session.pairing = pairing.is_some().then_some(self.pairings);
         self.sensor.pair(pairing);
@@ -180,13 +180,18 @@ impl<P: Platform> TrustedApp for Bridge<P> {
                 let channels = polled.map_err(|failure| self.fail(failure))?.ok_or(Code::BUSY)?;
                 output.set(wire::encode(&channels).map_err(|_| Code::GENERIC)?)?;
             }
+            (pta::POLL_ROUND_TRIP, [Output(output), ValueIn(0), No, No]) => {
+                let polled = self.sensor.poll_round_trip();
+                let round_trip = polled.map_err(|failure| self.fail(failure))?.ok_or(Code::BUSY)?;
+                output.set(wire::encode(&round_trip).map_err(|_| Code::GENERIC)?)?;
+            }
             (pta::DIAGNOSE, [Output(output), No, No, No]) => {
                 let failure = self.failure.as_ref().ok_or(Code::ITEM_NOT_FOUND)?;
                 let report = wire::encode(&(failure.code(), self.sensor.describe(failure)));
                 output.set(report.map_err(|_| Code::GENERIC)?)?;
             }
             (pta::RELEASE, [No, No, No, No]) => self.pair(session, None),
-            (pta::CHECK..=pta::ZERO_ALL | pta::PAIR..=pta::POLL_CHANNELS, _) => {
+            (pta::CHECK..=pta::ZERO_ALL | pta::PAIR..=pta::POLL_ROUND_TRIP, _) => {
                 return Err(Code::BAD_PARAMETERS);
             }
             _ => return Err(Code::NOT_SUPPORTED),

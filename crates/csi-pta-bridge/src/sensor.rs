@@ -9,7 +9,8 @@ use alloc::{
 use cba_platform::{NetError, Platform};
 use cba_proto::{
     csi::Width,
-    pairing::Pairing,
+    distance::RoundTrip,
+    pairing::{Holder, Pairing},
     pta::reason,
     sensor::{Capture, Fault, Reply, Request, Summary, VERSION},
     settings::Channels,
@@ -31,10 +32,9 @@ pub(crate) enum SensorError {
     #[error("has no bandwidth of {0} MHz; use 20, 40 or 80")]
     Bandwidth(u8),
     #[error(
-        "closed the connection when asked for its channels; check that it is running, and upgrade cba-sensor \
-         if it is older than this device"
+        "closed the connection at the greeting; check its log, and upgrade cba-sensor if it is older than this device"
     )]
-    NoChannels,
+    NoWelcome,
     #[error(transparent)]
     Link(#[from] TlsError),
     #[error(transparent)]
@@ -53,7 +53,9 @@ impl SensorError {
     pub(crate) fn code(&self) -> Code {
         match self {
             Self::Unpaired => Code::BAD_STATE,
-            Self::Link(TlsError::WrongKey) | Self::Refused(Fault::NotPaired) => Code::SECURITY,
+            Self::Link(TlsError::WrongKey) | Self::Refused(Fault::NotPaired | Fault::Revoked) => {
+                Code::SECURITY
+            }
             _ => Code::CANCEL,
         }
     }
@@ -63,7 +65,7 @@ const OUT_OF_TURN: SensorError = SensorError::Link(TlsError::Message(WireError::
 
 pub(crate) struct Sensor<P: Platform> {
     platform: P,
-    pairing: Option<Pairing>,
+    pairing: Option<(Pairing, Holder)>,
     link: Option<Link<P>>,
     /// The request that [`Self::poll`] is to get the reply to.
     request: Option<Request>,
@@ -74,13 +76,13 @@ impl<P: Platform> Sensor<P> {
         Self { platform, pairing: None, link: None, request: None }
     }
 
-    pub(crate) fn pair(&mut self, pairing: Option<Pairing>) {
+    pub(crate) fn pair(&mut self, pairing: Option<(Pairing, Holder)>) {
         (self.pairing, self.link, self.request) = (pairing, None, None);
     }
 
     pub(crate) fn describe(&self, error: &SensorError) -> String {
         match &self.pairing {
-            Some(pairing) => format!("sensor at {} {error}", pairing.sensor.address),
+            Some((pairing, _)) => format!("sensor at {} {error}", pairing.sensor.address),
             None => SensorError::Unpaired.to_string(),
         }
     }
@@ -134,12 +136,22 @@ impl<P: Platform> Sensor<P> {
         if !matches!(self.request, Some(Request::Channels(_))) {
             self.ask(Request::Channels(width));
         }
-        match self.poll() {
-            Ok(None) => Ok(None),
-            Ok(Some(Reply::Channels(channels))) => Ok(Some(channels)),
-            Ok(Some(_)) => Err(OUT_OF_TURN),
-            Err(SensorError::Link(TlsError::Net(NetError::Closed))) => Err(SensorError::NoChannels),
-            Err(error) => Err(error),
+        match self.poll()? {
+            None => Ok(None),
+            Some(Reply::Channels(channels)) => Ok(Some(channels)),
+            _ => Err(OUT_OF_TURN),
+        }
+    }
+
+    /// How long the answer to one challenge took, once the sensor has said so.
+    pub(crate) fn poll_round_trip(&mut self) -> Result<Option<RoundTrip>, SensorError> {
+        if !matches!(self.request, Some(Request::Time)) {
+            self.ask(Request::Time);
+        }
+        match self.poll()? {
+            None => Ok(None),
+            Some(Reply::RoundTrip(round_trip)) => Ok(Some(round_trip)),
+            _ => Err(OUT_OF_TURN),
         }
     }
 
@@ -153,9 +165,12 @@ impl<P: Platform> Sensor<P> {
     /// A failure drops the connection and the request, so that the next starts afresh.
     fn poll(&mut self) -> Result<Option<Reply>, SensorError> {
         let request = self.request.take().ok_or(OUT_OF_TURN)?;
-        let pairing = self.pairing.as_ref().ok_or(SensorError::Unpaired)?;
+        let (pairing, holder) = self.pairing.as_ref().ok_or(SensorError::Unpaired)?;
         let mut link = self.link.take().map_or_else(|| Link::begin(&self.platform, pairing), Ok)?;
-        let reply = link.advance(pairing, &request, self.platform.millis())?;
+        let reply = link.advance(pairing, *holder, &request, self.platform.millis()).map_err(|error| {
+            let is_closed = matches!(error, SensorError::Link(TlsError::Net(NetError::Closed)));
+            if is_closed && link.awaited == Awaited::Welcome { SensorError::NoWelcome } else { error }
+        })?;
         (self.link, self.request) = (Some(link), reply.is_none().then_some(request));
         Ok(reply)
     }
@@ -188,6 +203,7 @@ impl<P: Platform> Link<P> {
     fn advance(
         &mut self,
         pairing: &Pairing,
+        holder: Holder,
         request: &Request,
         now: u64,
     ) -> Result<Option<Reply>, SensorError> {
@@ -199,8 +215,8 @@ impl<P: Platform> Link<P> {
                     if !self.connection.poll_handshake()? {
                         break;
                     }
-                    self.connection
-                        .send(&Request::Hello { version: VERSION, secret: pairing.secret.clone() })?;
+                    let credential = pairing.secret.clone();
+                    self.connection.send(&Request::Hello { version: VERSION, holder, credential })?;
                     Awaited::Welcome
                 }
                 Awaited::Nothing => self.connection.send(request).map(|()| Awaited::Reply)?,
@@ -210,6 +226,9 @@ impl<P: Platform> Link<P> {
                         Awaited::Nothing
                     }
                     (_, Some(Reply::Refused(fault))) => return Err(SensorError::Refused(fault)),
+                    (Awaited::Reply, Some(Reply::Challenge(challenge))) => {
+                        self.connection.send(&Request::Answer(challenge)).map(|()| Awaited::Reply)?
+                    }
                     (Awaited::Reply, reply) => {
                         self.awaited = Awaited::Nothing;
                         return Ok(reply);

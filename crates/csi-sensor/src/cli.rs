@@ -6,7 +6,12 @@ use std::{
     time::Duration,
 };
 
-use cba_proto::{pairing::Pairing, settings::MAX_RECORDING_SECONDS, text::Block, wire::Address};
+use cba_proto::{
+    pairing::{Holder, Pairing},
+    settings::MAX_RECORDING_SECONDS,
+    text::Block,
+    wire::Address,
+};
 use clap::{CommandFactory, Parser, Subcommand};
 use zeroize::Zeroizing;
 
@@ -41,7 +46,7 @@ enum Command {
         #[arg(long, value_name = "HOST:PORT")]
         address: Address,
     },
-    /// Prints a new pairing; the old one stops working at once
+    /// Prints a new pairing; the old one, and every device's credential, stops working at once
     Pair {
         /// The sensor's folder
         #[arg(long)]
@@ -50,7 +55,16 @@ enum Command {
         #[arg(long, value_name = "HOST:PORT")]
         address: Option<Address>,
     },
-    /// Records for the paired device until stopped
+    /// Shuts one device out at once, and disturbs no other
+    Revoke {
+        /// The device, as `cba-server revoke` prints it
+        #[arg(value_name = "NAME/KEY")]
+        holder: Holder,
+        /// The sensor's folder
+        #[arg(long)]
+        dir: PathBuf,
+    },
+    /// Records for the paired devices until stopped
     Serve {
         /// The sensor's folder
         #[arg(long)]
@@ -105,6 +119,10 @@ fn run(command: Command) -> Result<ExitCode, Error> {
     match command {
         Command::Init { dir, address } => print_pairing(&Directory::at(&dir).init(address)?)?,
         Command::Pair { dir, address } => print_pairing(&Directory::at(&dir).pair(address)?)?,
+        Command::Revoke { holder, dir } => {
+            let word = if Directory::at(&dir).revoke(&holder)? { "is" } else { "was already" };
+            log(format_args!("{holder} {word} revoked"));
+        }
         Command::Serve { dir, listen, source } => serve(&dir, listen, source.into_source()?)?,
         Command::Doctor { dir, listen, seconds, source } => {
             let mut doctor = Doctor::default();

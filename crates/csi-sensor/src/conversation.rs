@@ -1,37 +1,52 @@
 //! What the sensor answers to each request of one connection.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cba_proto::{
-    sensor::{Fault, MAX_WAIT_MILLIS, Reply, Request, VERSION},
-    wire::{self, Secret},
+    distance::RoundTrip,
+    sensor::{Fault, MAX_WAIT_MILLIS, Reply, Request},
+    wire,
 };
+use ring::rand::SystemRandom;
 
 use crate::rounds::{Outcome, Pending, RoundQueue};
 
-/// The secret that a connection's first request shows.
-pub(crate) fn greet(request: Request) -> Result<Secret, Fault> {
-    match request {
-        Request::Hello { version: VERSION, secret } => Ok(secret),
-        Request::Hello { .. } => Err(Fault::Version(VERSION)),
-        _ => Err(Fault::OutOfTurn),
+/// No other connection sees or disturbs it.
+#[derive(Default)]
+pub(crate) struct Conversation {
+    round: LastRound,
+    /// Only the next request can answer it.
+    challenge: Option<([u8; 16], Instant)>,
+}
+
+impl Conversation {
+    pub(crate) fn answer(&mut self, request: Request, arrival: Instant, rounds: &RoundQueue) -> Reply {
+        match (request, self.challenge.take()) {
+            (Request::Time, _) => match ring::rand::generate(&SystemRandom::new()) {
+                Ok(random) => Reply::Challenge(self.challenge.insert((random.expose(), Instant::now())).0),
+                Err(_) => Reply::Refused(Fault::Capture("its system gives no random numbers".into())),
+            },
+            (Request::Answer(answer), Some((challenge, sent))) if answer == challenge => {
+                Reply::RoundTrip(RoundTrip((arrival - sent).as_micros().try_into().unwrap_or(u32::MAX)))
+            }
+            (request, _) => self.round.answer(request, rounds),
+        }
     }
 }
 
-/// A connection's last round. No other connection sees or disturbs it.
 #[derive(Default)]
-pub(crate) enum Conversation {
+enum LastRound {
     #[default]
-    NoRound,
+    None,
     Recording(Pending),
     Ended(Outcome),
 }
 
-impl Conversation {
-    pub(crate) fn answer(&mut self, request: Request, rounds: &RoundQueue) -> Reply {
+impl LastRound {
+    fn answer(&mut self, request: Request, rounds: &RoundQueue) -> Reply {
         match (request, &*self) {
             (Request::Start(capture), _) => {
-                *self = Self::NoRound;
+                *self = Self::None;
                 *self = rounds.start(capture).map_or_else(|fault| Self::Ended(Err(fault)), Self::Recording);
                 self.check()
             }
@@ -53,7 +68,7 @@ impl Conversation {
             *self = Self::Ended(outcome);
         }
         match self {
-            Self::NoRound => Reply::Refused(Fault::OutOfTurn),
+            Self::None => Reply::Refused(Fault::OutOfTurn),
             Self::Recording(_) => Reply::Recording,
             Self::Ended(Ok(round)) => Reply::Done(round.summary()),
             Self::Ended(Err(fault)) => Reply::Refused(fault.clone()),

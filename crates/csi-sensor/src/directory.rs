@@ -1,4 +1,5 @@
-//! The sensor's folder: one owner-only file with its address, its key and the hash of its pairing secret.
+//! The sensor's folder: one owner-only file with its address, its key, the hash of its pairing secret
+//! and the devices that it has revoked.
 //!
 //! One file is replaced in one step, so a crash never leaves a sensor half made or half paired.
 
@@ -9,7 +10,8 @@ use std::{
 
 use cba_proto::{
     PublicKey,
-    pairing::{Pairing, Sensor},
+    pairing::{Holder, Pairing, Sensor},
+    sensor::Fault,
     wire::{Address, Secret},
 };
 use rcgen::KeyPair;
@@ -19,8 +21,9 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 const FILE_NAME: &str = "sensor.json";
-const VERSION: u32 = 1;
-const MAX_FILE_LEN: usize = 16 * 1024;
+const VERSION: u32 = 2;
+const MAX_REVOKED: usize = 200;
+const MAX_FILE_LEN: usize = 32 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum DirectoryError {
@@ -32,6 +35,11 @@ pub(crate) enum DirectoryError {
     Version(PathBuf, u32),
     #[error("{0} is damaged ({1}); restore it, or remove it and run `cba-sensor init`")]
     Damaged(PathBuf, String),
+    #[error(
+        "this sensor has revoked {MAX_REVOKED} devices, which is the limit; `cba-sensor pair` shuts out all, and \
+         `cba-server configure NAME --sensor` lets each of the others back in"
+    )]
+    TooManyRevoked,
     #[error(transparent)]
     Read(#[from] cba_cli::TextError),
     #[error("cannot write {0}: {1}; check the folder's owner and free space")]
@@ -46,8 +54,12 @@ struct Stored {
     address: Address,
     /// PKCS#8, as PEM.
     private_key: Zeroizing<String>,
+    /// Each device's credential follows from it.
     #[serde(with = "hex")]
     secret_sha256: [u8; 32],
+    /// Holders, as text. Version 1 has none.
+    #[serde(default)]
+    revoked: Vec<String>,
 }
 
 /// Who the sensor is.
@@ -78,9 +90,9 @@ impl Directory {
         self.save_with_new_secret(address, key.serialize_pem().into())
     }
 
-    /// Replaces the secret, and the address if one is given. The key stays.
+    /// Replaces the secret, which ends every credential, and the address if one is given. The key stays.
     pub(crate) fn pair(&self, address: Option<Address>) -> Result<Pairing, DirectoryError> {
-        let stored = self.load()?;
+        let (_lock, stored) = (self.lock()?, self.load()?);
         self.save_with_new_secret(address.unwrap_or(stored.address), stored.private_key)
     }
 
@@ -88,9 +100,40 @@ impl Directory {
         self.identity_in(&self.load()?)
     }
 
-    /// Reads the file each time, so that `pair` takes effect in a running sensor.
-    pub(crate) fn is_paired_with(&self, secret: &Secret) -> Result<bool, DirectoryError> {
-        Ok(self.load()?.secret_sha256.ct_eq(&secret.digest()).into())
+    /// Reads the file each time, so that `pair` and `revoke` take effect in a running sensor.
+    pub(crate) fn admit(
+        &self,
+        holder: &Holder,
+        credential: &Secret,
+    ) -> Result<Result<(), Fault>, DirectoryError> {
+        let stored = self.load()?;
+        let is_genuine = holder.credential(&stored.secret_sha256).digest().ct_eq(&credential.digest());
+        Ok(match is_genuine.into() {
+            false => Err(Fault::NotPaired),
+            true if stored.revoked.contains(&holder.to_string()) => Err(Fault::Revoked),
+            true => Ok(()),
+        })
+    }
+
+    /// Says whether that is a change.
+    pub(crate) fn revoke(&self, holder: &Holder) -> Result<bool, DirectoryError> {
+        let _lock = self.lock()?;
+        let mut stored = Stored { version: VERSION, ..self.load()? };
+        if stored.revoked.contains(&holder.to_string()) {
+            return Ok(false);
+        }
+        if stored.revoked.len() >= MAX_REVOKED {
+            return Err(DirectoryError::TooManyRevoked);
+        }
+        stored.revoked.push(holder.to_string());
+        self.save(&stored).map(|()| true).map_err(|error| DirectoryError::Write(self.file(), error))
+    }
+
+    /// Keeps one change from undoing another.
+    fn lock(&self) -> Result<fs::File, DirectoryError> {
+        self.load()?;
+        let locked = fs::File::open(&self.0).and_then(|folder| folder.lock().map(|()| folder));
+        locked.map_err(|error| DirectoryError::Write(self.0.clone(), error))
     }
 
     /// Whether users other than the owner may read or change the file.
@@ -109,7 +152,13 @@ impl Directory {
     ) -> Result<Pairing, DirectoryError> {
         let bytes = ring::rand::generate(&SystemRandom::new()).map_err(|_| DirectoryError::Random)?;
         let secret = Secret::new(bytes.expose());
-        let stored = Stored { version: VERSION, address, private_key, secret_sha256: secret.digest() };
+        let stored = Stored {
+            version: VERSION,
+            address,
+            private_key,
+            secret_sha256: secret.digest(),
+            revoked: Vec::new(),
+        };
         let Identity { sensor, .. } = self.identity_in(&stored)?;
         self.save(&stored).map_err(|error| DirectoryError::Write(self.file(), error))?;
         Ok(Pairing { sensor, secret })
@@ -139,7 +188,7 @@ impl Directory {
         }
         let text = cba_cli::read_text(&self.file(), MAX_FILE_LEN)?;
         match serde_json::from_str::<AnyVersion>(&text).map_err(|error| self.damaged(error))?.version {
-            VERSION => serde_json::from_str(&text).map_err(|error| self.damaged(error)),
+            1..=VERSION => serde_json::from_str(&text).map_err(|error| self.damaged(error)),
             other => Err(DirectoryError::Version(self.file(), other)),
         }
     }

@@ -13,13 +13,14 @@ use std::{
 
 use cba_connections::{ConnectionLimit, CountedConnection, origin};
 use cba_proto::{
+    pairing::Holder,
     sensor::{Fault, Reply},
     wire::{Address, Secret},
 };
 use rustls::ServerConfig;
 
 use crate::{
-    conversation::{Conversation, greet},
+    conversation::Conversation,
     directory::Directory,
     error::Error,
     log::Throttle,
@@ -27,7 +28,7 @@ use crate::{
     tls::{self, Channel},
 };
 
-/// Most connections that have not yet shown the secret.
+/// Most connections that have not yet shown a credential.
 const MAX_STRANGERS: usize = 64;
 /// Most connections that have. Each may hold a round of 8 MiB.
 const MAX_PAIRED: usize = 16;
@@ -37,7 +38,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timeouts {
-    /// From connecting to showing the secret. An emulated secure world on a busy host needs seconds.
+    /// From connecting to showing a credential. An emulated secure world on a busy host needs seconds.
     pub(crate) handshake: Duration,
     /// Between a paired bridge's requests, and for it to take a reply.
     pub(crate) idle: Duration,
@@ -131,9 +132,8 @@ impl Server {
         counted.mark_active();
 
         let mut channel = Channel::new(Arc::clone(socket), Arc::clone(&self.tls))?;
-        let hello = channel.receive(handshake.saturating_sub(arrival.elapsed()))?;
-        let fault = match greet(hello) {
-            Ok(secret) => self.converse(&mut channel, socket, &secret, &mut counted)?,
+        let fault = match channel.greeting(handshake.saturating_sub(arrival.elapsed()))? {
+            Ok(shown) => self.converse(&mut channel, socket, &shown, &mut counted)?,
             Err(fault) => fault,
         };
         channel.send(&Reply::Refused(fault.clone()), handshake)?;
@@ -141,35 +141,36 @@ impl Server {
         Err(io::Error::new(ErrorKind::PermissionDenied, format!("the sensor {fault}")))
     }
 
-    /// Answers requests for as long as the secret is right, and returns why it is not.
+    /// Answers requests for as long as the credential is good, and returns why it is not.
     fn converse(
         &self,
         channel: &mut Channel,
         socket: &Arc<TcpStream>,
-        secret: &Secret,
+        (holder, credential): &(Holder, Secret),
         counted: &mut CountedConnection,
     ) -> io::Result<Fault> {
         let mut conversation = Conversation::default();
         let mut request = None;
         loop {
-            // Checked for every request, so that a new pairing also ends open connections.
-            match self.directory.is_paired_with(secret) {
-                Ok(true) => {
+            // Checked for every request, so that a new pairing or a revocation also ends open connections.
+            match self.directory.admit(holder, credential) {
+                Ok(Ok(())) => {
                     if request.is_none() {
                         *counted = self.paired.admit((), hang_up(socket));
                     }
                     counted.mark_active();
                 }
-                Ok(false) => return Ok(Fault::NotPaired),
+                Ok(Err(fault)) => return Ok(fault),
                 Err(error) => {
                     lock(&self.complaints).log(error);
                     return Ok(Fault::Capture("its folder is unreadable; run `cba-sensor doctor`".into()));
                 }
             }
             let rounds = lock(&self.rounds).clone();
-            let reply = request.map_or(Reply::Welcome, |request| conversation.answer(request, &rounds));
+            let reply = request
+                .map_or(Reply::Welcome, |(request, arrival)| conversation.answer(request, arrival, &rounds));
             channel.send(&reply, self.timeouts.idle)?;
-            request = Some(channel.receive(self.timeouts.idle)?);
+            request = Some((channel.receive(self.timeouts.idle)?, Instant::now()));
         }
     }
 

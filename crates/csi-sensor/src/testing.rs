@@ -76,6 +76,11 @@ impl TestSensor {
         self.pairing()
     }
 
+    /// Its folder, for the commands that change it.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
     /// Takes later rounds from these frames. Connections stay open.
     pub fn replay(&self, frames: impl IntoIterator<Item = Frame, IntoIter: Send + 'static>) {
         self.server.replace_source(replay::of_frames(frames.into_iter()).expect("a thread"));

@@ -8,8 +8,9 @@ use std::{
 };
 
 use cba_proto::{
-    sensor::{Reply, Request},
-    wire::{self, MAX_CONTROL_LEN},
+    pairing::Holder,
+    sensor::{Fault, Reply, Request, VERSION},
+    wire::{self, MAX_CONTROL_LEN, Secret, WireError},
 };
 use rcgen::{CertificateParams, DnType, KeyPair};
 use rustls::{
@@ -52,16 +53,31 @@ impl Channel {
         Ok(Self(StreamOwned::new(tls, Timed { socket, deadline: Instant::now() })))
     }
 
-    /// The next request. The first call also shakes hands, within the same time.
+    /// Shakes hands, and gives who the first request says that it is from, with the credential.
+    pub(crate) fn greeting(&mut self, within: Duration) -> io::Result<Result<(Holder, Secret), Fault>> {
+        let bytes = self.message(within)?;
+        // The rest of another version's greeting may have any form.
+        if matches!(bytes[..], [0, version, ..] if version != VERSION) {
+            return Ok(Err(Fault::Version(VERSION)));
+        }
+        Ok(match wire::decode(&bytes).map_err(invalid)? {
+            Request::Hello { holder, credential, .. } => Ok((holder, credential)),
+            _ => Err(Fault::OutOfTurn),
+        })
+    }
+
     pub(crate) fn receive(&mut self, within: Duration) -> io::Result<Request> {
-        let invalid = |error| io::Error::new(ErrorKind::InvalidData, error);
+        wire::decode(&self.message(within)?).map_err(invalid)
+    }
+
+    fn message(&mut self, within: Duration) -> io::Result<Zeroizing<Vec<u8>>> {
         self.0.sock.deadline = Instant::now() + within;
         let mut prefix = [0; 4];
         self.0.read_exact(&mut prefix)?;
         let mut bytes =
             Zeroizing::new(vec![0; wire::announced_len(prefix, MAX_CONTROL_LEN).map_err(invalid)?]);
         self.0.read_exact(&mut bytes)?;
-        wire::decode(&bytes).map_err(invalid)
+        Ok(bytes)
     }
 
     pub(crate) fn send(&mut self, reply: &Reply, within: Duration) -> io::Result<()> {
@@ -75,6 +91,10 @@ impl Channel {
         // The peer may have gone already.
         let _ = self.0.conn.write_tls(&mut self.0.sock);
     }
+}
+
+fn invalid(error: WireError) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, error)
 }
 
 /// A socket with a deadline for a whole exchange. A time-out for each read would let a peer drip bytes for ever.

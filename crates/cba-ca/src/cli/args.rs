@@ -41,7 +41,7 @@ impl Tee {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Prints the key for `cba-server invite --attestation-key`; the first call makes it, in up to 30 s
+    /// Prints the key for `cba-server invite --attestation-key`
     AttestationKey,
     /// Takes an invite, or the server's keys for a device that only verifies
     Provision {

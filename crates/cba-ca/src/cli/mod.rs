@@ -134,6 +134,9 @@ fn attestation_key(client: &mut Client) -> Result<Report, Error> {
     let key = client.attestation_key()?;
     let (text, fingerprint) = (key.to_text()?, hex::encode(key.fingerprint()));
     tell(format_args!("its fingerprint is {fingerprint}"));
+    if key.is_public_knowledge() {
+        tell("warning: this OP-TEE has no hardware unique key, so anyone can compute this key");
+    }
     Ok(Report { json: json!({ "attestation_key": text, "fingerprint": fingerprint }), text })
 }
 

@@ -1,22 +1,17 @@
-//! Predicts the digest that OP-TEE's attestation gives of a running TA.
+//! Predicts the digest that a running TA gives of itself.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 use cba_proto::attestation::Measurement;
-use object::{Object, ObjectSegment, SegmentFlags, elf};
-use sha2::{Digest, Sha256};
+use object::{Object, ObjectSection, ObjectSegment};
 
-const PAGE: usize = 4096;
-
-/// OP-TEE hashes what it maps read-only: the file's first page and each such segment, in whole pages, smallest first.
+/// It hashes its memory from its first byte up to its dynamic section, with which the writable pages begin.
 pub(super) fn of_elf(file: &[u8]) -> Result<Measurement> {
-    let mut regions = vec![file[..file.len().min(PAGE)].to_vec()];
-    for segment in object::File::parse(file)?.segments() {
-        let SegmentFlags::Elf { p_flags } = segment.flags() else { bail!("it is no ELF file") };
-        if p_flags & elf::PF_W == 0 {
-            regions.push(segment.data()?.to_vec());
-        }
+    let elf = object::File::parse(file)?;
+    let end = elf.section_by_name(".dynamic").context("it has no dynamic section")?.address();
+    let mut memory = vec![0; end.try_into()?];
+    for segment in elf.segments().filter(|segment| segment.address() < end) {
+        let (start, bytes) = (usize::try_from(segment.address())?, segment.data()?);
+        memory.get_mut(start..start + bytes.len()).context("its segments overlap")?.copy_from_slice(bytes);
     }
-    regions.iter_mut().for_each(|region| region.resize(region.len().next_multiple_of(PAGE), 0));
-    regions.sort_by(|one, other| (one.len(), one).cmp(&(other.len(), other)));
-    Ok(Measurement(Sha256::digest(regions.concat()).into()))
+    Ok(Measurement::of(&memory))
 }

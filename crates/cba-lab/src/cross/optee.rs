@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::{ARM64, ARMHF, Arch};
 use crate::cache::{self, Cached};
@@ -34,7 +34,7 @@ pub struct Recipe {
     /// What the core runs as, and then any other kind of TA that it gets a kit for.
     pub(crate) archs: &'static [Arch],
     pub options: &'static [&'static str],
-    /// Whether it accepts only TAs that are signed with a key made for this build.
+    /// Whether it accepts only TAs that are signed with a key made for this build, and has a hardware unique key.
     pub(crate) has_own_key: bool,
 }
 
@@ -110,6 +110,12 @@ impl Recipe {
             openssl(&["genrsa", "-out", OWN_KEY, "3072"])?;
             files::write(tree.join("ta.pub.pem"), openssl(&["rsa", "-in", OWN_KEY, "-pubout"])?)?;
             make.arg("TA_PUBLIC_KEY=ta.pub.pem");
+            // QEMU has no fuses, so this stands in for them.
+            let (path, zeros) = (tree.join("core/kernel/otp_stubs.c"), "memset(&hwkey->data[0], 0,");
+            let stub = files::read_text(&path)?;
+            ensure!(stub.contains(zeros), "OP-TEE's stand-in for a hardware unique key has changed");
+            let fused = format!("memcpy(&hwkey->data[0], \"{}\",", openssl(&["rand", "-hex", "16"])?);
+            files::write(&path, stub.replace(zeros, &fused))?;
         }
         make.text()?;
         let parts = PARTS.iter().map(|(part, _)| format!("core/{part}"));

@@ -109,7 +109,7 @@ impl Signing {
     }
 }
 
-/// What OP-TEE's attestation says of an image of [`Signing`]'s while it runs.
+/// What an image of [`Signing`]'s says of itself while it runs.
 pub fn measurement(image: &Path) -> Result<Measurement> {
     measurement::of_elf(&files::read(image.with_extension("stripped"))?)
 }

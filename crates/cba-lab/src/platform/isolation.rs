@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use cba_proto::pairing::Pairing;
+use cba_proto::server::Refusal;
 use cba_proto::tee::Code;
 use cba_proto::text::Block;
 use cba_proto::wire::Secret;
@@ -9,7 +10,7 @@ use cba_proto::wire::Secret;
 use crate::cross::ta;
 use crate::device::Device;
 use crate::files;
-use crate::lab::{BRIEF, HOME, Lab, expect_failure};
+use crate::lab::{BRIEF, HOME, Lab, expect_failure, expect_refusal};
 use crate::machine::{Slot, Vm};
 
 /// Xen answers a read outside a VM with an address size fault, for which Linux kills the reader.
@@ -38,6 +39,16 @@ pub(super) fn linux_cannot_read_the_sensors_files(lab: &mut Lab<'_>) -> Result<S
         lab.guest.run(&format!("devmem {address}"))?.exited(KILLED)?;
     }
     Ok("not in its file system, and a read of the sensor's devices or memory faults".into())
+}
+
+/// So Linux cannot get a credential for the sensor by redeeming the invite first.
+pub(super) fn only_the_ta_redeems_an_attested_invite(lab: &mut Lab<'_>) -> Result<String> {
+    let invite = lab.attested_invite("--replace")?;
+    lab.guest.provision(&invite)?.succeeded()?;
+    lab.guest.ok("--tee soft:/tmp/first provision provision.txt")?;
+    expect_refusal(lab.guest.cba("--tee soft:/tmp/first enroll")?, &Refusal::AttestationMissing)?;
+    lab.enrol()?;
+    Ok("Linux is refused, and the TA enrols".into())
 }
 
 /// The software TEE stands for a Linux that speaks the sensor's protocol itself, and knows its address and key.

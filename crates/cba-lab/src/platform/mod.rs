@@ -1,5 +1,6 @@
 //! Each platform: its machine, how its guest can tell that it is on it, and what it must show beyond the story.
 
+pub mod distance;
 mod isolation;
 mod own_key;
 pub mod rollback;
@@ -32,7 +33,6 @@ pub struct Platform {
 
 /// Options of OP-TEE's build.
 const ARMV8: &str = "PLATFORM=vexpress-qemu_armv8a CFG_ARM_GICV3=y";
-const ATTESTATION: &str = "CFG_ATTESTATION_PTA=y CFG_ATTESTATION_PTA_KEY_SIZE=2048";
 const EMULATED_RPMB: &str = "CFG_RPMB_FS=y CFG_RPMB_WRITE_KEY=y CFG_RPMB_TESTKEY=y";
 
 const ALL: [&Platform; 6] = [&PLAIN, &XEN, &FFA, &RPMB, &TA32, &ARM32];
@@ -57,6 +57,8 @@ pub const XEN: Platform = Platform {
     steps: &[
         ("sensor has no TEE", isolation::the_sensor_has_no_tee),
         ("sensor's files hidden", isolation::linux_cannot_read_the_sensors_files),
+        ("distance", distance::proves_under_load),
+        ("attestation", isolation::only_the_ta_redeems_an_attested_invite),
         ("no frames for Linux", isolation::linux_gets_no_frames),
     ],
 };
@@ -69,14 +71,14 @@ pub const FFA: Platform = Platform {
         optee: Optee::Built(Recipe {
             name: "ffa",
             archs: &[ARM64],
-            options: &[ARMV8, ATTESTATION, "CFG_CORE_SEL1_SPMC=y"],
+            options: &[ARMV8, "CFG_CORE_SEL1_SPMC=y"],
             has_own_key: true,
         }),
         kernel: Kernel::Packaged(debian::BACKPORTS),
         tee_modules: &["ffa-module", "optee"],
         ..Design::PLAIN
     },
-    summary: "OP-TEE as FF-A's secure partition manager, built with a fresh key",
+    summary: "OP-TEE as FF-A's secure partition manager, built with fresh keys",
     sign:
         "test ! -e /proc/device-tree/firmware/optee; ls -d /sys/bus/arm_ffa/drivers/optee/arm-ffa-* >/dev/null
            dmesg | grep -o 'FF-A: Firmware version [0-9.]*'",
@@ -109,8 +111,8 @@ pub const TA32: Platform = Platform {
         optee: Optee::Built(Recipe {
             name: "ta32",
             archs: &[ARM64, ARMHF],
-            // A build takes a minute, so this one also serves the tests of attestation and of a reset.
-            options: &[ARMV8, ATTESTATION, EMULATED_RPMB, "CFG_REE_FS_ALLOW_RESET=y"],
+            // A build takes a minute, so this one also serves the test of a reset.
+            options: &[ARMV8, EMULATED_RPMB, "CFG_REE_FS_ALLOW_RESET=y"],
             has_own_key: false,
         }),
         ta_arch: ARMHF,

@@ -15,6 +15,9 @@ const PORTS: std::ops::Range<u32> = 20_000..32_000;
 /// More connections than Linux keeps waiting for one listener.
 const MAX_BACKLOG: usize = 70_000;
 
+/// A challenge is shorter.
+const LEAST_FRAME_LEN: usize = 256;
+
 /// What happens to a connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -33,8 +36,9 @@ struct State {
     target: Option<SocketAddr>,
     /// A fault, and the bytes that each connection carries before it.
     fault: Option<(Fault, u64)>,
-    /// How long each transfer to the device takes.
+    /// How long each transfer of frames to the device takes, and each transfer either way.
     delay: Duration,
+    latency: Duration,
     struck: bool,
     carried: u64,
     connections: u32,
@@ -104,7 +108,12 @@ impl Link {
         (state.fault, state.struck) = (Some((fault, after)), false);
     }
 
-    /// Holds up each transfer to the device, so that a replayed recording takes time as a live one does.
+    /// Holds up each transfer both ways, as a long way does.
+    pub fn lengthen(&self, latency: Duration) {
+        self.state.lock().latency = latency;
+    }
+
+    /// Holds up each transfer of frames to the device, so that a replayed recording takes time as a live one does.
     pub fn slow_down(&self, delay: Duration) {
         self.state.lock().delay = delay;
     }
@@ -143,7 +152,7 @@ impl Link {
     pub fn mend(&mut self) -> Result<()> {
         self.clogged = None;
         let mut state = self.state.lock();
-        (state.fault, state.closing, state.delay) = (None, false, Duration::ZERO);
+        (state.fault, state.closing, state.delay, state.latency) = Default::default();
         if self.acceptor.is_none() {
             let (listener, shared) = (self.listen()?, self.state.clone());
             self.acceptor = Some(thread::spawn(move || accept(&listener, &shared)));
@@ -216,8 +225,8 @@ impl Connection<'_> {
         let mut buffer = vec![0; 1 << 16];
         loop {
             let len = from.peek(&mut buffer).unwrap_or(0);
-            let delay = self.shared.lock().delay;
-            thread::sleep(if from_device { Duration::ZERO } else { delay });
+            let State { delay, latency, .. } = *self.shared.lock();
+            thread::sleep(if from_device || len < LEAST_FRAME_LEN { latency } else { latency + delay });
             let fault = self.count(len);
             match fault {
                 Some(Fault::Abandon) => return self.abandon(if from_device { from } else { to }),

@@ -3,6 +3,7 @@
 
 mod entry;
 mod heap;
+mod identity;
 mod keys;
 mod peer;
 mod socket;
@@ -92,8 +93,16 @@ impl Platform for Optee {
         peer::Session::open(cba_proto::pta::UUID)
     }
 
-    fn open_attester(&self) -> Result<Self::Peer, Code> {
-        peer::Session::open("39800861-182a-4720-9b67-2bcd622bc0b5")
+    fn is_software(&self) -> bool {
+        false
+    }
+
+    fn derive_secret(&self, label: &[u8]) -> Result<Zeroizing<[u8; 32]>, Code> {
+        identity::derive_secret(label)
+    }
+
+    fn code(&self) -> &'static [u8] {
+        identity::code()
     }
 
     fn heap(&self) -> Option<HeapUse> {

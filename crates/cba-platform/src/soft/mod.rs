@@ -133,6 +133,10 @@ impl Platform for SoftPlatform {
     fn open_csi(&self) -> Result<Self::Peer, Code> {
         (self.open_csi)()
     }
+
+    fn is_software(&self) -> bool {
+        true
+    }
 }
 
 impl Peer for Box<dyn Peer + Send> {

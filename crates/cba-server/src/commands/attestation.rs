@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use cba_policy::{Demand, Denied};
 use cba_proto::{
     DeviceName,
-    attestation::{Key, Measurement},
+    attestation::{FormerKey, Key, Measurement},
+    text::{Block, MAX_TEXT_LEN},
 };
 
 use super::{load, tell};
 use crate::{
     error::{Error, Result},
-    home::{self, Home},
+    home::Home,
 };
 
 fn parse_measurement(text: &str) -> Result<Measurement, &'static str> {
@@ -36,8 +37,13 @@ pub(super) struct Options {
 impl Options {
     pub(super) fn read_key(&self) -> Result<Option<Key>> {
         let Some(path) = &self.attestation_key else { return Ok(None) };
-        let key: Key = home::read_block(path)?;
-        if key.is_long_enough() { Ok(Some(key)) } else { Err(Error::ShortAttestationKey(path.clone())) }
+        let text = cba_cli::read_text(path, MAX_TEXT_LEN)?;
+        match Key::from_text(&text) {
+            Err(_) if FormerKey::from_text(&text).is_ok() => {
+                Err(Error::FormerAttestationKey(path.display().to_string()))
+            }
+            read => read.map(Some).map_err(|error| Error::Block(path.clone(), error)),
+        }
     }
 
     /// What these make of the device's demand. `key` is what [`Self::read_key`] gave.
@@ -56,8 +62,9 @@ impl Options {
         for one in &self.measurements {
             measurements.extend((!measurements.contains(one)).then_some(one));
         }
-        match (key.cloned().or(former_key), measurements.is_empty()) {
-            (Some(key), false) => Ok(Some(Demand { key, measurements })),
+        match (key.map(|key| Some(*key)).or(former_key), measurements.is_empty()) {
+            (Some(None), _) => Err(Error::FormerAttestationKey(name.to_string())),
+            (Some(Some(key)), false) => Ok(Some(Demand::new(key, measurements))),
             (Some(_), true) => Err(Error::NoMeasurement(name)),
             (None, false) => Err(Denied::NotAttested(name).into()),
             (None, true) => Ok(None),

@@ -1,7 +1,7 @@
 //! Commands that change one device.
 
 use cba_policy::{Device, SealedPairing, Step, Terms, date};
-use cba_proto::{Assurance, DeviceName, attestation::Key};
+use cba_proto::{Assurance, DeviceName, attestation::Key, pairing::Holder};
 use cba_store::{Store, clock};
 use csi_match::Template;
 
@@ -33,9 +33,12 @@ pub(super) fn warn_if_shared(
             "warning: this sensor is already paired with {other}; both would prove the sensor's place"
         ));
     }
-    if let Some(other) =
-        other(&|other| other.demand.as_ref().is_some_and(|demand| Some(&demand.key) == attestation_key))
-    {
+    if let Some(other) = other(&|other| {
+        other
+            .demand
+            .as_ref()
+            .is_some_and(|demand| attestation_key.is_some() && demand.key.as_ref() == attestation_key)
+    }) {
         tell(format_args!(
             "warning: {other} has the same attestation key; check that the file came from {name}"
         ));
@@ -93,7 +96,10 @@ impl Configure {
                 "warning: this vouches for the key that it has now; if that was ever outside a TEE, invite it again",
             );
         }
-        warn_if_shared(&mut store, &name, pairing.as_ref(), None)
+        if device.terms.sensor_key() != before.terms.sensor_key() {
+            tell_of_credential(&before, "it");
+        }
+        warn_if_shared(&mut store, &name, pairing.as_ref().filter(|_| !self.changes.shares_sensor()), None)
     }
 }
 
@@ -109,6 +115,17 @@ fn tell_unless_revoked(device: &Device, words: std::fmt::Arguments) {
 fn tell_of_certificate(device: &Device) {
     if let Some(issued) = device.place_certificate.filter(|issued| issued.expires >= clock::now()) {
         tell(format_args!("TLS servers take its place certificate until {}", date(issued.expires)));
+    }
+}
+
+/// The server never reaches a sensor, so it cannot take a credential back itself.
+pub(super) fn tell_of_credential(device: &Device, who: &str) {
+    if let Some((paired, key)) = device.terms.pairing.as_ref().zip(device.key) {
+        tell(format_args!(
+            "{who} can still record from the sensor at {}; to end that, run there `cba-sensor revoke {} --dir DIR`",
+            paired.sensor.address,
+            Holder::new(device.name, &key)
+        ));
     }
 }
 
@@ -145,6 +162,7 @@ fn shut_out(home: &Home, name: &DeviceName, event: fn(&mut Step), word: &str) ->
     })?;
     tell(format_args!("{name} is {word}"));
     tell_of_certificate(&before);
+    tell_of_credential(&before, "it");
     Ok(is_damaged)
 }
 

@@ -8,7 +8,11 @@ use cba_store::clock;
 use zeroize::Zeroizing;
 
 use super::{
-    attestation, devices::warn_if_shared, fleet::OperatorKeyFile, print, settle, tell, terms::Changes,
+    attestation,
+    devices::{tell_of_credential, warn_if_shared},
+    fleet::OperatorKeyFile,
+    print, settle, tell,
+    terms::Changes,
 };
 use crate::{
     duration,
@@ -84,6 +88,11 @@ impl Invite {
                 demand.fingerprint(),
                 demand.listed_measurements().join(" or ")
             ));
+            if demand.key.is_some_and(|key| key.is_public_knowledge()) {
+                tell(
+                    "warning: that OP-TEE has no hardware unique key, so anyone can compute this key; it counts only as your word",
+                );
+            }
         } else if had_demand {
             tell(format_args!("{name} need no longer be attested: whoever holds its invite can redeem it"));
         }
@@ -99,10 +108,16 @@ impl Invite {
                  enrolling then replaces its place",
                 terms.assurance
             ));
+            tell_of_credential(&device, "afterwards, whoever has its old key");
         }
         if terms.pairing.is_none() {
             tell("without --sensor, the device can record only if its OP-TEE has a radio driver built in");
         }
-        warn_if_shared(&mut store, &name, pairing.as_ref(), attestation_key.as_ref())
+        warn_if_shared(
+            &mut store,
+            &name,
+            pairing.as_ref().filter(|_| !self.changes.shares_sensor()),
+            attestation_key.as_ref(),
+        )
     }
 }

@@ -43,14 +43,18 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     if json {
         return print(&format!("{record:#}\n"));
     }
-    record["assurance_basis"] = match (record["attested"].is_null(), device.terms.assurance) {
-        (true, _) => "only the operator's word",
-        (false, Assurance::Isolated) => {
-            "the TA was attested; the sensor's isolation is only the operator's word"
+    record["assurance_basis"] =
+        match (device.attested.map(|shown| shown.is_conclusive), device.terms.assurance) {
+            (None, _) => "only the operator's word",
+            (Some(false), _) => {
+                "only the operator's word, since others than the TA can sign with its attestation key"
+            }
+            (Some(true), Assurance::Isolated) => {
+                "the TA was attested; the sensor's isolation is only the operator's word"
+            }
+            (Some(true), _) => "the TA was attested",
         }
-        (false, _) => "the TA was attested",
-    }
-    .into();
+        .into();
     // `channels` says it all.
     let others = details.fields().into_iter().map(|(field, _)| field).filter(|field| *field != "channel");
     let fields = LISTED

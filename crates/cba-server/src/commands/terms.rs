@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use cba_policy::{ChannelChoice, MAX_CHANNELS, SealedPairing, Terms};
 use cba_proto::{
-    Assurance,
+    Assurance, DeviceName,
     csi::Width,
     pairing::Pairing,
     settings::{MAX_RECORDING_SECONDS, MAX_SAMPLES_PER_SECOND},
@@ -62,8 +62,11 @@ pub(super) struct Changes {
     /// Pair it with this sensor: what `cba-sensor init` or `cba-sensor pair` printed
     #[arg(long, value_name = "FILE")]
     sensor: Option<PathBuf>,
+    /// Pair it with the sensor that this other device has, which needs no pairing file
+    #[arg(long, value_name = "NAME", conflicts_with = "sensor")]
+    sensor_of: Option<DeviceName>,
     /// Pair it with no sensor, for a board whose OP-TEE has a radio driver built in [as at first]
-    #[arg(long, conflicts_with = "sensor")]
+    #[arg(long, conflicts_with_all = ["sensor", "sensor_of"])]
     no_sensor: bool,
     /// How well the device protects its key and measurements: software, tee or isolated [at first: software]
     #[arg(long, value_name = "LEVEL")]
@@ -112,8 +115,17 @@ impl Changes {
             .map_or(Ok(()), |flaw| Err(Error::UselessSettings(flaw)))
     }
 
-    /// Reads what `cba-sensor init` printed, and seals its secret.
+    /// Whether the operator means it to have another device's sensor.
+    pub(super) fn shares_sensor(&self) -> bool {
+        self.sensor_of.is_some()
+    }
+
+    /// Takes another device's, or reads what `cba-sensor init` printed and seals its secret.
     pub(super) fn read_pairing(&self, home: &Home) -> Result<Option<SealedPairing>> {
+        if let Some(other) = self.sensor_of {
+            let device = home.store()?.read(|tables| tables.load(&other))?.ok_or(Error::NoDevice(other))?;
+            return device.terms.pairing.map(Some).ok_or(Error::NoSensor(other));
+        }
         let Some(path) = &self.sensor else { return Ok(None) };
         let (Pairing { sensor, secret }, sealer) = (home::read_block(path)?, home.sealer()?);
         home.store()?.read(Fleet::load)?.check_sealer(&sealer)?;

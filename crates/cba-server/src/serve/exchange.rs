@@ -5,14 +5,14 @@ use std::sync::Arc;
 use cba_policy::{AttemptId, Device, ExchangeId};
 use cba_proto::{
     DeviceName, PublicKey, Release,
-    pairing::Pairing,
+    pairing::{Holder, Pairing},
     server::{Config, Hello, Refusal, Update},
     wire,
 };
 use cba_store::{Access, StoreError, Subject, Transaction, clock};
 
 use super::{connection::Connection, end::End, replica::Replica};
-use crate::keys::{CertificateStatus, KeyError, Keyring, Presented, hash};
+use crate::keys::{CertificateStatus, KeyError, Keyring, Presented, hash, random};
 
 /// What a transaction gives, unless the store fails or the device is refused.
 pub(super) type Entered<T> = Result<Result<T, Refusal>, StoreError>;
@@ -33,6 +33,8 @@ pub(super) struct Exchange<'a> {
     /// The device that the exchange is known to be about, for the logs.
     pub(super) subject: Option<DeviceName>,
     pub(super) release: Release,
+    pub(super) is_software: bool,
+    rolling_code: u64,
     /// That of a proof.
     pub(super) attempt: Option<AttemptId>,
     keys_serial: u32,
@@ -41,7 +43,7 @@ pub(super) struct Exchange<'a> {
 
 impl<'a> Exchange<'a> {
     pub(super) fn new(connection: &'a mut Connection, id: ExchangeId, hello: &Hello) -> Self {
-        let &Hello { keys_serial, config_revision, release, .. } = hello;
+        let &Hello { keys_serial, config_revision, release, is_software, rolling_code, .. } = hello;
         let (replica, keyring) = (connection.replica.clone(), connection.replica.keyring());
         Self {
             connection,
@@ -50,6 +52,8 @@ impl<'a> Exchange<'a> {
             keyring,
             subject: None,
             release,
+            is_software,
+            rolling_code,
             attempt: None,
             keys_serial,
             config_revision,
@@ -109,12 +113,23 @@ impl<'a> Exchange<'a> {
             let checked = self.on_device(Access::Read, caller, |_, _| Ok(Ok(()))).await;
             self.recognise(caller, &presented, checked).await?;
         }
+        let (is_software, shown, fresh) =
+            (self.is_software, self.rolling_code, u64::from_le_bytes(random()?));
         let found = self.on_device(Access::Note, caller, move |tables, device| {
-            tables.apply(device, |step| step.note_release(release))?;
-            also(tables, caller, device).map(Ok)
+            let code = tables.apply(device, |step| {
+                step.note_release(release);
+                step.roll_code(is_software, shown, fresh)
+            })?;
+            match device.authorise(&caller.key) {
+                Ok(()) => Ok(Ok((code, also(tables, caller, device)?))),
+                Err(refusal) => Ok(Err(refusal)),
+            }
         });
         let found = found.await;
-        let (more, device) = self.recognise(caller, &presented, found).await?;
+        let ((code, more), device) = self.recognise(caller, &presented, found).await?;
+        if code.is_some() {
+            self.update().rolling_code = code;
+        }
         self.offer_changes(&device)?;
         Ok((caller, device, more))
     }
@@ -131,7 +146,8 @@ impl<'a> Exchange<'a> {
         found: Result<T, End>,
     ) -> Result<T, End> {
         // A name alone is anyone's claim.
-        self.subject = matches!(found, Ok(_) | Err(End::Refused(Refusal::Revoked))).then_some(caller.name);
+        self.subject = matches!(found, Ok(_) | Err(End::Refused(Refusal::Revoked | Refusal::SoftwareTee)))
+            .then_some(caller.name);
         let (found, status) = (found?, self.status(presented));
         self.connection.recognise(caller.name);
         let has_lapsed = status == CertificateStatus::Lapsed;
@@ -171,17 +187,22 @@ impl<'a> Exchange<'a> {
         self.offer_keys();
         let transmitters = device.place.as_ref().map(|place| place.transmitters.clone()).unwrap_or_default();
         // A hash of the content needs no counter, and stays right when a backup is restored.
-        let tour = device.tour();
-        let mut content = wire::encode(&(&fleet.servers, &terms.settings, &terms.pairing, &transmitters))?;
-        content.extend(tour.iter());
-        let revision = u64::from_le_bytes(hash(&content)).max(1);
+        let (tour, round_trip_limit) = (device.tour(), device.round_trip_limit());
+        let holder = device.key.map(|key| Holder::new(device.name, &key));
+        let content =
+            (&fleet.servers, &terms.settings, &terms.pairing, holder, &transmitters, &tour, round_trip_limit);
+        let revision = u64::from_le_bytes(hash(&wire::encode(&content)?)).max(1);
         if revision != self.config_revision {
-            let pairing = terms.pairing.as_ref().map(|paired| {
+            let pairing = terms.pairing.as_ref().zip(holder).map(|(paired, holder)| {
                 let secret = self.replica.sealer.open(&paired.secret, &paired.sensor.key.to_sec1());
-                secret.map(|secret| Pairing { sensor: paired.sensor.clone(), secret })
+                secret.map(|secret: wire::Secret| Pairing {
+                    sensor: paired.sensor.clone(),
+                    secret: holder.credential(&secret.digest()),
+                })
             });
             let (servers, settings, pairing) = (fleet.servers.clone(), terms.settings, pairing.transpose()?);
-            self.update().config = Some(Config { revision, servers, settings, pairing, transmitters, tour });
+            self.update().config =
+                Some(Config { revision, servers, settings, pairing, transmitters, tour, round_trip_limit });
             self.config_revision = revision;
         }
         Ok(())

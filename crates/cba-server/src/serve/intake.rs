@@ -8,6 +8,7 @@ use std::{
 
 use cba_proto::{
     csi::{Frame, MAX_ANTENNAS},
+    distance::RoundTrip,
     server::{Refusal, Reply, Upload},
     settings::{MAX_SAMPLES_PER_SECOND, Visit},
     wire::{self, MAX_MESSAGE_LEN, MAX_TRANSMITTERS, Transmitters},
@@ -51,6 +52,9 @@ pub(super) struct Intake<M> {
     round_seconds: u16,
     asked_seconds: u16,
     latest_millis: u32,
+    /// The latest that the sensor has timed, and the shortest.
+    pub(super) round_trip: Option<RoundTrip>,
+    pub(super) shortest_round_trip: Option<RoundTrip>,
 }
 
 impl<M: Matcher> Intake<M> {
@@ -67,6 +71,8 @@ impl<M: Matcher> Intake<M> {
             round_seconds,
             asked_seconds: 0,
             latest_millis: 0,
+            round_trip: None,
+            shortest_round_trip: None,
         }
     }
 
@@ -114,6 +120,10 @@ impl<M: Matcher> Intake<M> {
                     if self.waiting.len() > MAX_WAITING_FRAMES {
                         self.with(|_| ()).await?;
                     }
+                }
+                Ok(Upload::RoundTrip(timed)) => {
+                    let shortest = self.shortest_round_trip.map_or(timed, |shortest| shortest.min(timed));
+                    (self.round_trip, self.shortest_round_trip) = (Some(timed), Some(shortest));
                 }
                 Ok(Upload::RoundEnd) => {
                     return Ok(self.asked_seconds >= self.limit_seconds || self.frames >= MAX_FRAMES);

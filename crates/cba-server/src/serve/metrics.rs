@@ -58,6 +58,9 @@ pub(super) enum Ending {
     RateLimited,
     UnsafeTemplate,
     EnrolmentClosed,
+    TooFar,
+    KeyInUse,
+    SoftwareTee,
 }
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];

@@ -4,7 +4,7 @@ use std::fs;
 
 use cba_proto::{
     PublicKey,
-    attestation::{Binding, Measurement},
+    attestation::{Binding, Evidence, FormerKey, Measurement},
     server::{Refusal, Reply, Request, Upload},
     text::Block,
 };
@@ -29,43 +29,39 @@ fn demanding(fleet: &Fleet, attester: &Attester) -> String {
 }
 
 fn attested(server: &Server, invite: &str, attester: &Attester, ta: Measurement) -> Result<(), Refusal> {
-    register(invite, server.address, None, |binding| attester.evidence(&binding.nonce(), ta)).unwrap()
+    register(invite, server.address, None, |binding| attester.evidence(binding, ta)).unwrap()
 }
 
-fn unasked(_: Binding) -> Vec<u8> {
+fn unasked(_: Binding) -> Option<Evidence> {
     panic!("the server asked for evidence")
 }
 
 fn evidence_holds_for_one_device_ta_operator_key_and_connection(fleet: &Fleet) {
-    let (server, own, other) = (fleet.serve(), Attester::new(2048), Attester::new(2048));
+    let (server, own, other) = (fleet.serve(), Attester::generate(), Attester::generate());
     let invite = fleet.run(&format!("invite door {}", demanding(fleet, &own)));
     let request = csr(&new_key());
-    let with = |evidence: &dyn Fn(Binding) -> Vec<u8>| {
+    let with = |evidence: &dyn Fn(Binding) -> Option<Evidence>| {
         register(&invite, server.address, Some(&request), evidence).unwrap()
     };
-    let genuine = |binding: Binding| own.evidence(&binding.nonce(), RELEASED);
+    let genuine = |binding: Binding| own.evidence(binding, RELEASED);
     let stranger = PublicKey::from_sec1(new_key().public_key_raw()).unwrap();
     let invalid = Err(Refusal::AttestationInvalid);
 
     // Before the invite is redeemed, and when that is repeated with the same key.
     for _ in 0..2 {
-        assert_eq!(with(&|_| Vec::new()), Err(Refusal::AttestationMissing));
-        assert_eq!(with(&|binding| other.evidence(&binding.nonce(), NEXT)), invalid);
-        assert_eq!(with(&|binding| other.evidence(&binding.nonce(), RELEASED)), invalid);
+        assert_eq!(with(&|_| None), Err(Refusal::AttestationMissing));
+        assert_eq!(with(&|binding| other.evidence(binding, NEXT)), invalid);
+        assert_eq!(with(&|binding| other.evidence(binding, RELEASED)), invalid);
+        assert_eq!(with(&|binding| own.evidence(binding, NEXT)), Err(Refusal::MeasurementNotAllowed(NEXT)));
         assert_eq!(
-            with(&|binding| own.evidence(&binding.nonce(), NEXT)),
-            Err(Refusal::MeasurementNotAllowed(NEXT))
-        );
-        assert_eq!(
-            with(&|binding| [&RELEASED.0, &own.evidence(&binding.nonce(), NEXT)[32..]].concat()),
+            with(&|binding| own
+                .evidence(binding, NEXT)
+                .map(|next| Evidence { measurement: RELEASED, ..next })),
             invalid
         );
         assert_eq!(with(&|binding| genuine(Binding { operator: stranger, ..binding })), invalid);
         assert_eq!(with(&|binding| genuine(Binding { key: stranger, ..binding })), invalid);
         assert_eq!(with(&|binding| genuine(Binding { channel: [0; 32], ..binding })), invalid);
-        for len in [1, 32, 287] {
-            assert_eq!(with(&|binding| genuine(binding)[..len].into()), invalid);
-        }
         assert_eq!(with(&genuine), Ok(()));
     }
     assert_eq!(register(&invite, server.address, None, unasked).unwrap(), Err(Refusal::InviteUsed));
@@ -80,7 +76,7 @@ fn evidence_holds_for_one_device_ta_operator_key_and_connection(fleet: &Fleet) {
 }
 
 fn the_demand_stays_until_it_is_lifted(fleet: &Fleet) {
-    let (server, first, second) = (fleet.serve(), Attester::new(2048), Attester::new(4096));
+    let (server, first, second) = (fleet.serve(), Attester::generate(), Attester::generate());
     let fingerprint = |attester: &Attester| json!(hex::encode(attester.key.fingerprint()));
     let keys = || {
         let shown = fleet.json("show door");
@@ -118,7 +114,7 @@ fn the_demand_stays_until_it_is_lifted(fleet: &Fleet) {
 }
 
 fn measurements_change_for_invites_that_are_out(fleet: &Fleet) {
-    let (server, own) = (fleet.serve(), Attester::new(2048));
+    let (server, own) = (fleet.serve(), Attester::generate());
     let [door, gate] =
         ["door", "gate"].map(|name| fleet.run(&format!("invite {name} {}", demanding(fleet, &own))));
     fleet.run("invite plain");
@@ -133,7 +129,7 @@ fn measurements_change_for_invites_that_are_out(fleet: &Fleet) {
     // While the server waits, which therefore holds no lock.
     let withdrawn = register(&door, server.address, None, |binding| {
         fleet.tells(0, &format!("measurement withdraw {RELEASED} --all"), "for 2 of 2");
-        own.evidence(&binding.nonce(), RELEASED)
+        own.evidence(binding, RELEASED)
     });
     assert_eq!(withdrawn.unwrap(), Err(Refusal::MeasurementNotAllowed(RELEASED)));
     assert_eq!(fleet.json("show door")["allowed_measurements"], json!([NEXT.to_string()]));
@@ -147,9 +143,10 @@ fn measurements_change_for_invites_that_are_out(fleet: &Fleet) {
 #[test]
 fn options_that_could_not_work_are_refused() {
     let fleet = Fleet::new(None);
-    let short = demanding(&fleet, &Attester::new(1024));
-    fleet.tells(2, &format!("invite door {short}"), "under 2048 bits");
-    let options = demanding(&fleet, &Attester::new(2048));
+    let former: FormerKey = cba_proto::wire::decode(&[1, 3, 2, 9, 9]).unwrap();
+    fs::write(fleet.path("former.key"), former.to_text().unwrap()).unwrap();
+    fleet.tells(2, "invite door --attestation-key former.key", "is of release 0.2");
+    let options = demanding(&fleet, &Attester::generate());
     let many =
         |count| (2..=count).map(|n| format!(" --measurement {}", Measurement([n; 32]))).collect::<String>();
     for (line, cause) in [
@@ -178,7 +175,7 @@ fn options_that_could_not_work_are_refused() {
 
 #[test]
 fn a_former_operator_key_counts_no_more() {
-    let (fleet, own) = (Fleet::new(None), Attester::new(2048));
+    let (fleet, own) = (Fleet::new(None), Attester::generate());
     let (server, invite) = (fleet.serve(), fleet.run(&format!("invite door {}", demanding(&fleet, &own))));
     fleet.run("hand-over");
     assert_eq!(attested(&server, &invite, &own, RELEASED), Err(Refusal::AttestationInvalid));
@@ -189,7 +186,7 @@ fn a_former_operator_key_counts_no_more() {
 fn one_invite_keeps_few_exchanges_waiting() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let invite = fleet.invite(&format!("door {}", demanding(&fleet, &Attester::new(2048))));
+    let invite = fleet.invite(&format!("door {}", demanding(&fleet, &Attester::generate())));
     let mut device = Device::new(&invite.keys, server.address);
     let mut waiting = Vec::from_iter((0..9).map(|_| {
         let request = Request::Register { token: invite.token.clone(), csr: csr(&device.key) };

@@ -15,7 +15,11 @@ use crate::{
     kit::{Device, Fleet, csr, new_key, rounds},
 };
 
-on_both_stores!(only_a_live_accepted_heartbeat_earns_one, the_place_ca_rotates);
+on_both_stores!(
+    only_a_live_accepted_heartbeat_earns_one,
+    a_key_is_certified_for_one_device_only,
+    the_place_ca_rotates
+);
 
 fn certify(device: &mut Device, key: &rcgen::KeyPair, frames: &[Frame]) -> Result<Der, Refusal> {
     match device.exchange(Request::Certify { csr: csr(key) }, &rounds(frames, PROVE_ROUND_SECONDS)).unwrap() {
@@ -59,6 +63,21 @@ fn only_a_live_accepted_heartbeat_earns_one(fleet: &Fleet) {
     let mut client = begin_request(&mut device, Request::Certify { csr: csr(&key) });
     fleet.tells(0, "revoke door", "TLS servers take its place certificate until");
     assert!(matches!(finish(&mut device, &mut client, &here()), Reply::Refused(Refusal::Revoked)));
+}
+
+fn a_key_is_certified_for_one_device_only(fleet: &Fleet) {
+    let (server, key) = (fleet.serve(), new_key());
+    let [mut door, mut gate] = ["door", "gate"].map(|name| Device::enrolled(fleet, &server, name));
+    assert_eq!(certify(&mut gate, &key, &elsewhere()), Err(Refusal::Mismatch), "and it claims nothing");
+    certify(&mut door, &key, &here()).unwrap();
+    assert_eq!(certify(&mut gate, &key, &here()), Err(Refusal::KeyInUse));
+    certify(&mut door, &key, &here()).unwrap();
+    fleet.run("delete door");
+    assert_eq!(certify(&mut gate, &key, &here()), Err(Refusal::KeyInUse));
+    let told = fleet.audited("key-in-use");
+    assert!(told.len() == 1 && told[0]["other"] == "door" && fleet.run("show gate").contains("on both"));
+    certify(&mut gate, &new_key(), &here()).unwrap();
+    assert_eq!(fleet.json("show gate")["warnings"], serde_json::json!([]));
 }
 
 fn the_place_ca_rotates(fleet: &Fleet) {

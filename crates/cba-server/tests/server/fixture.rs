@@ -75,6 +75,10 @@ fn check(fleet: &Fleet, version: &str) {
         [attested; 2]
     );
     assert_eq!(gone["attested_key"], gone["required_attestation_key"]);
+    assert_eq!(gone["assurance_basis"] == "ta_attested", !VERSIONS[..5].contains(&version));
+    if VERSIONS[2..5].contains(&version) {
+        fleet.tells(2, "invite gone --replace", "run `cba attestation-key` on it again");
+    }
 
     let (server, place_ca) = (fleet.serve(), fleet.run("keys --place-ca"));
     assert_eq!(
@@ -177,11 +181,11 @@ fn write_fixture() {
     let mut door = Device::registered(&fleet, &server, "door --sensor pairing --enrol-seconds 60");
     door.calibrate(&walk()).unwrap();
     door.enrol(fresh(), &recording(0, 120)).unwrap();
-    let attester = Attester::new(2048);
+    let attester = Attester::generate();
     fs::write(fleet.path("key"), attester.key.to_text().unwrap()).unwrap();
     let invite =
         fleet.run(&format!("invite gone --assurance tee --attestation-key key --measurement {MEASUREMENT}"));
-    register(&invite, server.address, None, |binding| attester.evidence(&binding.nonce(), MEASUREMENT))
+    register(&invite, server.address, None, |binding| attester.evidence(binding, MEASUREMENT))
         .unwrap()
         .unwrap();
     fleet.run("revoke gone");

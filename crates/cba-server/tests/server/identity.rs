@@ -146,7 +146,10 @@ fn settings_and_sensors_reach_the_device(fleet: &Fleet) {
     let (server, first, second) = (fleet.serve(), pairing(fleet, "first"), pairing(fleet, "second"));
     let mut device = Device::enrolled(fleet, &server, "door --sensor first");
     let config = device.config.clone().unwrap();
-    assert_eq!(config.pairing.unwrap().secret.digest(), first.secret.digest());
+    let key = cba_proto::PublicKey::from_sec1(device.key.public_key_raw()).unwrap();
+    let holder = cba_proto::pairing::Holder::new("door".parse().unwrap(), &key);
+    let [first, second] = [first, second].map(|pairing| holder.credential(&pairing.secret.digest()).digest());
+    assert_eq!(config.pairing.unwrap().secret.digest(), first);
     assert!(!config.transmitters.is_empty());
     let mut client = device.connect().unwrap();
     client.send(&device.hello(Request::Sync)).unwrap();
@@ -159,7 +162,7 @@ fn settings_and_sensors_reach_the_device(fleet: &Fleet) {
     fleet.run("reset door");
     assert_eq!(device.sync(), Ok(()));
     let config = device.config.unwrap();
-    assert_eq!(config.pairing.unwrap().secret.digest(), second.secret.digest());
+    assert_eq!(config.pairing.unwrap().secret.digest(), second);
     assert_eq!((config.settings.width.unwrap().mhz(), config.settings.samples_per_second), (40, 8));
     assert_eq!((config.servers[1].host(), config.transmitters.len()), ("::1", 0));
     assert_eq!(fleet.run("addresses"), "cba.example:1\n[::1]:2\n");

@@ -23,6 +23,7 @@ mod backups;
 mod calibration;
 mod certificates;
 mod damage;
+mod distance;
 mod failover;
 mod faults;
 mod fixture;

@@ -7,7 +7,7 @@ use std::{
 
 use cba_proto::{
     PublicKey,
-    attestation::Binding,
+    attestation::{Binding, Evidence},
     server::{Hello, Refusal, Reply, Request, Upload},
 };
 use rustls::{ClientConnection, StreamOwned};
@@ -16,13 +16,12 @@ use super::{open_invite, patient, receive, send, unexpected};
 
 /// Redeems an invite, with `csr` or else with a new key, and gives the server's verdict.
 ///
-/// `evidence` is called only if the server asks for some. The server expects [`Binding::nonce`] of its
-/// argument to be signed, and takes no bytes for no evidence.
+/// `evidence` is called only if the server asks for some.
 pub fn register(
     invite: &str,
     server: SocketAddr,
     csr: Option<&[u8]>,
-    evidence: impl FnOnce(Binding) -> Vec<u8>,
+    evidence: impl FnOnce(Binding) -> Option<Evidence>,
 ) -> io::Result<Result<(), Refusal>> {
     if !server.ip().is_loopback() {
         return Err(io::Error::other(format!("{server} is not on loopback")));
@@ -43,8 +42,8 @@ pub fn register(
             Reply::Update(_) => {}
             Reply::Attest if let Some(evidence) = evidence.take() => {
                 let channel = stream.conn.export_keying_material([0; 32], Binding::EXPORTER_LABEL, None);
-                let bytes = evidence(Binding { operator, key, channel: channel.map_err(io::Error::other)? });
-                send(&mut stream, &Upload::Evidence(bytes.try_into().map_err(io::Error::other)?))?;
+                let shown = evidence(Binding { operator, key, channel: channel.map_err(io::Error::other)? });
+                send(&mut stream, &Upload::Evidence(shown))?;
             }
             Reply::Done => return Ok(Ok(())),
             Reply::Refused(refusal) => return Ok(Err(refusal)),

@@ -12,13 +12,17 @@ use std::{
 
 pub use attester::Attester;
 use cba_proto::{
-    PublicKey,
+    PublicKey, Signature,
     invite::{Invite, Signed},
     text::Block,
     wire,
 };
 pub use impostor::register;
 pub use recorder::{Recorded, Recorder};
+use ring::{
+    rand::SystemRandom,
+    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair},
+};
 use serde::{Serialize, de::DeserializeOwned};
 
 /// Enough for a TA in an emulator on a loaded host.
@@ -27,6 +31,12 @@ const PATIENCE: Duration = Duration::from_mins(5);
 /// The operator key that signed it, and its content.
 fn open_invite(text: &str) -> io::Result<(PublicKey, Invite)> {
     Signed::<Invite>::from_text(text).map_err(io::Error::other)?.open().map_err(io::Error::other)
+}
+
+fn sign(pkcs8: &[u8], message: &[u8]) -> Option<Signature> {
+    let random = SystemRandom::new();
+    let pair = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, pkcs8, &random).ok()?;
+    Some(Signature::from_bytes(pair.sign(&random, message).ok()?.as_ref().try_into().ok()?))
 }
 
 fn patient(socket: TcpStream) -> io::Result<TcpStream> {

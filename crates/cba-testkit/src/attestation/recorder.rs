@@ -9,19 +9,16 @@ use std::{
 };
 
 use cba_proto::{
-    PublicKey, Signature,
+    PublicKey,
+    attestation::Evidence,
     invite::Signed,
     server::{Hello, Refusal, Reply, Request, Upload},
     text::Block,
 };
-use ring::{
-    rand::SystemRandom,
-    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair},
-};
 use rustls::{ServerConfig, ServerConnection, StreamOwned, pki_types::PrivateKeyDer};
 use serde::{Deserialize, Serialize};
 
-use super::{PATIENCE, open_invite, patient, receive, send, unexpected};
+use super::{PATIENCE, open_invite, patient, receive, send, sign, unexpected};
 
 /// Serves one registration, and refuses it as [`Refusal::AttestationInvalid`].
 pub struct Recorder {
@@ -36,7 +33,7 @@ pub struct Recorded {
     /// Its request for a certificate.
     pub csr: Vec<u8>,
     /// Its evidence.
-    pub evidence: Vec<u8>,
+    pub evidence: Option<Evidence>,
 }
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -69,7 +66,9 @@ impl Recorder {
         let invite = invite.map_err(io::Error::other)?.to_text().map_err(io::Error::other)?;
 
         let (sender, recorded) = mpsc::channel();
-        thread::spawn(move || sender.send(listener.accept().and_then(|(socket, _)| record(tls, socket))));
+        thread::spawn(move || {
+            sender.send(listener.accept().and_then(|(socket, _)| record(tls, socket))).is_ok()
+        });
         Ok(Self { invite, recorded })
     }
 
@@ -92,12 +91,6 @@ fn new_identity() -> Result<(ServerConfig, PublicKey), Cause> {
     Ok((config, PublicKey::from_sec1(key.public_key_raw()).ok_or("no P-256 key")?))
 }
 
-fn sign(pkcs8: &[u8], message: &[u8]) -> Option<Signature> {
-    let random = SystemRandom::new();
-    let pair = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, pkcs8, &random).ok()?;
-    Some(Signature::from_bytes(pair.sign(&random, message).ok()?.as_ref().try_into().ok()?))
-}
-
 fn record(tls: ServerConfig, socket: TcpStream) -> io::Result<Recorded> {
     let tls = ServerConnection::new(tls.into()).map_err(io::Error::other)?;
     let mut stream = StreamOwned::new(tls, patient(socket)?);
@@ -107,7 +100,7 @@ fn record(tls: ServerConfig, socket: TcpStream) -> io::Result<Recorded> {
     };
     send(&mut stream, &Reply::Attest)?;
     let evidence = match receive(&mut stream)? {
-        Upload::Evidence(evidence) => evidence.into(),
+        Upload::Evidence(evidence) => evidence,
         upload => return Err(unexpected(upload)),
     };
     send(&mut stream, &Reply::Refused(Refusal::AttestationInvalid))?;

@@ -54,8 +54,8 @@ fn a_device_and_its_server_of_format_1_carry_on() {
 }
 
 #[test]
-fn a_device_of_format_2_carries_on() {
-    carry_on("v2", Some(DATE));
+fn a_device_of_each_later_format_carries_on() {
+    ["v2", "v3"].iter().for_each(|format| carry_on(format, Some(DATE)));
 }
 
 fn carry_on(format: &str, last_failure_time: Option<u64>) {

@@ -62,9 +62,18 @@ fn start(mut script: impl FnMut(&Request) -> Option<Vec<Reply>> + Send + 'static
         );
     let (tls, (settings, pairing, transmitters, tour)) = (Arc::new(tls.unwrap()), Default::default());
     let update = Update {
+        rolling_code: None,
         certificate: certificate.der().to_vec().try_into().ok(),
         keys: None,
-        config: Some(Config { revision: 1, servers: servers.clone(), settings, pairing, transmitters, tour }),
+        config: Some(Config {
+            round_trip_limit: cba_proto::distance::RoundTrip::limit(None),
+            revision: 1,
+            servers: servers.clone(),
+            settings,
+            pairing,
+            transmitters,
+            tour,
+        }),
     };
     std::thread::spawn(move || {
         listener.incoming().try_for_each(|socket| answer(socket?, tls.clone(), &update, &mut script))
@@ -116,7 +125,8 @@ fn waiting_for_a_busy_server_is_bounded_and_a_faulty_one_is_not_waited_for() {
 
 #[test]
 fn a_certificate_that_the_device_could_not_use_is_not_taken() {
-    let update = Update { certificate: vec![1, 2, 3].try_into().ok(), ..Update::default() };
+    let update =
+        Update { rolling_code: None, certificate: vec![1, 2, 3].try_into().ok(), ..Update::default() };
     let (_dir, mut device) = enrolled(move || vec![Reply::Update(update.clone().into()), Reply::Done]);
     device.flush().unwrap();
     assert!(device.status().certificate_expires.is_some());

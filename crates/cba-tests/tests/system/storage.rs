@@ -101,10 +101,10 @@ fn a_newer_version_is_refused_by_name_and_left_alone() {
     let fleet = Fleet::start("");
     let mut device = fleet.invited_device("door");
     let platform = SoftPlatform::new(&device.dir).unwrap();
-    platform.write("state", &[3, 0, 0]).unwrap();
-    device.enrol().unwrap_err().is(Code::STORAGE_NOT_AVAILABLE, "format version 3");
-    device.provision(&fleet.invite("door")).unwrap_err().is(Code::STORAGE_NOT_AVAILABLE, "format version 3");
-    assert_eq!(*platform.read("state", 3).unwrap().unwrap(), [3, 0, 0]);
+    platform.write("state", &[4, 0, 0]).unwrap();
+    device.enrol().unwrap_err().is(Code::STORAGE_NOT_AVAILABLE, "format version 4");
+    device.provision(&fleet.invite("door")).unwrap_err().is(Code::STORAGE_NOT_AVAILABLE, "format version 4");
+    assert_eq!(*platform.read("state", 3).unwrap().unwrap(), [4, 0, 0]);
 }
 
 #[cfg(unix)]

@@ -8,13 +8,15 @@ use std::{
 use cba_proto::{
     PublicKey,
     csi::Frame,
-    pairing::Pairing,
+    pairing::{Holder, Pairing},
     sensor::{Capture, Fault, Reply, Request, Summary, VERSION},
     wire::{self, MAX_MESSAGE_LEN},
 };
 use rustls::{ClientConnection, StreamOwned};
 
 use crate::{PATIENCE, eventually};
+
+pub(crate) const HOLDER: &str = "door-1/1a2b3c4d";
 
 /// A round that keeps every frame.
 pub(crate) fn everything(seconds: u16) -> Capture {
@@ -34,8 +36,14 @@ impl Bridge {
     }
 
     pub(crate) fn greet(address: SocketAddr, pairing: &Pairing) -> Result<Self, Fault> {
-        let mut bridge = Self::connect(address, pairing.sensor.key);
-        match bridge.ask(Request::Hello { version: VERSION, secret: pairing.secret.clone() }) {
+        Self::greet_as(HOLDER, address, pairing)
+    }
+
+    pub(crate) fn greet_as(holder: &str, address: SocketAddr, pairing: &Pairing) -> Result<Self, Fault> {
+        let (mut bridge, holder): (_, Holder) =
+            (Self::connect(address, pairing.sensor.key), holder.parse().unwrap());
+        let credential = holder.credential(&pairing.secret.digest());
+        match bridge.ask(Request::Hello { version: VERSION, holder, credential }) {
             Reply::Welcome => Ok(bridge),
             Reply::Refused(fault) => Err(fault),
             other => panic!("{other:?}"),
@@ -43,7 +51,11 @@ impl Bridge {
     }
 
     pub(crate) fn ask(&mut self, request: Request) -> Reply {
-        self.0.write_all(&wire::frame(&request).unwrap()).unwrap();
+        self.send(&wire::frame(&request).unwrap())
+    }
+
+    pub(crate) fn send(&mut self, framed: &[u8]) -> Reply {
+        self.0.write_all(framed).unwrap();
         let mut prefix = [0; 4];
         self.0.read_exact(&mut prefix).unwrap();
         let mut bytes = vec![0; wire::announced_len(prefix, MAX_MESSAGE_LEN).unwrap()];

@@ -70,13 +70,31 @@ fn a_new_pairing_cuts_off_the_old_one_in_a_running_sensor() {
 }
 
 #[test]
-fn a_folder_of_version_1_still_serves_its_pairing() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1");
-    let mut site = site_with_capture();
-    fs::write(site.path(STATE), fs::read(fixture.join("sensor.json")).unwrap()).unwrap();
-    site.pairing = Pairing::from_text(&fs::read_to_string(fixture.join("pairing.txt")).unwrap()).unwrap();
-    let sensor = site.serve("--listen 127.0.0.1:0 --replay here.pcap");
-    assert!(!sensor.bridge().record(everything(1)).unwrap().1.is_empty());
+fn revoking_cuts_off_one_device_in_a_running_sensor() {
+    let site = site_with_capture();
+    let sensor = site.serve("--replay here.pcap");
+    let greet = |holder| Bridge::greet_as(holder, sensor.address, &site.pairing);
+    let [mut stolen, mut successor] = ["gate/0000000a", "gate/0000000b"].map(|holder| greet(holder).unwrap());
+    assert_says(&site.run("revoke gate --dir sensor").stderr, "such as door-1/1a2b3c4d");
+    assert_says(&site.run("revoke gate/0000000A --dir sensor").stderr, "gate/0000000a is revoked");
+    assert_says(&site.run("revoke gate/0000000a --dir sensor").stderr, "was already revoked");
+    assert_eq!(stolen.ask(Request::Check), Reply::Refused(Fault::Revoked));
+    assert_eq!(greet("gate/0000000a").err(), Some(Fault::Revoked));
+    assert!(!successor.record(everything(1)).unwrap().1.is_empty());
+}
+
+#[test]
+fn a_folder_of_each_version_still_serves_its_pairing() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    for (version, fault) in [("v1", None), ("v2", Some(Fault::Revoked))] {
+        let mut site = site_with_capture();
+        fs::write(site.path(STATE), fs::read(fixtures.join(version).join("sensor.json")).unwrap()).unwrap();
+        site.pairing =
+            Pairing::from_text(&fs::read_to_string(fixtures.join("v1/pairing.txt")).unwrap()).unwrap();
+        let sensor = site.serve("--listen 127.0.0.1:0 --replay here.pcap");
+        assert!(!sensor.bridge().record(everything(1)).unwrap().1.is_empty());
+        assert_eq!(Bridge::greet_as("gone/00000001", sensor.address, &site.pairing).err(), fault);
+    }
 }
 
 #[test]
@@ -84,7 +102,7 @@ fn a_newer_or_damaged_folder_is_refused_and_left_as_it_is() {
     let site = site_with_capture();
     let good = fs::read_to_string(site.path(STATE)).unwrap();
     for (content, message) in [
-        (r#"{"version": 2, "keys": []}"#, "has format version 2"),
+        (r#"{"version": 3, "keys": []}"#, "has format version 3"),
         (&good[..good.len() / 2], "is damaged"),
         (&good.replace("BEGIN", "BEGUN"), "its key cannot be read"),
     ] {

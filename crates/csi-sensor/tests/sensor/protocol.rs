@@ -109,16 +109,37 @@ fn a_source_that_stalls_does_not_stall_the_answers() {
 fn nothing_is_served_without_the_right_greeting() {
     let sensor = TestSensor::start(Simulation::default().frames());
     let Pairing { sensor: public, secret } = sensor.pairing();
-    for (request, fault) in [
-        (Request::Hello { version: VERSION, secret: Secret::new([0; 32]) }, Fault::NotPaired),
-        (Request::Hello { version: VERSION, secret: Secret::new(secret.digest()) }, Fault::NotPaired),
-        (Request::Hello { version: VERSION + 1, secret }, Fault::Version(VERSION)),
-        (Request::Start(everything(1)), Fault::OutOfTurn),
+    let [holder, other]: [cba_proto::pairing::Holder; 2] =
+        ["door/00000001", "door/00000002"].map(|text| text.parse().unwrap());
+    let hello = |credential| Request::Hello { version: VERSION, holder, credential };
+    let framed = |request| cba_proto::wire::frame(&request).unwrap();
+    for (message, fault) in [
+        (framed(hello(Secret::new([0; 32]))), Fault::NotPaired),
+        (framed(hello(other.credential(&secret.digest()))), Fault::NotPaired),
+        (framed(hello(secret)), Fault::NotPaired),
+        ([&[0, 0, 0, 34, 0, 1][..], &[7; 32]].concat(), Fault::Version(VERSION)),
+        (framed(Request::Start(everything(1))), Fault::OutOfTurn),
     ] {
         let mut client = Bridge::connect(sensor.address(), public.key);
-        assert_eq!(client.ask(request), Reply::Refused(fault));
+        assert_eq!(client.send(&message), Reply::Refused(fault));
         assert_closed(client.0);
     }
+}
+
+#[test]
+fn only_the_answer_to_the_latest_challenge_is_timed_and_only_once() {
+    let sensor = TestSensor::start([]);
+    let mut bridge = bridge(&sensor);
+    let challenge = |bridge: &mut Bridge| match bridge.ask(Request::Time) {
+        Reply::Challenge(challenge) => Request::Answer(challenge),
+        other => panic!("{other:?}"),
+    };
+    let [stale, _] = [(); 2].map(|()| challenge(&mut bridge));
+    assert_eq!(bridge.ask(stale), OUT_OF_TURN);
+    let answer = challenge(&mut bridge);
+    thread::sleep(Duration::from_millis(20));
+    assert!(matches!(bridge.ask(answer.clone()), Reply::RoundTrip(timed) if timed.0 >= 20_000));
+    assert_eq!(bridge.ask(answer), OUT_OF_TURN);
 }
 
 #[test]

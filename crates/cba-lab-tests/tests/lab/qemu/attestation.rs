@@ -1,37 +1,31 @@
-//! Invites that demand attestation, on OP-TEE's own pseudo TA.
+//! Invites that demand attestation, with the key that OP-TEE derives for the TA.
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result, ensure};
-use cba_proto::attestation::{Binding, MAX_EVIDENCE_LEN, Measurement};
+use anyhow::{Context, Result};
+use cba_proto::attestation::{Key, Measurement};
 use cba_proto::server::Refusal;
-use cba_proto::tee::Code;
-use cba_testkit::attestation::{self, Recorder};
+use cba_proto::tee::{self, Code};
+use cba_proto::text::Block;
+use cba_proto::wire;
+use cba_testkit::attestation::{self, Attester, Recorder};
 use serde_json::Value;
 
 use crate::cross::ta;
-use crate::device::{BAD_INPUT, Device};
+use crate::device::{Device, DeviceImage};
 use crate::files;
-use crate::lab::{BRIEF, HOME, Lab, expect_failure, expect_refusal};
-use crate::machine::HOST_ADDRESS;
+use crate::lab::{BRIEF, HOME, Lab, expect_refusal};
+use crate::machine::{Design, HOST_ADDRESS};
 use crate::site::SERVER_DIR;
 use crate::story::DEVICE;
 
-const PSEUDO_TA: &str = "39800861-182a-4720-9b67-2bcd622bc0b5";
-const HASH_TA_FILE: u32 = 1;
-const HASH_CALLER: u32 = 2;
-const HASH_OPTEE: u32 = 3;
+const SYSTEM_PSEUDO_TA: &str = "3a2f8978-5dc0-11e8-9c2d-fa7ae01bbebc";
+const STRANGER: &str = "cf06c1aa-d7e5-48c5-8781-b4718faff7a4";
 
-/// Boots, and returns an invite for this guest and for the TA that `dist` builds.
 fn boot_and_invite(lab: &mut Lab<'_>) -> Result<String> {
     lab.guest.boot()?;
     lab.site.replay_simulated(HOME)?;
-    files::write(lab.site.dir().join("device.key"), lab.guest.ok("attestation-key")?)?;
-    let measurement = ta::measurement(&lab.kit.image.signing.build(ta::CBA)?)?;
-    lab.site.invite(
-        DEVICE,
-        &format!("--assurance tee {BRIEF} --attestation-key device.key --measurement {measurement}"),
-    )
+    lab.attested_invite("")
 }
 
 fn shown(lab: &Lab<'_>, field: &str) -> Result<Value> {
@@ -39,44 +33,44 @@ fn shown(lab: &Lab<'_>, field: &str) -> Result<Value> {
 }
 
 fn enrol_attested(lab: &mut Lab<'_>) -> Result<()> {
-    assert_eq!(shown(lab, "assurance_basis")?, "operator_word");
+    assert!(shown(lab, "attested")?.is_null());
     lab.guest.ok("enroll")?;
-    assert_eq!(shown(lab, "assurance_basis")?, "ta_attested");
+    assert_eq!(shown(lab, "attested_key")?, shown(lab, "required_attestation_key")?);
     lab.prove().map(drop)
 }
 
-pub(super) fn another_device_and_a_software_tee_are_refused(lab: &mut Lab<'_>) -> Result<()> {
-    let invite = boot_and_invite(lab)?;
-    lab.guest.provision(&invite)?.succeeded()?;
-    lab.guest.ok("--tee soft:/tmp/soft provision provision.txt")?;
-    expect_refusal(lab.guest.cba("--tee soft:/tmp/soft enroll")?, &Refusal::AttestationMissing)?;
+/// Signs the TA with `new` in place of `old`, installs that, and gives its measurement.
+fn install_changed(lab: &Lab<'_>, old: &[u8], new: &[u8], uuid: &str) -> Result<Measurement> {
+    let signing = &lab.kit.image.signing;
+    let mut program = files::read(signing.build(ta::CBA)?.with_extension("elf"))?;
+    let starts = Vec::from_iter((0..program.len()).filter(|&start| program[start..].starts_with(old)));
+    assert!(!starts.is_empty());
+    starts.into_iter().for_each(|start| program[start..][..new.len()].copy_from_slice(new));
+    files::write(lab.dir.join("changed"), program)?;
+    let image = signing.sign(&lab.dir.join("changed"), uuid, &lab.dir)?;
+    lab.guest.install(&image)?;
+    ta::measurement(&image)
+}
 
-    let mut other = lab.kit.image.guest(&lab.dir.join("other-device"))?;
+pub(super) fn another_device_is_refused_and_the_key_outlives_lost_storage(lab: &mut Lab<'_>) -> Result<()> {
+    let invite = boot_and_invite(lab)?;
+    // The same TA, on an OP-TEE with another hardware unique key.
+    let mut other = DeviceImage::build(Design::PLAIN)?.guest(&lab.dir.join("other-device"))?;
     other.boot()?;
-    // QEMU's OP-TEE seeds its generator with the milliseconds since boot, so two guests may draw the same
-    // numbers. Provisioning draws some, which puts this one out of step with the first.
     other.provision(&invite)?.succeeded()?;
-    assert_ne!(other.ok("attestation-key")?, files::read_text(lab.site.dir().join("device.key"))?);
     expect_refusal(other.cba("enroll")?, &Refusal::AttestationInvalid)?;
     other.cut_power();
 
-    lab.guest.reboot()?;
-    enrol_attested(lab)
+    lab.factory_reset()?;
+    lab.guest.provision(&invite)?.succeeded()?;
+    enrol_attested(lab)?;
+    assert_eq!(shown(lab, "assurance_basis")?, "ta_attested");
+    Ok(())
 }
 
-pub(super) fn another_ta_is_refused_until_the_operator_allows_it(lab: &mut Lab<'_>) -> Result<()> {
+pub(super) fn another_release_is_refused_until_the_operator_allows_it(lab: &mut Lab<'_>) -> Result<()> {
     let invite = boot_and_invite(lab)?;
-    // An upgrade that changes one letter of one message.
-    let signing = &lab.kit.image.signing;
-    let mut program = files::read(signing.build(ta::CBA)?.with_extension("elf"))?;
-    let message = b"secure storage is damaged";
-    let start = program.windows(message.len()).position(|window| window == message);
-    program[start.context("the TA has no such message")?] = b'S';
-    files::write(lab.dir.join("upgrade"), program)?;
-    let upgrade = signing.sign(&lab.dir.join("upgrade"), ta::CBA.uuid, &lab.dir)?;
-    let measurement = ta::measurement(&upgrade)?;
-
-    lab.guest.install(&upgrade)?;
+    let measurement = install_changed(lab, b"secure storage is damaged", b"S", ta::CBA.uuid)?;
     lab.guest.provision(&invite)?.succeeded()?;
     expect_refusal(lab.guest.cba("enroll")?, &Refusal::MeasurementNotAllowed(measurement))?;
     lab.site.operate(&format!("measurement allow {measurement} --all"))?;
@@ -85,9 +79,31 @@ pub(super) fn another_ta_is_refused_until_the_operator_allows_it(lab: &mut Lab<'
     Ok(())
 }
 
-pub(super) fn evidence_that_is_replayed_or_that_linux_obtained_is_refused(lab: &mut Lab<'_>) -> Result<()> {
+pub(super) fn another_ta_is_refused_whatever_its_measurement(lab: &mut Lab<'_>) -> Result<()> {
+    let invite = boot_and_invite(lab)?;
+    let measurement = install_changed(lab, &tee_uuid(ta::CBA.uuid)?, &tee_uuid(STRANGER)?, STRANGER)?;
+    lab.site.operate(&format!("measurement allow {measurement} --all"))?;
+    let calls = [
+        format!("{} {}", tee::PROVISION, lab.input(invite.as_bytes())?),
+        tee::ENROLL.to_string(),
+        format!("{} out=64", tee::LAST_REFUSAL),
+    ];
+    let answers = lab.session(STRANGER, &calls)?;
+    assert_eq!(wire::decode(&answers[2].outputs[0].1), Ok(Refusal::AttestationInvalid), "{answers:?}");
+    Ok(())
+}
+
+pub(super) fn linux_and_the_software_tee_are_refused(lab: &mut Lab<'_>) -> Result<()> {
     let invite = boot_and_invite(lab)?;
     let server = (Ipv4Addr::LOCALHOST, lab.site.server_link.port()).into();
+    let derivation = lab.call_ta(SYSTEM_PSEUDO_TA, 1, "")?;
+    assert_eq!((derivation.opened, derivation.result), (false, Err(Code::ACCESS_DENIED)));
+    let unattested = lab.site.invite("window", &format!("--assurance tee {BRIEF}"))?;
+    for (invite, refusal) in [(&invite, Refusal::AttestationMissing), (&unattested, Refusal::SoftwareTee)] {
+        files::write(lab.guest.dir().join("invite.txt"), invite)?;
+        lab.guest.ok("--tee soft:/tmp/soft provision invite.txt")?;
+        expect_refusal(lab.guest.cba("--tee soft:/tmp/soft enroll")?, &refusal)?;
+    }
 
     // The TA's own evidence, with its own key and operator: only the connection is another.
     let recorder =
@@ -95,46 +111,21 @@ pub(super) fn evidence_that_is_replayed_or_that_linux_obtained_is_refused(lab: &
     lab.guest.provision(&recorder.invite)?.succeeded()?;
     lab.guest.cba("enroll")?;
     let recorded = recorder.finish()?;
-    let (measurement, _) = recorded.evidence.split_first_chunk::<32>().context("the TA gave no evidence")?;
-    assert_eq!(shown(lab, "allowed_measurements")?[0], Measurement(*measurement).to_string());
-    let replayed =
-        attestation::register(&invite, server, Some(&recorded.csr), |_| recorded.evidence.clone())?;
-    assert_eq!(replayed, Err(Refusal::AttestationInvalid));
-
-    let nonce = lab.input(&[0; 32])?;
-    let denied = lab.call_ta(PSEUDO_TA, HASH_CALLER, &format!("{nonce} out={MAX_EVIDENCE_LEN}"))?;
-    assert_eq!(denied.result, Err(Code::ACCESS_DENIED));
-    let uuid = lab.input(&tee_uuid(ta::CBA.uuid)?)?;
-    for (command, subject, claim) in
-        [(HASH_TA_FILE, &*uuid, None), (HASH_OPTEE, "", None), (HASH_TA_FILE, &*uuid, Some(measurement))]
-    {
-        let mut obtained = Ok(Vec::new());
-        let verdict = attestation::register(&invite, server, None, |binding| {
-            obtained = signed_for_linux(lab, command, subject, &binding);
-            let mut evidence = obtained.as_ref().cloned().unwrap_or_default();
-            evidence.iter_mut().zip(claim.into_iter().flatten()).for_each(|(byte, claimed)| *byte = *claimed);
-            evidence
-        })?;
-        let digest = Measurement(*obtained?.first_chunk().context("OP-TEE signed nothing")?);
-        // The second refusal is given only for a good signature of this connection's nonce.
-        let refusal = if claim.is_some() {
-            Refusal::AttestationInvalid
-        } else {
-            Refusal::MeasurementNotAllowed(digest)
-        };
-        assert_eq!(verdict, Err(refusal), "command {command}");
-    }
+    let measurement = recorded.evidence.context("the TA gave no evidence")?.measurement;
+    assert_eq!(shown(lab, "allowed_measurements")?[0], measurement.to_string());
+    let replayed = attestation::register(&invite, server, Some(&recorded.csr), |_| recorded.evidence)?;
+    let forged = attestation::register(&invite, server, None, |binding| {
+        Attester::generate().evidence(binding, measurement)
+    })?;
+    assert_eq!([replayed, forged], [const { Err(Refusal::AttestationInvalid) }; 2]);
 
     lab.guest.ok("forget --yes")?;
     lab.guest.provision(&invite)?.succeeded()?;
-    enrol_attested(lab)
-}
-
-fn signed_for_linux(lab: &mut Lab<'_>, command: u32, subject: &str, binding: &Binding) -> Result<Vec<u8>> {
-    let nonce = lab.input(&binding.nonce())?;
-    let mut answer = lab.call_ta(PSEUDO_TA, command, &format!("{subject} {nonce} out={MAX_EVIDENCE_LEN}"))?;
-    ensure!(answer.result.is_ok(), "command {command} gave {answer:?}");
-    Ok(answer.outputs.remove(0).1)
+    enrol_attested(lab)?;
+    // Debian's OP-TEE has no hardware unique key.
+    assert!(Key::from_text(&files::read_text(lab.site.dir().join("device.key"))?)?.is_public_knowledge());
+    assert_eq!(shown(lab, "assurance_basis")?, "operator_word");
+    Ok(())
 }
 
 /// A `TEE_UUID`, whose first three fields are little-endian.
@@ -142,9 +133,4 @@ fn tee_uuid(text: &str) -> Result<Vec<u8>> {
     let mut bytes = hex::decode(text.replace('-', ""))?;
     [0..4, 4..6, 6..8].into_iter().for_each(|field| bytes[field].reverse());
     Ok(bytes)
-}
-
-pub(super) fn an_optee_without_the_pseudo_ta_says_what_it_lacks(lab: &mut Lab<'_>) -> Result<()> {
-    lab.guest.boot()?;
-    expect_failure(&lab.guest.cba("attestation-key")?.exited(BAD_INPUT)?, &["CFG_ATTESTATION_PTA=y"])
 }

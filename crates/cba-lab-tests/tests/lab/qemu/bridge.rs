@@ -52,7 +52,10 @@ pub(super) fn only_cba_ta_can_open_it(lab: &mut Lab<'_>) -> Result<()> {
 pub(super) fn the_original_commands_work_at_every_bandwidth(lab: &mut Lab<'_>) -> Result<()> {
     install_relay(lab, ta::CBA.uuid)?;
     lab.guest.boot()?;
-    let pairing = lab.input(&wire::encode(&Pairing::from_text(&lab.site.pairing()?)?)?)?;
+    let (Pairing { sensor, secret }, holder) =
+        (Pairing::from_text(&lab.site.pairing()?)?, "relay/00000000".parse()?);
+    let secret = cba_proto::pairing::Holder::credential(&holder, &secret.digest());
+    let pairing = lab.input(&wire::encode(&(Pairing { sensor, secret }, holder))?)?;
     for (mhz, size) in RECORD_SIZES {
         let capture = lab.site.simulate(&format!("--bandwidth {mhz} --channel {CHANNEL} --seconds 20"))?;
         lab.site.replay(&capture)?;

@@ -60,7 +60,7 @@ fn flip_bit(text: &str, byte: usize) -> Result<String> {
 fn proof_from_another_server(lab: &Lab<'_>, nonce: &str) -> Result<String> {
     let mut site = lab.other_site("127.0.0.1")?;
     let mut device = SoftDevice::create(&lab.kit.programs, &lab.dir.join("other-device"))?;
-    device.provision(&site.invite(DEVICE, &format!("--assurance tee {BRIEF}"))?)?.succeeded()?;
+    device.provision(&site.invite(DEVICE, BRIEF)?)?.succeeded()?;
     site.replay_simulated(HOME)?;
     device.ok("enroll")?;
     device.ok(&format!("prove {nonce}"))

@@ -4,6 +4,7 @@ mod attestation;
 mod bridge;
 mod calibration;
 mod causes;
+mod distance;
 mod endurance;
 mod identity;
 mod interface;
@@ -101,7 +102,11 @@ pub(crate) const TESTS: &[Test] = tests![
     identity::a_proof_names_its_device,
     causes::an_enrolment_gives_a_radio_that_stops_up_within_twenty_seconds,
     causes::the_sensors_reason_is_told_and_dated_until_it_is_over,
-    attestation::an_optee_without_the_pseudo_ta_says_what_it_lacks,
+    distance::ten_milliseconds_each_way_are_refused_and_load_is_not,
+    distance::an_enrolment_over_a_slow_link_says_what_that_costs,
+    distance::the_sensor_shuts_a_revoked_device_out,
+    attestation::linux_and_the_software_tee_are_refused,
+    attestation::another_ta_is_refused_whatever_its_measurement,
     bridge::the_original_commands_work_at_every_bandwidth,
     bridge::only_cba_ta_can_open_it,
     neon::the_matchers_kernel_passes_its_tests_on_arm64,
@@ -109,9 +114,8 @@ pub(crate) const TESTS: &[Test] = tests![
 
 /// The tests that need more than Debian's stable release.
 pub(crate) const PLATFORM_TESTS: &[Test] = tests![
-    attestation::evidence_that_is_replayed_or_that_linux_obtained_is_refused on FFA,
-    attestation::another_device_and_a_software_tee_are_refused on FFA,
-    attestation::another_ta_is_refused_until_the_operator_allows_it on TA32,
+    attestation::another_device_is_refused_and_the_key_outlives_lost_storage on FFA,
+    attestation::another_release_is_refused_until_the_operator_allows_it on TA32,
     platforms::xen on XEN,
     platforms::ffa on FFA,
     platforms::rpmb on RPMB,

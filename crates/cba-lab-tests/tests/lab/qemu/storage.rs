@@ -191,7 +191,8 @@ pub(super) fn a_full_disk_gives_a_clear_error_and_loses_nothing(lab: &mut Lab<'_
 /// An enrolled device with one queued measurement, its server and sensor, and simulated CSI of its place.
 const FIXTURE: &str = "crates/cba-lab-tests/fixtures/0.1.0";
 /// That device's storage as each later format has it.
-const LATER_FORMATS: [&str; 1] = ["crates/cba-lab-tests/fixtures/format-2"];
+const LATER_FORMATS: [&str; 2] =
+    ["crates/cba-lab-tests/fixtures/format-2", "crates/cba-lab-tests/fixtures/format-3"];
 /// The ports that the fixture's device has stored.
 const FIXTURE_PORTS: (u16, u16) = (17443, 17444);
 

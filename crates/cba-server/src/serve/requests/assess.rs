@@ -2,10 +2,13 @@
 
 use cba_proto::{server::Reply, wire::MAX_CONTROL_LEN};
 
-use crate::serve::{end::End, exchange::Exchange, template::Found};
+use crate::{
+    overview::slow_link,
+    serve::{end::End, exchange::Exchange, template::Found},
+};
 
-/// Leaves room in the reply for the line on settling.
-const MAX_LEN: usize = MAX_CONTROL_LEN - 256;
+/// Leaves room in the reply for the lines on settling and on a slow link.
+const MAX_LEN: usize = MAX_CONTROL_LEN - 1024;
 
 /// As much of the matcher's lines as a reply has room for.
 pub(super) fn fitted(mut text: String) -> String {
@@ -28,5 +31,6 @@ pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
              operator has run `cba-server settle NAME --confirm`\n"
         );
     }
+    text.extend(slow_link(&device).map(|cost| format!("warning: {cost}\n")));
     Ok(Reply::Assessment(text))
 }

@@ -16,7 +16,8 @@ pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let guide = Guide::new(Walk::new(), &before.terms, &guided::learn_radio(exchange, &before).await?);
     let has_surveyed = guide.surveys();
     let prepare = |made: Calibration| (made.to_bytes(), made.channels(), made.summary());
-    let ((bytes, channels, summary), seen) = match guided::record(exchange, caller, guide, prepare).await? {
+    let ((bytes, channels, summary), seen, _) = match guided::record(exchange, caller, guide, prepare).await?
+    {
         Ok(recorded) => recorded,
         Err(unfit) => return Ok(Reply::Refused(unfit)),
     };

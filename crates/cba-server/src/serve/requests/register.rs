@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use cba_policy::{Attested, Demand};
+use cba_policy::{Applicant, Attested, Demand};
 use cba_proto::{
     DeviceName,
-    attestation::{Binding, Evidence, Measurement},
+    attestation::{Binding, Evidence},
     server::{Refusal, Reply, Upload},
     wire::{self, MAX_CONTROL_LEN, Secret},
 };
 use cba_store::{Access, clock};
-use ring::signature::{RSA_PSS_2048_8192_SHA256, RsaPublicKeyComponents};
+use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use tokio::time::Instant;
 
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
     serve::{end::End, exchange::Exchange},
 };
 
-/// An RSA signature takes seconds in a TEE, and under load ten times as long.
+/// The TA may first have to follow a hand-over, on a connection of its own.
 const EVIDENCE_PATIENCE: Duration = Duration::from_mins(1);
 
 pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8]) -> Result<Reply, End> {
@@ -31,19 +31,19 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
     exchange.subject = Some(name);
     // The server does not wait for the holder of a token that is spent or too old.
     invited.may_redeem(&digest, key, clock::now())?;
-    let evidence =
-        if invited.demand.is_some() { ask_for_evidence(exchange, name).await? } else { Evidence::default() };
+    let evidence = if invited.demand.is_some() { ask_for_evidence(exchange, name).await? } else { None };
 
     let (channel, now) = (exchange.connection.channel_binding()?, clock::now());
     let expires = now + exchange.replica.config.certificate_lifetime.as_secs();
-    let (peer, release) = (exchange.connection.peer, exchange.release);
+    let (peer, release, is_software) = (exchange.connection.peer, exchange.release, exchange.is_software);
     let redeem = exchange.transact(Access::Write, None, move |tables| {
         let Some(mut device) = tables.load(&name)? else { return Ok(Err(Refusal::InviteUnknown)) };
         // As they are now: the operator may have changed the demand, or handed over, meanwhile.
         let binding = Binding { operator: Fleet::load(tables)?.operator(), key, channel };
-        let shown = verify(device.demand.as_ref(), &evidence, &binding, now);
+        let shown = verify(device.demand.as_ref(), evidence, &binding, now);
         let redeemed = tables.apply(&mut device, |step| {
-            step.redeem(&digest, key, shown, expires, peer).map(|()| step.note_release(release))
+            step.redeem(&digest, Applicant { key, shown, is_software, peer }, expires)
+                .map(|()| step.note_release(release))
         });
         Ok(redeemed?.map(|()| device))
     });
@@ -56,19 +56,25 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
 
 fn verify(
     demand: Option<&Demand>,
-    evidence: &[u8],
+    evidence: Option<Evidence>,
     binding: &Binding,
     time: u64,
 ) -> Result<Attested, Refusal> {
-    let key = &demand.filter(|_| !evidence.is_empty()).ok_or(Refusal::AttestationMissing)?.key;
-    let (digest, signature) = evidence.split_first_chunk().ok_or(Refusal::AttestationInvalid)?;
-    RsaPublicKeyComponents { n: &*key.modulus, e: &*key.exponent }
-        .verify(&RSA_PSS_2048_8192_SHA256, &[binding.nonce(), *digest].concat(), signature)
+    let (demand, Evidence { measurement, signature }) =
+        demand.zip(evidence).ok_or(Refusal::AttestationMissing)?;
+    let key = demand.key.ok_or(Refusal::AttestationInvalid)?;
+    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key.0.to_sec1())
+        .verify(&binding.message(measurement), &signature.to_bytes())
         .map_err(|_| Refusal::AttestationInvalid)?;
-    Ok(Attested { time, fingerprint: key.fingerprint(), measurement: Measurement(*digest) })
+    Ok(Attested {
+        time,
+        fingerprint: demand.fingerprint,
+        measurement,
+        is_conclusive: !key.is_public_knowledge(),
+    })
 }
 
-async fn ask_for_evidence(exchange: &mut Exchange<'_>, name: DeviceName) -> Result<Evidence, End> {
+async fn ask_for_evidence(exchange: &mut Exchange<'_>, name: DeviceName) -> Result<Option<Evidence>, End> {
     exchange.connection.recognise_invitee(name);
     // Only the present operator key counts, so a TA that has missed a hand-over must follow it first.
     exchange.offer_keys();

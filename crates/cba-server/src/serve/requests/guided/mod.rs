@@ -7,6 +7,7 @@ mod study;
 use cba_policy::{ChannelChoice, Device, Step};
 use cba_proto::{
     csi::Frame,
+    distance::RoundTrip,
     server::{Refusal, Reply, Upload},
     settings::{ENROL_ROUND_SECONDS, Radio},
     wire::{self, MAX_CONTROL_LEN},
@@ -38,14 +39,14 @@ pub(super) async fn learn_radio(exchange: &mut Exchange<'_>, device: &Device) ->
     }
 }
 
-/// Records to the end, and gives what `prepare` makes of the result, with the frames' fingerprints. A recording
-/// that is unfit is audited, and gives its refusal.
+/// Records to the end, and gives what `prepare` makes of the result, with the frames' fingerprints and the
+/// shortest round trip. A recording that is unfit is audited, and gives its refusal.
 pub(super) async fn record<S: Study, T: Send + 'static>(
     exchange: &mut Exchange<'_>,
     caller: Caller,
     guide: Guide<S>,
     prepare: impl FnOnce(S::Made) -> T + Send + 'static,
-) -> Result<Result<(T, Vec<u8>), Refusal>, End> {
+) -> Result<Result<(T, Vec<u8>, Option<RoundTrip>), Refusal>, End> {
     let limit_seconds = guide.limit_seconds;
     let mut intake = Intake::new(exchange.replica.clone(), guide, limit_seconds, ENROL_ROUND_SECONDS);
     let recorded = take_rounds(exchange, caller, &mut intake).await;
@@ -58,7 +59,7 @@ pub(super) async fn record<S: Study, T: Send + 'static>(
         Err(end) => return Err(end),
     };
     match made {
-        Ok(made) => Ok(Ok((made, fingerprints))),
+        Ok(made) => Ok(Ok((made, fingerprints, intake.shortest_round_trip))),
         Err(unfit) => {
             give_up(exchange, caller, S::EVENT, fingerprints, unfit.to_string()).await?;
             Ok(Err(Refusal::Unfit(unfit.to_string())))

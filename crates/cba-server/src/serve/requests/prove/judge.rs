@@ -7,6 +7,7 @@ use cba_policy::{
 };
 use cba_proto::{
     csi::Frame,
+    distance::RoundTrip,
     server::Refusal,
     settings::{PROVE_ROUND_SECONDS, SLOW_ROUND_SECONDS, Visit},
 };
@@ -120,6 +121,7 @@ impl Hearing {
     ) -> Result<Judged, End> {
         loop {
             let (is_last, trial) = (intake.round(exchange.connection, chosen).await?, self.trial);
+            self.check_distance(exchange, intake.round_trip).await?;
             let is_uncounted = intake.has_heard_enrolled() && trial.earlier_attempts().is_none();
             if is_uncounted {
                 let count = move |tables: &mut Transaction, device: &mut Device| {
@@ -145,6 +147,23 @@ impl Hearing {
             if !is_uncounted {
                 exchange.check(self.caller).await?;
             }
+        }
+    }
+
+    async fn check_distance(&self, exchange: &mut Exchange<'_>, timed: Option<RoundTrip>) -> Result<(), End> {
+        let trial = self.trial;
+        match timed {
+            Some(timed) if timed > self.device.round_trip_limit() => {
+                let note = move |tables: &mut Transaction, device: &mut Device| {
+                    tables.apply(device, |step| step.too_far(trial, timed)).map(Ok)
+                };
+                exchange.on_device(Access::Write, self.caller, note).await.and(Err(Refusal::TooFar.into()))
+            }
+            // What was enrolled through a sensor is never proved without its timing.
+            None if self.device.place.as_ref().is_some_and(|place| place.round_trip.is_some()) => {
+                Err(Refusal::BadRequest.into())
+            }
+            _ => Ok(()),
         }
     }
 
@@ -179,7 +198,12 @@ impl Hearing {
             tables.apply(device, |step| step.abandon(trial.exchange()))?;
             return Ok(Ruling::again(device, &caller.key, trial.purpose, decision));
         }
-        let ruling = tables.apply(device, |step| step.decide(*trial, judgement, is_replay))?;
+        let wanted = trial
+            .purpose
+            .certifies()
+            .filter(|_| is_open && !is_replay && judgement.details.verdict.is_accepted());
+        let rival = wanted.map(|key| tables.claim_place_key(&caller.name, &key)).transpose()?.flatten();
+        let ruling = tables.apply(device, |step| step.decide(*trial, judgement, is_replay, rival))?;
         if let (Some(place), Some(stored), Some(learnt)) = (&device.place, &judgement.learnt, &judged.learnt)
             && place.template == stored.id
         {
@@ -193,7 +217,7 @@ impl Hearing {
         if !intake.has_heard_enrolled() {
             return Ok(());
         }
-        let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest));
+        let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest | Refusal::TooFar));
         let (Self { replica, caller, trial, .. }, own) = (self.clone(), self.replica.clone());
         let take = move |heard: &mut Heard<Session>| {
             SentFrames::take(&mut heard.recording, trial.purpose, &self.replica, &self.device)
