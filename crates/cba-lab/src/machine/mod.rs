@@ -26,9 +26,9 @@ use crate::process::Run;
 use crate::{cache, files, host};
 
 const HOST_PACKAGES: [&str; 3] = ["cpio", "device-tree-compiler", "qemu-system-arm"];
-/// The cores take turns on one thread. With one each, a test takes half as much processor time again.
+/// Each core has a thread. Busy cores that share one take turns of 100 ms, which no sensor could tell from distance.
 const EVERY_BOARD: &str =
-    "-smp 2 -accel tcg,thread=single -bios bl1.bin -display none -monitor none -no-reboot -nic none";
+    "-smp 2 -accel tcg,thread=multi -bios bl1.bin -display none -monitor none -no-reboot -nic none";
 /// Self-tests, signatures and hardening that no test relies on would take half of each boot.
 const KERNEL_ARGUMENTS: &str = "console=ttyAMA0 quiet panic=-1 nowatchdog nokaslr mitigations=off initcall_blacklist=\
     crypto_algapi_init,jent_mod_init,load_system_certificate_list,init_encrypted,bpf_tcp_ca_kfunc_init,bpf_dummy_struct_ops_init";
