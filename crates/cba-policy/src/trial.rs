@@ -303,10 +303,11 @@ impl Step<'_> {
         Ok(ruling)
     }
 
-    /// Takes the operator's word that the device's attempts were honest.
+    /// Takes the operator's word that the device's attempts were honest, and its own.
     pub fn unlock(&mut self) {
         self.audit("unlock", json!({ "unaccepted_attempts": self.device.attempts.unaccepted }));
         self.device.attempts.forgive();
+        self.device.rolling_code.copied = None;
     }
 
     /// Takes what the matcher learnt, unless the template or the settling has changed meanwhile.

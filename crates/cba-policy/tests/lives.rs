@@ -66,7 +66,7 @@ impl World {
     /// With a device that has been enrolled at site 0.
     fn new(seed: u64) -> Self {
         let (unix, device) = (2_000_000_000, Device::new("door".parse().unwrap()));
-        let listening = Listening { listened: unix, noted: unix };
+        let listening = Listening::beginning(unix);
         let stored = Stored { device, listening, enrolled_at: 0, announced: Value::Null, is_refuted: false };
         let mut world = Self {
             random: Rng::with_seed(seed),
@@ -223,10 +223,13 @@ impl World {
         self.decide(false).unwrap()
     }
 
-    /// Time in which a server runs, or its clock is set.
+    /// Minutes in which a server runs, or any other time by which its clock is set.
     fn pass(&mut self, seconds: i64) {
-        self.unix = self.unix.saturating_add_signed(seconds);
-        self.stored.listening = self.stored.listening.note(self.unix, true);
+        let steps = if (60..3600).contains(&seconds) { seconds / 20 } else { 1 };
+        for _ in 0..steps {
+            self.unix = self.unix.saturating_add_signed(seconds / steps);
+            self.stored.listening = self.stored.listening.note(self.unix, true);
+        }
         self.apply(|step| step.tick());
     }
 

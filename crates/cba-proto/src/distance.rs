@@ -11,16 +11,17 @@ pub struct RoundTrip(pub u32);
 /// What a quick link may lose to a slower clock rate or to a queue.
 const LEAST_ALLOWANCE: u32 = 3_000;
 /// Well short of 10 ms each way, even if the enrolment was slower than it need have been.
-const MOST_ALLOWANCE: u32 = 15_000;
+const MOST_ALLOWANCE: u32 = 12_000;
+const UNTIMED_LIMIT: u32 = 15_000;
 
 impl RoundTrip {
     /// The longest that counts as beside the sensor, for a device whose enrolment measured this or nothing.
     pub fn limit(enrolled: Option<Self>) -> Self {
         // Load slows a machine in proportion.
         let with_allowance = |Self(micros)| {
-            micros.saturating_add(micros.saturating_mul(2).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE))
+            micros.saturating_add(micros.saturating_mul(6).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE))
         };
-        Self(enrolled.map_or(MOST_ALLOWANCE, with_allowance))
+        Self(enrolled.map_or(UNTIMED_LIMIT, with_allowance))
     }
 
     /// To a tenth.
@@ -42,7 +43,7 @@ impl fmt::Display for RoundTrip {
 
 #[test]
 fn no_limit_leaves_room_for_ten_milliseconds_each_way() {
-    let limits = [0, 500, 4_000, 300_000, u32::MAX].map(|micros| RoundTrip::limit(Some(RoundTrip(micros))).0);
-    assert_eq!(limits, [3_000, 3_500, 12_000, 315_000, u32::MAX]);
+    let limits = [0, 500, 1_500, 300_000, u32::MAX].map(|micros| RoundTrip::limit(Some(RoundTrip(micros))).0);
+    assert_eq!(limits, [3_000, 3_500, 10_500, 312_000, u32::MAX]);
     assert_eq!(RoundTrip::limit(None), RoundTrip(15_000));
 }

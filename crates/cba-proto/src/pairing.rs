@@ -1,10 +1,11 @@
 //! What ties a device to its sensor.
 
+use alloc::string::ToString;
 use core::{fmt, str::FromStr};
 
 use hmac::{Hmac, Mac};
 use serde::{Deserialize, Serialize};
-use sha2::Sha256;
+use sha2::{Digest, Sha256};
 
 use crate::{
     DeviceName, KeyId, PublicKey,
@@ -36,7 +37,8 @@ impl Block for Pairing {
     const LABEL: &'static str = "CBA SENSOR PAIRING";
 }
 
-/// Whom a credential is for. A device that gets a new key is a new holder. It is shown as `door-1/1a2b3c4d`.
+/// Whom a credential is for. A device that gets a new key is a new holder. It is shown as
+/// `door-1/1a2b3c4d8c28`, whose last four digits check the rest: a sensor cannot tell a slip from a holder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
     device: DeviceName,
@@ -60,22 +62,26 @@ impl Holder {
 
 impl fmt::Display for Holder {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}/{}", self.device, self.key)
+        let check = Sha256::new().chain_update(self.key.0).chain_update(self.device.as_str()).finalize();
+        write!(out, "{}/{}{:02x}{:02x}", self.device, self.key, check[0], check[1])
     }
 }
 
 /// Text that names no [`Holder`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("give the device's name and its key as `cba-server revoke` prints them, such as door-1/1a2b3c4d")]
+#[error(
+    "this names no credential, or has a slip in it; copy it from `cba-server revoke` or `show`, as in door-1/1a2b3c4d8c28"
+)]
 pub struct InvalidHolder;
 
 impl FromStr for Holder {
     type Err = InvalidHolder;
 
     fn from_str(text: &str) -> Result<Self, InvalidHolder> {
-        let (device, key) =
-            text.trim().split_once('/').filter(|(_, key)| key.len() == 8).ok_or(InvalidHolder)?;
-        let key = KeyId(u32::from_str_radix(key, 16).map_err(|_| InvalidHolder)?.to_be_bytes());
-        Ok(Self { device: device.parse().map_err(|_| InvalidHolder)?, key })
+        let (device, digits) = text.trim().split_once('/').ok_or(InvalidHolder)?;
+        let key = digits.get(..8).and_then(|key| u32::from_str_radix(key, 16).ok()).ok_or(InvalidHolder)?;
+        let holder =
+            Self { device: device.parse().map_err(|_| InvalidHolder)?, key: KeyId(key.to_be_bytes()) };
+        holder.to_string().eq_ignore_ascii_case(text.trim()).then_some(holder).ok_or(InvalidHolder)
     }
 }

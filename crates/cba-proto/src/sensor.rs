@@ -139,6 +139,8 @@ pub enum Fault {
     #[error("cannot record: {0}")]
     Capture(String),
     /// Its operator has shut this holder out.
-    #[error("has revoked this device's credential; ask the operator for a new invite")]
+    #[error(
+        "has revoked this device's credential; ask the operator for `cba-sensor revoke --undo`, or a new invite"
+    )]
     Revoked,
 }

@@ -182,8 +182,12 @@ fn distance_and_credentials_keep_their_bytes() {
     pin(Request::Hello { version: 2, holder, credential: Secret::new([7; 32]) }, "00 02 0164 04*4 07*32");
     // As Python's `hmac` computes it.
     pin(holder.credential(&[7; 32]), "bf9a29e63d01c9f3d5f08d74a149f312c57244bd92ea8bee97783928add545eb");
-    assert_eq!((holder.to_string().as_str(), " d/04040404\n".parse()), ("d/04040404", Ok(holder)));
-    assert!(["d", "d/0404040", "/04040404", "d/0404040g"].iter().all(|text| text.parse::<Holder>().is_err()));
+    assert_eq!((holder.to_string().as_str(), " d/040404049d02\n".parse()), ("d/040404049d02", Ok(holder)));
+    assert!(
+        ["d", "d/04040404", "D/040404049d02", "d/050404049d02"]
+            .iter()
+            .all(|text| text.parse::<Holder>().is_err())
+    );
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use cba_policy::{
     Decision, Demand, Device, FREE_ATTEMPTS, Outcome, Presence, RefusalDetails, Rules, Score, date,
 };
-use cba_proto::{DeviceName, distance::RoundTrip};
+use cba_proto::{DeviceName, distance::RoundTrip, pairing::Holder};
 use cba_store::{StoreError, Transaction, clock};
 use csi_match::Template;
 use serde_json::{Value, json};
@@ -15,8 +15,8 @@ const CHARTED_VERDICTS: u64 = 2016;
 /// The states of devices that have no presence.
 const OTHER_STATES: [&str; 3] = ["registered", "invited", "revoked"];
 const DAMAGED: &str = "damaged";
-/// A cable or a hypervisor is far quicker, and so is WiFi at its best moment.
-const SLOW_LINK: RoundTrip = RoundTrip(10_000);
+/// Up to this, the limit still refuses 10 ms each way with room to spare. A cable is far quicker.
+const SLOW_LINK: RoundTrip = RoundTrip(5_000);
 
 pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
     let (place, may_enrol) = (device.valid_place(), device.permit.is_some());
@@ -75,7 +75,8 @@ fn doubts(device: &Device) -> [Option<String>; 4] {
     let copied = device.rolling_code.copied.map(|time| {
         format!(
             "Two copies of it took turns on {}. Run `cba-server revoke {name}`, and give the true one a new key \
-             with `cba-server invite {name} --replace`.",
+             with `cba-server invite {name} --replace`. If you restored it or the server twice that day, \
+             `cba-server unlock {name}` ends this warning.",
             date(time)
         )
     });
@@ -275,6 +276,17 @@ impl Details {
             ("required_attestation_key", json!(demand.map(Demand::fingerprint))),
             ("allowed_measurements", json!(demand.map(Demand::listed_measurements).unwrap_or_default())),
             ("key", json!(device.key.map(|key| key.id().to_string()))),
+            (
+                "credential",
+                json!(
+                    device
+                        .terms
+                        .pairing
+                        .as_ref()
+                        .and(device.key)
+                        .map(|key| Holder::new(device.name, &key).to_string())
+                ),
+            ),
             ("certificate_expires", json!(device.certificate_expires.map(date))),
             ("place_certificate_expires", json!(device.place_certificate.map(|one| date(one.expires)))),
             ("invite_expires", json!(invite.map(|invite| date(invite.expires)))),

@@ -150,7 +150,8 @@ impl Transaction<'_> {
     /// Rewrites each device and its template, in the tables of schema 5. A damaged one stays as it is.
     pub(crate) fn convert_devices(&mut self) -> Result<()> {
         self.script(
-            "CREATE TABLE listening (id BIGINT PRIMARY KEY, listened BIGINT NOT NULL, noted BIGINT NOT NULL)",
+            "CREATE TABLE listening (id BIGINT PRIMARY KEY, listened BIGINT NOT NULL, noted BIGINT NOT NULL,
+                 steady BIGINT NOT NULL)",
         )?;
         self.script(
             "CREATE TABLE place_keys (point BLOB PRIMARY KEY, device TEXT NOT NULL, time BIGINT NOT NULL)",
@@ -164,7 +165,7 @@ impl Transaction<'_> {
             }
         }
         // So their Unix times are listening times, and the time without a server is left out.
-        last_heard.map_or(Ok(()), |time| self.save_listening(Listening { listened: time, noted: time }))
+        last_heard.map_or(Ok(()), |time| self.save_listening(Listening::beginning(time)))
     }
 
     /// Gives its last contact.

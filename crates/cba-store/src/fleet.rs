@@ -23,9 +23,10 @@ fn fleet(row: Row) -> Result<Arc<StoredFleet>> {
 
 /// Where there is none, or a damaged one, it begins at the Unix time.
 fn listening(row: Row) -> Listening {
-    let [listened, noted] = [0, 1].map(|column| row.number(column).ok());
-    let (listened, noted) = listened.zip(noted).unwrap_or_else(|| (clock::now(), clock::now()));
-    Listening { listened, noted }
+    match [0, 1, 2].map(|column| row.number(column)) {
+        [Ok(listened), Ok(noted), Ok(steady)] => Listening { listened, noted, steady },
+        _ => Listening::beginning(clock::now()),
+    }
 }
 
 impl Transaction<'_> {
@@ -41,7 +42,8 @@ impl Transaction<'_> {
     /// Nearly every transaction needs both.
     fn shared(&mut self) -> Result<(Arc<StoredFleet>, Listening)> {
         if self.shared.is_none() {
-            let sql = "SELECT record, hand_overs, listened, noted FROM fleet LEFT JOIN listening ON id = 1";
+            let sql =
+                "SELECT record, hand_overs, listened, noted, steady FROM fleet LEFT JOIN listening ON id = 1";
             self.shared = self.one(sql, &[], |row| Ok((fleet(row)?, listening(Row(&row.0[2..])))))?;
         }
         self.shared.clone().ok_or_else(StoreError::lost_fleet)
@@ -66,16 +68,17 @@ impl Transaction<'_> {
 
     /// Notes that a server listens now, and whether it has done so since its last note.
     pub fn note_listening(&mut self, has_listened: bool) -> Result<()> {
-        let last = self.one_locked("SELECT listened, noted FROM listening", &[], |row| Ok(listening(row)))?;
+        let last =
+            self.one_locked("SELECT listened, noted, steady FROM listening", &[], |row| Ok(listening(row)))?;
         let last = last.unwrap_or_else(|| listening(Row(&[])));
         self.save_listening(last.note(clock::now(), has_listened))
     }
 
     pub(crate) fn save_listening(&mut self, listening: Listening) -> Result<()> {
         self.shared = None;
-        let sql = "INSERT INTO listening VALUES (1, $1, $2)
-                   ON CONFLICT (id) DO UPDATE SET listened = excluded.listened, noted = excluded.noted";
-        self.execute(sql, &[listening.listened.into(), listening.noted.into()])
+        let sql = "INSERT INTO listening VALUES (1, $1, $2, $3)
+                   ON CONFLICT (id) DO UPDATE SET listened = $1, noted = $2, steady = $3";
+        self.execute(sql, &[listening.listened.into(), listening.noted.into(), listening.steady.into()])
     }
 
     /// Writes bytes that nobody reads, in place of the last ones.

@@ -28,7 +28,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
     ("calibrations", &["device", "calibration"]),
     ("place_keys", &["point", "device", "time"]),
-    ("listening", &["id", "listened", "noted"]),
+    ("listening", &["id", "listened", "noted", "steady"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {

@@ -201,7 +201,11 @@ impl<P: Platform> CsiSession<P> {
     fn time_link(&mut self, timing: Timing) -> Result<RoundTrip, Failure> {
         let (mut shortest, mut tries, began) =
             (self.poll(pta::POLL_ROUND_TRIP, 0)?, 1, self.platform.millis());
-        while !timing.is_over(shortest, tries, self.platform.millis().saturating_sub(began)) {
+        // A caller's time-out must not keep the refusal from the server.
+        let last_try = self.deadline.map_or(u64::MAX, |deadline| deadline.saturating_sub(VERDICT_MILLIS));
+        while self.platform.millis() < last_try
+            && !timing.is_over(shortest, tries, self.platform.millis().saturating_sub(began))
+        {
             unless_cancelled(&self.platform)?;
             (shortest, tries) = (RoundTrip::min(shortest, self.poll(pta::POLL_ROUND_TRIP, 0)?), tries + 1);
         }

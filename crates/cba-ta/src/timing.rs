@@ -9,7 +9,7 @@ const ENROLMENT_TRIES: u32 = 4;
 const ENROLMENT_PATIENCE_MILLIS: u64 = 500;
 /// A device is too far only after so many tries and so much time.
 const LEAST_TRIES: u32 = 8;
-const PATIENCE_MILLIS: u64 = 3_000;
+const PATIENCE_MILLIS: u64 = 8_000;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Timing {

@@ -60,6 +60,9 @@ enum Command {
         /// The device, as `cba-server revoke` prints it
         #[arg(value_name = "NAME/KEY")]
         holder: Holder,
+        /// Let it back in
+        #[arg(long)]
+        undo: bool,
         /// The sensor's folder
         #[arg(long)]
         dir: PathBuf,
@@ -119,8 +122,13 @@ fn run(command: Command) -> Result<ExitCode, Error> {
     match command {
         Command::Init { dir, address } => print_pairing(&Directory::at(&dir).init(address)?)?,
         Command::Pair { dir, address } => print_pairing(&Directory::at(&dir).pair(address)?)?,
-        Command::Revoke { holder, dir } => {
-            let word = if Directory::at(&dir).revoke(&holder)? { "is" } else { "was already" };
+        Command::Revoke { holder, undo, dir } => {
+            let word = match (undo, Directory::at(&dir).set_revoked(&holder, !undo)?) {
+                (false, true) => "is",
+                (false, false) => "was already",
+                (true, true) => "is no longer",
+                (true, false) => "was not",
+            };
             log(format_args!("{holder} {word} revoked"));
         }
         Command::Serve { dir, listen, source } => serve(&dir, listen, source.into_source()?)?,

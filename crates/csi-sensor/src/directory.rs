@@ -116,16 +116,18 @@ impl Directory {
     }
 
     /// Says whether that is a change.
-    pub(crate) fn revoke(&self, holder: &Holder) -> Result<bool, DirectoryError> {
+    pub(crate) fn set_revoked(&self, holder: &Holder, is_revoked: bool) -> Result<bool, DirectoryError> {
         let _lock = self.lock()?;
         let mut stored = Stored { version: VERSION, ..self.load()? };
-        if stored.revoked.contains(&holder.to_string()) {
-            return Ok(false);
+        let holder = holder.to_string();
+        match (stored.revoked.contains(&holder), is_revoked) {
+            (false, true) if stored.revoked.len() >= MAX_REVOKED => {
+                return Err(DirectoryError::TooManyRevoked);
+            }
+            (false, true) => stored.revoked.push(holder),
+            (true, false) => stored.revoked.retain(|one| *one != holder),
+            _ => return Ok(false),
         }
-        if stored.revoked.len() >= MAX_REVOKED {
-            return Err(DirectoryError::TooManyRevoked);
-        }
-        stored.revoked.push(holder.to_string());
         self.save(&stored).map(|()| true).map_err(|error| DirectoryError::Write(self.file(), error))
     }
 

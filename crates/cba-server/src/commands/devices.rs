@@ -121,10 +121,14 @@ fn tell_of_certificate(device: &Device) {
 /// The server never reaches a sensor, so it cannot take a credential back itself.
 pub(super) fn tell_of_credential(device: &Device, who: &str) {
     if let Some((paired, key)) = device.terms.pairing.as_ref().zip(device.key) {
+        let remedy = match device.release {
+            Some(_) => format!("`cba-sensor revoke {} --dir DIR`", Holder::new(device.name, &key)),
+            // Its last contact was under release 0.2, which gave it the sensor's own secret.
+            None => "`cba-sensor pair`, and give the new pairing to the devices that stay".into(),
+        };
+        let address = &paired.sensor.address;
         tell(format_args!(
-            "{who} can still record from the sensor at {}; to end that, run there `cba-sensor revoke {} --dir DIR`",
-            paired.sensor.address,
-            Holder::new(device.name, &key)
+            "{who} can still record from the sensor at {address}; to end that, run there {remedy}"
         ));
     }
 }

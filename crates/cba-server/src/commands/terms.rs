@@ -12,6 +12,7 @@ use cba_proto::{
 use clap::value_parser;
 use csi_match::Strictness;
 
+use super::tell;
 use crate::{
     error::{Error, Result},
     home::{self, Home},
@@ -124,6 +125,11 @@ impl Changes {
     pub(super) fn read_pairing(&self, home: &Home) -> Result<Option<SealedPairing>> {
         if let Some(other) = self.sensor_of {
             let device = home.store()?.read(|tables| tables.load(&other))?.ok_or(Error::NoDevice(other))?;
+            if device.revoked {
+                tell(format_args!(
+                    "warning: {other} is revoked; if its sensor has had a new pairing since, give that"
+                ));
+            }
             return device.terms.pairing.map(Some).ok_or(Error::NoSensor(other));
         }
         let Some(path) = &self.sensor else { return Ok(None) };

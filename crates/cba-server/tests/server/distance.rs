@@ -71,11 +71,19 @@ fn an_enrolment_that_was_not_timed_has_a_fixed_limit() {
 }
 
 #[test]
+fn a_limit_that_comes_near_ten_milliseconds_each_way_has_a_warning() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    enrolled(&fleet, Device::registered(&fleet, &server, "door"), &[5_001]);
+    assert_eq!(fleet.json("show door")["warnings"], json!(["slow link to its sensor"]));
+}
+
+#[test]
 fn an_enrolment_over_a_slow_link_says_what_that_costs() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
     let mut device = enrolled(&fleet, Device::registered(&fleet, &server, "door"), &[300_000]);
     let Ok(Reply::Assessment(told)) = device.exchange(Request::Assess, &[]) else { panic!() };
-    assert!([told, fleet.run("show door")].iter().all(|text| text.contains("315 ms, which is 31500 km")));
+    assert!([told, fleet.run("show door")].iter().all(|text| text.contains("312 ms, which is 31200 km")));
     assert_eq!(fleet.json("show door")["warnings"], json!(["slow link to its sensor"]));
 }

@@ -17,4 +17,6 @@ fn two_copies_that_take_turns_are_noticed_and_one_is_not() {
     ["copy", "door", "copy", "door"].into_iter().for_each(beat);
     assert!(fleet.operate("audit").contains(r#""event":"copied""#));
     assert!(fleet.operate("show door").contains("Two copies of it took turns"));
+    fleet.operate("unlock door");
+    assert!(!fleet.operate("devices").contains("copied"));
 }

@@ -16,7 +16,7 @@ use rustls::{ClientConnection, StreamOwned};
 
 use crate::{PATIENCE, eventually};
 
-pub(crate) const HOLDER: &str = "door-1/1a2b3c4d";
+pub(crate) const HOLDER: &str = "door-1/1a2b3c4d8c28";
 
 /// A round that keeps every frame.
 pub(crate) fn everything(seconds: u16) -> Capture {

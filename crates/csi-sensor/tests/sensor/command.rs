@@ -74,13 +74,16 @@ fn revoking_cuts_off_one_device_in_a_running_sensor() {
     let site = site_with_capture();
     let sensor = site.serve("--replay here.pcap");
     let greet = |holder| Bridge::greet_as(holder, sensor.address, &site.pairing);
-    let [mut stolen, mut successor] = ["gate/0000000a", "gate/0000000b"].map(|holder| greet(holder).unwrap());
-    assert_says(&site.run("revoke gate --dir sensor").stderr, "such as door-1/1a2b3c4d");
-    assert_says(&site.run("revoke gate/0000000A --dir sensor").stderr, "gate/0000000a is revoked");
-    assert_says(&site.run("revoke gate/0000000a --dir sensor").stderr, "was already revoked");
+    let [mut stolen, mut successor] =
+        ["gate/0000000a7d72", "gate/0000000b7f74"].map(|holder| greet(holder).unwrap());
+    assert_says(&site.run("revoke gate --dir sensor").stderr, "as in door-1/1a2b3c4d8c28");
+    assert_says(&site.run("revoke gate/0000000a7d72 --dir sensor").stderr, "gate/0000000a7d72 is revoked");
+    assert_says(&site.run("revoke gate/0000000a7d72 --dir sensor").stderr, "was already revoked");
     assert_eq!(stolen.ask(Request::Check), Reply::Refused(Fault::Revoked));
-    assert_eq!(greet("gate/0000000a").err(), Some(Fault::Revoked));
+    assert_eq!(greet("gate/0000000a7d72").err(), Some(Fault::Revoked));
     assert!(!successor.record(everything(1)).unwrap().1.is_empty());
+    assert_says(&site.run("revoke gate/0000000a7d72 --undo --dir sensor").stderr, "is no longer revoked");
+    assert!(greet("gate/0000000a7d72").is_ok());
 }
 
 #[test]
@@ -93,7 +96,7 @@ fn a_folder_of_each_version_still_serves_its_pairing() {
             Pairing::from_text(&fs::read_to_string(fixtures.join("v1/pairing.txt")).unwrap()).unwrap();
         let sensor = site.serve("--listen 127.0.0.1:0 --replay here.pcap");
         assert!(!sensor.bridge().record(everything(1)).unwrap().1.is_empty());
-        assert_eq!(Bridge::greet_as("gone/00000001", sensor.address, &site.pairing).err(), fault);
+        assert_eq!(Bridge::greet_as("gone/000000019a03", sensor.address, &site.pairing).err(), fault);
     }
 }
 

@@ -110,7 +110,7 @@ fn nothing_is_served_without_the_right_greeting() {
     let sensor = TestSensor::start(Simulation::default().frames());
     let Pairing { sensor: public, secret } = sensor.pairing();
     let [holder, other]: [cba_proto::pairing::Holder; 2] =
-        ["door/00000001", "door/00000002"].map(|text| text.parse().unwrap());
+        ["door/000000010656", "door/000000029e41"].map(|text| text.parse().unwrap());
     let hello = |credential| Request::Hello { version: VERSION, holder, credential };
     let framed = |request| cba_proto::wire::frame(&request).unwrap();
     for (message, fault) in [

@@ -53,7 +53,7 @@ pub(super) fn the_original_commands_work_at_every_bandwidth(lab: &mut Lab<'_>) -
     install_relay(lab, ta::CBA.uuid)?;
     lab.guest.boot()?;
     let (Pairing { sensor, secret }, holder) =
-        (Pairing::from_text(&lab.site.pairing()?)?, "relay/00000000".parse()?);
+        (Pairing::from_text(&lab.site.pairing()?)?, "relay/00000000d0d4".parse()?);
     let secret = cba_proto::pairing::Holder::credential(&holder, &secret.digest());
     let pairing = lab.input(&wire::encode(&(Pairing { sensor, secret }, holder))?)?;
     for (mhz, size) in RECORD_SIZES {

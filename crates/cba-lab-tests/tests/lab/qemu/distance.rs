@@ -45,9 +45,9 @@ pub(super) fn the_sensor_shuts_a_revoked_device_out(lab: &mut Lab<'_>) -> Result
     lab.boot_enrolled()?;
     let shown: serde_json::Value =
         serde_json::from_str(&lab.site.operate(&format!("show {DEVICE} --json"))?)?;
-    let holder = format!("{DEVICE}/{}", shown["key"].as_str().context("it has no key")?);
+    let holder = shown["credential"].as_str().context("it has no credential")?;
     let mut sensor = lab.kit.programs.command("cba-sensor");
-    sensor.args(["revoke", &holder, "--dir"]).arg(lab.site.dir().join(SENSOR_DIR)).text()?;
+    sensor.args(["revoke", holder, "--dir"]).arg(lab.site.dir().join(SENSOR_DIR)).text()?;
     lab.site.server_link.refuse();
     expect_failure(&lab.try_prove()?.1, &["has revoked this device's credential"])
 }
