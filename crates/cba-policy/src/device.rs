@@ -2,6 +2,7 @@
 
 use cba_proto::{
     Assurance, DeviceName, PublicKey, Release,
+    csi::Mac,
     distance::RoundTrip,
     server::Refusal,
     settings::{Channels, Radio},
@@ -10,8 +11,9 @@ use cba_proto::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    AttemptId, Attempts, Attested, Calibrated, ChannelChoice, Demand, HistoryId, Invitation, Margin, Outcome,
-    Presence, RollingCode, Settling, Sightings, TemplateId, Terms, Undecided,
+    Allowance, AttemptId, Attempts, Attested, Calibrated, Cause, ChannelChoice, Demand, Diagnosis, HistoryId,
+    Invitation, Margin, Outcome, PlaceCertificate, Presence, RollingCode, Settling, Sightings, TemplateId,
+    Terms, Undecided,
 };
 
 /// Times are Unix seconds.
@@ -38,6 +40,7 @@ pub struct Device {
     pub place_certificate: Option<PlaceCertificate>,
     /// The device that had the key first, if its latest request for a place certificate was refused for that.
     pub shares_key_with: Option<DeviceName>,
+    pub allowance: Option<Allowance>,
     /// When it was allowed to calibrate and to enrol.
     pub permit: Option<u64>,
     pub calibrated: Option<Calibrated>,
@@ -68,21 +71,19 @@ pub struct Place {
     /// The latest that was over the limit, until the device matches again.
     pub too_far: Option<RoundTrip>,
     pub template: TemplateId,
-    // These four are the template's.
+    // These five are the template's.
+    pub layout: Vec<(Mac, u8)>,
     pub transmitters: Transmitters,
     pub channels: Vec<u8>,
     pub unconfirmed_since: Option<u64>,
     pub is_unsafe: bool,
+    /// When the layout last changed.
+    pub rearranged: u64,
     pub margin: Margin,
+    pub diagnosis: Diagnosis,
     /// The last one that got a verdict.
     pub last_heartbeat: Option<(u64, Outcome)>,
     pub sightings: Sightings,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct PlaceCertificate {
-    pub key: PublicKey,
-    pub expires: u64,
 }
 
 impl Device {
@@ -101,6 +102,7 @@ impl Device {
             certificate_expires: None,
             place_certificate: None,
             shares_key_with: None,
+            allowance: None,
             permit: None,
             calibrated: None,
             place: None,
@@ -141,6 +143,10 @@ impl Device {
 
     pub fn round_trip_limit(&self) -> RoundTrip {
         RoundTrip::limit(self.place.as_ref().and_then(|place| place.round_trip))
+    }
+
+    pub fn cause(&self) -> Option<Cause> {
+        self.valid_place()?.diagnosis.cause
     }
 
     /// The place that it may prove.

@@ -2,17 +2,19 @@
 
 use cba_proto::{
     PublicKey,
+    csi::Mac,
     distance::RoundTrip,
     server::Refusal,
     settings::Radio,
     wire::{MAX_TRANSMITTERS, Transmitters},
 };
-use csi_match::Template;
+use csi_match::{Scan, Surroundings, Template};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
-    AttemptId, Attempts, Device, Effect, Margin, Place, Settling, Sightings, Step, TemplateId, date,
+    AttemptId, Attempts, Device, Diagnosis, Effect, Margin, Place, Settling, Sightings, Step, TemplateId,
+    date,
 };
 
 /// Whoever has a device that may enrol can give it any place, so the permission must not stay open.
@@ -32,11 +34,20 @@ pub struct Calibrated {
     pub may_have_moved: bool,
 }
 
+/// What an enrolment shows beside its template.
+#[derive(Clone, Default)]
+pub struct Site {
+    pub radio: Radio,
+    pub round_trip: Option<RoundTrip>,
+    pub scan: Scan,
+}
+
 /// A template, ready to store.
 #[derive(Clone)]
 pub struct NewTemplate {
     pub id: TemplateId,
     pub bytes: Vec<u8>,
+    layout: Vec<(Mac, u8)>,
     transmitters: Transmitters,
     channels: Vec<u8>,
     unconfirmed_since: Option<u64>,
@@ -51,6 +62,7 @@ impl NewTemplate {
             id,
             bytes: template.to_bytes(),
             transmitters: transmitters.try_into().unwrap_or_default(),
+            layout: template.layout(),
             channels: template.channels(),
             unconfirmed_since: template.unconfirmed_since(),
             is_unsafe: template.is_unsafe(),
@@ -63,6 +75,7 @@ impl Place {
     pub fn take(&mut self, template: &NewTemplate) {
         (self.template, self.is_unsafe) = (template.id, template.is_unsafe);
         (self.transmitters, self.channels) = (template.transmitters.clone(), template.channels.clone());
+        self.layout = template.layout.clone();
         // Release 0.2 did not date all candidates, but none precedes the enrolment.
         self.unconfirmed_since = template.unconfirmed_since.map(|since| since.max(self.time));
     }
@@ -134,8 +147,7 @@ impl Step<'_> {
         before: &Device,
         attempt: AttemptId,
         template: &NewTemplate,
-        radio: Radio,
-        round_trip: Option<RoundTrip>,
+        Site { radio, round_trip, scan }: Site,
     ) -> Result<(), Refusal> {
         if self.device.has_enrolled_by(attempt) {
             return Ok(());
@@ -161,7 +173,10 @@ impl Step<'_> {
             channels: Vec::new(),
             unconfirmed_since: None,
             is_unsafe: false,
+            layout: Vec::new(),
+            rearranged: self.now.unix,
             margin: Margin::default(),
+            diagnosis: Diagnosis::new(Surroundings::of_enrolment(&scan, &template.channels)),
             last_heartbeat: None,
             sightings: Sightings::at_enrolment(self.now),
         });
@@ -204,7 +219,12 @@ impl Step<'_> {
     }
 
     pub(crate) fn revise(&mut self, template: &NewTemplate) {
-        self.device.place.iter_mut().for_each(|place| place.take(template));
+        if let Some(place) = &mut self.device.place {
+            if place.layout != template.layout {
+                place.rearranged = self.now.unix;
+            }
+            place.take(template);
+        }
         self.effects.push(Effect::Template(Some(template.bytes.clone())));
     }
 

@@ -155,6 +155,9 @@ impl Step<'_> {
         }
         self.audit("register", detail);
         self.stop_settling("register");
+        if self.device.key.is_some() {
+            self.end_allowance("register");
+        }
         let device = &mut *self.device;
         (device.key, device.revoked, device.attested) = (Some(key), false, attested);
         (device.terms, device.settling, device.permit) = (offer.terms, offer.settling, Some(self.now.unix));
@@ -197,6 +200,7 @@ impl Step<'_> {
     /// Shuts the device out, and with it whoever holds an invite for its name.
     pub fn revoke(&mut self) {
         self.end_settling("revoke");
+        self.end_allowance("revoke");
         self.doubt();
         let device = &mut *self.device;
         // Whoever had its key may have made the calibration, to weaken the next enrolment.
@@ -219,6 +223,7 @@ impl Step<'_> {
         let open = [
             ("its invite", device.open_offer(now).is_some()),
             ("its permission to enrol", device.permit.take().is_some()),
+            ("its allowance", device.allowance.take().is_some()),
             ("its settling", device.settles().is_some()),
             ("what settling had taught it", template.is_some()),
         ];

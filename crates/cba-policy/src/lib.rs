@@ -6,6 +6,8 @@
 
 mod attempts;
 mod attestation;
+mod cause;
+mod certificate;
 mod copies;
 mod device;
 mod enrolment;
@@ -23,9 +25,11 @@ mod verdict;
 
 pub use attempts::{Attempts, Entry, FREE_ATTEMPTS, Kind, Limit};
 pub use attestation::{Attested, Demand, MAX_MEASUREMENTS};
+pub use cause::{Cause, Diagnosis, LinkNote, Lookout, Signs};
+pub use certificate::{Allowance, Basis, MAX_ALLOWANCE, PlaceCertificate, PlaceGrant};
 pub use copies::RollingCode;
-pub use device::{Device, Place, PlaceCertificate};
-pub use enrolment::{Calibrated, NewTemplate};
+pub use device::{Device, Place};
+pub use enrolment::{Calibrated, NewTemplate, Site};
 pub use identity::{Applicant, Invitation, Offer};
 pub use ids::{AttemptId, ExchangeId, HistoryId, TemplateId};
 pub use liveness::Undecided;
@@ -35,5 +39,5 @@ pub use settling::{MAX_SETTLING, Settling};
 pub use step::{Denied, Effect, Rules, Step, step};
 pub use terms::{ChannelChoice, MAX_CHANNELS, Sealed, SealedPairing, Terms};
 pub use time::{Listening, Now, date};
-pub use trial::{Judgement, PlaceGrant, ProofGrant, Purpose, Ruling, Trial};
+pub use trial::{Judgement, ProofGrant, Purpose, Ruling, Trial};
 pub use verdict::{Decision, Outcome, RefusalDetails, Score};

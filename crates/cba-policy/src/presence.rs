@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use strum::{EnumIter, IntoStaticStr};
 
-use crate::{Effect, Now, Step, date};
+use crate::{Cause, Effect, Now, Step, date};
 
 /// The gravest first.
 #[derive(
@@ -46,10 +46,10 @@ impl Sightings {
         Self { last_contact: unix, last_match: unix, matched, heard, begun: None, is_doubted: false }
     }
 
-    pub(crate) fn begin_heartbeat(&mut self, now: Now) {
-        if let Some(unjudged) = self.begun.replace(now.listened) {
-            (self.heard, self.is_doubted) = (Some(unjudged), true);
-        }
+    /// Says whether the one before was cut off.
+    pub(crate) fn begin_heartbeat(&mut self, now: Now) -> bool {
+        let unjudged = self.begun.replace(now.listened);
+        unjudged.inspect(|&time| (self.heard, self.is_doubted) = (Some(time), true)).is_some()
     }
 
     /// [`Self::note_match`] follows if it was accepted.
@@ -74,6 +74,7 @@ impl Step<'_> {
             heard.take_if(|_| presence == Some(Presence::Silent));
         }
         self.announce(presence, self.device.state());
+        self.warn_of_lapse();
     }
 
     pub(crate) fn sightings(&mut self) -> Option<&mut Sightings> {
@@ -93,6 +94,7 @@ impl Step<'_> {
         let quiet = if device.settling.end().is_some() { Presence::Settling } else { Presence::InPlace };
         // Someone who stands in the way may cost a few heartbeats. But only a match brings a device back.
         let is_spared = [Some(quiet), Some(Presence::InPlace)].contains(&device.presence)
+            && !place.diagnosis.was_gone
             && age(matched) <= rules.unconfirmed_after.as_secs();
         Some(if device.attempts.failures(rules, self.now.unix) >= most_failures {
             Presence::Locked
@@ -119,6 +121,7 @@ impl Step<'_> {
         }
         let mut data =
             json!({ "presence": presence.map(Presence::name), "previous": previous.map(Presence::name) });
+        data["cause"] = json!(self.device.cause().map(Cause::name));
         self.audit("presence", data.clone());
         let sightings = self.sightings().copied();
         (data["device"], data["state"]) = (json!(self.device.name), json!(state));

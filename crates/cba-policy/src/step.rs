@@ -5,7 +5,7 @@ use std::time::Duration;
 use cba_proto::DeviceName;
 use serde_json::Value;
 
-use crate::{AttemptId, Decision, Device, Limit, MAX_MEASUREMENTS, Now, RefusalDetails, Score, date};
+use crate::{AttemptId, Cause, Decision, Device, Limit, MAX_MEASUREMENTS, Now, RefusalDetails, Score, date};
 
 /// The operator's settings. All replicas should have the same.
 #[derive(Clone, Copy, Debug)]
@@ -30,6 +30,8 @@ pub enum Effect {
     Verdict(AttemptId, Decision),
     Refusal(Decision, RefusalDetails),
     Score(Score),
+    /// A heartbeat for the report, with its cause unless it matched.
+    Tally(Option<Cause>),
     DropOldScores,
     /// All of the device goes, but its audit entries and its alerts.
     Delete,
@@ -43,7 +45,9 @@ pub enum Denied {
          run this again with --replace"
     )]
     NeedsReplace(DeviceName, &'static str),
-    #[error("{0} is revoked, and cannot settle; it returns with `cba-server invite {0} --replace --settle`")]
+    #[error(
+        "{0} is revoked; it returns with `cba-server invite {0} --replace`, and settles if you add --settle"
+    )]
     Revoked(DeviceName),
     #[error(
         "{name} has unconfirmed candidates from an earlier settling, since {}; first run `cba-server settle {name} \
@@ -92,6 +96,7 @@ pub fn step<T>(
     // For good, so that no step of the clock brings them back.
     step.lapse_permit();
     step.lapse_settling();
+    step.lapse_allowance();
     let answer = event(&mut step);
     step.announce_unless_silent();
     (answer, step.effects)

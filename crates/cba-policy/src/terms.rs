@@ -20,12 +20,24 @@ pub struct Terms {
     pub settings: Settings,
     pub pairing: Option<SealedPairing>,
     pub channels: ChannelChoice,
+    /// The lifetime of its place certificates, unless that is the server's.
+    pub certificate_seconds: Option<u64>,
+    /// For how long after a match a busy room does not cost it its certificates.
+    pub grace_seconds: u64,
 }
 
 impl Default for Terms {
     fn default() -> Self {
         let (strictness, settings, channels) = Default::default();
-        Self { assurance: Assurance::Software, strictness, settings, pairing: None, channels }
+        Self {
+            assurance: Assurance::Software,
+            strictness,
+            settings,
+            pairing: None,
+            channels,
+            certificate_seconds: None,
+            grace_seconds: 0,
+        }
     }
 }
 
@@ -98,7 +110,7 @@ impl Terms {
     }
 
     /// All but the sensor's secret, in the order to show it.
-    pub fn fields(&self) -> [(&'static str, Value); 9] {
+    pub fn fields(&self) -> [(&'static str, Value); 11] {
         let settings = &self.settings;
         let channels = match self.channels {
             ChannelChoice::Auto => json!("auto"),
@@ -115,6 +127,8 @@ impl Terms {
             ("prove_seconds", json!(settings.prove_seconds)),
             ("samples_per_second", json!(settings.samples_per_second)),
             ("strictness", json!(self.strictness)),
+            ("certificate_lifetime_seconds", json!(self.certificate_seconds)),
+            ("grace_seconds", json!(self.grace_seconds)),
         ]
     }
 

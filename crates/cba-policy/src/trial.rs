@@ -10,8 +10,8 @@ use cba_proto::{
 use serde_json::json;
 
 use crate::{
-    AttemptId, Decision, Device, Effect, ExchangeId, Kind, NewTemplate, Outcome, PlaceCertificate,
-    RefusalDetails, Rules, Score, Step, TemplateId, liveness::is_late,
+    AttemptId, Basis, Cause, Decision, Device, Effect, ExchangeId, Kind, NewTemplate, Outcome, PlaceGrant,
+    RefusalDetails, Rules, Score, Signs, Step, TemplateId, liveness::is_late,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +60,8 @@ pub struct Judgement {
     pub details: RefusalDetails,
     pub learnt: Option<NewTemplate>,
     pub recorded: Duration,
+    /// Those of a heartbeat.
+    pub signs: Signs,
 }
 
 /// A verdict that is on record.
@@ -80,21 +82,6 @@ impl ProofGrant {
     pub fn claims(&self, key: KeyId) -> (Claims, Nonce) {
         let Self(device, Decision { nonce, time, assurance, deferred, .. }) = *self;
         (Claims { key, device, time, assurance, deferred }, nonce)
-    }
-}
-
-/// The right to issue a place certificate. Only an accepted live heartbeat makes one.
-#[derive(Debug)]
-pub struct PlaceGrant(DeviceName, Decision, PlaceCertificate);
-
-impl PlaceGrant {
-    pub fn subject(&self) -> (DeviceName, Assurance, PublicKey) {
-        (self.0, self.1.assurance, self.2.key)
-    }
-
-    /// Its first and last Unix second.
-    pub fn validity(&self) -> (u64, u64) {
-        (self.1.time, self.2.expires)
     }
 }
 
@@ -160,8 +147,13 @@ impl Step<'_> {
     ) -> Result<Trial, Refusal> {
         self.device.authorise(&key)?;
         let (device, rules, now) = (&mut *self.device, self.rules, self.now);
-        let place = device.place.as_ref().ok_or(Refusal::NotEnrolled)?;
         let is_heartbeat = purpose.attempt().is_none();
+        // First, since one that is refused below may still be excused.
+        if is_heartbeat && let Err(retry_seconds) = device.attempts.enter(Kind::Heartbeat, rules, now.unix) {
+            self.end_heartbeat(Some(Cause::RateLimited));
+            return Err(Refusal::TooManyHeartbeats { retry_seconds });
+        }
+        let place = device.place.as_ref().ok_or(Refusal::NotEnrolled)?;
         let mut trial = Trial {
             purpose,
             key,
@@ -173,16 +165,11 @@ impl Step<'_> {
             asked_at: None,
             earlier: None,
         };
-        let admitted = match trial.admit(device, rules, now.unix) {
-            _ if place.is_unsafe => Err(Refusal::UnsafeTemplate),
-            Ok(()) if is_heartbeat => (device.attempts.enter(Kind::Heartbeat, rules, now.unix))
-                .map_err(|retry_seconds| Refusal::TooManyHeartbeats { retry_seconds }),
-            admitted => admitted,
-        };
-        if admitted.is_err() && is_heartbeat {
-            self.turn_away(&key);
+        if place.is_unsafe {
+            is_heartbeat.then(|| self.end_heartbeat(Some(Cause::UnsafeTemplate)));
+            return Err(Refusal::UnsafeTemplate);
         }
-        admitted?;
+        trial.admit(device, rules, now.unix)?;
         trial.asked_at = match purpose {
             Purpose::Proof { deferred: true, .. } => return Ok(trial),
             Purpose::Proof { attempt, .. } => Some(self.device.undecided.ask(attempt, now.unix)),
@@ -190,18 +177,11 @@ impl Step<'_> {
         };
         if let Some(sightings) = self.sightings() {
             sightings.last_contact = now.unix;
-            is_heartbeat.then(|| sightings.begin_heartbeat(now));
+            if is_heartbeat && sightings.begin_heartbeat(now) {
+                self.note_cause(Some(Cause::CutOff));
+            }
         }
         Ok(trial)
-    }
-
-    /// A heartbeat was not let record, as by a busy server. That is a miss, and no silence.
-    pub fn turn_away(&mut self, key: &PublicKey) {
-        let (now, is_genuine) = (self.now, self.device.authorise(key).is_ok());
-        self.sightings()
-            .filter(|_| is_genuine)
-            .into_iter()
-            .for_each(|sightings| sightings.end_heartbeat(now));
     }
 
     /// Its first frames of an enrolled transmitter have come. It is counted before they are judged, so that
@@ -236,12 +216,12 @@ impl Step<'_> {
 
     /// Its sensor has timed a round trip over the limit. The operator hears of the first since a match.
     pub fn too_far(&mut self, trial: Trial, round_trip: RoundTrip) {
-        let (now, limit) = (self.now, self.device.round_trip_limit());
+        let limit = self.device.round_trip_limit();
         self.doubt();
-        let Some(place) = &mut self.device.place else { return };
         if trial.purpose.attempt().is_none() {
-            place.sightings.end_heartbeat(now);
+            self.end_heartbeat(Some(Cause::TooFar));
         }
+        let Some(place) = &mut self.device.place else { return };
         if place.too_far.replace(round_trip).is_none() {
             let detail = json!({ "round_trip_ms": round_trip.millis(), "limit_ms": limit.millis() });
             self.report("too-far", "device.too_far", detail);
@@ -293,11 +273,18 @@ impl Step<'_> {
         let has_taught = is_live && !is_replay && self.learn(trial, judgement.learnt.as_ref());
         let ruling = match trial.purpose {
             Purpose::Proof { attempt, .. } => self.close_proof(trial, attempt, decision, has_taught),
-            Purpose::Heartbeat { certifies } => match (self.close_heartbeat(trial, decision), certifies) {
-                (Some(refusal), _) => Ruling::Refused(refusal),
-                (None, None) => Ruling::InPlace,
-                (None, Some(key)) => self.certify(key, decision, rival),
-            },
+            Purpose::Heartbeat { certifies } => {
+                match (self.close_heartbeat(trial, decision, judgement), certifies) {
+                    (Some(refusal), _) => Ruling::Refused(refusal),
+                    (None, None) => Ruling::InPlace,
+                    (None, Some(key)) => self.certify(
+                        key,
+                        (Basis::Match, decision.assurance),
+                        (decision.time, u64::MAX),
+                        rival,
+                    ),
+                }
+            }
         };
         self.weigh(trial, decision);
         Ok(ruling)
@@ -360,12 +347,18 @@ impl Step<'_> {
     }
 
     /// Heartbeats are too many for the audit log, which gets only the first of a run of replays.
-    fn close_heartbeat(&mut self, trial: Trial, decision: Decision) -> Option<Refusal> {
+    fn close_heartbeat(
+        &mut self,
+        trial: Trial,
+        decision: Decision,
+        judgement: &Judgement,
+    ) -> Option<Refusal> {
         let (score, Decision { time, outcome, .. }) = (Score::from(&decision), decision);
-        let last = self.device.place.as_mut().and_then(|place| {
-            place.sightings.end_heartbeat(self.now);
-            place.last_heartbeat.replace((time, outcome))
-        });
+        let Some(place) = &mut self.device.place else { return Some(Refusal::NotEnrolled) };
+        let last = place.last_heartbeat.replace((time, outcome));
+        let cause =
+            place.diagnosis.examine(outcome, &judgement.signs, &judgement.details.explanation, self.now.unix);
+        self.end_heartbeat(cause);
         if last.is_none_or(|(last, _)| last / 3600 != time / 3600) {
             self.effects.push(Effect::DropOldScores);
         }
@@ -377,24 +370,6 @@ impl Step<'_> {
             Some(Refusal::Mismatch) if trial.is_settling() => Some(Refusal::StillSettling),
             refusal => refusal,
         }
-    }
-
-    /// After an accepted heartbeat. The audit log gets the first certificate for a key, or after a gap.
-    fn certify(&mut self, key: PublicKey, decision: Decision, rival: Option<DeviceName>) -> Ruling {
-        let (id, time) = (key.id().to_string(), decision.time);
-        if std::mem::replace(&mut self.device.shares_key_with, rival) != rival && rival.is_some() {
-            self.report("key-in-use", "device.key_in_use", json!({ "key": id, "other": rival }));
-        }
-        if rival.is_some() {
-            return Ruling::Refused(Refusal::KeyInUse);
-        }
-        let issued =
-            PlaceCertificate { key, expires: time + self.rules.place_certificate_lifetime.as_secs() };
-        let before = self.device.place_certificate.replace(issued);
-        if before.is_none_or(|before| before.key != key || before.expires < time) {
-            self.audit("certificate", json!({ "key": id, "assurance": decision.assurance.to_string() }));
-        }
-        Ruling::Certificate(PlaceGrant(self.device.name, decision, issued))
     }
 
     /// Counts a verdict for the device, where it is not against it.
@@ -411,6 +386,7 @@ impl Step<'_> {
         if outcome == Outcome::Accepted && !decision.deferred {
             device.attempts.forgive();
             place.sightings.note_match(self.now);
+            place.diagnosis.note_match();
             place.too_far = None;
             if trial.purpose.attempt().is_some() {
                 device.last_proof = Some(decision.time);

@@ -4,7 +4,7 @@
 use std::{sync::LazyLock, time::Duration};
 
 use cba_policy::*;
-use cba_proto::{PublicKey, distance::RoundTrip, server::Refusal, settings::Radio};
+use cba_proto::{PublicKey, distance::RoundTrip, server::Refusal};
 use csi_capture::sim::{RoomSize, Simulation};
 use csi_match::{Enrolment, Template};
 use fastrand::Rng;
@@ -169,9 +169,7 @@ impl World {
         template.id = TemplateId(self.id());
         self.apply(|step| {
             let before = step.device().clone();
-            before
-                .authorise(&key)
-                .and_then(|()| step.enrol(&before, attempt, &template, Radio::default(), None))
+            before.authorise(&key).and_then(|()| step.enrol(&before, attempt, &template, Site::default()))
         })?;
         let allowed = self.allowed.take().expect("only the operator's word lets a device enrol");
         assert!(self.unix.abs_diff(allowed) < DAY, "and that expires");
@@ -203,7 +201,12 @@ impl World {
         let verdict = json!({ "outcome": outcome, "score": 9.0, "threshold": 5.0, "seconds": 4.0 });
         let (verdict, explanation) = (serde_json::from_value(verdict).unwrap(), Default::default());
         let details = RefusalDetails { verdict, explanation, earlier_guesses: 0, is_heartbeat: false };
-        let judgement = Judgement { details, learnt: Some(learnt), recorded: Duration::from_secs(4) };
+        let judgement = Judgement {
+            details,
+            learnt: Some(learnt),
+            recorded: Duration::from_secs(4),
+            signs: Signs::default(),
+        };
         let ruling = self.apply(|step| step.decide(trial, &judgement, is_replay, None));
         match &ruling {
             Ok(Ruling::Refused(_)) => self.stored.is_refuted |= !is_home,
@@ -248,7 +251,10 @@ impl World {
         (self.stored, self.allowed, self.recordings) = (restored, None, Vec::new());
         self.apply(|step| step.restore(None, TemplateId([9; 16])));
         let device = &self.stored.device;
-        assert_eq!((device.permit, device.settles(), device.open_offer(0)), (None, None, None));
+        assert_eq!(
+            (device.permit, device.settles(), device.open_offer(0), &device.allowance),
+            (None, None, None, &None)
+        );
         self.restart(0);
     }
 
@@ -264,7 +270,7 @@ impl World {
             14 => drop(self.begin(Purpose::Heartbeat { certifies: None })),
             15 => drop(self.decide(false)),
             16 => drop(self.recordings.pop().map(|(trial, ..)| self.apply(|step| step.cut_off(trial)))),
-            17 => self.apply(|step| step.turn_away(&key)),
+            17 => self.apply(|step| step.miss(&key, Cause::ServerBusy)),
             18..=23 => self.pass([60, 300, 900][usize::from(event % 3)]),
             24 => {
                 let seconds = self.random.choice([HOUR, 2 * DAY, 400 * DAY]).unwrap() as i64;
@@ -283,6 +289,17 @@ impl World {
             35 | 36 => drop(self.enrol()),
             37 if self.random.u8(..4) == 0 => {
                 self.apply(|step| if flag { step.revoke() } else { step.delete() })
+            }
+            37 if flag => drop(self.apply(|step| step.allow(Duration::from_hours(4), "refit"))),
+            37 => {
+                let ruling = self.apply(|step| step.excuse(KEYS[0], Refusal::Mismatch, None));
+                let device = &self.stored.device;
+                let is_allowed =
+                    device.allowance.as_ref().is_some_and(|one| self.unix < one.until) && !device.revoked;
+                assert!(matches!(
+                    (ruling, is_allowed),
+                    (Ruling::Certificate(_), true) | (Ruling::Refused(_), false)
+                ));
             }
             38 => self.backup = self.stored.clone(),
             39 if flag => self.restore(),
@@ -368,7 +385,7 @@ fn neither_an_outage_nor_a_busy_server_makes_a_device_silent_and_one_miss_then_i
     world.site = 1;
     assert!(matches!(world.heartbeat(), Ok(Ruling::Refused(_))));
     for _ in 0..8 {
-        world.apply(|step| step.turn_away(&key));
+        world.apply(|step| step.miss(&key, Cause::ServerBusy));
         world.pass(300);
         assert_eq!(world.stored.announced, before);
     }

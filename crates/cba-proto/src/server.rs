@@ -103,7 +103,7 @@ pub enum Request {
     Assess,
     /// Gets `HandOvers`. A TA asks this when it meets a key set of an operator that it does not know.
     HandOvers,
-    /// As `Heartbeat`, but one that shows the place ends in `Certificate`.
+    /// As `Heartbeat`, but one that shows the place ends in `Certificate`, and another may end in `Excused`.
     Certify {
         /// PKCS#10, for a P-256 key of the normal world. The server ignores its subject.
         csr: Der,
@@ -129,6 +129,8 @@ pub enum Upload {
     Evidence(Option<Evidence>),
     /// The shortest that the sensor has timed before this round. Gets no reply.
     RoundTrip(RoundTrip),
+    /// Ends a heartbeat whose sensor is away or has failed.
+    NoMeasurement,
 }
 
 /// From the server. At most [`MAX_CONTROL_LEN`](crate::wire::MAX_CONTROL_LEN) bytes.
@@ -172,6 +174,8 @@ pub enum Reply {
     /// The server has a fault, such as a full disk or a database that is away. The TA does not wait for it,
     /// but tries another or queues.
     Fault,
+    /// The device has not matched, and gets this place certificate by the operator's allowance or by grace.
+    Excused(Der),
 }
 
 /// What has changed since the TA's last contact.
@@ -350,6 +354,9 @@ pub enum Refusal {
          ask for `cba-server configure NAME --assurance software`"
     )]
     SoftwareTee,
+    /// Answers [`Upload::NoMeasurement`]. The TA tells its caller the sensor's failure instead.
+    #[error("the sensor gave no measurement; check that it is running and can be reached")]
+    NoMeasurement,
 }
 
 impl Refusal {

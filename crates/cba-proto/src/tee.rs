@@ -42,7 +42,7 @@ pub const FORGET: u32 = 0x107;
 /// p0: input memref of one byte, a sum of [`option`]s, which replace the session's.
 pub const SET_OPTIONS: u32 = 0x108;
 /// As [`HEARTBEAT`], for a place certificate. p0: input memref, a PKCS#10 request in DER. p1: output
-/// memref for the [`Beat`] and, if that is `Accepted`, the certificate in DER after it.
+/// memref for the [`Beat`] and, if that is `Accepted` or `Excused`, the certificate in DER after it.
 pub const CERTIFY: u32 = 0x109;
 /// As [`PROVE`], but it leaves the queue alone and gives no deferred proof. p0: input memref, the nonce.
 /// p1: input memref of 4 bytes, little-endian: the milliseconds within which the recording should
@@ -132,6 +132,8 @@ pub enum Beat {
     Unfinished,
     /// Another caller needed the radio or the server, and the heartbeat ended without a verdict.
     GaveWay,
+    /// Only of [`CERTIFY`]: it has not matched, and the operator lets it have a certificate all the same.
+    Excused,
 }
 
 /// Where a calibration stands after a call that did not fail.

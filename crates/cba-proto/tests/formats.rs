@@ -129,7 +129,8 @@ fn messages_from_the_server_keep_their_bytes() {
     pin(Reply::Assessment("x".into()), "07 0178");
     pin([Reply::HandOvers(List::default()), Reply::DescribeRadio { with_channels: true }], "0800 0901");
     pin(Reply::Visit(Visit { channel: Some(6), seconds: 2, is_survey: true }), "0a 0106 02 01");
-    pin(Reply::Fault, "0e");
+    pin([Reply::Fault, Reply::Excused(list(vec![0x30])), Reply::Refused(NoMeasurement)], "0e 0f0130 0419");
+    pin(Upload::NoMeasurement, "06");
 }
 
 #[test]
@@ -229,7 +230,7 @@ fn invites_and_the_status_keep_their_bytes() {
     status.queue.push(Queued { nonce: [1; 16], time: 5, state: QueuedState::Refused });
     status.tour = vec![6, 36];
     pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00 020624 00");
-    pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay], "00 01 02");
+    pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay, Beat::Excused], "00 01 02 03");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //!
 //! This crate is the `cba-server` command, and has no interface for other programs.
 
+mod advice;
 mod commands;
 mod config;
 mod duration;

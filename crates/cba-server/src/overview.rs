@@ -1,7 +1,7 @@
 //! What the operator is shown of the fleet and its devices, by the commands and on the monitoring port.
 
 use cba_policy::{
-    Decision, Demand, Device, FREE_ATTEMPTS, Outcome, Presence, RefusalDetails, Rules, Score, date,
+    Cause, Decision, Demand, Device, LinkNote, Outcome, Presence, RefusalDetails, Rules, Score, date,
 };
 use cba_proto::{DeviceName, distance::RoundTrip, pairing::Holder};
 use cba_store::{StoreError, Transaction, clock};
@@ -9,118 +9,14 @@ use csi_match::Template;
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
 
+use crate::advice::warnings;
+
 const RECENT_VERDICTS: usize = 10;
 /// As many as a week has, with one every five minutes.
 const CHARTED_VERDICTS: u64 = 2016;
 /// The states of devices that have no presence.
 const OTHER_STATES: [&str; 3] = ["registered", "invited", "revoked"];
 const DAMAGED: &str = "damaged";
-/// Up to this, the limit still refuses 10 ms each way with room to spare. A cable is far quicker.
-const SLOW_LINK: RoundTrip = RoundTrip(5_000);
-
-pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
-    let (place, may_enrol) = (device.valid_place(), device.permit.is_some());
-    let last_heartbeat = place.and_then(|place| place.last_heartbeat);
-    let warnings = [
-        ("heartbeat refused", last_heartbeat.is_some_and(|(_, outcome)| outcome != Outcome::Accepted)),
-        ("too far from its sensor", place.is_some_and(|place| place.too_far.is_some())),
-        ("copied", !device.revoked && device.rolling_code.copied.is_some()),
-        ("key in use", place.is_some() && device.shares_key_with.is_some()),
-        ("software TEE", !device.revoked && device.is_overrated()),
-        ("slow link to its sensor", slow_link(device).is_some()),
-        ("margin shrinking", place.is_some_and(|place| place.margin.is_shrinking())),
-        ("invite expired", device.lacks_invite(now)),
-        ("may be replaced", (device.has_enrolled || device.revoked) && device.open_offer(now).is_some()),
-        ("settling unconfirmed", device.unconfirmed_since().is_some() && device.settling.end().is_none()),
-        ("threshold raised", place.is_some() && device.attempts.unaccepted >= FREE_ATTEMPTS),
-        ("unsafe template", place.is_some_and(|place| place.is_unsafe)),
-        (if device.has_enrolled { "may enrol again" } else { "may enrol" }, may_enrol),
-        ("may not enrol", device.state() == "registered" && !may_enrol),
-        ("useless settings", device.terms.flaw().is_some()),
-    ];
-    warnings.into_iter().filter_map(|(warning, holds)| holds.then_some(warning)).collect()
-}
-
-/// How to replace a template that can be read.
-pub(crate) fn enrol_anew(name: &DeviceName) -> String {
-    format!(
-        "run `cba-server reset {name} --keep-place`, and on the device `cba calibrate`; then mount its sensor, and \
-         run `cba enroll`"
-    )
-}
-
-/// What it costs that it was enrolled far from its sensor, if it was.
-pub(crate) fn slow_link(device: &Device) -> Option<String> {
-    let (name, limit) = (device.name, device.round_trip_limit());
-    let enrolled = device.valid_place()?.round_trip.filter(|&enrolled| enrolled > SLOW_LINK)?;
-    Some(format!(
-        "{name} was enrolled with a round trip of {enrolled} to its sensor. So it is accepted from wherever that takes \
-         up to {limit}, which is {} km of fibre, and a thief need only leave the sensor behind. Connect the two \
-         directly, run `cba-server reset {name} --keep-place`, and enrol it again.",
-        limit.kilometres()
-    ))
-}
-
-/// What to do about each sign that it has been stolen or cloned.
-fn doubts(device: &Device) -> [Option<String>; 4] {
-    let (name, place) = (device.name, device.valid_place());
-    let too_far = place.and_then(|place| place.too_far).map(|timed| {
-        format!(
-            "The round trip to its sensor took {timed}, and its limit is {}. If it has been taken away from the \
-             sensor, run `cba-server revoke {name}`. If you have changed the link between them, run \
-             `cba-server reset {name} --keep-place`, and enrol it again.",
-            device.round_trip_limit()
-        )
-    });
-    let copied = device.rolling_code.copied.map(|time| {
-        format!(
-            "Two copies of it took turns on {}. Run `cba-server revoke {name}`, and give the true one a new key \
-             with `cba-server invite {name} --replace`. If you restored it or the server twice that day, \
-             `cba-server unlock {name}` ends this warning.",
-            date(time)
-        )
-    });
-    let shared = place.and(device.shares_key_with).map(|other| {
-        format!(
-            "It gets no place certificate, because {other} has had one for the same key, and each could pass for the \
-             other. Delete the file of `cba watch --key` on both."
-        )
-    });
-    let overrated = device.is_overrated().then(|| {
-        format!("It runs on the software TEE, and is refused until you run `cba-server configure {name} --assurance software`.")
-    });
-    [too_far, copied, shared, overrated].map(|step| step.filter(|_| !device.revoked))
-}
-
-/// What the device waits for the operator to do.
-pub(crate) fn needed_steps(device: &Device) -> Vec<String> {
-    let name = device.name;
-    let replace = device.valid_place().is_some_and(|place| place.is_unsafe).then(|| {
-        format!(
-            "Its template is of an earlier release, and other places might pass for its own. So it is refused \
-             until you {}.",
-            enrol_anew(&name)
-        )
-    });
-    let reset = (device.state() == "registered" && device.permit.is_none()).then(|| {
-        format!("Its time to enrol has ended. If you know where it is, run `cba-server reset {name}`.")
-    });
-    doubts(device)
-        .into_iter()
-        .chain([replace, reset, confirming(device), slow_link(device)])
-        .flatten()
-        .collect()
-}
-
-/// How to conclude a settling, if it has taught anything.
-pub(crate) fn confirming(device: &Device) -> Option<String> {
-    let (name, since) = (device.name, date(device.unconfirmed_since()?));
-    Some(format!(
-        "What settling has taught it since {since} counts for nothing until you confirm it. If it has not been \
-         moved since then, run `cba-server settle {name} --confirm`; if it may have been, \
-         `cba-server settle {name} --discard`. Either ends the settling."
-    ))
-}
 
 /// Its presence, or its state if it has none.
 pub(crate) fn standing(device: &Device) -> &'static str {
@@ -140,6 +36,8 @@ fn summary(device: &Device, rules: &Rules, now: u64) -> Value {
         "name": device.name,
         "state": device.state(),
         "presence": device.presence.map(Presence::name),
+        "cause": device.cause().map(Cause::name),
+        "allowed_until": device.allowance.as_ref().map(|allowance| date(allowance.until)),
         "last_contact": place.map(|place| date(place.sightings.last_contact)),
         "last_match": place.map(|place| date(place.sightings.last_match)),
         "assurance": device.terms.assurance.to_string(),
@@ -289,6 +187,8 @@ impl Details {
             ),
             ("certificate_expires", json!(device.certificate_expires.map(date))),
             ("place_certificate_expires", json!(device.place_certificate.map(|one| date(one.expires)))),
+            ("place_certificate_basis", json!(device.place_certificate.map(|one| one.basis.name()))),
+            ("allowed_reason", json!(device.allowance.as_ref().map(|allowance| &allowance.reason))),
             ("invite_expires", json!(invite.map(|invite| date(invite.expires)))),
             ("calibrated", json!(device.calibration().map(|calibrated| date(calibrated.time)))),
             ("enrolled", json!(place.map(|place| date(place.time)))),
@@ -298,6 +198,7 @@ impl Details {
                 json!(place.and(device.terms.pairing.as_ref()).map(|_| device.round_trip_limit().millis())),
             ),
             ("enrolled_channels", json!(place.map_or(&[][..], |place| &place.channels))),
+            ("surroundings", json!(place.map(|place| place.diagnosis.surroundings.count()))),
             ("transmitters", transmitters.map(ToString::to_string).collect()),
         ];
         fields.extend(device.terms.fields().into_iter().filter(|(field, _)| *field != "assurance"));
@@ -308,6 +209,12 @@ impl Details {
         let mut json = summary(&self.device, &self.rules, clock::now());
         self.fields().into_iter().for_each(|(field, value)| json[field] = value);
         json["verdicts"] = self.recent_decisions().iter().map(|decision| decision.to_json()).collect();
+        let links = self.device.place.iter().flat_map(|place| &place.diagnosis.links);
+        let link = |link: &LinkNote| {
+            let score = (f64::from(link.score) * 100.0).round() / 100.0;
+            json!({ "transmitter": link.transmitter.to_string(), "last_heard": link.last_heard.map(date), "score": score })
+        };
+        json["links"] = links.map(link).collect();
         json["assessment"] = self.assessment.clone().into();
         json["last_refused_proof"] = json!(self.last_refused_proof().map(refusal_json));
         json["last_refusal"] = json!(self.refusal.as_ref().map(|(decision, details)| {

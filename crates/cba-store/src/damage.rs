@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use cba_policy::{Decision, Score, Sealed};
 use csi_match::{Calibration, Template, replay};
 
-use crate::{Result, Transaction, alerts, audit, devices, driver::Row, verdicts};
+use crate::{Result, Transaction, alerts, audit, devices, driver::Row, tallies, verdicts};
 
 /// A table, the columns that its check needs, and that which says whose a row is.
 type Check = (&'static str, &'static str, &'static str, fn(Row) -> bool);
 
-const CHECKS: [Check; 10] = [
+const CHECKS: [Check; 11] = [
     ("devices", "name, record", "name", |row| devices::device(row).is_ok()),
     ("templates", "template", "device", |row| row.blob(0).is_ok_and(|one| Template::from_bytes(one).is_ok())),
     ("calibrations", "calibration", "device", |row| {
@@ -22,6 +22,7 @@ const CHECKS: [Check; 10] = [
     ("verdicts", "record", "device", |row| row.record::<Decision>(0).is_ok()),
     ("refusals", "record, grounds", "device", |row| verdicts::refusal(row).is_some()),
     ("scores", "record", "device", |row| row.record::<Score>(0).is_ok()),
+    ("tallies", "record", "device", |row| row.record::<tallies::Day>(0).is_ok()),
     ("audit", audit::COLUMNS, "device", |row| audit::is_whole(row)),
     ("webhooks", "sealed", "id", |row| row.record::<Sealed>(0).is_ok()),
     ("alerts", "id, body, serial, due, webhook", "device", |row| {

@@ -67,6 +67,7 @@ impl Transaction<'_> {
                 Effect::Verdict(attempt, decision) => self.add_decision(&name, attempt, &decision),
                 Effect::Refusal(decision, why) => self.save_refusal(&name, &decision, &why),
                 Effect::Score(score) => self.add_score(&name, &score),
+                Effect::Tally(cause) => self.tally(&name, cause),
                 Effect::DropOldScores => self.drop_old_scores(&name),
                 Effect::Delete => self.delete(&name),
             }?;
@@ -83,7 +84,7 @@ impl Transaction<'_> {
 
     fn delete(&mut self, name: &DeviceName) -> Result<()> {
         self.devices.remove(name);
-        for table in ["templates", "verdicts", "refusals", "history", "scores", "calibrations"] {
+        for table in ["templates", "verdicts", "refusals", "history", "scores", "tallies", "calibrations"] {
             self.execute(&format!("DELETE FROM {table} WHERE device = $1"), &[name.into()])?;
         }
         self.execute("DELETE FROM devices WHERE name = $1", &[name.into()])

@@ -22,6 +22,7 @@ mod retention;
 mod runtime;
 mod schema;
 mod sqlite;
+mod tallies;
 mod verdicts;
 
 use std::{
@@ -43,6 +44,7 @@ pub use history::{History, RecordingKind};
 pub use pool::{Pool, Subject};
 pub use postgres::PostgresUrl;
 pub use retention::Expiring;
+pub use tallies::TALLIED_DAYS;
 
 #[derive(Clone, Debug)]
 pub enum Location {

@@ -1,6 +1,6 @@
 //! The tables, and their version.
 
-use crate::{Location, Result, Store, StoreError, Transaction, driver::Dialect, earlier::CONVERTED_IN};
+use crate::{Location, Result, Store, StoreError, Transaction, driver::Dialect};
 
 /// Entry `n` takes the schema from version `n` to the next, in SQLite's words. What it does never changes.
 const MIGRATIONS: &[&str] = &[
@@ -11,6 +11,7 @@ const MIGRATIONS: &[&str] = &[
     "",
     include_str!("migrations/5.sql"),
     include_str!("migrations/6.sql"),
+    include_str!("migrations/7.sql"),
 ];
 
 /// Every table that holds a fleet's state, with its columns.
@@ -28,6 +29,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
     ("calibrations", &["device", "calibration"]),
     ("place_keys", &["point", "device", "time"]),
+    ("tallies", &["device", "day", "record"]),
     ("listening", &["id", "listened", "noted", "steady"]),
 ];
 
@@ -68,8 +70,11 @@ pub(super) fn version(transaction: &mut Transaction) -> Result<usize> {
 
 fn migrate(transaction: &mut Transaction, from: usize, migrations: &[&str]) -> Result<()> {
     for (version, sql) in (1..).zip(migrations).skip(from) {
-        if version == CONVERTED_IN {
-            transaction.convert_devices()?;
+        // Each of these writes today's records.
+        match version {
+            6 => transaction.convert_devices()?,
+            7 if from == 6 => transaction.widen_devices()?,
+            _ => {}
         }
         transaction.script(sql)?;
     }

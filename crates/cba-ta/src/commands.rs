@@ -239,7 +239,7 @@ impl<P: Platform> Ta<P> {
         match beat {
             Beat::Unfinished => session.heartbeat = Some(heartbeat),
             Beat::Accepted => LastFailure::note(&turn, tee::HEARTBEAT, None),
-            Beat::GaveWay => {}
+            Beat::GaveWay | Beat::Excused => {}
         }
         Ok((beat, certificate))
     }

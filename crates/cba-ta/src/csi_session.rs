@@ -64,6 +64,7 @@ pub(crate) struct CsiSession<P: Platform> {
     is_too_far: bool,
     exhausted: bool,
     has_recorded: bool,
+    has_frames: bool,
     /// Why the radio refused the last channel of a survey, as long as it has refused all.
     radio_fault: Option<Failure>,
 }
@@ -98,6 +99,7 @@ impl<P: Platform> CsiSession<P> {
             is_too_far: false,
             exhausted: false,
             has_recorded: false,
+            has_frames: false,
             radio_fault: None,
         };
         match &setup.pairing {
@@ -145,6 +147,9 @@ impl<P: Platform> CsiSession<P> {
             Refusal::TooLittleEvidence | Refusal::Unfit(_) if self.exhausted => {
                 Failure::RefusedAtEndOfReplay(refusal)
             }
+            Refusal::TooLittleEvidence if self.is_out_of_time && self.has_frames => {
+                Failure::RefusedAtDeadline(refusal)
+            }
             _ => Failure::Refused(refusal),
         }
     }
@@ -177,6 +182,7 @@ impl<P: Platform> CsiSession<P> {
             match self.capture(round)? {
                 Ok(records) => {
                     (self.has_recorded, self.radio_fault) = (true, None);
+                    self.has_frames |= records > 0;
                     match self.is_bridge {
                         true => self.read_frames(&mut deliver)?,
                         false => self.read_records(records, round, &mut deliver)?,

@@ -99,6 +99,11 @@ pub(crate) enum Failure {
     Refused(Refusal),
     #[error("{0} (the sensor's replayed capture has run out)")]
     RefusedAtEndOfReplay(Refusal),
+    #[error(
+        "the time-out ended the recording before it showed the place; give a longer --timeout, of 6 s at the \
+         least, and more on several channels or in a busy room"
+    )]
+    RefusedAtDeadline(Refusal),
     #[error("{0}. The measurement is queued: prove the same nonce again later to get the result")]
     Queued(Box<Failure>),
     #[error(
@@ -154,6 +159,7 @@ impl Failure {
             Self::Unreachable(_) | Self::Queued(_) => Code::COMMUNICATION,
             Self::Refused(_)
             | Self::RefusedAtEndOfReplay(_)
+            | Self::RefusedAtDeadline(_)
             | Self::FormerIdentity
             | Self::FormerSensor
             | Self::Unverified(_) => Code::EXTERNAL_CANCEL,
@@ -161,10 +167,18 @@ impl Failure {
         }
     }
 
+    /// Whether it kept a measurement from being made.
+    pub(crate) fn is_sensors(&self) -> bool {
+        use Failure::*;
+        matches!(self, CsiSource(_) | SensorAway(..) | Capture(_) | CaptureOverdue | NarrowOnly | Reported(_))
+    }
+
     /// Its type for the caller, if it is a refusal.
     pub(crate) fn refusal(&self) -> Option<Refusal> {
         match self {
-            Self::Refused(refusal) | Self::RefusedAtEndOfReplay(refusal) => Some(refusal.clone()),
+            Self::Refused(refusal)
+            | Self::RefusedAtEndOfReplay(refusal)
+            | Self::RefusedAtDeadline(refusal) => Some(refusal.clone()),
             Self::Unprovisioned | Self::NoInvite => Some(Refusal::NotEnrolled),
             Self::Queued(cause) => cause.refusal(),
             _ => None,

@@ -4,7 +4,7 @@
 
 use cba_platform::Platform;
 use cba_proto::{
-    server::{Der, Reply, Request},
+    server::{Der, Reply, Request, Upload},
     settings::Visit,
     tee::Beat,
 };
@@ -73,29 +73,57 @@ impl<P: Platform> Heartbeat<P> {
         let mut device = Device::load(turn)?;
         let beat = match self.recording.take() {
             Some(recording) => self.record(&mut device, recording),
-            None => self.call_next_server(&mut device).map(|()| Beat::Unfinished),
+            None => self.call_next_server(&mut device),
         };
         self.paused_at = platform.millis();
         beat
     }
 
-    fn call_next_server(&mut self, device: &mut Device<'_, P>) -> Result<(), Failure> {
+    fn call_next_server(&mut self, device: &mut Device<'_, P>) -> Result<Beat, Failure> {
         device.expire_queue()?;
         let Some(address) = device.addresses(Role::Member)?.get(self.outages.0.len()).cloned() else {
             return Err(Failure::Unreachable(core::mem::take(&mut self.outages)));
         };
         let opened = device.with_address(Role::Member, &address, |device, connection| {
             let request = self.csr.clone().map_or(Request::Heartbeat, |csr| Request::Certify { csr });
-            wanted_round(device.ask(connection, request)?).map_err(unwanted)
+            match wanted_round(device.ask(connection, request)?) {
+                Ok(chosen) => Ok(Ok(chosen)),
+                Err(Reply::Excused(certificate)) => Ok(Err(certificate)),
+                Err(reply) => Err(unwanted(reply)),
+            }
         });
         match opened? {
-            Ok((chosen, connection)) => {
-                let csi = CsiSession::open(device.platform, &device.state, Purpose::Heartbeat)?;
-                self.recording = Some(Recording { connection, csi, chosen });
+            Ok((Ok(chosen), connection)) => {
+                match CsiSession::open(device.platform, &device.state, Purpose::Heartbeat) {
+                    Ok(csi) => self.recording = Some(Recording { connection, csi, chosen }),
+                    Err(failure) => return self.fail(device, connection, failure),
+                }
             }
+            Ok((Err(certificate), _)) => return Ok(self.excused(certificate)),
             Err(outage) => self.outages.0.push((address, outage)),
         }
-        Ok(())
+        Ok(Beat::Unfinished)
+    }
+
+    fn excused(&mut self, certificate: Der) -> Beat {
+        self.certificate = Some(certificate);
+        Beat::Excused
+    }
+
+    /// The server is told of a sensor's failure, so that the operator can tell it from a theft.
+    fn fail(
+        &mut self,
+        device: &mut Device<'_, P>,
+        mut connection: Connection<P>,
+        failure: Failure,
+    ) -> Result<Beat, Failure> {
+        if failure.is_sensors()
+            && connection.send(&Upload::NoMeasurement).is_ok()
+            && let Ok(Reply::Excused(certificate)) = device.reply(&mut connection)
+        {
+            return Ok(self.excused(certificate));
+        }
+        Err(failure)
     }
 
     fn record(&mut self, device: &mut Device<'_, P>, mut recording: Recording<P>) -> Result<Beat, Failure> {
@@ -108,7 +136,8 @@ impl<P: Platform> Heartbeat<P> {
                 return Ok(recording.accepted(device));
             }
             Ok(Ok(chosen)) => self.recording = Some(Recording { chosen, ..recording }),
-            Err(Stop::Failed(failure)) => return Err(failure),
+            Ok(Err(Reply::Excused(certificate))) => return Ok(self.excused(certificate)),
+            Err(Stop::Failed(failure)) => return self.fail(device, recording.connection, failure),
             Err(Stop::Outage(outage)) => self.outages.0.push((address, outage)),
             Ok(_) | Err(Stop::Reconnect) => self.outages.0.push((address, Outage::OutOfTurn)),
         }

@@ -6,7 +6,8 @@ use cba_proto::csi::Frame;
 
 use crate::evidence::{Evidence, FULL_FRAMES};
 use crate::hearing::{self, Heard, Hearing};
-use crate::learning::Lesson;
+use crate::learning::{self, Lesson};
+use crate::movement;
 use crate::strictness::surcharge;
 use crate::tour::Tour;
 use crate::transmitter::Transmitter;
@@ -30,6 +31,7 @@ pub struct Session {
     refusals: u32,
     now: u64,
     is_settling: bool,
+    may_hasten: bool,
     hearing: Hearing,
     tour: Tour,
     rounds: Vec<RoundScore>,
@@ -42,6 +44,9 @@ impl Session {
     /// Nor can one with fewer frames of each transmitter.
     pub const LEAST_FRAMES: u32 = FULL_FRAMES;
 
+    /// How long a new transmitter usually waits until it counts.
+    pub const PROBATION_SECONDS: u64 = learning::PROBATION;
+
     /// A proof that has heard nothing. Its date, in seconds since 1970, bears only on what it teaches and on
     /// the channels that it searches.
     pub fn new(template: Arc<Template>, strictness: Strictness, unix_seconds: u64) -> Self {
@@ -52,6 +57,7 @@ impl Session {
             refusals: 0,
             now: unix_seconds,
             is_settling: false,
+            may_hasten: false,
             hearing,
             tour,
             rounds: Vec::new(),
@@ -70,6 +76,13 @@ impl Session {
     #[must_use]
     pub fn settling(self) -> Self {
         Self { is_settling: true, ..self }
+    }
+
+    /// Lets one access point that has changed its channel count after an hour, if the template is down to its last
+    /// two. Allow that only if [`Template::layout`] has been the same for [`Self::PROBATION_SECONDS`].
+    #[must_use]
+    pub fn hastening(self) -> Self {
+        Self { may_hasten: true, ..self }
     }
 
     /// For a heartbeat whose rounds go where [`Self::next_channel`] says. It hears every channel of the
@@ -93,9 +106,9 @@ impl Session {
 
     /// Ends a round. A verdict ends the proof; without one, record another round or call [`Self::finish`].
     pub fn end_round(&mut self) -> Option<Verdict> {
+        self.tour.end_round();
         if self.verdict.is_none() {
             self.hearing.close_windows(&self.template);
-            self.tour.end_round();
             let evidence = self.evidence();
             let (score, seconds) = (evidence.score, self.seconds());
             let (accept_above, refuse_below) = (self.early_threshold(), self.hopeless_score());
@@ -131,7 +144,17 @@ impl Session {
         let Self { template, hearing, .. } = self;
         let (now, refusals, is_settling) = (self.now, self.refusals, self.is_settling);
         let (visited, is_accepted) = (self.tour.visited(), self.verdict?.is_accepted());
-        Lesson { template, hearing, visited, now, refusals, is_accepted, is_settling }.learn()
+        Lesson {
+            template,
+            hearing,
+            visited,
+            now,
+            refusals,
+            is_accepted,
+            is_settling,
+            may_hasten: self.may_hasten,
+        }
+        .learn()
     }
 
     /// What was heard and how the score moved.
@@ -151,6 +174,19 @@ impl Session {
         let transmitters =
             self.hearing.active(&self.template).zip(self.parts()).filter_map(profile).collect();
         Explanation { transmitters, rounds: self.rounds.clone() }
+    }
+
+    /// Whether the channel kept changing, as it does around people who move. It is unknown unless a link was heard
+    /// that was steady at the enrolment.
+    pub fn is_restless(&self) -> Option<bool> {
+        let links = self.hearing.active(&self.template).flat_map(|(one, heard)| one.models().zip(heard));
+        let witnesses = links.filter(|(model, heard)| {
+            model.parameters.quality.variety <= movement::MAX_VARIETY
+                && heard.kept.len() >= FULL_FRAMES as usize
+        });
+        let strays =
+            Vec::from_iter(witnesses.map(|(model, heard)| movement::stray(&model.grid, &heard.kept)));
+        (!strays.is_empty()).then(|| strays.iter().sum::<f32>() > movement::RESTLESS * strays.len() as f32)
     }
 
     fn decide(&mut self, evidence: &Evidence, threshold: f32) -> Verdict {

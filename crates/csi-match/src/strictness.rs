@@ -31,7 +31,7 @@ impl Strictness {
     pub const ALL: [Self; 3] = [Self::Lenient, Self::Standard, Self::Strict];
 
     /// The score that a whole recording needs.
-    pub(crate) fn threshold(self) -> f32 {
+    pub fn threshold(self) -> f32 {
         tuning().threshold
             + match self {
                 Self::Lenient => -1.0,

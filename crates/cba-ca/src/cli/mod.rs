@@ -5,6 +5,7 @@ mod certificate;
 mod error;
 mod format;
 mod hook;
+mod pace;
 mod progress;
 mod prove;
 mod report;

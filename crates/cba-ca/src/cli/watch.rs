@@ -3,10 +3,10 @@
 use std::{
     io::{self, Write},
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
-use crate::{Client, Code, cancel::Cancellation};
+use crate::{Client, Code, Refusal, cancel::Cancellation};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
 use cba_proto::tee::Beat;
 use serde_json::json;
@@ -16,7 +16,9 @@ use super::{
     certificate::{Files, Issued},
     error::Error,
     format::{self, Format, Report},
-    hook, report,
+    hook,
+    pace::{Pace, Sequel},
+    report,
     signals::Watchdog,
     validity::{Step, Validity, next_step},
 };
@@ -29,11 +31,14 @@ const CALL_PATIENCE: Duration = Duration::from_mins(5);
 const JITTER: f64 = 0.2;
 /// A certificate outlasts one refused heartbeat, and mostly two.
 const HEARTBEATS_PER_CERTIFICATE: u32 = 3;
+/// How soon a device that has slept notices that.
+const LOOK_AT_THE_CLOCK: Duration = Duration::from_secs(5);
 const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
 
 /// How a heartbeat ended, unless it failed.
 enum Ending {
     Accepted(Option<Validity>),
+    Excused(Validity),
     GaveWay,
     Stopped,
 }
@@ -41,15 +46,22 @@ enum Ending {
 /// Runs the heartbeats, and gives the exit status.
 pub(super) fn run(watch: &Watch, tee: &Tee, format: Format, stop: &Arc<Cancellation>) -> Result<u8, Error> {
     let (mut status, mut done) = (EXIT_TRY_LATER, 0_u64);
+    let mut pace = Pace::default();
     loop {
         let started = Instant::now();
-        let report = match heartbeat(watch, tee, stop) {
+        let ending = heartbeat(watch, tee, stop);
+        let sequel = sequel(&ending);
+        let report = match ending {
             Ok(Ending::Stopped) => return Ok(0),
             Err(_) if stop.comes_within(Duration::ZERO) => return Ok(0),
             Ok(Ending::GaveWay) => line("gave way to another command", json!({ "outcome": "gave_way" })),
             Ok(Ending::Accepted(renewal)) => {
                 status = 0;
                 accepted(renewal)
+            }
+            Ok(Ending::Excused(renewal)) => {
+                status = 0;
+                excused(renewal)
             }
             // Waiting mends an outage or a refusal, but not a device that is set up wrongly.
             Err(Error::Unopened(error)) => return Err(error.into()),
@@ -65,8 +77,39 @@ pub(super) fn run(watch: &Watch, tee: &Tee, format: Format, stop: &Arc<Cancellat
         if watch.count.is_some_and(|count| done == u64::from(count.get())) {
             return Ok(status);
         }
-        if stop.comes_within(jittered(period(watch), fastrand::f64()).saturating_sub(started.elapsed())) {
+        if is_stopped_within(
+            jittered(pace.pause(sequel, period(watch), started.elapsed()), fastrand::f64()),
+            stop,
+        ) {
             return Ok(0);
+        }
+    }
+}
+
+fn sequel(ending: &Result<Ending, Error>) -> Sequel {
+    match ending {
+        Ok(Ending::Excused(_) | Ending::GaveWay) => Sequel::Miss,
+        Ok(_) => Sequel::Match,
+        Err(error) => match error.refusal() {
+            Some(Refusal::Mismatch | Refusal::TooLittleEvidence | Refusal::Late | Refusal::TooFar) => {
+                Sequel::Miss
+            }
+            None if matches!(error, Error::Client(_)) && error.exit_status() == EXIT_TRY_LATER => {
+                Sequel::Outage
+            }
+            _ => Sequel::Refusal,
+        },
+    }
+}
+
+/// Waits by whichever clock is quicker, since the steady one stands still while the device sleeps.
+fn is_stopped_within(pause: Duration, stop: &Cancellation) -> bool {
+    let (steady, wall) = (Instant::now(), SystemTime::now());
+    loop {
+        let left = pause.saturating_sub(steady.elapsed().max(wall.elapsed().unwrap_or_default()));
+        let is_stopped = stop.comes_within(left.min(LOOK_AT_THE_CLOCK));
+        if is_stopped || left <= LOOK_AT_THE_CLOCK {
+            return is_stopped;
         }
     }
 }
@@ -90,8 +133,11 @@ fn heartbeat(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<Endin
     match (record(tee, csr.as_deref(), stop)?, files) {
         ((Beat::Unfinished, _), _) => Ok(Ending::Stopped),
         ((Beat::GaveWay, _), _) => Ok(Ending::GaveWay),
-        ((Beat::Accepted, _), None) => Ok(Ending::Accepted(None)),
-        ((Beat::Accepted, der), Some(files)) => renew(watch, &files, &Issued::parse(&der)?, stop),
+        (_, None) => Ok(Ending::Accepted(None)),
+        ((beat, der), Some(files)) => Ok(match renew(watch, &files, &Issued::parse(&der)?, stop)? {
+            Ending::Accepted(Some(renewal)) if beat == Beat::Excused => Ending::Excused(renewal),
+            ending => ending,
+        }),
     }
 }
 
@@ -142,6 +188,14 @@ fn accepted(renewal: Option<Validity>) -> Report {
         ),
         None => line("accepted", json!({ "outcome": "accepted" })),
     }
+}
+
+fn excused(renewal: Validity) -> Report {
+    let until = report::date(renewal.expires);
+    line(
+        &format!("not matched, but excused by the operator; the certificate is good until {until}"),
+        json!({ "outcome": "excused", "certificate_expires": until }),
+    )
 }
 
 fn failed(error: &Error) -> Report {

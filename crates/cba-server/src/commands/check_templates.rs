@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use super::{print, tell};
 use crate::{
+    advice::enrol_anew,
     error::{Error, Result},
     home::Home,
-    overview::enrol_anew,
 };
 
 struct Finding {

@@ -112,7 +112,7 @@ fn tell_unless_revoked(device: &Device, words: std::fmt::Arguments) {
     }
 }
 
-fn tell_of_certificate(device: &Device) {
+pub(super) fn tell_of_certificate(device: &Device) {
     if let Some(issued) = device.place_certificate.filter(|issued| issued.expires >= clock::now()) {
         tell(format_args!("TLS servers take its place certificate until {}", date(issued.expires)));
     }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod allow;
 mod attestation;
 mod audit_log;
 mod backup;
@@ -10,6 +11,7 @@ mod hand_over;
 mod invite;
 mod report;
 mod settle;
+mod show;
 mod table;
 mod terms;
 mod webhooks;
@@ -81,6 +83,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Sums up each device's heartbeats: its matches, the causes of its misses, and how long it would have been locked out
+    Report(report::Report),
     /// Writes a web page that shows why a device's last refused proof or heartbeat was refused
     Explain {
         /// The device
@@ -96,13 +100,15 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Changes a device's radio settings, strictness, assurance or sensor
+    /// Changes a device's radio settings, strictness, assurance, sensor, certificates' lifetime or grace
     Configure(devices::Configure),
     /// Changes which TAs may register as a device that must be attested
     #[command(subcommand)]
     Measurement(attestation::Command),
     /// Has a device's heartbeats learn the room's other patterns, which count once you confirm that it stayed put
     Settle(settle::Settle),
+    /// Gives a device place certificates on your word for a time, whatever its heartbeats show
+    Allow(allow::Allow),
     /// Clears a device's failed and unaccepted attempts, on your word that it is at its place
     Unlock {
         /// The device
@@ -212,13 +218,15 @@ fn run(Cli { dir, command }: Cli) -> Result<()> {
         Command::Keys { place_ca: false } => fleet::keys(&home()?),
         Command::Keys { place_ca: true } => fleet::place_ca(&home()?),
         Command::Webhook(command) => command.run(&home()?),
-        Command::Devices { states, json } => report::devices(&home()?, states, json),
-        Command::Show { name, json } => report::show(&home()?, &name, json),
-        Command::Explain { name, output } => report::explain(&home()?, &name, output),
+        Command::Devices { states, json } => show::devices(&home()?, states, json),
+        Command::Show { name, json } => show::show(&home()?, &name, json),
+        Command::Explain { name, output } => show::explain(&home()?, &name, output),
         Command::CheckTemplates { json } => check_templates::run(&home()?, json),
         Command::Configure(configure) => configure.run(&home()?),
         Command::Measurement(command) => command.run(&home()?),
         Command::Settle(settle) => settle.run(&home()?),
+        Command::Allow(allow) => allow.run(&home()?),
+        Command::Report(report) => report.run(&home()?),
         Command::Unlock { name } => devices::unlock(&home()?, &name),
         Command::Reset { name, keep_place } => devices::reset(&home()?, &name, keep_place),
         Command::Delete { name } => devices::delete(&home()?, &name),

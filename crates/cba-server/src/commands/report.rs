@@ -1,114 +1,124 @@
-//! Commands that show devices and their verdicts.
+//! `cba-server report`: how the fleet's heartbeats have gone.
 
-use std::path::PathBuf;
+use std::time::Duration;
 
-use cba_policy::{ChannelChoice, FREE_ATTEMPTS};
-use cba_proto::{Assurance, DeviceName};
-use serde_json::Value;
+use cba_policy::{Cause, date};
+use cba_store::{TALLIED_DAYS, clock};
+use serde_json::{Value, json};
+use strum::IntoEnumIterator;
 
 use super::{
     print,
-    table::{aligned, cell, table},
+    table::{cell, table},
 };
-use crate::{
-    error::{Error, Result},
-    home::Home,
-    overview::{Details, Filter, Listing, needed_steps},
-    pages,
-};
+use crate::{duration::parse_lifetime, error::Result, home::Home};
 
-const LISTED: [&str; 11] = [
-    "name",
-    "state",
-    "assurance",
-    "last_proof",
-    "recent_failures",
-    "margin_percent",
-    "presence",
-    "last_contact",
-    "unaccepted_attempts",
-    "settling",
-    "warnings",
-];
+const FIELDS: [&str; 7] =
+    ["name", "from", "lifetime_seconds", "matches", "misses", "locked_out_minutes", "silent_minutes"];
 
-pub(super) fn devices(home: &Home, states: Vec<&'static str>, json: bool) -> Result<()> {
-    let filter = Filter { states, ..Filter::default() };
-    let records = home.store()?.read(|tables| Listing::read(tables, &filter))?.summaries();
-    print(&if json { format!("{:#}\n", Value::from(records)) } else { table(&records, &LISTED) })
+#[derive(clap::Args)]
+pub(super) struct Report {
+    /// How far back, up to 100d
+    #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = parse_since)]
+    since: Duration,
+    /// Reckon with place certificates that last so long [default: each device's own lifetime]
+    #[arg(long, value_name = "DURATION", value_parser = parse_lifetime)]
+    lifetime: Option<Duration>,
+    /// Print CSV
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
-pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
-    let details = home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?;
-    let (device, mut record) = (&details.device, details.to_json());
-    if json {
-        return print(&format!("{record:#}\n"));
-    }
-    record["assurance_basis"] =
-        match (device.attested.map(|shown| shown.is_conclusive), device.terms.assurance) {
-            (None, _) => "only the operator's word",
-            (Some(false), _) => {
-                "only the operator's word, since others than the TA can sign with its attestation key"
-            }
-            (Some(true), Assurance::Isolated) => {
-                "the TA was attested; the sensor's isolation is only the operator's word"
-            }
-            (Some(true), _) => "the TA was attested",
-        }
-        .into();
-    // `channels` says it all.
-    let others = details.fields().into_iter().map(|(field, _)| field).filter(|field| *field != "channel");
-    let fields = LISTED
-        .into_iter()
-        .chain(["last_match", "last_heartbeat", "may_enrol_again_until", "version"])
-        .chain(others);
-    let lines: Vec<_> =
-        fields.map(|field| vec![field.replace('_', " ") + ":", cell(&record[field])]).collect();
-    let mut text = aligned(&lines);
-    if let Some(assessment) = record["assessment"].as_str() {
-        text += &format!("\n{}\n", assessment.trim_end());
-    }
-    for step in needed_steps(device) {
-        text += &format!("\n{step}\n");
-    }
-    // Confirming clears them too.
-    if device.attempts.unaccepted >= FREE_ATTEMPTS && !device.revoked && device.unconfirmed_since().is_none()
-    {
-        text += &format!(
-            "\nIts unaccepted attempts have raised its threshold. If you have checked that it is at its place, run \
-             `cba-server unlock {name}`.\n"
-        );
-    }
-    if let Some(flaw) = device.terms.flaw() {
-        text += &format!(
-            "\nNo recording can be accepted: {flaw}. Change that with `cba-server configure {name}`.\n"
-        );
-    }
-    if device.place.is_some()
-        && device.terms.channels != ChannelChoice::One
-        && device.touring_radio().is_none()
-    {
-        text += "\nIt listens on one channel only. It was enrolled so, or its radio cannot be tuned.\n";
-    }
-    if device.valid_place().is_some_and(|place| place.margin.is_shrinking()) {
-        text += "\nProofs gather evidence much more slowly than after enrolment. Check the device's place and its \
-                 transmitters; if the room has become busier, settle it, and if they have changed for good, \
-                 reset it and enrol again.\n";
-    }
-    if let Some(verdicts) = record["verdicts"].as_array().filter(|verdicts| !verdicts.is_empty()) {
-        text =
-            text + "\n" + &table(verdicts, &["time", "outcome", "score", "threshold", "seconds", "deferred"]);
-    }
-    print(&text)
+fn parse_since(text: &str) -> Result<Duration, String> {
+    let is_kept = |time: &Duration| *time <= Duration::from_hours(24 * TALLIED_DAYS);
+    Some(parse_lifetime(text)?)
+        .filter(is_kept)
+        .ok_or_else(|| format!("heartbeats are kept for {TALLIED_DAYS}d"))
 }
 
-pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -> Result<()> {
-    let (decision, refused) = home.store()?.read(|tables| {
-        tables.load(name)?.ok_or(Error::NoDevice(*name))?;
-        tables.refusal(name)?.ok_or(Error::NoRefusal(*name))
-    })?;
-    let page = pages::explain(name, &decision, &refused);
-    match output.filter(|path| path.as_os_str() != "-") {
-        Some(path) => std::fs::write(&path, page).map_err(|error| Error::Write(path, error)),
-        None => print(&page),
+/// The seconds from `from` to `to` that come over `lasting` after the latest of the times, which are in order.
+fn uncovered(times: impl Iterator<Item = u64>, lasting: u64, (from, to): (u64, u64)) -> u64 {
+    let (mut covered_until, mut seconds) = (from, 0);
+    for time in times.take_while(|&time| time < to).chain([to]) {
+        seconds += time.saturating_sub(covered_until);
+        covered_until = covered_until.max(time + lasting);
     }
+    seconds
+}
+
+impl Report {
+    pub(super) fn run(self, home: &Home) -> Result<()> {
+        let (rules, now) = (home.config.rules(), clock::now());
+        let records = home.store()?.read(|tables| {
+            let mut records = Vec::new();
+            for device in tables.all_devices()?.0 {
+                let mut beats = tables.tallies(&device.name)?;
+                beats.retain(|&(time, _)| time <= now);
+                let start = now.saturating_sub(self.since.as_secs());
+                let from = beats.first().map_or(now, |&(first, _)| first.max(start));
+                // One that is revoked or reset is not meant to have certificates.
+                let to = if device.valid_place().is_some() {
+                    now
+                } else {
+                    beats.last().map_or(now, |&(last, _)| last)
+                };
+                let lifetime =
+                    self.lifetime.map_or(device.certificate_lifetime(&rules), |time| time.as_secs());
+                let count = |wanted: Option<Cause>| {
+                    beats.iter().filter(|&&(time, cause)| time >= start && cause == wanted).count()
+                };
+                let matches = beats.iter().filter(|(_, cause)| cause.is_none()).map(|&(time, _)| time);
+                let calls = beats.iter().map(|&(time, _)| time);
+                records.push(json!({
+                    "name": device.name,
+                    "from": beats.first().map(|_| date(from)),
+                    "lifetime_seconds": lifetime,
+                    "matches": count(None),
+                    "misses": Cause::iter().map(|cause| count(Some(cause))).sum::<usize>(),
+                    "locked_out_minutes": uncovered(matches, lifetime, (from, to)).div_ceil(60),
+                    "silent_minutes": uncovered(calls, lifetime, (from, to)).div_ceil(60),
+                    "causes": Value::from_iter(Cause::iter().map(|cause| (cause.name(), count(Some(cause))))),
+                }));
+            }
+            Ok::<_, cba_store::StoreError>(records)
+        })?;
+        print(&match self {
+            Self { json: true, .. } => format!("{:#}\n", Value::from(records)),
+            Self { csv: true, .. } => csv(&records),
+            _ => table(
+                &Vec::from_iter(records.into_iter().map(with_causes_in_words)),
+                &[&FIELDS[..], &["causes"]].concat(),
+            ),
+        })
+    }
+}
+
+/// No value needs quotes or can start a formula: there are only names, dates and numbers.
+fn csv(records: &[Value]) -> String {
+    let row = |record: &Value| {
+        let values = FIELDS
+            .map(|field| &record[field])
+            .into_iter()
+            .chain(Cause::iter().map(|cause| &record["causes"][cause.name()]));
+        Vec::from_iter(values.map(|value| if value.is_null() { String::new() } else { cell(value) }))
+            .join(",")
+    };
+    let heading = Vec::from_iter(FIELDS.into_iter().chain(Cause::iter().map(Cause::name))).join(",");
+    [heading].into_iter().chain(records.iter().map(row)).map(|line| line + "\n").collect()
+}
+
+fn with_causes_in_words(mut record: Value) -> Value {
+    let counts = Cause::iter().map(|cause| (cause.name(), &record["causes"][cause.name()]));
+    record["causes"] =
+        counts.filter(|(_, count)| **count != 0).map(|(cause, count)| format!("{cause} {count}")).collect();
+    record
+}
+
+#[test]
+fn only_the_time_that_no_certificate_covers_counts() {
+    let of = |times: &[u64]| uncovered(times.iter().copied(), 60, (100, 400));
+    assert_eq!([of(&[]), of(&[70]), of(&[100, 150, 300, 390]), of(&[10, 500])], [300, 270, 120, 300]);
 }

@@ -9,11 +9,11 @@ use csi_match::Template;
 
 use super::{change, load, tell};
 use crate::{
+    advice::confirming,
     duration,
     error::{Error, Result},
     home::Home,
     keys::random,
-    overview::confirming,
 };
 
 pub(super) const USUAL_TIME: &str = "24h";

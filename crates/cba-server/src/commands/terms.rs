@@ -14,12 +14,13 @@ use csi_match::Strictness;
 
 use super::tell;
 use crate::{
+    duration::parse_lifetime,
     error::{Error, Result},
     home::{self, Home},
     keys::Fleet,
 };
 
-/// A value, or the sensor's own.
+/// A value, or the word for none.
 #[derive(Clone, Copy)]
 struct OrAuto<T>(Option<T>);
 
@@ -57,6 +58,15 @@ fn bandwidth(text: &str) -> Result<OrAuto<Width>, &'static str> {
     (width.is_some() || text == "auto").then_some(OrAuto(width)).ok_or("a bandwidth is 20, 40, 80 or auto")
 }
 
+/// In seconds. There are none for the word `none`.
+fn up_to_a_week(text: &str, none: &str) -> Result<OrAuto<u64>, String> {
+    let seconds =
+        parse_lifetime(text).ok().map(|time| time.as_secs()).filter(|&seconds| seconds <= 7 * 86_400);
+    (seconds.is_some() || text == none)
+        .then_some(OrAuto(seconds))
+        .ok_or_else(|| format!("give a time from 1s to 7d, such as 4h, or {none}"))
+}
+
 /// An option that is left out keeps the device's value.
 #[derive(clap::Args)]
 pub(super) struct Changes {
@@ -90,6 +100,12 @@ pub(super) struct Changes {
     /// How much evidence a proof needs: lenient, standard or strict [at first: standard]
     #[arg(long, value_name = "LEVEL")]
     strictness: Option<Strictness>,
+    /// How long its place certificates last, up to 7d, or server for what server.toml says [at first: server]
+    #[arg(long, value_name = "DURATION", value_parser = |text: &str| up_to_a_week(text, "server"))]
+    certificate_lifetime: Option<OrAuto<u64>>,
+    /// For how long after its last match it still gets place certificates in a busy room, up to 7d, or off [at first: off]
+    #[arg(long, value_name = "DURATION", value_parser = |text: &str| up_to_a_week(text, "off"))]
+    grace: Option<OrAuto<u64>>,
 }
 
 impl Changes {
@@ -109,6 +125,9 @@ impl Changes {
         settings.prove_seconds = self.prove_seconds.unwrap_or(settings.prove_seconds);
         settings.samples_per_second = self.samples_per_second.unwrap_or(settings.samples_per_second);
         terms.strictness = self.strictness.unwrap_or(terms.strictness);
+        terms.certificate_seconds =
+            self.certificate_lifetime.map_or(terms.certificate_seconds, |choice| choice.0);
+        terms.grace_seconds = self.grace.map_or(terms.grace_seconds, |choice| choice.0.unwrap_or(0));
         // Settings that release 0.1 let through do not stand in the way of other changes.
         terms
             .flaw()

@@ -4,14 +4,18 @@ use std::time::Duration;
 
 use cba_proto::{Assurance, DeviceName, PublicKey, server::Der};
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyUsagePurpose, PublicKeyData, SerialNumber, SignatureAlgorithm,
+    BasicConstraints, CertificateParams, CustomExtension, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
+    IsCa, Issuer, KeyUsagePurpose, PublicKeyData, SerialNumber, SignatureAlgorithm,
 };
 use ring::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
 use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use x509_cert::{
     Certificate,
-    der::{Decode, Encode, Reader, SliceReader, asn1::AnyRef, oid::ObjectIdentifier},
+    der::{
+        Decode, Encode, Reader, SliceReader,
+        asn1::{AnyRef, Ia5StringRef},
+        oid::ObjectIdentifier,
+    },
     request::CertReq,
 };
 use zeroize::Zeroizing;
@@ -19,6 +23,8 @@ use zeroize::Zeroizing;
 use super::{KeyError, private::PrivateKey, random};
 
 const COMMON_NAME: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.3");
+/// Netscape's extension, which OpenSSL prints as text. In the subject, the mark would fail the rules of TLS servers.
+const COMMENT: &[u64] = &[2, 16, 840, 1, 113_730, 1, 13];
 
 fn named(common_name: &str) -> CertificateParams {
     let mut params = CertificateParams::default();
@@ -41,6 +47,8 @@ pub(super) struct Subject {
     pub(super) name: DeviceName,
     pub(super) key: PublicKey,
     pub(super) assurance: Option<Assurance>,
+    /// What a place certificate rests on, unless that is a match.
+    pub(super) excuse: Option<&'static str>,
 }
 
 fn root_params(realm: Realm, key: &PrivateKey) -> Result<CertificateParams, KeyError> {
@@ -134,7 +142,7 @@ impl Authority {
 
     pub(super) fn issue(
         &self,
-        Subject { name, key, assurance }: Subject,
+        Subject { name, key, assurance, excuse }: Subject,
         from: u64,
         until: u64,
     ) -> Result<Der, KeyError> {
@@ -144,6 +152,11 @@ impl Authority {
             params.distinguished_name.push(DnType::OrganizationalUnitName, assurance.to_string());
             // Strict verifiers insist on it.
             params.use_authority_key_identifier_extension = true;
+        }
+        if let Some(excuse) = excuse {
+            let comment = Ia5StringRef::new(&format!("CBA basis: {excuse}")).and_then(|text| text.to_der());
+            let comment = comment.map_err(|error| KeyError::Certificate(error.to_string()))?;
+            params.custom_extensions.push(CustomExtension::from_oid_content(COMMENT, comment));
         }
         (params.not_before, params.not_after) = (at(from), at(until));
         params.serial_number = Some(SerialNumber::from_slice(&random::<16>()?));

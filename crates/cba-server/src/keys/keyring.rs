@@ -89,7 +89,7 @@ impl Keyring {
         until: u64,
     ) -> Result<Der, KeyError> {
         self.authorities[self.fleet.in_use(Kind::Ca, now)].issue(
-            Subject { name, key, assurance: None },
+            Subject { name, key, assurance: None, excuse: None },
             now,
             until,
         )
@@ -101,7 +101,13 @@ impl Keyring {
             self.place_authorities.get(self.fleet.in_use(Kind::PlaceCa, from)).ok_or(KeyError::NoPlaceCa)?;
         // For a TLS server whose clock is a little behind.
         let early = (until.saturating_sub(from) / 10).min(MAX_BACKDATING_SECONDS);
-        authority.issue(Subject { name, key, assurance: Some(assurance) }, from.saturating_sub(early), until)
+        let excuse =
+            Some(grant.basis()).filter(|&basis| basis != cba_policy::Basis::Match).map(|basis| basis.name());
+        authority.issue(
+            Subject { name, key, assurance: Some(assurance), excuse },
+            from.saturating_sub(early),
+            until,
+        )
     }
 
     /// The valid authority that signed an unexpired certificate.

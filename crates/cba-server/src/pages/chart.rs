@@ -40,6 +40,8 @@ impl Line {
 
 pub(super) struct Chart {
     pub(super) x_name: &'static str,
+    /// If given, the axis runs from so long ago to now, and the points lie below zero.
+    pub(super) past: Option<f32>,
     pub(super) y_name: &'static str,
     /// The first is drawn on top.
     pub(super) lines: Vec<Line>,
@@ -60,14 +62,15 @@ impl Figure for Chart {
     fn draw<B: DrawingBackend>(&self, page: &Area<B>) -> Drawn<B> {
         let points = || self.lines.iter().flat_map(Line::drawable_points);
         let (across, up) = (around(points().map(|(x, _)| x), 0.0), around(points().map(|(_, y)| y), 0.05));
-        let mut chart = frame(page).build_cartesian_2d(across, up)?;
+        let mut chart = frame(page).build_cartesian_2d(self.past.map_or(across, |past| -past..0.0), up)?;
         // Adding zero turns -0 into 0.
         let short = |value: &f32| ((value * 100.0).round() / 100.0 + 0.0).to_string();
         axes(&mut chart.configure_mesh())
             .y_labels(7)
             .x_desc(self.x_name)
             .y_desc(self.y_name)
-            .x_label_formatter(&short)
+            .x_labels(if self.past.is_some() { 7 } else { 11 })
+            .x_label_formatter(&|value| short(&if self.past.is_some() { value.abs() } else { *value }))
             .y_label_formatter(&short)
             .draw()?;
         for line in self.lines.iter().rev() {

@@ -8,15 +8,24 @@ use maud::{Markup, html};
 
 use super::{
     chart::{BLUE, Chart, GREEN, Line, ORANGE, Stroke},
-    parts::{fact, message, page},
+    parts::{fact, finding, message, page},
 };
 
-pub(crate) fn explain(device: &DeviceName, decision: &Decision, details: &RefusalDetails) -> String {
+/// Only one that is served has other pages to link to.
+pub(crate) fn explain(
+    device: &DeviceName,
+    decision: &Decision,
+    details: &RefusalDetails,
+    is_served: bool,
+) -> String {
     let (Verdict { outcome, score, threshold, seconds, .. }, title) =
         (details.verdict, format!("Why {device} was refused"));
     let content = html! {
-        h1 { (title) }
-        p.reason { (message(&decision.outcome.reason())) }
+        header {
+            h1 { (title) }
+            @if is_served { p { a href="../" { "Fleet" } " · " a href={ "../devices/" (device) } { (device) } } }
+        }
+        p.reason { (message(finding(decision))) " " (message(&format!("`cba-server show {device}` says what to do now."))) }
         dl {
             (fact("Decided", date(decision.time)))
             (fact("Recording", details.recording()))
@@ -36,7 +45,7 @@ pub(crate) fn explain(device: &DeviceName, decision: &Decision, details: &Refusa
         h2 { "Channel of each transmitter" }
         (channels(&details.explanation))
     };
-    page(&title, &content)
+    page(&title, &content, is_served)
 }
 
 fn scores(rounds: &[RoundScore], verdict: Verdict) -> Markup {
@@ -71,7 +80,7 @@ fn scores(rounds: &[RoundScore], verdict: Verdict) -> Markup {
             points: bound(|round| round.refuse_below),
         },
     ];
-    let chart = Chart { x_name: "Seconds of recording", y_name: "Score", lines };
+    let chart = Chart { x_name: "Seconds of recording", past: None, y_name: "Score", lines };
     html! { p { "A higher score speaks for the enrolled place." } figure { (chart) } }
 }
 
@@ -92,7 +101,7 @@ fn channels(explanation: &Explanation) -> Markup {
 
 fn channel(profile: &Profile) -> Markup {
     let Profile { transmitter, frames, score, .. } = profile;
-    let finding = match profile.measured[..] {
+    let part = match profile.measured[..] {
         [] => "not heard; check that it is still sending".to_owned(),
         _ => format!("{frames} frames give {score:.2} of the score"),
     };
@@ -118,6 +127,6 @@ fn channel(profile: &Profile) -> Markup {
             points: across_band(&profile.measured),
         },
     ];
-    let chart = Chart { x_name: "Subcarrier", y_name: "Amplitude (dB)", lines };
-    html! { figure { figcaption { code { (transmitter) } " " (finding) } (chart) } }
+    let chart = Chart { x_name: "Subcarrier", past: None, y_name: "Amplitude (dB)", lines };
+    html! { figure { figcaption { code { (transmitter) } " " (part) } (chart) } }
 }

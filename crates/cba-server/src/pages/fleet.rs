@@ -1,11 +1,13 @@
 //! The page of the whole fleet. Its links are relative, so that a proxy may put it under any path.
 
-use cba_policy::date;
 use cba_store::StoreError;
 use maud::html;
 
-use super::parts::{ago, badge, message, page, words};
-use crate::overview::{Filter, Listing, standing, warnings};
+use super::parts::{ago, as_of, badge, message, page, words};
+use crate::{
+    advice::warnings,
+    overview::{Filter, Listing, standing},
+};
 
 const PAGE_LEN: usize = 100;
 
@@ -18,17 +20,18 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
         (counts.iter().map(|(_, count)| count).sum::<usize>(), devices.len().div_ceil(PAGE_LEN));
     let number = number.min(pages).max(1);
     let states = filter.states.join(",");
-    let query = |number: usize| {
-        let pairs = [("state", &states), ("name", &filter.name), ("page", &number.to_string())];
+    let query_of = |states: &str, page: &str| {
+        let pairs = [("state", states), ("name", &filter.name), ("page", page)];
         let given = pairs.into_iter().filter(|(_, value)| !value.is_empty());
         form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish()
     };
+    let query = |number: usize| query_of(&states, &number.to_string());
     let content = html! {
-        header { h1 { "Fleet" } p { "As of " (date(*now)) " · " a href={ "api/devices?" (query(1)) } { "JSON" } } }
+        header { h1 { "Fleet" } p { (as_of(*now)) " · " a href={ "api/devices?" (query(1)) } { "JSON" } } }
         nav.tiles aria-label="States" {
-            a.tile href="./" aria-current=[filter.states.is_empty().then_some("true")] { b { (total) } "all" }
+            a.tile href={ "?" (query_of("", "")) } aria-current=[filter.states.is_empty().then_some("true")] { b { (total) } "all" }
             @for &(name, count) in counts {
-                a class={ "tile " (name) @if count == 0 { " none" } } href={ "?state=" (name) }
+                a class={ "tile " (name) @if count == 0 { " none" } } href={ "?" (query_of(name, "")) }
                     aria-current=[filter.states.contains(&name).then_some("true")] { b { (count) } (words(name)) }
             }
         }
@@ -39,16 +42,18 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
         }
         @for name in listing.damaged.iter().take(PAGE_LEN) { p.reason { (message(&StoreError::DamagedDevice(name.clone()).to_string())) } }
         @if total == 0 {
-            p { "There is no device yet. " code { "cba-server invite NAME" } " adds one." }
+            p { (message("There is no device yet. On its sensor, run `cba-sensor init --dir DIR --address HOST:7444 > pairing.txt`. \
+                Then `cba-server invite door-1 --sensor pairing.txt > invite.txt` adds one.")) }
         } @else if devices.is_empty() {
             @if listing.damaged.is_empty() { p { "No device fits. " a href="./" { "Show all" } } }
         } @else {
-            div.wide { table {
-                thead { tr { @for heading in ["Device", "State", "Last contact", "Last match", "Assurance", "Warnings"] { th { (heading) } } } }
+            div.wide { table.devices {
+                thead { tr { @for heading in ["Device", "State", "Cause", "Last contact", "Last match", "Assurance", "Warnings"] { th { (heading) } } } }
                 tbody { @for device in devices.iter().skip((number - 1) * PAGE_LEN).take(PAGE_LEN) {
                     tr {
                         td { a href={ "devices/" (device.name) } { (device.name) } }
                         td { (badge(standing(device))) }
+                        td { @if let Some(cause) = device.cause() { (words(cause.name())) } }
                         td { (ago(device.place.as_ref().map(|place| place.sightings.last_contact), *now)) }
                         td { (ago(device.place.as_ref().map(|place| place.sightings.last_match), *now)) }
                         td { (device.terms.assurance) }
@@ -65,5 +70,5 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
             }
         }
     };
-    page("CBA fleet", &content)
+    page("CBA fleet", &content, true)
 }

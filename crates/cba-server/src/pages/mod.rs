@@ -11,3 +11,4 @@ mod tests;
 pub(crate) use device::device;
 pub(crate) use explain::explain;
 pub(crate) use fleet::fleet;
+pub(crate) use parts::error;

@@ -1,21 +1,55 @@
 //! What the pages have in common.
 
-use cba_policy::date;
+use cba_policy::{Decision, Outcome, date};
 use maud::{DOCTYPE, Markup, PreEscaped, Render, html};
 
-pub(super) fn page(title: &str, content: &Markup) -> String {
+const RELOAD_SECONDS: u32 = 60;
+/// A recording that ends sooner cannot have had its second round.
+const LEAST_SECONDS: f32 = csi_match::Session::LEAST_SECONDS as f32;
+
+/// One that is served loads itself again, so that it shows the present or the browser's error.
+pub(super) fn page(title: &str, content: &Markup, is_served: bool) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
             meta charset="utf-8";
             meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
             meta name="viewport" content="width=device-width, initial-scale=1";
+            @if is_served { meta http-equiv="refresh" content=(RELOAD_SECONDS); }
             title { (title) }
             style { (PreEscaped(include_str!("page.css"))) }
             main { (content) }
         }
     };
     page.into_string() + "\n"
+}
+
+pub(super) fn as_of(now: u64) -> Markup {
+    html! { "As of " (date(now)) ", reloaded each minute" }
+}
+
+/// Why there is nothing to show at `path`.
+pub(crate) fn error(path: &str, why: &str) -> String {
+    let root = "./".to_owned() + &"../".repeat(path.matches('/').count().saturating_sub(1));
+    page(
+        "CBA fleet",
+        &html! { h1 { "Nothing to show" } p.reason { (message(why)) } p { a href=(root) { "Fleet" } } },
+        false,
+    )
+}
+
+/// Why a recording was refused, for the operator.
+pub(super) fn finding(decision: &Decision) -> &'static str {
+    match decision.outcome {
+        Outcome::TooLittleEvidence if decision.seconds > 0.0 && decision.seconds < LEAST_SECONDS => {
+            "The recording was too short for a verdict, as after a short `--timeout`."
+        }
+        Outcome::TooLittleEvidence => "Too little was heard of the enrolled transmitters.",
+        Outcome::Mismatch => "The WiFi channel did not match the enrolled place.",
+        Outcome::Replayed => "The server had seen these frames before.",
+        Outcome::Late => "It matched, but took too long to arrive.",
+        Outcome::Accepted => "It matched.",
+    }
 }
 
 /// One entry of a `dl`.

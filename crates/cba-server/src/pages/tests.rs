@@ -25,7 +25,7 @@ fn page(seconds: f32, explanation: &Explanation) -> String {
     let decision =
         Decision { nonce, time: 0, outcome, assurance, deferred: false, score, threshold, seconds };
     let details = RefusalDetails { verdict, explanation, earlier_guesses: 0, is_heartbeat: false };
-    super::explain(&"door-1".parse().unwrap(), &decision, &details)
+    super::explain(&"door-1".parse().unwrap(), &decision, &details, false)
 }
 
 #[test]

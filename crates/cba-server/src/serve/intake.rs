@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use cba_policy::Lookout;
 use cba_proto::{
     csi::{Frame, MAX_ANTENNAS},
     distance::RoundTrip,
@@ -13,7 +14,7 @@ use cba_proto::{
     settings::{MAX_SAMPLES_PER_SECOND, Visit},
     wire::{self, MAX_MESSAGE_LEN, MAX_TRANSMITTERS, Transmitters},
 };
-use csi_match::replay::Recording;
+use csi_match::{Scan, replay::Recording};
 use tokio::time::Instant;
 
 use super::{connection::Connection, end::End, replica::Replica};
@@ -37,6 +38,8 @@ pub(super) trait Matcher: Send + 'static {
 pub(super) struct Heard<M> {
     pub(super) matcher: M,
     pub(super) recording: Recording,
+    pub(super) scan: Scan,
+    pub(super) lookout: Lookout,
 }
 
 pub(super) struct Intake<M> {
@@ -59,7 +62,12 @@ pub(super) struct Intake<M> {
 
 impl<M: Matcher> Intake<M> {
     pub(super) fn new(replica: Arc<Replica>, matcher: M, limit_seconds: u16, round_seconds: u16) -> Self {
-        let heard = Arc::new(Mutex::new(Heard { matcher, recording: Recording::new() }));
+        let heard = Arc::new(Mutex::new(Heard {
+            matcher,
+            recording: Recording::new(),
+            scan: Scan::default(),
+            lookout: Lookout::default(),
+        }));
         Self {
             replica,
             heard,
@@ -128,6 +136,7 @@ impl<M: Matcher> Intake<M> {
                 Ok(Upload::RoundEnd) => {
                     return Ok(self.asked_seconds >= self.limit_seconds || self.frames >= MAX_FRAMES);
                 }
+                Ok(Upload::NoMeasurement) => return Err(Refusal::NoMeasurement.into()),
                 Ok(Upload::End) => return Ok(true),
                 _ => break,
             }
@@ -161,6 +170,7 @@ impl<M: Matcher> Intake<M> {
         move || {
             let heard = &mut *lock(&heard);
             heard.matcher.add(&frames);
+            heard.scan.add(&frames);
             frames.retain(|frame| is_enrolled(enrolled.as_ref(), frame));
             heard.recording.add(&frames);
             work(heard)

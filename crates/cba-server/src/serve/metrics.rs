@@ -61,6 +61,8 @@ pub(super) enum Ending {
     TooFar,
     KeyInUse,
     SoftwareTee,
+    NoMeasurement,
+    Excused,
 }
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -72,6 +74,9 @@ pub(super) struct Metrics {
     pub(super) connections: Family<Labels<1>, Gauge>,
     pub(super) ready: Gauge,
     pub(super) devices: Family<Labels<1>, Gauge>,
+    pub(super) causes: Family<Labels<1>, Gauge>,
+    pub(super) allowed: Gauge,
+    pub(super) expiring: Gauge,
     pub(super) may_enrol: Gauge,
     pub(super) damaged: Gauge,
     pub(super) waiting_alerts: Gauge,
@@ -102,6 +107,19 @@ impl Metrics {
             connections: add(to, "connections", "Open connections", Family::default()),
             ready: add(to, "ready", "1 if the server can serve devices", Gauge::default()),
             devices: add(to, "devices", "Enrolled devices of the whole fleet", Family::default()),
+            causes: add(to, "devices_missing", "Devices whose latest heartbeat missed", Family::default()),
+            allowed: add(
+                to,
+                "devices_allowed",
+                "Devices that get certificates on the operator's word",
+                Gauge::default(),
+            ),
+            expiring: add(
+                to,
+                "certificates_expiring",
+                "Place certificates that are over half spent",
+                Gauge::default(),
+            ),
             may_enrol: add(
                 to,
                 "devices_may_enrol",

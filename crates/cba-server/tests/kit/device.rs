@@ -43,6 +43,19 @@ pub(crate) fn recording(place: u32, seconds: u32) -> Vec<Frame> {
     Simulation::default().place(place).seed(unique()).seconds(seconds).rate(rate).frames().collect()
 }
 
+/// A new simulated recording of place 0, with too many people for a match.
+pub(crate) fn crowded() -> Vec<Frame> {
+    let rate = Settings::default().samples_per_second.into();
+    Simulation::default()
+        .moved(0.05, 0.0)
+        .occupants(8)
+        .seed(unique())
+        .seconds(60)
+        .rate(rate)
+        .frames()
+        .collect()
+}
+
 /// A new simulated recording of a sensor that is carried around the room, for as long as a walk may take.
 pub(crate) fn walk() -> Vec<Frame> {
     let (rate, seconds) =

@@ -9,7 +9,8 @@ mod receiver;
 
 pub(crate) use client::{Client, Identity, tls_provider};
 pub(crate) use device::{
-    Device, Radio, csr, enrolment_rounds, fresh, new_key, radio, record_round, recording, rounds, walk,
+    Device, Radio, crowded, csr, enrolment_rounds, fresh, new_key, radio, record_round, recording, rounds,
+    walk,
 };
 pub(crate) use fleet::{Fleet, Server};
 pub(crate) use parallel::{CLIENTS, in_parallel};

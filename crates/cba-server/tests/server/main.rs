@@ -17,10 +17,12 @@ macro_rules! on_both_stores {
     };
 }
 
+mod allowances;
 mod attestation;
 mod audit_log;
 mod backups;
 mod calibration;
+mod causes;
 mod certificates;
 mod damage;
 mod distance;
@@ -44,6 +46,7 @@ mod proofs;
 mod rate_limit;
 mod recovery;
 mod replicas;
+mod report;
 mod rotation;
 mod settling;
 mod stolen;

@@ -132,7 +132,7 @@ fn chromium_finds_one_device_among_ten_thousand_and_why_it_was_refused() {
 
     let device = browse(&(base.clone() + &link(&first, "gate"))).unwrap();
     for part in
-        ["<circle", "Refused</li>", "too little was heard", "does not match the enrolled place", ": good"]
+        ["<circle", "Refused</li>", "Too little was heard", "did not match the enrolled place", ": good"]
     {
         assert!(device.contains(part), "{part}: {device}");
     }

@@ -45,6 +45,19 @@ fn it_outlasts_outages_and_refusals_until_sigterm() {
     assert_eq!(sleeping.terminate(), Some(0));
 }
 
+/// The usual period is five minutes, and `await_words` gives up after one.
+#[test]
+fn a_device_that_starts_before_its_server_soon_has_a_certificate() {
+    let mut fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    fleet.stop_server();
+    let mut watch =
+        Running::spawn(fleet.dir(), "cba --tee soft:door watch --certificate place.crt --key place.key");
+    watch.await_words("failed: ");
+    fleet.start_server();
+    watch.await_words("accepted; the certificate is good");
+}
+
 #[test]
 fn another_program_proves_between_its_rounds() {
     let fleet = Fleet::start("");

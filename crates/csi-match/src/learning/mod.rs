@@ -12,6 +12,7 @@ use std::borrow::Cow;
 use std::cell::LazyCell;
 
 pub(crate) use self::settling::teach;
+pub(crate) use self::succession::PROBATION;
 use crate::evidence::{Evidence, FULL_FRAMES, Tally};
 use crate::fit::{self, Profiles, Screen};
 use crate::hearing::{self, Heard, Hearing};
@@ -42,6 +43,7 @@ pub(crate) struct Lesson<'a> {
     pub(crate) refusals: u32,
     pub(crate) is_accepted: bool,
     pub(crate) is_settling: bool,
+    pub(crate) may_hasten: bool,
 }
 
 impl Lesson<'_> {
@@ -74,7 +76,8 @@ impl Lesson<'_> {
             }
         }
         let attended = self.hearing.attended(self.template, self.visited);
-        let reviewed = succession::review(&learnt, self.hearing, &attended, self.now, &is_mature_match);
+        let reviewed =
+            succession::review(&learnt, self.hearing, &attended, self.now, self.may_hasten, &is_mature_match);
         match learnt {
             Cow::Owned(learnt) => reviewed.or(Some(learnt)),
             Cow::Borrowed(_) => reviewed,

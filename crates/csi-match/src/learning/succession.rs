@@ -12,6 +12,7 @@ use cba_proto::csi::Link;
 
 use super::{DAY, HOUR, is_due};
 use crate::calibration::Walks;
+use crate::evidence::QUORUM_FROM;
 use crate::hearing::{Hearing, evidence};
 use crate::strictness::Strictness;
 use crate::template::Template;
@@ -25,7 +26,8 @@ const PAUSE: u64 = 6 * HOUR;
 const DEAD_ACTIVE: u8 = 12;
 const DEAD_CANDIDATE: u8 = 4;
 /// A candidate that still matches after this long is no visitor.
-const PROBATION: u64 = 3 * DAY;
+pub(crate) const PROBATION: u64 = 3 * DAY;
+const SHORT_PROBATION: u64 = HOUR;
 /// Most new transmitters that are fitted at one look.
 const MAX_TRIED: usize = 4;
 /// Access points that move apart take the template to at most so many channels.
@@ -37,6 +39,7 @@ pub(super) fn review(
     hearing: &Hearing,
     attended: &[bool],
     now: u64,
+    may_hasten: bool,
     is_mature_match: &impl Fn() -> bool,
 ) -> Option<Template> {
     if template.upkeep.enrolled < 2 {
@@ -61,7 +64,8 @@ pub(super) fn review(
         matches && (one.standing.misses > 0 || (has_vacancy(template) && has_lasted(one, now)))
     };
     let has_news = template.transmitters.iter().zip(&matches).any(is_news);
-    if !(is_roll_call || is_look || has_found || has_news) || !is_mature_match() {
+    let hastened = may_hasten.then(|| most_needed_heir(template, &matches, now)).flatten();
+    if !(is_roll_call || is_look || has_found || has_news || hastened.is_some()) || !is_mature_match() {
         return None;
     }
 
@@ -73,6 +77,12 @@ pub(super) fn review(
     if is_roll_call {
         next.upkeep.roll_called_at = Some(now);
     }
+    if let Some(heir) = hastened {
+        let (address, _) = next.transmitters[heir].key();
+        next.transmitters.retain(|one| !one.is_active() || one.address() != address);
+        let heirs = next.transmitters.iter_mut().filter(|one| one.address() == address);
+        heirs.for_each(|one| one.standing.candidate_since = None);
+    }
     replace_dead(&mut next, now)?;
     if has_found {
         take_up_moved(&mut next, hearing, now);
@@ -82,6 +92,22 @@ pub(super) fn review(
     }
     next.transmitters.sort_by_key(Transmitter::key);
     (next != *template).then_some(next)
+}
+
+/// An access point on its new channel, if the loss of one more would end all matches and with them all learning.
+/// Two must agree, so whoever forges this one still needs a whole probation for the next.
+fn most_needed_heir(template: &Template, matches: &[bool], now: u64) -> Option<usize> {
+    let is_needed = usize::from(template.upkeep.enrolled) >= QUORUM_FROM
+        && template.active().count() >= QUORUM_FROM
+        && template.active().filter(|one| one.standing.misses == 0).count() < QUORUM_FROM;
+    let is_heir = |(one, &matches): (&Transmitter, &bool)| {
+        let has_waited =
+            one.standing.candidate_since.is_some_and(|since| now.saturating_sub(since) >= SHORT_PROBATION);
+        matches
+            && has_waited
+            && template.namesake(one).is_some_and(|old| old.is_active() && old.standing.misses > 0)
+    };
+    template.transmitters.iter().zip(matches).position(is_heir).filter(|_| is_needed)
 }
 
 /// Drops the dead, and replaces them by candidates that have lasted.

@@ -89,6 +89,11 @@ impl Template {
         self.active().map(Transmitter::address).collect()
     }
 
+    /// The same, each with its channel.
+    pub fn layout(&self) -> Vec<(Mac, u8)> {
+        self.active().map(Transmitter::key).collect()
+    }
+
     /// Their channels, the one with the most transmitters first. Empty if the recording named none.
     pub fn channels(&self) -> Vec<u8> {
         most_used(self.active().map(Transmitter::channel))

@@ -6,7 +6,7 @@ use cba_proto::csi::Frame;
 use csi_capture::sim::{RoomSize, Simulation};
 use csi_match::{Session, Strictness, Template};
 
-use crate::device::Device;
+use crate::device::{DAY, Device, HOUR, MINUTE};
 use crate::succession::{active, live};
 use crate::{calibrated, finish, here, in_parallel, record, rounds};
 
@@ -78,6 +78,66 @@ fn an_access_point_that_changes_its_channel_is_found_again() {
         assert_eq!(active(&device), [0, 1, 2]);
         assert!(device.would_accept(moved.hearing([0, 2])));
         assert!((1..10).all(|other| !device.would_accept(moved.place(other))));
+    }
+}
+
+#[test]
+fn one_moved_access_point_counts_early_when_only_two_are_left_and_a_second_never_does() {
+    let place = here().room_size(RoomSize::Large).transmitters(4).people(0).channels([1, 6, 11, 11]);
+    let (mut device, moved) = (touring_device(place), place.channels([1, 6, 36, 44]));
+    device.now += 3 * DAY;
+    let on_new_channels =
+        |device: &Device| device.template.channels().iter().filter(|&&one| one > 11).count();
+    assert!((0..36).all(|seed| device.heartbeat(moved.seed(seed))));
+    assert_eq!(on_new_channels(&device), 1);
+    assert_eq!((live(&mut device, moved, 2), on_new_channels(&device)), (0, 1));
+    assert!(!device.would_accept(moved.hearing([2, 3])));
+}
+
+/// Of an empty room's hours in a month, those without a match, if this share of its four access points changes
+/// its channel within its band in ten days. There are none if it cannot enrol.
+fn hours_without_a_match(room: u64, size: RoomSize, share: f64) -> Option<u32> {
+    let (mut random, mut channels) = (fastrand::Rng::with_seed(room), [1, 6, 11, 36]);
+    let place = here().room(room).room_size(size).transmitters(4).people(0);
+    let template =
+        enrol_on(place.channels(channels), &channels).filter(|one| one.transmitters().len() == 4)?;
+    let (mut device, mut missed, mut changed) =
+        (Device { searchable: Some(TUNABLE), ..Device::new(template) }, 0, 0);
+    let start = device.now;
+    for hour in 0..30 * 24 {
+        for channel in &mut channels {
+            if random.f64() < -(1.0 - share).ln() / 240.0 {
+                let others = TUNABLE.iter().filter(|&one| one != channel && (*one > 14) == (*channel > 14));
+                (*channel, changed) = (*random.choice(Vec::from_iter(others)).unwrap(), hour);
+            }
+        }
+        device.now = start + hour * HOUR + MINUTE;
+        let today = place.channels(channels).day(hour as u32 / 24);
+        // To save time, heartbeats have their true pace only while they search.
+        let beats = if hour - changed < 2 { 12 } else { 1 };
+        let matches = (0..beats).filter(|beat| device.heartbeat(today.seed(12 * hour + beat + 1))).count();
+        missed += u32::from(matches == 0);
+        if missed >= 24 {
+            return Some(missed + (30 * 24 - 1 - hour as u32));
+        }
+    }
+    Some(missed)
+}
+
+#[test]
+#[ignore = "prints the figures of docs/causes.md, in some minutes"]
+fn a_month_of_access_points_that_change_their_channels() {
+    for (size, share) in
+        [RoomSize::Large, RoomSize::Medium].into_iter().flat_map(|size| [(size, 0.08), (size, 0.25)])
+    {
+        let rooms = in_parallel(&Vec::from_iter(0..100), |&room| hours_without_a_match(room, size, share));
+        let missed = Vec::from_iter(rooms.into_iter().flatten());
+        let kept = 100.0 - 100.0 * f64::from(missed.iter().sum::<u32>()) / (720.0 * missed.len() as f64);
+        println!(
+            "{size:?}, {share}: {kept:.2}% of the hours of {} rooms; hours without: {:?}",
+            missed.len(),
+            Vec::from_iter(missed.iter().filter(|&&hours| hours > 0))
+        );
     }
 }
 

@@ -19,13 +19,22 @@ pub(crate) struct Device {
     pub(crate) refusals: u32,
     /// How often the template was stored.
     pub(crate) writes: u32,
+    /// When its transmitters last changed.
+    pub(crate) rearranged: u64,
     /// If given, its radio hears one channel at a time, and can be tuned to these.
     pub(crate) searchable: Option<&'static [u8]>,
 }
 
 impl Device {
     pub(crate) fn new(template: Arc<Template>) -> Self {
-        Self { template, now: 20_000 * DAY, refusals: 0, writes: 0, searchable: None }
+        Self {
+            template,
+            now: 20_000 * DAY,
+            refusals: 0,
+            writes: 0,
+            rearranged: 20_000 * DAY,
+            searchable: None,
+        }
     }
 
     pub(crate) fn enrol(place: Simulation) -> Self {
@@ -60,6 +69,9 @@ impl Device {
     fn session(&self) -> Session {
         let mut session = Session::new(Arc::clone(&self.template), Strictness::Standard, self.now);
         session.set_refusals(self.refusals);
+        if self.now - self.rearranged >= Session::PROBATION_SECONDS {
+            session = session.hastening();
+        }
         match self.searchable {
             Some(channels) => session.touring(channels),
             None => session,
@@ -81,6 +93,9 @@ impl Device {
         self.refusals = if is_accepted { 0 } else { self.refusals + 1 };
         self.now += 5 * MINUTE;
         if let Some(learnt) = session.learn() {
+            if learnt.layout() != self.template.layout() {
+                self.rearranged = self.now;
+            }
             self.template = Template::from_bytes(&learnt.to_bytes()).unwrap().into();
             self.writes += 1;
         }

@@ -3,6 +3,7 @@
 mod accuracy;
 mod bounds;
 mod calibrating;
+mod causes;
 mod channels;
 mod degenerate;
 mod device;

@@ -81,6 +81,7 @@ pub(crate) const TESTS: &[Test] = tests![
     queue::neither_silence_nor_old_measurements_lock_a_device_out,
     watch::heartbeats_follow_the_place_and_leave_nothing_behind,
     watch::a_heartbeat_gives_way_to_a_proof,
+    watch::an_unplugged_sensor_is_reported_and_the_operator_can_bridge_it,
     watch::only_a_device_in_its_place_gets_a_certificate,
     causes::each_refusal_has_its_type,
     endurance::a_long_recording_streams_through,

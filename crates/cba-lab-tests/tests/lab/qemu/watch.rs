@@ -98,3 +98,30 @@ pub(super) fn only_a_device_in_its_place_gets_a_certificate(lab: &mut Lab<'_>) -
     );
     Ok(())
 }
+
+pub(super) fn an_unplugged_sensor_is_reported_and_the_operator_can_bridge_it(
+    lab: &mut Lab<'_>,
+) -> Result<()> {
+    const WATCH: &str = "cba watch --certificate place.crt --key place.key --count";
+    lab.boot_enrolled()?;
+    lab.site.sensor_link.refuse();
+    lab.guest.run(&format!("{WATCH} 1"))?.exited(UNREACHABLE)?;
+    let shown = lab.site.operate(&format!("show {DEVICE} --json"))?;
+    ensure!(shown.contains(r#""cause": "sensor_unreachable""#), "{shown}");
+
+    lab.site.operate(&format!("allow {DEVICE} --for 4h --reason unplugged"))?;
+    let printed = lab.guest.run(&format!("{WATCH} 1"))?.exited(0)?.stdout;
+    let mut openssl = Command::new("openssl");
+    let text = openssl.current_dir(lab.guest.share()).args(["x509", "-in", "place.crt", "-text"]).text()?;
+    ensure!(printed.contains("excused") && text.contains("CBA basis: allowance"), "{printed}{text}");
+    lab.guest.cba(&format!("prove {}", "1".repeat(32)))?.exited(UNREACHABLE)?;
+
+    // With the usual period, the second heartbeat would come long after this has given up.
+    lab.site.operate(&format!("allow {DEVICE} --end"))?;
+    let (watch, beats) = (lab.guest.start(&format!("{WATCH} 2 >beats"))?, lab.guest.share().join("beats"));
+    let has = |word: &str| Ok(files::read_text(&beats).is_ok_and(|text| text.contains(word)).then_some(()));
+    poll(PATIENCE, || has("failed"))?.context("the first heartbeat did not fail")?;
+    lab.site.sensor_link.mend()?;
+    poll(Duration::from_mins(3), || has("accepted"))?.context("it did not try again soon")?;
+    lab.guest.finish(watch)?.exited(0).map(drop)
+}

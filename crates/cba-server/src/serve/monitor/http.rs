@@ -20,12 +20,16 @@ use super::{
     probes,
     views::{self, Form, Unseen, View},
 };
-use crate::serve::{eviction::Evictable, listener::accept, replica::Replica};
+use crate::{
+    pages,
+    serve::{eviction::Evictable, listener::accept, replica::Replica},
+};
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_LEN: usize = 16 * 1024;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const CONNECTION_TIMEOUT: Duration = Duration::from_mins(1);
+const HTML: &str = "text/html; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const SAFE_HEADERS: [(HeaderName, &str); 4] = [
     (
@@ -81,7 +85,11 @@ impl Site {
             ("/metrics", _) => response(StatusCode::OK, OPEN_METRICS, probes::metrics(&self.replica)),
             (path, _) => match View::at(path) {
                 Some((view, form)) => self.show(view, form, &request).await,
-                None => plain(StatusCode::NOT_FOUND, "try /, /api/devices, /metrics, /healthz or /readyz"),
+                None => failure(
+                    StatusCode::NOT_FOUND,
+                    path,
+                    "there is no such page; try /, /api/devices, /metrics, /healthz or /readyz",
+                ),
             },
         }
     }
@@ -99,15 +107,24 @@ impl Site {
             }
             Err(denial) => return plain(StatusCode::FORBIDDEN, denial),
         }
+        let path = request.uri.path();
         let _turn = self.turn.acquire().await;
         match (views::render(&self.replica, view, form, request.uri.query().unwrap_or_default()).await, form)
         {
-            (Ok(page), Form::Html) => response(StatusCode::OK, "text/html; charset=utf-8", page),
+            (Ok(page), Form::Html) => response(StatusCode::OK, HTML, page),
             (Ok(json), Form::Json) => response(StatusCode::OK, "application/json", json),
-            (Err(unseen @ Unseen::Query(_)), _) => plain(StatusCode::BAD_REQUEST, unseen),
-            (Err(unseen @ Unseen::Missing(_)), _) => plain(StatusCode::NOT_FOUND, unseen),
-            (Err(unseen @ Unseen::Store(_)), _) => plain(StatusCode::SERVICE_UNAVAILABLE, unseen),
+            (Err(unseen @ Unseen::Query(_)), _) => failure(StatusCode::BAD_REQUEST, path, unseen),
+            (Err(unseen @ Unseen::Missing(_)), _) => failure(StatusCode::NOT_FOUND, path, unseen),
+            (Err(unseen @ Unseen::Store(_)), _) => failure(StatusCode::SERVICE_UNAVAILABLE, path, unseen),
         }
+    }
+}
+
+/// A line for programs, and a page for people.
+fn failure(status: StatusCode, path: &str, why: impl Display) -> Response {
+    match path.starts_with("/api/") {
+        true => plain(status, why),
+        false => response(status, HTML, pages::error(path, &why.to_string())),
     }
 }
 

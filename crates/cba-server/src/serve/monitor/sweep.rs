@@ -2,14 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cba_policy::{Device, Presence, Step};
+use cba_policy::{Cause, Device, Presence, Step};
 use cba_proto::DeviceName;
-use cba_store::{Access, StoreError, Subject, Transaction};
+use cba_store::{Access, StoreError, Subject, Transaction, clock};
 use strum::IntoEnumIterator;
 use tracing::{debug, error, warn};
 
 use super::courier::DAMAGED_ALERT;
 use crate::{
+    advice::is_expiring,
     serve::{listening::uptime, replica::Replica},
     webhook::Webhook,
 };
@@ -39,7 +40,7 @@ impl Sweep {
     async fn once(&mut self) -> Result<(), StoreError> {
         let (replica, rules) = (self.replica.clone(), self.replica.config.rules());
         for (name, key) in replica.listener.take_turned_away() {
-            self.apply(name, move |step| step.turn_away(&key)).await?;
+            self.apply(name, move |step| step.miss(&key, Cause::ServerBusy)).await?;
         }
         let read = |tables: &mut Transaction| Ok((tables.now()?, uptime(), tables.all_devices()?));
         let was_current = replica.listener.is_current();
@@ -88,11 +89,21 @@ impl Sweep {
 
     async fn count(&mut self, devices: &[Device], damaged: Vec<String>) -> Result<(), StoreError> {
         let (metrics, sealer) = (&self.replica.metrics, &self.replica.sealer);
+        let count =
+            |holds: &dyn Fn(&Device) -> bool| devices.iter().filter(|device| holds(device)).count() as i64;
         for presence in Presence::iter() {
-            let count = devices.iter().filter(|device| device.presence == Some(presence)).count();
-            metrics.devices.get_or_create(&[("presence", presence.name())]).set(count as i64);
+            let count = count(&|device| device.presence == Some(presence));
+            metrics.devices.get_or_create(&[("presence", presence.name())]).set(count);
         }
-        metrics.may_enrol.set(devices.iter().filter(|device| device.permit.is_some()).count() as i64);
+        for cause in Cause::iter() {
+            metrics
+                .causes
+                .get_or_create(&[("cause", cause.name())])
+                .set(count(&|device| device.cause() == Some(cause)));
+        }
+        metrics.may_enrol.set(count(&|device| device.permit.is_some()));
+        metrics.allowed.set(count(&|device| device.allowance.is_some()));
+        metrics.expiring.set(count(&|device| is_expiring(device, clock::now())));
         let read = |tables: &mut Transaction| {
             let webhooks = tables.webhooks()?;
             let waiting: Result<u64, _> =

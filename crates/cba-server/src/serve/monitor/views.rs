@@ -75,7 +75,7 @@ pub(super) async fn render(replica: &Replica, view: View, form: Form, query: &st
         View::Refusal(name) => {
             let refusal = store.run(Access::Read, None, move |tables| tables.refusal(&name)).await?;
             let (decision, details) = refusal.ok_or(Unseen::Missing(Error::NoRefusal(name)))?;
-            pages::explain(&name, &decision, &details)
+            pages::explain(&name, &decision, &details, true)
         }
     })
 }

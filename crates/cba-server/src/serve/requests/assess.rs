@@ -3,7 +3,7 @@
 use cba_proto::{server::Reply, wire::MAX_CONTROL_LEN};
 
 use crate::{
-    overview::slow_link,
+    advice::slow_link,
     serve::{end::End, exchange::Exchange, template::Found},
 };
 

@@ -1,6 +1,6 @@
 //! Recording a device's place.
 
-use cba_policy::{AttemptId, NewTemplate, TemplateId};
+use cba_policy::{AttemptId, NewTemplate, Site, TemplateId};
 use cba_proto::server::{Refusal, Reply};
 use cba_store::RecordingKind;
 use csi_match::{Calibration, Enrolment};
@@ -38,13 +38,13 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, attempt: AttemptId) -> Resu
     let (radio, id) = (guided::learn_radio(exchange, &before).await?, TemplateId(random()?));
     let mut guide = Guide::new(enrolment, &before.terms, &radio);
     guide.follow_calibration(&surveyed);
-    let (template, seen, round_trip) =
+    let (template, seen, site) =
         match guided::record(exchange, caller, guide, move |made| NewTemplate::of(&made, id)).await? {
             Ok(recorded) => recorded,
             Err(unfit) => return Ok(Reply::Refused(unfit)),
         };
     let device = guided::keep(exchange, caller, RecordingKind::Enrolled, seen, move |step| {
-        step.enrol(&before, attempt, &template, radio.clone(), round_trip)
+        step.enrol(&before, attempt, &template, Site { radio: radio.clone(), ..site.clone() })
     });
     let device = device.await?;
     exchange.offer_changes(&device)?;

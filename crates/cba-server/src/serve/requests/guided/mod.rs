@@ -4,10 +4,9 @@ mod guide;
 mod scouting;
 mod study;
 
-use cba_policy::{ChannelChoice, Device, Step};
+use cba_policy::{ChannelChoice, Device, Site, Step};
 use cba_proto::{
     csi::Frame,
-    distance::RoundTrip,
     server::{Refusal, Reply, Upload},
     settings::{ENROL_ROUND_SECONDS, Radio},
     wire::{self, MAX_CONTROL_LEN},
@@ -39,27 +38,34 @@ pub(super) async fn learn_radio(exchange: &mut Exchange<'_>, device: &Device) ->
     }
 }
 
-/// Records to the end, and gives what `prepare` makes of the result, with the frames' fingerprints and the
-/// shortest round trip. A recording that is unfit is audited, and gives its refusal.
+/// Records to the end, and gives what `prepare` makes of the result, with the frames' fingerprints and what
+/// they show of the site but for its radio. A recording that is unfit is audited, and gives its refusal.
 pub(super) async fn record<S: Study, T: Send + 'static>(
     exchange: &mut Exchange<'_>,
     caller: Caller,
     guide: Guide<S>,
     prepare: impl FnOnce(S::Made) -> T + Send + 'static,
-) -> Result<Result<(T, Vec<u8>, Option<RoundTrip>), Refusal>, End> {
+) -> Result<Result<(T, Vec<u8>, Site), Refusal>, End> {
     let limit_seconds = guide.limit_seconds;
     let mut intake = Intake::new(exchange.replica.clone(), guide, limit_seconds, ENROL_ROUND_SECONDS);
     let recorded = take_rounds(exchange, caller, &mut intake).await;
-    let fingerprints = intake.with(|heard| heard.recording.fingerprints()).await?;
+    let (fingerprints, scan) =
+        intake.with(|heard| (heard.recording.fingerprints(), heard.scan.clone())).await?;
     let made = match recorded {
         Ok(()) => intake.with(move |heard| heard.matcher.finish().map(prepare)).await?,
-        Err(end @ (End::Gone | End::Refused(Refusal::BadRequest))) if intake.has_frames() => {
+        Err(end @ (End::Gone | End::Refused(Refusal::BadRequest | Refusal::NoMeasurement)))
+            if intake.has_frames() =>
+        {
             return give_up(exchange, caller, S::EVENT, fingerprints, "cut off".into()).await.and(Err(end));
         }
         Err(end) => return Err(end),
     };
     match made {
-        Ok(made) => Ok(Ok((made, fingerprints, intake.shortest_round_trip))),
+        Ok(made) => Ok(Ok((
+            made,
+            fingerprints,
+            Site { round_trip: intake.shortest_round_trip, scan, ..Site::default() },
+        ))),
         Err(unfit) => {
             give_up(exchange, caller, S::EVENT, fingerprints, unfit.to_string()).await?;
             Ok(Err(Refusal::Unfit(unfit.to_string())))

@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use cba_policy::{
-    Decision, Device, Judgement, NewTemplate, Purpose, RefusalDetails, Ruling, TemplateId, Trial,
+    Cause, Decision, Device, Judgement, NewTemplate, Purpose, RefusalDetails, Ruling, Signs, TemplateId,
+    Trial,
 };
 use cba_proto::{
     csi::Frame,
@@ -75,6 +76,13 @@ pub(super) async fn run(
     if trial.is_settling() {
         session = session.settling();
     }
+    if device
+        .place
+        .as_ref()
+        .is_some_and(|place| clock::now() >= place.rearranged + Session::PROBATION_SECONDS)
+    {
+        session = session.hastening();
+    }
     let mut hearing = Hearing { replica: replica.clone(), caller, device: device.into(), trial };
     if hearing.tours() {
         session = session.touring(&hearing.device.searchable_channels());
@@ -95,6 +103,12 @@ pub(super) async fn run(
         Err(end) => {
             if let Err(End::Failed(cause)) = hearing.break_off(&mut intake, &end).await {
                 error!(device = caller.name.as_str(), "{cause}");
+            }
+            if matches!(end, End::Refused(Refusal::NoMeasurement)) && trial.purpose.attempt().is_none() {
+                let miss = move |tables: &mut Transaction, device: &mut Device| {
+                    tables.apply(device, |step| step.miss(&caller.key, Cause::SensorUnreachable)).map(Ok)
+                };
+                exchange.on_device(Access::Note, caller, miss).await?;
             }
             Err(end)
         }
@@ -172,14 +186,20 @@ impl Hearing {
         let (earlier_guesses, is_heartbeat) =
             (trial.earlier_attempts().unwrap_or(0), trial.purpose.attempt().is_none());
         session.set_refusals(earlier_guesses);
-        let verdict = session.end_round().or_else(|| is_last.then(|| session.finish()))?;
+        let looks_again =
+            is_heartbeat && heard.lookout.end_round(&self.device, &mut heard.scan, recorded, is_last);
+        let verdict =
+            session.end_round().or_else(|| (is_last || heard.lookout.is_gone()).then(|| session.finish()));
+        let verdict = verdict.filter(|verdict| verdict.is_accepted() || !looks_again)?;
+        let is_restless = (is_heartbeat && !verdict.is_accepted()).then(|| session.is_restless()).flatten();
+        let signs = Signs { scan: std::mem::take(&mut heard.scan), is_restless, lookout: heard.lookout };
         let learnt = trial.may_teach().then(|| session.learn()).flatten().map(Arc::new);
         let details =
             RefusalDetails { verdict, explanation: session.explanation(), earlier_guesses, is_heartbeat };
         let stored =
             learnt.as_ref().and_then(|template| Some(NewTemplate::of(template, TemplateId(random().ok()?))));
         let frames = SentFrames::take(&mut heard.recording, trial.purpose, &self.replica, &self.device);
-        Some(Judged { judgement: Judgement { details, learnt: stored, recorded }, learnt, frames })
+        Some(Judged { judgement: Judgement { details, learnt: stored, recorded, signs }, learnt, frames })
     }
 
     fn decide(&self, tables: &mut Transaction, device: &mut Device, judged: &Judged) -> Entered<Ruling> {
@@ -217,7 +237,10 @@ impl Hearing {
         if !intake.has_heard_enrolled() {
             return Ok(());
         }
-        let has_left = matches!(end, End::Gone | End::Refused(Refusal::BadRequest | Refusal::TooFar));
+        let has_left = matches!(
+            end,
+            End::Gone | End::Refused(Refusal::BadRequest | Refusal::TooFar | Refusal::NoMeasurement)
+        );
         let (Self { replica, caller, trial, .. }, own) = (self.clone(), self.replica.clone());
         let take = move |heard: &mut Heard<Session>| {
             SentFrames::take(&mut heard.recording, trial.purpose, &self.replica, &self.device)

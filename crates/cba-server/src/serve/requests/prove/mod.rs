@@ -4,9 +4,12 @@
 mod judge;
 mod replay;
 
-use cba_policy::{Device, ExchangeId, Purpose, Ruling, Trial};
-use cba_proto::server::{Refusal, Reply};
-use cba_store::{Transaction, clock};
+use cba_policy::{Basis, Device, ExchangeId, Purpose, Ruling, Trial};
+use cba_proto::{
+    PublicKey,
+    server::{Refusal, Reply},
+};
+use cba_store::{Access, Transaction, clock};
 
 use crate::{
     keys::requested_key,
@@ -37,27 +40,54 @@ pub(super) async fn run(
     purpose: Result<Purpose, Refusal>,
 ) -> Result<Reply, End> {
     exchange.attempt = purpose.as_ref().ok().and_then(|purpose| purpose.attempt());
+    let certifies = purpose.as_ref().ok().and_then(|purpose| purpose.certifies());
     let (replica, id) = (exchange.replica.clone(), exchange.id);
     let found = exchange.authenticate(move |tables, caller, device| match purpose.clone() {
         Ok(purpose) => start(tables, &replica, caller, id, purpose, device),
         Err(refusal) => Ok(Err(refusal)),
     });
     let (caller, device, start) = found.await?;
-    let ruling = match start? {
-        Start::Decided(ruling) => ruling,
-        Start::Open(trial, template) => judge::run(exchange, caller, trial, device, template).await?,
+    let excusable = certifies.filter(|_| device.allowance.is_some() || device.terms.grace_seconds > 0);
+    let mut ruling = match start {
+        Ok(Start::Decided(ruling)) => Ok(ruling),
+        Ok(Start::Open(trial, template)) => judge::run(exchange, caller, trial, device, template).await,
+        Err(refusal) => Err(refusal.into()),
     };
-    Ok(match ruling {
+    if let (Some(key), Ok(Ruling::Refused(refusal)) | Err(End::Refused(refusal))) = (excusable, &ruling)
+        && let Some(excused) = excuse(exchange, caller, key, refusal.clone()).await?
+    {
+        ruling = Ok(excused);
+    }
+    Ok(match ruling? {
         Ruling::Proof(grant) => {
             // The device must know the key that signs, however recent it is.
             exchange.offer_keys();
             let proof = exchange.keyring.sign_proof(&grant, clock::now())?.encode();
             proof.to_vec().try_into().map(Reply::Proof).map_err(|error| End::Failed(error.to_string()))?
         }
-        Ruling::Certificate(grant) => Reply::Certificate(exchange.keyring.issue_for_place(&grant)?),
+        Ruling::Certificate(grant) => {
+            let reply = if grant.basis() == Basis::Match { Reply::Certificate } else { Reply::Excused };
+            reply(exchange.keyring.issue_for_place(&grant)?)
+        }
         Ruling::InPlace => Reply::Done,
         Ruling::Refused(refusal) => Reply::Refused(refusal),
     })
+}
+
+async fn excuse(
+    exchange: &mut Exchange<'_>,
+    caller: Caller,
+    key: PublicKey,
+    refusal: Refusal,
+) -> Result<Option<Ruling>, End> {
+    let excuse = move |tables: &mut Transaction, device: &mut Device| {
+        if device.excuse(&refusal, clock::now()).is_none() {
+            return Ok(Ok(None));
+        }
+        let rival = tables.claim_place_key(&caller.name, &key)?;
+        tables.apply(device, |step| Ok(Some(step.excuse(key, refusal.clone(), rival))))
+    };
+    Ok(exchange.on_device(Access::Write, caller, excuse).await?.0)
 }
 
 fn start(
