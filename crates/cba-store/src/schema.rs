@@ -28,9 +28,9 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("webhooks", &["id", "sealed", "last_failure", "paused"]),
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
     ("calibrations", &["device", "calibration"]),
+    ("listening", &["id", "listened", "noted", "steady"]),
     ("place_keys", &["point", "device", "time"]),
     ("tallies", &["device", "day", "record"]),
-    ("listening", &["id", "listened", "noted", "steady"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {

@@ -82,7 +82,7 @@ pub(crate) fn assess(template: &Template) -> String {
         if let Some((address, channel)) = template.namesake(transmitter).map(|moved| moved.key()) {
             _ = writeln!(
                 text,
-                "{address} has moved to channel {channel}, and counts again after three days there"
+                "{address} has moved to channel {channel}, and counts again within three days"
             );
         }
     }

@@ -78,8 +78,8 @@ impl Session {
         Self { is_settling: true, ..self }
     }
 
-    /// Lets one access point that has changed its channel count after an hour, if the template is down to its last
-    /// two. Allow that only if [`Template::layout`] has been the same for [`Self::PROBATION_SECONDS`].
+    /// Lets one access point that has changed its channel count after an hour, where two must agree.
+    /// Allow that only if [`Template::layout`] has been the same for [`Self::PROBATION_SECONDS`].
     #[must_use]
     pub fn hastening(self) -> Self {
         Self { may_hasten: true, ..self }

@@ -126,6 +126,17 @@ fn a_live_proof_leaves_the_queue_alone_and_gives_up_on_time() {
 }
 
 #[test]
+fn a_time_out_that_cuts_the_recording_short_does_not_blame_the_transmitters() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door --samples-per-second 1");
+    let prove = format!("cba --tee soft:door prove {} --timeout 1s --json", hex::encode(NONCE));
+    // On a loaded machine, no verdict at all may come in that time.
+    let mut outputs = (0..20).map(|_| format!("{:?}", fleet.run(&prove)));
+    let refusal = outputs.find(|printed| !printed.contains("timed_out")).unwrap();
+    assert!(refusal.contains("too_little_evidence") && refusal.contains("a longer --timeout"), "{refusal}");
+}
+
+#[test]
 fn a_proof_is_queued_while_the_server_has_a_fault() {
     let fleet = Fleet::start("");
     fleet.enrolled_device("door");

@@ -64,7 +64,7 @@ pub(super) fn review(
         matches && (one.standing.misses > 0 || (has_vacancy(template) && has_lasted(one, now)))
     };
     let has_news = template.transmitters.iter().zip(&matches).any(is_news);
-    let hastened = may_hasten.then(|| most_needed_heir(template, &matches, now)).flatten();
+    let hastened = may_hasten.then(|| early_heir(template, &matches, now)).flatten();
     if !(is_roll_call || is_look || has_found || has_news || hastened.is_some()) || !is_mature_match() {
         return None;
     }
@@ -94,12 +94,10 @@ pub(super) fn review(
     (next != *template).then_some(next)
 }
 
-/// An access point on its new channel, if the loss of one more would end all matches and with them all learning.
-/// Two must agree, so whoever forges this one still needs a whole probation for the next.
-fn most_needed_heir(template: &Template, matches: &[bool], now: u64) -> Option<usize> {
-    let is_needed = usize::from(template.upkeep.enrolled) >= QUORUM_FROM
-        && template.active().count() >= QUORUM_FROM
-        && template.active().filter(|one| one.standing.misses == 0).count() < QUORUM_FROM;
+/// One access point that has matched for a short while on its new channel. Two must agree, so whoever forges this
+/// one still needs a whole probation for the next.
+fn early_heir(template: &Template, matches: &[bool], now: u64) -> Option<usize> {
+    let has_quorum = template.active().count().min(template.upkeep.enrolled.into()) >= QUORUM_FROM;
     let is_heir = |(one, &matches): (&Transmitter, &bool)| {
         let has_waited =
             one.standing.candidate_since.is_some_and(|since| now.saturating_sub(since) >= SHORT_PROBATION);
@@ -107,7 +105,7 @@ fn most_needed_heir(template: &Template, matches: &[bool], now: u64) -> Option<u
             && has_waited
             && template.namesake(one).is_some_and(|old| old.is_active() && old.standing.misses > 0)
     };
-    template.transmitters.iter().zip(matches).position(is_heir).filter(|_| is_needed)
+    template.transmitters.iter().zip(matches).position(is_heir).filter(|_| has_quorum)
 }
 
 /// Drops the dead, and replaces them by candidates that have lasted.

@@ -82,7 +82,7 @@ fn an_access_point_that_changes_its_channel_is_found_again() {
 }
 
 #[test]
-fn one_moved_access_point_counts_early_when_only_two_are_left_and_a_second_never_does() {
+fn one_moved_access_point_counts_early_and_a_second_never_does() {
     let place = here().room_size(RoomSize::Large).transmitters(4).people(0).channels([1, 6, 11, 11]);
     let (mut device, moved) = (touring_device(place), place.channels([1, 6, 36, 44]));
     device.now += 3 * DAY;
