@@ -142,6 +142,11 @@ impl Client {
         })
     }
 
+    /// As [`Self::provision`], and says whether that has changed anything.
+    pub(crate) fn provision_anew(&mut self, text: &str) -> Result<bool, Error> {
+        Ok(self.call_in_turn(tee::PROVISION, &[text.as_bytes()], 1)? == [1])
+    }
+
     pub(crate) fn attestation_key(&mut self) -> Result<attestation::Key, Error> {
         self.query(tee::ATTESTATION_KEY, &[])
     }

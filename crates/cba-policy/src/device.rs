@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Allowance, AttemptId, Attempts, Attested, Calibrated, Cause, ChannelChoice, Demand, Diagnosis, HistoryId,
-    Invitation, Margin, Outcome, PlaceCertificate, Presence, RollingCode, Settling, Sightings, TemplateId,
-    Terms, Undecided,
+    Invitation, Labels, Margin, Order, Outcome, PlaceCertificate, Presence, RollingCode, Settling, Sightings,
+    TemplateId, Terms, Undecided,
 };
 
 /// Times are Unix seconds.
@@ -57,6 +57,8 @@ pub struct Device {
     pub presence: Option<Presence>,
     /// The store's, which no rule reads.
     pub history: Option<HistoryId>,
+    pub labels: Labels,
+    pub order: Option<Order>,
 }
 
 /// An enrolment, and what has been seen of it since.
@@ -114,6 +116,8 @@ impl Device {
             last_proof: None,
             presence: None,
             history: None,
+            labels: Labels::new(),
+            order: None,
         }
     }
 

@@ -83,10 +83,14 @@ impl Place {
 
 impl Device {
     pub fn may_enrol_until(&self) -> Option<u64> {
-        self.permit.map(|from| from + PERMIT_SECONDS)
+        self.permit.map(|from| from + PERMIT_SECONDS).max(self.order.map(|order| order.until))
     }
 
     pub fn may_enrol(&self) -> Result<(), Refusal> {
+        self.order.map_or_else(|| self.may_calibrate(), |_| Ok(()))
+    }
+
+    pub fn may_calibrate(&self) -> Result<(), Refusal> {
         let refusal = if self.place.is_some() { Refusal::AlreadyEnrolled } else { Refusal::EnrolmentClosed };
         self.permit.map(drop).ok_or(refusal)
     }
@@ -112,6 +116,7 @@ impl Step<'_> {
     /// stay seen. Says whether it has ended a settling.
     pub fn reset(&mut self, keeps_place: bool) -> bool {
         let was_settling = self.end_settling("reset");
+        self.end_order("reset");
         if !keeps_place {
             (self.device.place, self.device.attempts) = (None, Attempts::default());
             self.effects.push(Effect::Template(None));
@@ -134,6 +139,7 @@ impl Step<'_> {
         has_surveyed: bool,
     ) -> Result<(), Refusal> {
         self.check_recording(before, "calibrate")?;
+        self.device.may_calibrate()?;
         let (time, radio) = (self.now.unix, self.device.radio_key());
         self.device.calibrated = Some(Calibrated { time, radio, has_surveyed, may_have_moved: false });
         self.effects.push(Effect::Calibration(Some(bytes.to_vec())));
@@ -147,12 +153,14 @@ impl Step<'_> {
         before: &Device,
         attempt: AttemptId,
         template: &NewTemplate,
-        Site { radio, round_trip, scan }: Site,
+        site: Site,
     ) -> Result<(), Refusal> {
         if self.device.has_enrolled_by(attempt) {
             return Ok(());
         }
         self.check_recording(before, "enrol")?;
+        self.check_site(&site)?;
+        let Site { radio, round_trip, scan } = site;
         // Such a template may hold links that prove nothing until they have settled.
         if before.settling.awaits_enrolment() && !self.device.settling.awaits_enrolment() {
             return Err(Refusal::Unfit("the operator called off the settling meanwhile; enrol again".into()));
@@ -181,7 +189,7 @@ impl Step<'_> {
             sightings: Sightings::at_enrolment(self.now),
         });
         self.revise(template);
-        (self.device.permit, self.device.attempts) = (None, Attempts::default());
+        (self.device.permit, self.device.order, self.device.attempts) = (None, None, Attempts::default());
         // It was made before this place, so it is no word on replacing it.
         self.device.invite.take_if(|invite| invite.offer.is_some());
         match self.device.settling {

@@ -155,6 +155,7 @@ impl Step<'_> {
         }
         self.audit("register", detail);
         self.stop_settling("register");
+        self.end_order("register");
         if self.device.key.is_some() {
             self.end_allowance("register");
         }
@@ -201,6 +202,7 @@ impl Step<'_> {
     pub fn revoke(&mut self) {
         self.end_settling("revoke");
         self.end_allowance("revoke");
+        self.end_order("revoke");
         self.doubt();
         let device = &mut *self.device;
         // Whoever had its key may have made the calibration, to weaken the next enrolment.
@@ -223,6 +225,7 @@ impl Step<'_> {
         let open = [
             ("its invite", device.open_offer(now).is_some()),
             ("its permission to enrol", device.permit.take().is_some()),
+            ("its order to enrol again", device.order.take().is_some()),
             ("its allowance", device.allowance.take().is_some()),
             ("its settling", device.settles().is_some()),
             ("what settling had taught it", template.is_some()),

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use strum::{EnumIter, IntoStaticStr};
 
-use crate::{Cause, Effect, Now, Step, date};
+use crate::{Cause, Now, Step, date};
 
 /// The gravest first.
 #[derive(
@@ -124,9 +124,9 @@ impl Step<'_> {
         data["cause"] = json!(self.device.cause().map(Cause::name));
         self.audit("presence", data.clone());
         let sightings = self.sightings().copied();
-        (data["device"], data["state"]) = (json!(self.device.name), json!(state));
+        data["state"] = json!(state);
         data["last_contact"] = json!(sightings.map(|seen| date(seen.last_contact)));
         data["last_match"] = json!(sightings.map(|seen| date(seen.last_match)));
-        self.effects.push(Effect::Alert("device.presence", data));
+        self.alert("device.presence", data);
     }
 }

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use cba_proto::DeviceName;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::{AttemptId, Cause, Decision, Device, Limit, MAX_MEASUREMENTS, Now, RefusalDetails, Score, date};
+use crate::{
+    AttemptId, Cause, Decision, Device, Limit, MAX_LABELS, MAX_MEASUREMENTS, Now, RefusalDetails, Score, date,
+};
 
 /// The operator's settings. All replicas should have the same.
 #[derive(Clone, Copy, Debug)]
@@ -75,6 +77,20 @@ pub enum Denied {
          `cba-server invite {0} --replace --assurance tee`"
     )]
     SoftwareTee(DeviceName),
+    #[error("{0} can have up to {MAX_LABELS} labels; take some away with --remove-label")]
+    TooManyLabels(DeviceName),
+    #[error(
+        "{0} seems to be gone from its site, or to be fed a recording; have someone look, and then run \
+         `cba-server revoke {0}` or `cba-server reset {0}`"
+    )]
+    SeemsStolen(DeviceName),
+    #[error(
+        "the server knows no surroundings of {0}, and so cannot tell its site from a thief's; run \
+         `cba-server reset {0} --keep-place`, and `cba enroll` on the device"
+    )]
+    NoSurroundings(DeviceName),
+    #[error("{0} has a longer allowance than a help desk may give, so only an operator may change it")]
+    OperatorsAllowance(DeviceName),
 }
 
 /// A device at one moment. Each public method is an event.
@@ -97,6 +113,7 @@ pub fn step<T>(
     step.lapse_permit();
     step.lapse_settling();
     step.lapse_allowance();
+    step.lapse_order();
     let answer = event(&mut step);
     step.announce_unless_silent();
     (answer, step.effects)
@@ -125,9 +142,13 @@ impl Step<'_> {
     }
 
     /// Audits it, and sends an alert of this type with the same detail.
-    pub(crate) fn report(&mut self, event: &'static str, alert: &'static str, mut detail: Value) {
+    pub(crate) fn report(&mut self, event: &'static str, alert: &'static str, detail: Value) {
         self.audit(event, detail.clone());
-        detail["device"] = self.device.name.as_str().into();
-        self.effects.push(Effect::Alert(alert, detail));
+        self.alert(alert, detail);
+    }
+
+    pub(crate) fn alert(&mut self, kind: &'static str, mut data: Value) {
+        (data["device"], data["labels"]) = (json!(self.device.name), json!(self.device.labels));
+        self.effects.push(Effect::Alert(kind, data));
     }
 }

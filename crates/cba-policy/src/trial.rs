@@ -146,8 +146,11 @@ impl Step<'_> {
         purpose: Purpose,
     ) -> Result<Trial, Refusal> {
         self.device.authorise(&key)?;
-        let (device, rules, now) = (&mut *self.device, self.rules, self.now);
         let is_heartbeat = purpose.attempt().is_none();
+        if is_heartbeat && self.passes_order_on() {
+            return Err(Refusal::EnrolAgain);
+        }
+        let (device, rules, now) = (&mut *self.device, self.rules, self.now);
         // First, since one that is refused below may still be excused.
         if is_heartbeat && let Err(retry_seconds) = device.attempts.enter(Kind::Heartbeat, rules, now.unix) {
             self.end_heartbeat(Some(Cause::RateLimited));

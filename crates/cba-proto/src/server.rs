@@ -357,6 +357,11 @@ pub enum Refusal {
     /// Answers [`Upload::NoMeasurement`]. The TA tells its caller the sensor's failure instead.
     #[error("the sensor gave no measurement; check that it is running and can be reached")]
     NoMeasurement,
+    /// Answers a heartbeat, at most once in ten minutes.
+    #[error(
+        "the operator has ordered this device to enrol again; run `cba enroll`, as `cba watch` does by itself"
+    )]
+    EnrolAgain,
 }
 
 impl Refusal {

@@ -20,7 +20,8 @@ pub const PROVE: u32 = 2;
 /// p0: input memref, the nonce. p1: input memref, the proof. Optional p2: output memref for the
 /// postcard [`Claims`](crate::Claims).
 pub const VERIFY: u32 = 3;
-/// p0: input memref, the text of an invite or a key set.
+/// p0: input memref, the text of an invite or a key set. Optional p1: output memref for one byte, 1 if that has
+/// changed anything.
 pub const PROVISION: u32 = 0x100;
 /// p0: output memref for the postcard [`Status`].
 pub const STATUS: u32 = 0x101;

@@ -76,7 +76,7 @@ fn meaning(cause: Cause, device: &Device) -> String {
         Cause::Changed => format!(
             "It hears its usual access points, and the channel is steady but different. It was nudged or carried \
              within the site, or the room has changed, or someone sits close by. Have someone look. If it is missing, \
-             run {revoke}. If it is where it should be and this lasts, run {enrol}, and enrol it again."
+             run {revoke}. If it is where it should be and this lasts, run `cba-server re-enrol {name}` while the room is empty."
         ),
         Cause::Busy => format!(
             "It hears its usual access points, and people are moving around it. That passes. If it happens often, run \
@@ -155,7 +155,7 @@ fn certificates(device: &Device, now: u64) -> Option<String> {
 }
 
 pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
-    let (place, may_enrol) = (device.valid_place(), device.permit.is_some());
+    let (place, may_enrol) = (device.valid_place(), device.may_enrol_until().is_some());
     let last_heartbeat = place.and_then(|place| place.last_heartbeat);
     let warnings = [
         ("heartbeat refused", last_heartbeat.is_some_and(|(_, outcome)| outcome != Outcome::Accepted)),
@@ -247,11 +247,37 @@ pub(crate) fn needed_steps(device: &Device, now: u64) -> Vec<String> {
             enrol_anew(&name)
         )
     });
+    // Confirming clears them too.
+    let is_raised = device.attempts.unaccepted >= FREE_ATTEMPTS
+        && !device.revoked
+        && device.unconfirmed_since().is_none();
+    let unlock = (is_raised && !device.seems_stolen()).then(|| {
+        format!(
+            "Its unaccepted attempts have raised its threshold. If you have checked that it is at its place, run \
+             `cba-server unlock {name}`."
+        )
+    });
     doubts(device)
         .into_iter()
-        .chain([certificates(device, now), replace, confirming(device), slow_link(device)])
+        .chain([certificates(device, now), replace, confirming(device), slow_link(device), unlock])
         .flatten()
         .collect()
+}
+
+/// The commands that its advice has, each with the paragraph that first names it. The operator words the reason.
+pub(crate) fn advised_commands(device: &Device, now: u64) -> Vec<(String, String)> {
+    let mut found = Vec::<(String, String)>::new();
+    for paragraph in situation(device, now).into_iter().chain(needed_steps(device, now)) {
+        for command in paragraph
+            .split('`')
+            .filter_map(|part| part.strip_prefix("cba-server ")?.split(" --reason").next())
+        {
+            if found.iter().all(|(known, _)| known != command) {
+                found.push((command.into(), paragraph.clone()));
+            }
+        }
+    }
+    found
 }
 
 /// How to conclude a settling, if it has taught anything.

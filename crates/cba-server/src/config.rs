@@ -1,13 +1,14 @@
 //! `server.toml`: the settings of one replica.
 
 use std::{
+    collections::BTreeSet,
     net::{Ipv4Addr, SocketAddr},
     num::{NonZeroU16, NonZeroU32},
-    path::Path,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
-use cba_policy::{Limit, Rules};
+use cba_policy::{Label, Limit, Rules};
 use cba_store::PostgresUrl;
 use serde::{Deserialize, Deserializer, de};
 
@@ -15,6 +16,7 @@ use crate::{
     duration,
     error::{Error, Result},
     keys::hash,
+    toml_file::{self, TomlFile},
 };
 
 /// The version of the server directory's layout.
@@ -25,8 +27,10 @@ const DEFAULTS: &str = r#"
 # The defaults follow. `serve` reads this file when it starts.
 
 # The fleet's page, metrics and health checks: an address, "off", or "auto" for 127.0.0.1:9743 or else any
-# free port. Beyond loopback the page needs `page_token`, a secret of 16 characters or more.
+# free port. Beyond loopback it speaks TLS, and the page needs a token: see `cba-server token add`.
 #metrics = "auto"
+# The keys of up to four labels, by which the metrics count devices.
+#metric_labels = []
 # "text" or "json"; and "error", "warn", "info" or "debug".
 #log_format = "text"
 #log_level = "info"
@@ -34,6 +38,8 @@ const DEFAULTS: &str = r#"
 # Of the certificates that devices show to this server, and of those that `cba watch --certificate` gets.
 #certificate_lifetime = "7d"
 #place_certificate_lifetime = "1h"
+# Of the SPIFFE IDs in the latter.
+#trust_domain = "cba"
 
 # A device is silent after this long without a heartbeat, and unconfirmed after this long without a match.
 #silent_after = "20m"
@@ -77,7 +83,13 @@ pub(crate) struct Config {
     /// SQLite if there is none.
     pub(crate) database: Option<PostgresUrl>,
     pub(crate) metrics: MetricsAddress,
+    pub(crate) metrics_certificate: Option<PathBuf>,
+    pub(crate) metrics_key: Option<PathBuf>,
+    #[serde(deserialize_with = "label_keys")]
+    pub(crate) metric_labels: Vec<String>,
     pub(crate) page_token: Option<PageToken>,
+    #[serde(deserialize_with = "trust_domain")]
+    pub(crate) trust_domain: String,
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: LogLevel,
     #[serde(deserialize_with = "lifetime")]
@@ -122,7 +134,11 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 7443).into(),
             database: None,
             metrics: MetricsAddress::Auto,
+            metrics_certificate: None,
+            metrics_key: None,
+            metric_labels: Vec::new(),
             page_token: None,
+            trust_domain: "cba".into(),
             log_format: LogFormat::Text,
             log_level: LogLevel::Info,
             certificate_lifetime: days(7),
@@ -222,6 +238,22 @@ fn beyond_the_queue<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Durati
         .ok_or_else(|| de::Error::custom("the least is 2d, to outlast the devices' queues"))
 }
 
+fn label_keys<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    let keys = Some(BTreeSet::<String>::deserialize(deserializer)?).filter(|keys| keys.len() <= 4);
+    let keys = keys.ok_or_else(|| de::Error::custom("give at most four keys"))?;
+    keys.iter().map(|key| Label::parse_key(key).map_err(de::Error::custom)).collect()
+}
+
+fn trust_domain<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let is_sound = |text: &String| {
+        (1..=255).contains(&text.len())
+            && text.chars().all(|sign| matches!(sign, 'a'..='z' | '0'..='9' | '.' | '-' | '_'))
+    };
+    Some(String::deserialize(deserializer)?).filter(is_sound).ok_or_else(|| {
+        de::Error::custom("a trust domain is up to 255 of a to z, digits, ., - and _, such as shops.example")
+    })
+}
+
 impl Config {
     pub(crate) fn rules(&self) -> Rules {
         Rules {
@@ -237,43 +269,53 @@ impl Config {
         }
     }
 
-    /// Errors give the line's number but not its text, which may hold a password.
-    pub(crate) fn parse(text: &str, path: &Path) -> Result<Self> {
+    /// The file's settings, and over them the environment's.
+    pub(crate) fn read(text: &str, path: &Path) -> Result<Self> {
+        let lossy = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        Self::parse(text, path, std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))))
+    }
+
+    fn parse(text: &str, path: &Path, variables: impl IntoIterator<Item = (String, String)>) -> Result<Self> {
         #[derive(Deserialize)]
         struct Versioned {
             version: Option<toml::Spanned<u32>>,
         }
-        let at = |offset: usize, problem: String| {
-            let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-            Error::Config { path: path.into(), line, problem }
-        };
-        let wrong = |error: toml::de::Error| {
-            let (offset, message) = (error.span().map_or(0, |span| span.start), error.message().trim_end());
-            // Serde would quote the value, and a secret may lack its quotation marks.
-            let is_unquoted = message.starts_with("invalid type") && message.ends_with("expected a string");
-            let message = if is_unquoted { "invalid type: expected a string in quotes" } else { message };
-            let hint = stray_character(text, offset).map(|stray| format!(": the line holds {stray:?}"));
-            at(offset, format!("{message}{}", hint.unwrap_or_default()))
-        };
-        match toml::from_str::<Versioned>(text).map_err(wrong)?.version {
-            Some(version) if *version.get_ref() > VERSION => Err(at(
-                version.span().start,
-                format!(
-                    "the directory has version {version}, and this release reads version {VERSION}; upgrade"
-                ),
-            )),
-            _ => toml::from_str(text).map_err(wrong),
+        let file = TomlFile { text, path };
+        if let Some(version) =
+            file.parse::<Versioned>()?.version.filter(|version| *version.get_ref() > VERSION)
+        {
+            let problem = format!(
+                "the directory has version {version}, and this release reads version {VERSION}; upgrade"
+            );
+            return Err(file.error_at(version.span().start, problem));
         }
+        let (mut config, mut table) = (file.parse()?, file.parse::<toml::Table>()?);
+        for (name, value) in variables {
+            let Some(key) = setting_of(&name) else { continue };
+            // A variable has no type, so a number or a list is taken as TOML writes it.
+            let typed = value
+                .parse()
+                .ok()
+                .filter(|value| matches!(value, toml::Value::Integer(_) | toml::Value::Array(_)));
+            let mut with = |value| {
+                table.insert(key.clone(), value);
+                table.clone().try_into::<Self>()
+            };
+            config = match (with(value.into()), typed) {
+                (Err(_), Some(typed)) => with(typed),
+                (read, _) => read,
+            }
+            .map_err(|error| Error::Variable(name, toml_file::message(&error).into()))?;
+        }
+        Ok(config)
     }
 }
 
-/// What a web page or a word processor may have put in the line of an error: a character that does not print, or
-/// the sign at which the parser stopped. Any other could be part of a password.
-fn stray_character(text: &str, offset: usize) -> Option<char> {
-    let (before, after) = text.split_at_checked(offset)?;
-    let line = text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next()?;
-    let unprintable = line.chars().find(|&c| !matches!(c, '\t' | ' '..='~') && c.escape_debug().len() > 1);
-    unprintable.or(after.chars().next().filter(|c| !c.is_ascii() && !c.is_alphanumeric()))
+/// The key that a variable sets. The commands have some of their own, and Kubernetes describes each service in more.
+fn setting_of(variable: &str) -> Option<String> {
+    const OF_COMMANDS: [&str; 7] = ["DIR", "URL", "TOKEN", "TOKEN_FILE", "CA", "OPERATOR_KEY", "SEALING_KEY"];
+    let key = variable.strip_prefix("CBA_SERVER_").filter(|key| !OF_COMMANDS.contains(key))?;
+    (!key.split('_').any(|word| ["SERVICE", "PORT"].contains(&word))).then(|| key.to_ascii_lowercase())
 }
 
 /// The file that `init` writes.
@@ -305,7 +347,7 @@ mod tests {
     use super::*;
 
     fn parse(text: &str) -> Result<Config, String> {
-        Config::parse(text, Path::new("server.toml")).map_err(|error| error.to_string())
+        Config::parse(text, Path::new("server.toml"), []).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -337,6 +379,32 @@ mod tests {
             let error = parse(&format!("# é\n\n{line}\n")).unwrap_err();
             assert!(error.starts_with("server.toml, line 3: ") && error.contains(cause), "{error}");
         }
+    }
+
+    #[test]
+    fn the_environment_goes_over_the_file() {
+        let with = |variables: &[(&str, &str)]| {
+            let named = variables.iter().map(|(key, value)| (format!("CBA_SERVER_{key}"), value.to_string()));
+            Config::parse("max_failures = 3\nlog_level = 'warn'", Path::new("server.toml"), named)
+                .map_err(|error| error.to_string())
+        };
+        let given = [
+            ("MAX_FAILURES", "5"),
+            ("SILENT_AFTER", "1h"),
+            ("METRIC_LABELS", "['shop']"),
+            ("PAGE_TOKEN", "7777777777777777"),
+        ];
+        let others = [("DIR", "/x"), ("PORT", "tcp://x"), ("API_SERVICE_HOST", "x")];
+        let file = "max_failures = 5\nlog_level = 'warn'\nsilent_after = '1h'\nmetric_labels = ['shop']\npage_token = '7777777777777777'";
+        assert_eq!(with(&[&given[..], &others].concat()), parse(file));
+        assert!(
+            with(&[("MAX_FAILURE", "5")]).unwrap_err().starts_with("CBA_SERVER_MAX_FAILURE: unknown field")
+        );
+        assert!(
+            !with(&[("DATABASE", "postgres://u:hunter2@h/d?sslmode=perhaps")])
+                .unwrap_err()
+                .contains("hunter2")
+        );
     }
 
     #[test]

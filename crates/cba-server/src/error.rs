@@ -3,6 +3,7 @@
 use std::{io, net::SocketAddr, path::PathBuf};
 
 use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
+use cba_policy::Role;
 use cba_proto::{DeviceName, text::TextError, wire::Address};
 use cba_store::StoreError;
 
@@ -28,11 +29,15 @@ pub(crate) enum Error {
     NoHome(PathBuf),
     #[error("cannot open {0}: {1}; run this as the user who owns it")]
     Inaccessible(PathBuf, io::Error),
-    #[error("{0} already holds a server; choose another directory")]
+    #[error(
+        "{0} already holds a server; choose another directory, or change that one with `cba-server addresses` and its server.toml"
+    )]
     HomeExists(PathBuf),
     #[error("{0} is in use by another cba-server; stop that, or wait for it to finish")]
     HomeBusy(PathBuf),
-    #[error("other users can read the private key {0}; run `chmod 600` on it")]
+    #[error(
+        "other users can read the private key {0}; run `chmod 600` on it, or give a Kubernetes secret `defaultMode: 0440`"
+    )]
     ExposedKey(PathBuf),
     #[error("this command needs the operator key, and {0} does not exist; name it with --operator-key")]
     NoOperatorKey(PathBuf),
@@ -93,6 +98,42 @@ pub(crate) enum Error {
     BackupExists(PathBuf),
     #[error("this fleet is on PostgreSQL already; to change its database, use `backup` and `restore`")]
     AlreadyMoved,
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}: {1}")]
+    Variable(String, String),
+    #[error("no device has these labels; `cba-server devices` lists each one's")]
+    NoLabelled,
+    #[error("nothing changed, since every device with these labels was left out")]
+    AllLeftOut,
+    #[error(
+        "no sensor is called {0}; `cba-server sensor list` shows them, and `cba-server sensor add` names one"
+    )]
+    NoSuchSensor(String),
+    #[error("{0} has another pairing; `cba-server sensor replace` changes that for all of its devices")]
+    SensorExists(String),
+    #[error(
+        "{0} and {1} would be one sensor; check the pairings' files, or run `cba-server sensor remove` for one name"
+    )]
+    SameSensor(String, String),
+    #[error("no token is called {0}; `cba-server token list` shows them")]
+    NoToken(String),
+    #[error("a token is called {0} already; choose another name, or first run `cba-server token remove {0}`")]
+    TokenExists(String),
+    #[error("this needs the role {0}, and the token has the role {1}; ask an operator")]
+    Role(Role, Role),
+    #[error("this reaches beyond the label that the token is limited to; ask an operator of the whole fleet")]
+    Scope,
+    #[error("this works only on the server's own machine, and without --server: {0}")]
+    OnlyLocal(&'static str),
+    #[error("the output is over the API's limit of {0} MiB; ask for less, as with --since")]
+    LongOutput(usize),
+    #[error("{0}")]
+    Remote(String, u8),
+    #[error(
+        "the monitoring port has no certificate: {0}; check metrics_certificate and metrics_key in server.toml"
+    )]
+    MonitorCertificate(String),
 }
 
 impl Error {
@@ -108,6 +149,7 @@ impl Error {
                 cba_cli::exit_status_of(cause)
             }
             Self::UselessTemplates(_) | Self::DamagedBackup(_) => EXIT_REFUSED,
+            Self::Remote(_, status) => *status,
             Self::Read(error) => error.exit_status(),
             _ => EXIT_BAD_INPUT,
         }

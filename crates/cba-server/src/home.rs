@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::ErrorKind,
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -87,6 +87,11 @@ impl Directory {
         Ok(cba_cli::read_text(&self.file(name), config::MAX_LEN)?)
     }
 
+    /// A replica on PostgreSQL may have all of its settings in the environment.
+    pub(crate) fn configuration(&self) -> Result<Zeroizing<String>> {
+        if self.file(CONFIG).exists() { self.read(CONFIG) } else { Ok(Zeroizing::default()) }
+    }
+
     pub(crate) fn location(&self, database: Option<&PostgresUrl>) -> Location {
         database.cloned().map_or_else(|| Location::Sqlite(self.file(DATABASE)), Location::Postgres)
     }
@@ -113,10 +118,11 @@ impl Home {
         if directory.file(UNFINISHED).exists() {
             return Err(Error::Unfinished(directory.path));
         }
-        if !directory.file(CONFIG).exists() {
+        let (path, text) = (directory.file(CONFIG), directory.configuration()?);
+        let config = Config::read(&text, &path)?;
+        if !path.exists() && config.database.is_none() {
             return Err(Error::NoHome(directory.path));
         }
-        let config = Config::parse(&directory.read(CONFIG)?, &directory.file(CONFIG))?;
         Ok(Self { directory, config })
     }
 
@@ -128,32 +134,40 @@ impl Home {
         Ok(self.database().open()?)
     }
 
-    pub(crate) fn sealer(&self) -> Result<Sealer> {
-        read_private(&self.directory.file(SEALING_KEY))
+    pub(crate) fn sealing_key(&self) -> PathBuf {
+        std::env::var_os("CBA_SERVER_SEALING_KEY")
+            .map_or_else(|| self.directory.file(SEALING_KEY), Into::into)
     }
 
-    /// The fleet, which gets a place CA if it has none.
-    pub(crate) fn fleet_with_place_ca(&self, store: &mut Store) -> Result<Fleet> {
-        let fleet = store.read(Fleet::load)?;
-        if !fleet.lacks_place_ca() {
-            return Ok(fleet);
-        }
-        let sealer = self.sealer()?;
-        store.write(|tables| {
-            let mut fleet = Fleet::lock(tables)?;
-            if fleet.lacks_place_ca() {
-                let key = fleet.add_key(Kind::PlaceCa, 0, &sealer)?.id().to_string();
-                fleet.save(tables)?;
-                tables.audit(None, "place-ca", json!({ "key": key }))?;
-            }
-            Ok(fleet)
-        })
+    pub(crate) fn sealer(&self) -> Result<Sealer> {
+        read_private(&self.sealing_key())
     }
 
     pub(crate) fn operator_key(&self, elsewhere: Option<&Path>) -> Result<OperatorKey> {
         let path = elsewhere.map_or_else(|| self.directory.file(OPERATOR_KEY), Path::to_owned);
         if path.exists() { read_private(&path) } else { Err(Error::NoOperatorKey(path)) }
     }
+}
+
+/// The fleet, which gets a place CA if it has none.
+pub(crate) fn fleet_with_place_ca(
+    store: &mut Store,
+    sealer: impl FnOnce() -> Result<Sealer>,
+) -> Result<Fleet> {
+    let fleet = store.read(Fleet::load)?;
+    if !fleet.lacks_place_ca() {
+        return Ok(fleet);
+    }
+    let sealer = sealer()?;
+    store.write(|tables| {
+        let mut fleet = Fleet::lock(tables)?;
+        if fleet.lacks_place_ca() {
+            let key = fleet.add_key(Kind::PlaceCa, 0, &sealer)?.id().to_string();
+            fleet.save(tables)?;
+            tables.audit(None, "place-ca", json!({ "key": key }))?;
+        }
+        Ok(fleet)
+    })
 }
 
 /// A database as a command uses it. The audit log gets what the kernel says of the user, and no variable's word.
@@ -171,11 +185,17 @@ pub(crate) fn database(location: Location, config: &Config) -> Database {
     }
 }
 
+/// Its group may read a key that was handed to this user so: read-only as a Kubernetes secret is, or by root.
+pub(crate) fn check_private(path: &Path) -> Result<()> {
+    let is_exposed = |file: fs::Metadata| {
+        let is_handed = file.mode() & 0o222 == 0 || file.uid() == 0 && !rustix::process::geteuid().is_root();
+        file.mode() & if is_handed { 0o037 } else { 0o077 } != 0
+    };
+    if fs::metadata(path).is_ok_and(is_exposed) { Err(Error::ExposedKey(path.into())) } else { Ok(()) }
+}
+
 pub(crate) fn read_private<T: Block>(path: &Path) -> Result<T> {
-    if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
-        return Err(Error::ExposedKey(path.into()));
-    }
-    read_block(path)
+    check_private(path).and_then(|()| read_block(path))
 }
 
 pub(crate) fn read_block<T: Block>(path: &Path) -> Result<T> {

@@ -8,11 +8,15 @@ mod config;
 mod duration;
 mod error;
 mod home;
+mod http_client;
 mod keys;
+mod operations;
 mod overview;
 mod pages;
 mod serve;
 mod sync;
+mod table;
+mod toml_file;
 mod webhook;
 
 #[doc(hidden)]

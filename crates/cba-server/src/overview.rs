@@ -1,7 +1,7 @@
 //! What the operator is shown of the fleet and its devices, by the commands and on the monitoring port.
 
 use cba_policy::{
-    Cause, Decision, Demand, Device, LinkNote, Outcome, Presence, RefusalDetails, Rules, Score, date,
+    Cause, Decision, Demand, Device, Label, LinkNote, Outcome, Presence, RefusalDetails, Rules, Score, date,
 };
 use cba_proto::{DeviceName, distance::RoundTrip, pairing::Holder};
 use cba_store::{StoreError, Transaction, clock};
@@ -34,6 +34,7 @@ fn summary(device: &Device, rules: &Rules, now: u64) -> Value {
     let heartbeat = place.and_then(|place| place.last_heartbeat);
     json!({
         "name": device.name,
+        "labels": device.labels,
         "state": device.state(),
         "presence": device.presence.map(Presence::name),
         "cause": device.cause().map(Cause::name),
@@ -69,6 +70,8 @@ pub(crate) struct Filter {
     pub(crate) states: Vec<&'static str>,
     /// A part of the name, in any case.
     pub(crate) name: String,
+    /// Of which a device must have all.
+    pub(crate) labels: Vec<Label>,
 }
 
 impl Filter {
@@ -85,7 +88,7 @@ impl Filter {
 
 /// The fleet at one moment.
 pub(crate) struct Listing {
-    /// Of the whole fleet, for each standing, the gravest first.
+    /// Of all that have the labels, for each standing, the gravest first.
     pub(crate) counts: Vec<(&'static str, usize)>,
     /// Those that the filter takes, by name.
     pub(crate) devices: Vec<Device>,
@@ -95,9 +98,21 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
-    pub(crate) fn read(tables: &mut Transaction, filter: &Filter) -> Result<Self, StoreError> {
+    /// `scope` is the labels without which a device is hidden from the reader.
+    pub(crate) fn read(
+        tables: &mut Transaction,
+        filter: &Filter,
+        scope: &[Label],
+    ) -> Result<Self, StoreError> {
         let ((devices, mut damaged), rules, now) = (tables.all_devices()?, tables.rules(), tables.now()?);
-        let mut devices = Vec::from_iter(devices.into_iter().map(|device| device.at(&rules, now)));
+        let labels = [scope, &filter.labels].concat();
+        damaged.retain(|_| labels.is_empty());
+        let mut devices = Vec::from_iter(
+            devices
+                .into_iter()
+                .filter(|device| device.has_labels(&labels))
+                .map(|device| device.at(&rules, now)),
+        );
         let count = |name| (name, devices.iter().filter(|device| standing(device) == name).count());
         let counts =
             standings().map(count).chain((!damaged.is_empty()).then_some((DAMAGED, damaged.len()))).collect();
@@ -128,12 +143,23 @@ pub(crate) struct Details {
     pub(crate) refusal: Option<(Decision, RefusalDetails)>,
     /// How good each link is.
     pub(crate) assessment: Option<String>,
+    pub(crate) sensor_name: Option<String>,
     rules: Rules,
 }
 
 impl Details {
-    pub(crate) fn read(tables: &mut Transaction, name: &DeviceName) -> Result<Option<Self>, StoreError> {
-        let (Some(device), rules) = (tables.load(name)?, tables.rules()) else { return Ok(None) };
+    pub(crate) fn read(
+        tables: &mut Transaction,
+        name: &DeviceName,
+        scope: &[Label],
+    ) -> Result<Option<Self>, StoreError> {
+        let Some(device) = tables.load(name)?.filter(|device| device.has_labels(scope)) else {
+            return Ok(None);
+        };
+        let (rules, mut sensors) = (tables.rules(), tables.sensors()?.into_iter());
+        let sensor_name = sensors
+            .find(|(_, paired)| Some(paired.sensor.key) == device.terms.sensor_key())
+            .map(|(name, _)| name);
         let device = device.at(&rules, tables.now()?);
         let template = device.place.as_ref().map(|_| tables.template(name)).transpose()?;
         // The rest is worth showing all the more if the template is damaged.
@@ -141,7 +167,7 @@ impl Details {
             Template::from_bytes(&bytes).map_or_else(|error| error.to_string(), |one| one.assessment())
         };
         let (decisions, refusal) = (tables.decisions(name, CHARTED_VERDICTS)?, tables.refusal(name)?);
-        Ok(Some(Self { device, decisions, refusal, assessment: template.map(assess), rules }))
+        Ok(Some(Self { device, decisions, refusal, assessment: template.map(assess), sensor_name, rules }))
     }
 
     pub(crate) fn recent_decisions(&self) -> &[Decision] {
@@ -200,6 +226,7 @@ impl Details {
             ("enrolled_channels", json!(place.map_or(&[][..], |place| &place.channels))),
             ("surroundings", json!(place.map(|place| place.diagnosis.surroundings.count()))),
             ("transmitters", transmitters.map(ToString::to_string).collect()),
+            ("sensor_name", json!(self.sensor_name)),
         ];
         fields.extend(device.terms.fields().into_iter().filter(|(field, _)| *field != "assurance"));
         fields

@@ -1,84 +1,39 @@
 //! Signed messages to an operator's URL, as Standard Webhooks specifies.
 
-use std::{error::Error as _, fmt, str::FromStr, sync::OnceLock, time::Duration};
+use std::{
+    sync::OnceLock,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use base64ct::{Base64, Encoding};
-use bytes::Bytes;
 use cba_policy::Sealed;
 use cba_store::{StoredWebhook, clock};
-use http_body_util::Full;
-use hyper::{Request, StatusCode, Uri, header};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector},
-    rt::{TokioExecutor, TokioTimer},
-};
+use hyper::{Request, StatusCode, header};
 use ring::hmac;
-use rustls::{ClientConfig, RootCertStore};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
-use crate::keys::{KeyError, Sealer, hash, random, tls_provider};
+use crate::{
+    http_client::{self, HttpClient, Url, root_cause},
+    keys::{KeyError, Sealer, random},
+};
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(15);
-const MAX_URL_LEN: usize = 2048;
 const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 const LONGEST_ASKED_PAUSE: Duration = Duration::from_hours(1);
-
-type HttpClient = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
-
-/// Its path may be a secret, so only its host is shown.
-#[derive(Clone)]
-pub(crate) struct Url(Uri);
-
-impl FromStr for Url {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let uri = Some(text.trim())
-            .filter(|text| text.len() <= MAX_URL_LEN && text.is_ascii())
-            .and_then(|text| text.parse().ok());
-        let is_web = |uri: &Uri| {
-            matches!(uri.scheme_str(), Some("http" | "https"))
-                && uri.host().is_some_and(|host| !host.is_empty())
-        };
-        let uri = uri.filter(is_web).ok_or(
-            "a URL starts with https:// or http://, and has up to 2,048 ASCII characters and no spaces",
-        )?;
-        let authority = uri.authority().map_or("", |authority| authority.as_str());
-        if authority.contains('@') {
-            return Err(
-                "a URL cannot hold a user or a password; the receiver checks each message's signature instead",
-            );
-        }
-        // The library would take the scheme's own port in place of one that is no number.
-        let has_sound_port = uri.port_u16().is_some_and(|port| port > 0) || uri.host() == Some(authority);
-        if has_sound_port { Ok(Self(uri)) } else { Err("a port is a number from 1 to 65535") }
-    }
-}
-
-impl fmt::Display for Url {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let authority = self.0.authority().map_or("", |authority| authority.as_str());
-        write!(out, "{}://{authority}", self.0.scheme_str().unwrap_or_default())
-    }
-}
-
-impl Url {
-    pub(crate) fn id(&self) -> String {
-        hex::encode(hash::<4>(self.0.to_string().as_bytes()))
-    }
-}
 
 #[derive(Serialize, Deserialize, Zeroize, ZeroizeOnDrop)]
 pub(crate) struct Webhook {
     pub(crate) url: String,
     secret: [u8; 32],
+    /// It signs too while the receiver learns the new one.
+    #[serde(skip)]
+    former_secret: Option<[u8; 32]>,
 }
 
 impl Webhook {
     pub(crate) fn generate(url: &Url) -> Result<Self, KeyError> {
-        Ok(Self { url: url.0.to_string(), secret: random()? })
+        Ok(Self { url: url.whole(), secret: random()?, former_secret: None })
     }
 
     pub(crate) fn seal(&self, id: &str, sealer: &Sealer) -> Result<Sealed, KeyError> {
@@ -87,7 +42,12 @@ impl Webhook {
 
     /// There is none if it is damaged, given that the sealer is the fleet's.
     pub(crate) fn open(stored: &StoredWebhook, sealer: &Sealer) -> Option<Self> {
-        sealer.open(stored.sealed.as_ref()?, stored.id.as_bytes()).ok()
+        let open = |sealed| sealer.open::<Self>(sealed, stored.id.as_bytes()).ok();
+        let (mut webhook, former) = (open(stored.sealed.as_ref()?)?, stored.former.as_ref());
+        webhook.former_secret = former
+            .filter(|(_, until)| clock::now() < *until)
+            .and_then(|(sealed, _)| Some(open(sealed)?.secret));
+        Some(webhook)
     }
 
     /// As receivers' libraries take it.
@@ -96,11 +56,14 @@ impl Webhook {
     }
 
     fn signature(&self, id: &str, timestamp: u64, body: &str) -> String {
-        let tag = hmac::sign(
-            &hmac::Key::new(hmac::HMAC_SHA256, &self.secret),
-            format!("{id}.{timestamp}.{body}").as_bytes(),
-        );
-        format!("v1,{}", Base64::encode_string(tag.as_ref()))
+        let sign = |secret: &[u8; 32]| {
+            let tag = hmac::sign(
+                &hmac::Key::new(hmac::HMAC_SHA256, secret),
+                format!("{id}.{timestamp}.{body}").as_bytes(),
+            );
+            format!("v1,{}", Base64::encode_string(tag.as_ref()))
+        };
+        Vec::from_iter([&self.secret].into_iter().chain(&self.former_secret).map(sign)).join(" ")
     }
 }
 
@@ -110,6 +73,10 @@ pub(crate) enum Untaken {
         "the receiver answered {0}, and only a 2xx status takes a message; see its log, and check the URL and the secret"
     )]
     Status(StatusCode, Option<Duration>),
+    #[error(
+        "the receiver answered 410 Gone, so the webhook is paused; remove it, or run `cba-server webhook resume`"
+    )]
+    Gone,
     #[error("the receiver did not answer within {} s; check that it runs and can be reached", TIMEOUT.as_secs())]
     Timeout,
     #[error(
@@ -119,24 +86,37 @@ pub(crate) enum Untaken {
 }
 
 impl Untaken {
-    /// The time until the next try, after so many earlier ones. It doubles, unless the receiver asks for more.
-    pub(crate) fn pause(&self, earlier_tries: u64) -> Duration {
+    /// The time until the next try, after so many earlier ones. It doubles, unless the receiver asks for more. Chance
+    /// adds up to half, so that a fleet's alerts do not all return at once.
+    pub(crate) fn pause(&self, earlier_tries: u64, chance: u8) -> Duration {
         let own = Duration::from_secs(1 << earlier_tries.min(16)).min(LONGEST_PAUSE);
+        let jitter = own * chance.into() / (2 * u32::from(u8::MAX));
         match self {
-            Self::Status(_, Some(asked)) => own.max(LONGEST_ASKED_PAUSE.min(*asked)),
-            _ => own,
+            Self::Status(_, Some(asked)) => own.max(LONGEST_ASKED_PAUSE.min(*asked)) + jitter,
+            _ => own + jitter,
         }
     }
 }
 
-/// It loads the system's root certificates when it is first used, and follows no redirect.
+fn asked_pause(retry_after: &str, now: u64) -> Option<Duration> {
+    let until_date = || {
+        httpdate::parse_http_date(retry_after)
+            .ok()?
+            .duration_since(UNIX_EPOCH + Duration::from_secs(now))
+            .ok()
+    };
+    retry_after.parse().ok().map(Duration::from_secs).or_else(until_date)
+}
+
+/// It loads the system's root certificates when it is first used.
 #[derive(Default)]
 pub(crate) struct Sender(OnceLock<Result<HttpClient, rustls::Error>>);
 
 impl Sender {
     /// `id` is the same in every try of one message.
     pub(crate) async fn send(&self, webhook: &Webhook, id: &str, body: &str) -> Result<(), Untaken> {
-        let (client, now) = (self.0.get_or_init(client).as_ref(), clock::now());
+        let (client, now) =
+            (self.0.get_or_init(|| http_client::new(http_client::system_roots())).as_ref(), clock::now());
         let client = client.map_err(|error| Untaken::Unreachable(error.to_string()))?;
         let request = Request::post(&webhook.url)
             .header(header::CONTENT_TYPE, "application/json")
@@ -148,61 +128,30 @@ impl Sender {
             .map_err(|error| Untaken::Unreachable(error.to_string()))?;
         let response =
             tokio::time::timeout(TIMEOUT, client.request(request)).await.map_err(|_| Untaken::Timeout)?;
-        let response = response.map_err(|error| {
-            let root_cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
-            Untaken::Unreachable(root_cause.map_or_else(|| error.to_string(), ToString::to_string))
-        })?;
-        let asked =
-            response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let response = response.map_err(|error| Untaken::Unreachable(root_cause(&error)))?;
+        let asked = response
+            .headers()
+            .get(header::RETRY_AFTER)
+            .and_then(|value| asked_pause(value.to_str().ok()?, clock::now()));
         match response.status() {
             status if status.is_success() => Ok(()),
-            status => Err(Untaken::Status(status, asked.map(Duration::from_secs))),
+            StatusCode::GONE => Err(Untaken::Gone),
+            status => Err(Untaken::Status(status, asked)),
         }
     }
 }
 
-fn client() -> Result<HttpClient, rustls::Error> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let tls =
-        ClientConfig::builder_with_provider(tls_provider().into()).with_safe_default_protocol_versions()?;
-    let tls = tls.with_root_certificates(roots).with_no_client_auth();
-    let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().build();
-    Ok(Client::builder(TokioExecutor::new())
-        .pool_timer(TokioTimer::new())
-        .pool_idle_timeout(TIMEOUT)
-        .build(connector))
+#[test]
+fn the_pause_doubles_up_to_five_minutes_with_jitter_and_is_never_less_than_the_receiver_asks() {
+    let pauses = |chance| [0, 1, 8, 9, u64::MAX].map(|tries| Untaken::Timeout.pause(tries, chance).as_secs());
+    assert_eq!([pauses(0), pauses(u8::MAX)], [[1, 2, 256, 300, 300], [1, 3, 384, 450, 450]]);
+    let asking = |seconds| Untaken::Status(StatusCode::TOO_MANY_REQUESTS, Some(Duration::from_secs(seconds)));
+    assert_eq!([0, 600, u64::MAX].map(|seconds| asking(seconds).pause(1, 0).as_secs()), [2, 600, 3600]);
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_url_is_checked_and_shows_only_its_host() {
-        let shown = |text: &str| text.parse::<Url>().ok().map(|url| url.to_string());
-        assert_eq!(shown(" https://[::1]:8/a/secret?b ").as_deref(), Some("https://[::1]:8"));
-        assert_eq!(shown("HTTP://example").as_deref(), Some("http://example"));
-        for wrong in [
-            "example/a",
-            "ftp://example",
-            "http://",
-            "http://a b",
-            "http://u:p@example",
-            "http://example:99999",
-        ] {
-            assert_eq!(shown(wrong), None, "{wrong}");
-        }
-    }
-
-    #[test]
-    fn the_pause_doubles_up_to_five_minutes_unless_the_receiver_asks_for_more() {
-        assert_eq!(
-            [0, 1, 8, 9, u64::MAX].map(|tries| Untaken::Timeout.pause(tries).as_secs()),
-            [1, 2, 256, 300, 300]
-        );
-        let asking =
-            |seconds| Untaken::Status(StatusCode::TOO_MANY_REQUESTS, Some(Duration::from_secs(seconds)));
-        assert_eq!([0, 600, u64::MAX].map(|seconds| asking(seconds).pause(1).as_secs()), [2, 600, 3600]);
-    }
+#[test]
+fn retry_after_is_seconds_or_a_date() {
+    let asked = |text| asked_pause(text, 784_111_777).map(|pause| pause.as_secs());
+    let texts = ["120", "Sun, 06 Nov 1994 08:51:37 GMT", "Sun, 06 Nov 1994 08:00:00 GMT", "soon"];
+    assert_eq!(texts.map(asked), [Some(120), Some(120), None, None]);
 }

@@ -29,8 +29,10 @@ pub struct StoredWebhook {
     pub sealed: Option<Sealed>,
     /// Since the last alert that it took.
     pub last_failure: Option<String>,
-    /// By a restore. Its alerts wait.
+    /// By a restore, or by its receiver. Its alerts wait.
     pub is_paused: bool,
+    /// Itself with its former secret, and until when that signs too.
+    pub former: Option<(Sealed, u64)>,
 }
 
 #[derive(Clone)]
@@ -72,7 +74,7 @@ impl Transaction<'_> {
 
     pub fn webhooks(&mut self) -> Result<Vec<StoredWebhook>> {
         self.all(
-            "SELECT CAST(id AS TEXT), sealed, last_failure, paused FROM webhooks ORDER BY id",
+            "SELECT CAST(id AS TEXT), sealed, last_failure, paused, former FROM webhooks ORDER BY id",
             &[],
             |row| {
                 let (id, last_failure) =
@@ -82,14 +84,20 @@ impl Transaction<'_> {
                     sealed: row.record(1).ok(),
                     last_failure,
                     is_paused: row.number(3) == Ok(1),
+                    former: row.record(4).ok(),
                 })
             },
         )
     }
 
-    pub fn save_webhook(&mut self, id: &str, sealed: &Sealed) -> Result<()> {
-        let sql = "INSERT INTO webhooks VALUES ($1, $2, NULL, 0) ON CONFLICT (id) DO UPDATE SET sealed = $2";
-        self.execute(sql, &[Text(id), Blob(&encode(sealed)?)])
+    pub fn save_webhook(&mut self, id: &str, sealed: &Sealed, former: Option<(Sealed, u64)>) -> Result<()> {
+        let sql = "INSERT INTO webhooks VALUES ($1, $2, NULL, 0, $3) ON CONFLICT (id) DO UPDATE SET sealed = $2, former = $3";
+        let former = former.as_ref().map(encode).transpose()?;
+        self.execute(sql, &[Text(id), Blob(&encode(sealed)?), former.as_deref().map_or(Null, Blob)])
+    }
+
+    pub fn pause_webhook(&mut self, id: &str) -> Result<()> {
+        self.execute("UPDATE webhooks SET paused = 1 WHERE CAST(id AS TEXT) = $1", &[Text(id)])
     }
 
     pub fn pause_webhooks(&mut self, is_paused: bool) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use cba_policy::{Decision, Score, Sealed};
+use cba_policy::{Decision, Score, Sealed, SealedPairing, Token};
 use csi_match::{Calibration, Template, replay};
 
 use crate::{Result, Transaction, alerts, audit, devices, driver::Row, tallies, verdicts};
@@ -10,7 +10,7 @@ use crate::{Result, Transaction, alerts, audit, devices, driver::Row, tallies, v
 /// A table, the columns that its check needs, and that which says whose a row is.
 type Check = (&'static str, &'static str, &'static str, fn(Row) -> bool);
 
-const CHECKS: [Check; 11] = [
+const CHECKS: [Check; 13] = [
     ("devices", "name, record", "name", |row| devices::device(row).is_ok()),
     ("templates", "template", "device", |row| row.blob(0).is_ok_and(|one| Template::from_bytes(one).is_ok())),
     ("calibrations", "calibration", "device", |row| {
@@ -23,6 +23,8 @@ const CHECKS: [Check; 11] = [
     ("refusals", "record, grounds", "device", |row| verdicts::refusal(row).is_some()),
     ("scores", "record", "device", |row| row.record::<Score>(0).is_ok()),
     ("tallies", "record", "device", |row| row.record::<tallies::Day>(0).is_ok()),
+    ("sensors", "record", "name", |row| row.record::<SealedPairing>(0).is_ok()),
+    ("tokens", "record", "name", |row| row.record::<Token>(0).is_ok()),
     ("audit", audit::COLUMNS, "device", |row| audit::is_whole(row)),
     ("webhooks", "sealed", "id", |row| row.record::<Sealed>(0).is_ok()),
     ("alerts", "id, body, serial, due, webhook", "device", |row| {

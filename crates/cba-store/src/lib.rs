@@ -21,8 +21,10 @@ mod postgres;
 mod retention;
 mod runtime;
 mod schema;
+mod sensors;
 mod sqlite;
 mod tallies;
+mod tokens;
 mod verdicts;
 
 use std::{
@@ -130,7 +132,7 @@ impl Store {
         &mut self,
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.transact(Access::Read, work)
+        self.transact(Access::Read, true, work)
     }
 
     /// Makes all of the changes, durably, or on an error none.
@@ -138,12 +140,22 @@ impl Store {
         &mut self,
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.transact(Access::Write, work)
+        self.write_if(true, work)
+    }
+
+    /// The same, or else a rehearsal that leaves nothing behind.
+    pub fn write_if<T, E: From<StoreError>>(
+        &mut self,
+        is_meant: bool,
+        work: impl FnOnce(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.transact(Access::Write, is_meant, work)
     }
 
     fn transact<T, E: From<StoreError>>(
         &mut self,
         access: Access,
+        commits: bool,
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
         let result = self.driver.begin(access).map_err(E::from).and_then(|()| {
@@ -156,7 +168,12 @@ impl Store {
                 undecided: HashSet::new(),
                 shared: None,
             })?;
-            Ok(self.driver.commit().map(|()| value)?)
+            if commits {
+                self.driver.commit()?
+            } else {
+                self.driver.roll_back()
+            }
+            Ok(value)
         });
         result.inspect_err(|_| self.driver.roll_back())
     }

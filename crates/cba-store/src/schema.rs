@@ -12,6 +12,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/5.sql"),
     include_str!("migrations/6.sql"),
     include_str!("migrations/7.sql"),
+    include_str!("migrations/8.sql"),
 ];
 
 /// Every table that holds a fleet's state, with its columns.
@@ -25,12 +26,14 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("audit", &["time", "device", "event", "detail"]),
     ("retention", &["kind", "believed", "checked", "jump", "doubted_for"]),
     ("scores", &["device", "time", "record"]),
-    ("webhooks", &["id", "sealed", "last_failure", "paused"]),
+    ("webhooks", &["id", "sealed", "last_failure", "paused", "former"]),
     ("alerts", &["webhook", "device", "serial", "id", "body", "due", "tries"]),
     ("calibrations", &["device", "calibration"]),
     ("listening", &["id", "listened", "noted", "steady"]),
     ("place_keys", &["point", "device", "time"]),
     ("tallies", &["device", "day", "record"]),
+    ("sensors", &["name", "record"]),
+    ("tokens", &["name", "digest", "record"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {
@@ -74,6 +77,7 @@ fn migrate(transaction: &mut Transaction, from: usize, migrations: &[&str]) -> R
         match version {
             6 => transaction.convert_devices()?,
             7 if from == 6 => transaction.widen_devices()?,
+            8 if from == 7 => transaction.lengthen_devices()?,
             _ => {}
         }
         transaction.script(sql)?;

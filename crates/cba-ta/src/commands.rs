@@ -95,7 +95,13 @@ impl<P: Platform> Ta<P> {
                 write(claims, wire::encode(&self.verify(nonce, proof)?)?)
             }
             (tee::PROVISION, [Input(text), No, No, No]) => {
-                self.in_turn(session, command, |turn, _| provision(turn, text))
+                self.in_turn(session, command, |turn, _| provision(turn, text).map(drop))
+            }
+            (tee::PROVISION, [Input(text), Output(output), No, No]) => {
+                output.require(1).map_err(|_| Failure::ShortBuffer)?;
+                self.in_turn(session, command, |turn, _| {
+                    write(output, [provision(turn, text)?.into()].into())
+                })
             }
             (tee::STATUS, [Output(output), No, No, No]) => {
                 write(output, wire::encode(&status(&self.platform)?)?)

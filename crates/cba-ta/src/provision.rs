@@ -14,13 +14,16 @@ use crate::{
     turn::Turn,
 };
 
-pub(crate) fn provision(turn: &Turn<'_, impl Platform>, text: &[u8]) -> Result<(), Failure> {
+/// Says whether it has changed anything.
+pub(crate) fn provision(turn: &Turn<'_, impl Platform>, text: &[u8]) -> Result<bool, Failure> {
     if text.len() > MAX_TEXT_LEN {
         return Err(Failure::BadParameters);
     }
     let text = core::str::from_utf8(text).map_err(|_| Failure::NothingToProvision)?;
     let (signer, keys, invite) = parse(text)?;
-    let mut state = State::load(turn)?.unwrap_or_else(|| State::new(signer, keys.clone()));
+    let stored = State::load(turn)?;
+    let before = stored.as_ref().map(|state| (state.operator, state.keys.serial));
+    let mut state = stored.unwrap_or_else(|| State::new(signer, keys.clone()));
     if signer != state.operator {
         let chain = match HandOvers::from_text(text) {
             Err(TextError::Missing(_)) => HandOvers::default(),
@@ -48,7 +51,7 @@ pub(crate) fn provision(turn: &Turn<'_, impl Platform>, text: &[u8]) -> Result<(
         // Its advice is out of date. The invite is stored, whatever becomes of this.
         let _ = LastFailure::clear(turn);
     }
-    Ok(())
+    Ok(is_invited_anew || before != Some((state.operator, state.keys.serial)))
 }
 
 fn holds(state: &State, invite: &Invite) -> bool {

@@ -121,6 +121,7 @@ fn kind_of_refusal(refusal: &Refusal) -> &'static str {
         Refusal::AttestationInvalid => "attestation_invalid",
         Refusal::MeasurementNotAllowed(_) => "measurement_not_allowed",
         Refusal::UnsafeTemplate => "unsafe_template",
+        Refusal::EnrolAgain => "enrol_again",
         Refusal::TooFar => "too_far",
         Refusal::KeyInUse => "key_in_use",
         Refusal::SoftwareTee => "software_tee",

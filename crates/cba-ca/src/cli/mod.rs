@@ -17,7 +17,7 @@ mod watch;
 
 use std::{process::ExitCode, sync::Arc, time::Instant};
 
-use crate::{Client, Code, Nonce, Policy, Stage, cancel::Cancellation};
+use crate::{Client, Code, Nonce, Policy, Refusal, Stage, cancel::Cancellation};
 use cba_cli::{read_text, tell};
 use cba_proto::text::{Block, MAX_TEXT_LEN, public_keys_from_pem};
 use cba_verifier::Verifier;
@@ -142,8 +142,10 @@ fn attestation_key(client: &mut Client) -> Result<Report, Error> {
 }
 
 fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
-    client.provision(text)?;
-    let status = client.status()?;
+    let (is_change, status) = (client.provision_anew(text)?, client.status()?);
+    if !is_change {
+        tell("nothing changed: this device has had this before");
+    }
     match (status.stage, status.device) {
         (Stage::Invited | Stage::Registered, Some(device)) => {
             tell(format_args!(
@@ -155,7 +157,9 @@ fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
         }
         _ => tell("provisioned with the server's keys"),
     }
-    Ok(report::status(&status, None).json)
+    let mut json = report::status(&status, None).json;
+    json["changed"] = is_change.into();
+    Ok(json)
 }
 
 fn calibrate(client: &mut Client) -> Result<Value, Error> {
@@ -169,7 +173,13 @@ fn enroll(client: &mut Client) -> Result<Value, Error> {
     let bar = progress::recording(client, "recording this place", |set| set.enrol_seconds);
     let enrolled = client.enroll();
     bar.finish_and_clear();
-    enrolled?;
+    match enrolled {
+        Err(error) if error.refusal() == Some(&Refusal::AlreadyEnrolled) => {
+            tell(format_args!("nothing changed: {error}"));
+            return Ok(json!({ "changed": false, "assessment": null }));
+        }
+        enrolled => enrolled?,
+    }
     tell("enrolled");
     let assessment = client.assessment();
     match &assessment {
@@ -178,7 +188,7 @@ fn enroll(client: &mut Client) -> Result<Value, Error> {
             tell(format_args!("the enrolment holds, but its links cannot be assessed now: {error}"))
         }
     }
-    Ok(json!({ "assessment": assessment.ok() }))
+    Ok(json!({ "changed": true, "assessment": assessment.ok() }))
 }
 
 fn queue(tee: &Tee, format: Format, action: Queue) -> Result<(), Error> {

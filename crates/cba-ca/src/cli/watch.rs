@@ -8,7 +8,7 @@ use std::{
 
 use crate::{Client, Code, Refusal, cancel::Cancellation};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER};
-use cba_proto::tee::Beat;
+use cba_proto::{settings::MAX_RECORDING_SECONDS, tee::Beat};
 use serde_json::json;
 
 use super::{
@@ -49,7 +49,18 @@ pub(super) fn run(watch: &Watch, tee: &Tee, format: Format, stop: &Arc<Cancellat
     let mut pace = Pace::default();
     loop {
         let started = Instant::now();
-        let ending = heartbeat(watch, tee, stop);
+        let mut ending = heartbeat(watch, tee, stop);
+        if ending.as_ref().is_err_and(|error| error.refusal() == Some(&Refusal::EnrolAgain)) {
+            let report = match enrol(tee, stop) {
+                Ok(()) => {
+                    line("enrolled again, as the operator has ordered", json!({ "outcome": "enrolled" }))
+                }
+                Err(_) if stop.comes_within(Duration::ZERO) => return Ok(0),
+                Err(error) => failed(&error),
+            };
+            io::stdout().write_all(format.render(report).as_bytes())?;
+            ending = heartbeat(watch, tee, stop);
+        }
         let sequel = sequel(&ending);
         let report = match ending {
             Ok(Ending::Stopped) => return Ok(0),
@@ -139,6 +150,11 @@ fn heartbeat(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<Endin
             ending => ending,
         }),
     }
+}
+
+fn enrol(tee: &Tee, stop: &Arc<Cancellation>) -> Result<(), Error> {
+    let _watchdog = Watchdog::start(CALL_PATIENCE + Duration::from_secs(MAX_RECORDING_SECONDS.into()))?;
+    Ok(Client::open(tee.soft_dir(), stop.clone())?.enroll()?)
 }
 
 fn renew(watch: &Watch, files: &Files<'_>, new: &Issued, stop: &Cancellation) -> Result<Ending, Error> {

@@ -3,9 +3,9 @@
 //! A backup is an SQLite database: the fleet's tables, and one more with the directory's files.
 
 use std::{
-    fs::{self, File},
-    io::{ErrorKind, Read},
-    os::unix::fs::OpenOptionsExt,
+    fs::{self, File, Permissions},
+    io::{self, ErrorKind, IsTerminal, Read, Write},
+    os::unix::fs::{OpenOptionsExt, PermissionsExt},
     path::Path,
 };
 
@@ -13,18 +13,29 @@ use cba_policy::TemplateId;
 use cba_store::{Location, PostgresUrl, Transaction};
 use serde_json::json;
 
-use super::{settle::with_candidates, tell};
+use super::tell;
 use crate::{
     config::{self, Config},
     error::{Error, Result},
     home::{self, CONFIG, DATABASE, DRAFT, Directory, Home, OPERATOR_KEY, SEALING_KEY},
-    keys::{Fleet, random},
+    keys::{Fleet, file_text, random},
+    operations::with_candidates,
     webhook::Webhook,
 };
 
 pub(super) fn backup(home: &Home, output: &Path) -> Result<()> {
-    let unwritable = |error| Error::Write(output.into(), error);
-    if output.exists() {
+    let is_piped = output == Path::new("-");
+    let folder = match output.parent().filter(|folder| !folder.as_os_str().is_empty()) {
+        _ if is_piped => std::env::temp_dir(),
+        folder => folder.unwrap_or(Path::new(".")).into(),
+    };
+    let unwritable = |error| Error::Write(if is_piped { &folder } else { output }.into(), error);
+    if is_piped && io::stdout().is_terminal() {
+        return Err(Error::Usage(
+            "a backup holds private keys, and is no text; pipe it on, or name a file".into(),
+        ));
+    }
+    if !is_piped && output.exists() {
         return Err(Error::BackupExists(output.into()));
     }
     let mut store = home.store()?;
@@ -33,27 +44,40 @@ pub(super) fn backup(home: &Home, output: &Path) -> Result<()> {
     let fleet = store.read(Fleet::load)?;
     let sealer = home.sealer()?;
     fleet.check_sealer(&sealer)?;
-    let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let scratch = tempfile::tempdir_in(folder).map_err(unwritable)?;
+    let scratch = tempfile::Builder::new()
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir_in(&folder)
+        .map_err(unwritable)?;
     let (draft, has_operator_key) =
         (scratch.path().join(DATABASE), home.directory.file(OPERATOR_KEY).exists());
     let damage = home::database(Location::Sqlite(draft.clone()), &home.config).create(|copy| {
         store.read(|tables| tables.copy_to(copy))?;
-        let mut names = [CONFIG, SEALING_KEY].into_iter().chain(has_operator_key.then_some(OPERATOR_KEY));
-        names.try_for_each(|name| Ok::<_, Error>(copy.attach_file(name, &home.directory.read(name)?)?))?;
+        copy.attach_file(CONFIG, &home.directory.configuration()?)?;
+        copy.attach_file(SEALING_KEY, &file_text(&sealer)?)?;
+        if has_operator_key {
+            copy.attach_file(OPERATOR_KEY, &home.directory.read(OPERATOR_KEY)?)?;
+        }
         let webhooks = copy.webhooks()?.into_iter();
         let shut =
             webhooks.filter(|stored| stored.sealed.is_some() && Webhook::open(stored, &sealer).is_none());
         let shut = shut.map(|stored| format!("1 of {} in `webhooks`", stored.id));
         Ok::<_, Error>(Vec::from_iter(copy.damage()?.into_iter().chain(shut)))
     })?;
-    fs::rename(draft, output).and_then(|()| File::open(folder)?.sync_all()).map_err(unwritable)?;
+    if is_piped {
+        // Its name goes first, so that a kill during a slow pipe leaves no keys behind.
+        let mut file = File::open(draft).map_err(unwritable)?;
+        drop(scratch);
+        io::copy(&mut file, &mut io::stdout()).and_then(|_| io::stdout().flush()).map_err(Error::Output)?;
+    } else {
+        fs::rename(draft, output).and_then(|()| File::open(&folder)?.sync_all()).map_err(unwritable)?;
+    }
     // A full or read-only disk is just when a backup is wanted.
     let detail = json!({ "file": output.to_string_lossy(), "damaged": damage });
     if let Err(error) = store.write(|tables| tables.audit(None, "backup", detail)) {
         tell(format_args!("warning: the backup is not in the audit log: {error}"));
     }
-    tell(format_args!("wrote {}; it holds the fleet's private keys, so guard it", output.display()));
+    let what = if is_piped { Path::new("the backup") } else { output };
+    tell(format_args!("wrote {}; it holds the fleet's private keys, so guard it", what.display()));
     if !has_operator_key {
         tell("the operator key is not in the directory, and so not in the backup");
     } else if home::read_block(&home.directory.file(OPERATOR_KEY))
@@ -68,11 +92,15 @@ pub(super) fn backup(home: &Home, output: &Path) -> Result<()> {
 }
 
 pub(super) fn restore(file: &Path, dir: &Path, database: Option<&PostgresUrl>) -> Result<()> {
+    let unreadable = |error| Error::from(cba_cli::TextError::Io(file.into(), error));
+    let mut backup: Box<dyn Read> = if file == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(file).map_err(unreadable)?)
+    };
     let mut magic = [0; 16];
-    match File::open(file).and_then(|mut backup| backup.read_exact(&mut magic)) {
-        Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
-            return Err(cba_cli::TextError::Io(file.into(), error).into());
-        }
+    match backup.read_exact(&mut magic) {
+        Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Err(unreadable(error)),
         _ if magic != *b"SQLite format 3\0" => return Err(Error::NoBackup(file.into())),
         _ => {}
     }
@@ -81,18 +109,18 @@ pub(super) fn restore(file: &Path, dir: &Path, database: Option<&PostgresUrl>) -
         // Opening may migrate, so that happens to a copy: the backup stays as it is, and may be read-only.
         let (draft, mut private) = (directory.file(DRAFT), File::options());
         private.write(true).create_new(true).mode(0o600);
-        let copy = || std::io::copy(&mut File::open(file)?, &mut private.open(&draft)?);
+        let copy = || io::copy(&mut magic.chain(backup), &mut private.open(&draft)?);
         copy().map_err(|error| Error::Write(dir.into(), error))?;
         home::database(Location::Sqlite(draft), &Config::default()).open()?.read(|tables| {
             tables.check()?;
             let mut needed = |name| tables.attached_file(name)?.ok_or_else(|| Error::NoBackup(file.into()));
             let (text, sealing_key) =
                 (config::with_database(&needed(CONFIG)?, database), needed(SEALING_KEY)?);
-            let config = Config::parse(&text, &file.join(CONFIG))?;
+            let config = Config::read(&text, &file.join(CONFIG))?;
             directory.write(SEALING_KEY, &sealing_key)?;
             tables.attached_file(OPERATOR_KEY)?.map_or(Ok(()), |key| directory.write(OPERATOR_KEY, &key))?;
             directory.write(CONFIG, &text)?;
-            home::database(directory.location(database), &config).create(|copy| {
+            home::database(directory.location(config.database.as_ref()), &config).create(|copy| {
                 tables.copy_to(copy)?;
                 copy.audit(None, "restore", json!({ "file": file.to_string_lossy() }))?;
                 close_what_was_open(copy)
@@ -122,6 +150,11 @@ fn close_what_was_open(tables: &mut Transaction) -> Result<Vec<String>> {
         told.extend(
             (!closed.is_empty()).then(|| format!("closed for {}: {}", device.name, closed.join(", "))),
         );
+    }
+    for (name, _) in tables.tokens()? {
+        tables.delete_token(&name)?;
+        tables.audit(None, "restore", json!({ "closed": ["its token"], "token": name }))?;
+        told.push(format!("the token {name} is withdrawn; `cba-server token add` makes a new one"));
     }
     if !tables.webhooks()?.is_empty() {
         told.push(

@@ -1,5 +1,6 @@
 //! Finding the devices that this release would refuse, always or in a busy room, before it has touched the fleet.
 
+use cba_policy::Label;
 use cba_proto::DeviceName;
 use cba_store::StoreError;
 use csi_match::{Strictness, Template};
@@ -20,13 +21,15 @@ struct Finding {
     remedy: String,
 }
 
-pub(super) fn run(home: &Home, json: bool) -> Result<()> {
+pub(super) fn run(home: &Home, labels: &[Label], json: bool) -> Result<()> {
     let (mut store, mut findings) = (home.database().inspect()?, Vec::new());
     for name in store.read(|tables| tables.device_names())? {
         // A transaction each, so that a running server waits for none of the decoding.
         match store.read(|tables| tables.template_in_use(&name)) {
-            Ok(Some((bytes, strictness))) => findings.extend(judge(name, &bytes, strictness)),
-            Ok(None) => {}
+            Ok(Some((bytes, device))) if device.has_labels(labels) => {
+                findings.extend(judge(name, &bytes, device.terms.strictness))
+            }
+            Ok(_) => {}
             Err(StoreError::DamagedDevice(_)) => findings.push(lost_record(name)),
             Err(error) => return Err(error.into()),
         }

@@ -1,16 +1,15 @@
-//! Commands on the fleet as a whole: creating it, its keys and its addresses.
+//! Commands on the fleet as a whole: creating it, and rotating its keys.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, SocketAddr},
-    path::{Path, PathBuf},
+    net::{Ipv4Addr, SocketAddr},
+    path::Path,
     time::Duration,
 };
 
 use cba_policy::date;
-use cba_proto::{invite::Servers, text::public_key_to_pem, wire::Address};
+use cba_proto::{invite::Servers, wire::Address};
 use cba_store::{PostgresUrl, clock};
 use serde_json::json;
-use x509_cert::der::pem::{self, LineEnding};
 
 use super::{UrlParser, print, tell};
 use crate::{
@@ -18,7 +17,8 @@ use crate::{
     duration,
     error::{Error, Result},
     home::{self, Directory, Home},
-    keys::{Fleet, KeyError, Kind, OperatorKey, Sealer, file_text},
+    keys::{Fleet, Kind, OperatorKey, Sealer, file_text},
+    operations::{OperatorKeyFile, servers},
 };
 
 const DEFAULT_OVERLAP: Duration = Duration::from_hours(7 * 24);
@@ -34,99 +34,65 @@ pub(super) struct Init {
     /// An empty PostgreSQL database to keep the state in, in place of SQLite
     #[arg(long, value_name = "URL", value_parser = UrlParser)]
     database: Option<PostgresUrl>,
+    /// Print whether it has changed anything, as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl Init {
     pub(super) fn run(self, dir: &Path) -> Result<()> {
-        let servers = servers(self.addresses)?;
+        let servers = servers(self.addresses.clone())?;
+        let is_change = match Directory::create(dir) {
+            Err(exists @ Error::HomeExists(_)) if !self.has_made(dir, &servers)? => return Err(exists),
+            Err(Error::HomeExists(_)) => {
+                tell(format_args!("nothing changed: {} holds this fleet already", dir.display()));
+                false
+            }
+            directory => {
+                self.create(&directory?, servers)?;
+                tell(format_args!("created a fleet in {}; start it with `cba-server serve`", dir.display()));
+                tell(format_args!(
+                    "a lost {} cannot be replaced: without it no device can be invited and no key rotated, and each \
+                     device obeys it for good; keep a copy off this machine, as with `cba-server backup -o - | age -p > FILE`",
+                    dir.join(home::OPERATOR_KEY).display()
+                ));
+                true
+            }
+        };
+        if self.json { print(&format!("{}\n", json!({ "changed": is_change }))) } else { Ok(()) }
+    }
+
+    fn has_made(&self, dir: &Path, servers: &Servers) -> Result<bool> {
+        let home = match Home::open(dir) {
+            Err(Error::NoHome(_)) => return Ok(false),
+            home => home?,
+        };
+        Ok(self.listen.is_none_or(|listen| listen == home.config.listen)
+            && (self.database.is_none() || self.database == home.config.database)
+            && home.store()?.read(Fleet::load)?.servers == *servers)
+    }
+
+    fn create(&self, directory: &Directory, servers: Servers) -> Result<()> {
         let listen = self.listen.unwrap_or_else(|| default_listen(&servers[0]));
         let (operator, sealer) = (OperatorKey::generate()?, Sealer::generate()?);
         let fleet = Fleet::new(servers, &operator, &sealer)?;
-        let (directory, database) = (Directory::create(dir)?, self.database.as_ref());
+        let text = config::with_database(&config::initial_text(listen), self.database.as_ref());
+        let config = Config::read(&text, &directory.file(home::CONFIG))?;
         directory.fill(|| {
             directory.write(home::OPERATOR_KEY, &file_text(&operator)?)?;
             directory.write(home::SEALING_KEY, &file_text(&sealer)?)?;
-            directory.write(home::CONFIG, &config::with_database(&config::initial_text(listen), database))?;
-            home::database(directory.location(database), &Config::default()).create(|tables| {
+            directory.write(home::CONFIG, &text)?;
+            home::database(directory.location(config.database.as_ref()), &config).create(|tables| {
                 fleet.save(tables)?;
                 Ok(tables.audit(None, "init", json!({ "addresses": fleet.servers }))?)
             })
-        })?;
-        tell(format_args!("created a fleet in {}; start it with `cba-server serve`", dir.display()));
-        Ok(())
+        })
     }
-}
-
-fn servers(addresses: Vec<Address>) -> Result<Servers> {
-    let is_useless = |address: &&Address| {
-        address.port() == 0 || address.host().parse().is_ok_and(|ip: IpAddr| ip.is_unspecified())
-    };
-    if let Some(address) = addresses.iter().find(is_useless) {
-        return Err(Error::UselessAddress(address.clone()));
-    }
-    Servers::try_from(addresses).ok().filter(|servers| !servers.is_empty()).ok_or(Error::AddressCount)
 }
 
 fn default_listen(address: &Address) -> SocketAddr {
     let for_name = if address.host() == "localhost" { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
     SocketAddr::new(address.host().parse().unwrap_or(for_name.into()), address.port())
-}
-
-pub(super) fn keys(home: &Home) -> Result<()> {
-    let fleet = home.store()?.read(Fleet::load)?;
-    let signing: String = fleet.keys(Kind::Signing).map(|key| public_key_to_pem(&key.public)).collect();
-    print(&(signing + &fleet.with_hand_overs(fleet.signed_key_set())?))
-}
-
-pub(super) fn place_ca(home: &Home) -> Result<()> {
-    let fleet = home.fleet_with_place_ca(&mut home.store()?)?;
-    let blocks = fleet
-        .keys(Kind::PlaceCa)
-        .map(|key| pem::encode_string("CERTIFICATE", LineEnding::LF, &key.certificate));
-    print(&blocks.collect::<Result<String, _>>().map_err(|_| KeyError::Damaged)?)
-}
-
-pub(super) fn addresses(home: &Home, addresses: Vec<Address>) -> Result<()> {
-    if addresses.is_empty() {
-        let fleet = home.store()?.read(Fleet::load)?;
-        return print(&fleet.servers.iter().map(|address| format!("{address}\n")).collect::<String>());
-    }
-    let servers = servers(addresses)?;
-    let mut store = home.store()?;
-    store.write(|tables| {
-        let mut fleet = Fleet::lock(tables)?;
-        fleet.servers = servers;
-        fleet.save(tables)?;
-        tables.audit(None, "addresses", json!({ "addresses": fleet.servers }))
-    })?;
-    tell("devices learn the addresses at their next contact; keep an old one working until then");
-    let (devices, _) = store.read(|tables| tables.all_devices())?;
-    let mut invited = devices.iter().filter(|device| device.open_offer(clock::now()).is_some());
-    if let Some(first) = invited.next() {
-        let others = match invited.count() {
-            0 => String::new(),
-            count => format!(" and {count} more"),
-        };
-        tell(format_args!(
-            "a waiting invite keeps the addresses that it was made with; if those do not work, \
-             run `cba-server invite` again for {}{others}",
-            first.name
-        ));
-    }
-    Ok(())
-}
-
-#[derive(clap::Args)]
-pub(super) struct OperatorKeyFile {
-    /// The operator key, if it is kept outside the server's directory
-    #[arg(long, value_name = "FILE")]
-    operator_key: Option<PathBuf>,
-}
-
-impl OperatorKeyFile {
-    pub(super) fn read(&self, home: &Home) -> Result<OperatorKey> {
-        home.operator_key(self.operator_key.as_deref())
-    }
 }
 
 #[derive(clap::Args)]

@@ -5,11 +5,12 @@ use std::{fs, path::PathBuf};
 use cba_store::clock;
 use serde_json::json;
 
-use super::{fleet::OperatorKeyFile, tell};
+use super::tell;
 use crate::{
     error::{Error, Result},
     home::{self, Home, OPERATOR_KEY},
     keys::{Fleet, OperatorKey, file_text},
+    operations::OperatorKeyFile,
 };
 
 // An operator who keeps the key off the server would not want the new one on it.

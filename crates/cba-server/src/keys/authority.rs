@@ -5,7 +5,7 @@ use std::time::Duration;
 use cba_proto::{Assurance, DeviceName, PublicKey, server::Der};
 use rcgen::{
     BasicConstraints, CertificateParams, CustomExtension, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
-    IsCa, Issuer, KeyUsagePurpose, PublicKeyData, SerialNumber, SignatureAlgorithm,
+    IsCa, Issuer, KeyUsagePurpose, PublicKeyData, SanType, SerialNumber, SignatureAlgorithm,
 };
 use ring::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
 use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
@@ -43,10 +43,11 @@ pub(super) enum Realm {
 }
 
 /// What a certificate says of its holder.
-pub(super) struct Subject {
+pub(super) struct Subject<'a> {
     pub(super) name: DeviceName,
     pub(super) key: PublicKey,
-    pub(super) assurance: Option<Assurance>,
+    /// A place certificate's, with the trust domain of its SPIFFE ID.
+    pub(super) assurance: Option<(Assurance, &'a str)>,
     /// What a place certificate rests on, unless that is a match.
     pub(super) excuse: Option<&'static str>,
 }
@@ -146,10 +147,11 @@ impl Authority {
         from: u64,
         until: u64,
     ) -> Result<Der, KeyError> {
-        let at = |seconds| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(seconds);
         let mut params = named(name.as_str());
-        if let Some(assurance) = assurance {
+        if let Some((assurance, trust_domain)) = assurance {
             params.distinguished_name.push(DnType::OrganizationalUnitName, assurance.to_string());
+            params.subject_alt_names =
+                vec![SanType::URI(format!("spiffe://{trust_domain}/{assurance}/{name}").try_into()?)];
             // Strict verifiers insist on it.
             params.use_authority_key_identifier_extension = true;
         }
@@ -158,14 +160,38 @@ impl Authority {
             let comment = comment.map_err(|error| KeyError::Certificate(error.to_string()))?;
             params.custom_extensions.push(CustomExtension::from_oid_content(COMMENT, comment));
         }
+        let der = self.sign(params, ExtendedKeyUsagePurpose::ClientAuth, key, (from, until))?;
+        Der::try_from(der).map_err(|error| KeyError::Certificate(error.to_string()))
+    }
+
+    /// For a TLS server with these names. No device's certificate passes for it, nor it for one.
+    pub(super) fn issue_for_server(
+        &self,
+        hosts: Vec<String>,
+        key: PublicKey,
+        validity: (u64, u64),
+    ) -> Result<Vec<u8>, KeyError> {
+        let mut params = named("CBA monitoring port");
+        params.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
+        params.use_authority_key_identifier_extension = true;
+        self.sign(params, ExtendedKeyUsagePurpose::ServerAuth, key, validity)
+    }
+
+    fn sign(
+        &self,
+        mut params: CertificateParams,
+        usage: ExtendedKeyUsagePurpose,
+        key: PublicKey,
+        (from, until): (u64, u64),
+    ) -> Result<Vec<u8>, KeyError> {
+        let at = |seconds| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(seconds);
         (params.not_before, params.not_after) = (at(from), at(until));
         params.serial_number = Some(SerialNumber::from_slice(&random::<16>()?));
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        params.extended_key_usages = vec![usage];
         let issuer = Issuer::from_params(&self.params, &*self.key);
-        let der = params.signed_by(&SubjectKey(key.to_sec1()), &issuer)?.der().to_vec();
-        Der::try_from(der).map_err(|error| KeyError::Certificate(error.to_string()))
+        Ok(params.signed_by(&SubjectKey(key.to_sec1()), &issuer)?.der().to_vec())
     }
 
     /// Whether this CA signed the certificate, and it has not expired.

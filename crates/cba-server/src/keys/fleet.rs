@@ -6,11 +6,12 @@ use cba_policy::Sealed;
 use cba_proto::{
     PublicKey,
     invite::{HandOver, HandOvers, Invite, KeySet, MAX_KEYS, Servers, Signed},
-    text::Block,
+    text::{Block, public_key_to_pem},
     wire,
 };
 use cba_store::{StoreError, StoredFleet, Transaction};
 use serde::{Deserialize, Serialize};
+use x509_cert::der::pem::{self, LineEnding};
 
 use super::{
     KeyError, OperatorKey, Sealer,
@@ -198,6 +199,19 @@ impl Fleet {
         let hand_overs =
             if self.hand_overs.is_empty() { String::new() } else { self.hand_overs.to_text()? };
         Ok(signed.to_text()? + &hand_overs)
+    }
+
+    /// The keys that verify proofs as PEM, and then the signed key set for devices.
+    pub(crate) fn verifying_text(&self) -> Result<String, KeyError> {
+        let signing: String = self.keys(Kind::Signing).map(|key| public_key_to_pem(&key.public)).collect();
+        Ok(signing + &self.with_hand_overs(&self.signed)?)
+    }
+
+    pub(crate) fn place_ca_text(&self) -> Result<String, KeyError> {
+        let blocks = self
+            .keys(Kind::PlaceCa)
+            .map(|key| pem::encode_string("CERTIFICATE", LineEnding::LF, &key.certificate));
+        blocks.collect::<Result<_, _>>().map_err(|_| KeyError::Damaged)
     }
 
     /// Release 0.1 made none.

@@ -44,11 +44,7 @@ impl Keyring {
             open_all(&fleet, Kind::Ca, sealer, |key, root| Authority::new(Realm::Device, key, root))?;
         let place_authorities =
             open_all(&fleet, Kind::PlaceCa, sealer, |key, root| Authority::new(Realm::Place, key, root))?;
-        let identities = open_all(&fleet, Kind::Tls, sealer, |key, certificate| {
-            let key = rustls::crypto::ring::sign::any_ecdsa_type(&key.pkcs8().into());
-            let key = key.map_err(|_| KeyError::Damaged)?;
-            Ok(Arc::new(CertifiedKey::new(vec![certificate.to_vec().into()], key)))
-        })?;
+        let identities = open_all(&fleet, Kind::Tls, sealer, identity)?;
         Ok(Self {
             stored,
             fleet,
@@ -95,19 +91,33 @@ impl Keyring {
         )
     }
 
-    pub(crate) fn issue_for_place(&self, grant: &PlaceGrant) -> Result<Der, KeyError> {
+    pub(crate) fn issue_for_place(&self, grant: &PlaceGrant, trust_domain: &str) -> Result<Der, KeyError> {
         let ((name, assurance, key), (from, until)) = (grant.subject(), grant.validity());
-        let authority =
-            self.place_authorities.get(self.fleet.in_use(Kind::PlaceCa, from)).ok_or(KeyError::NoPlaceCa)?;
+        let authority = self.place_authority(from)?;
         // For a TLS server whose clock is a little behind.
         let early = (until.saturating_sub(from) / 10).min(MAX_BACKDATING_SECONDS);
         let excuse =
             Some(grant.basis()).filter(|&basis| basis != cba_policy::Basis::Match).map(|basis| basis.name());
         authority.issue(
-            Subject { name, key, assurance: Some(assurance), excuse },
+            Subject { name, key, assurance: Some((assurance, trust_domain)), excuse },
             from.saturating_sub(early),
             until,
         )
+    }
+
+    fn place_authority(&self, now: u64) -> Result<&Authority, KeyError> {
+        self.place_authorities.get(self.fleet.in_use(Kind::PlaceCa, now)).ok_or(KeyError::NoPlaceCa)
+    }
+
+    /// A new key for the monitoring port, certified by the place CA, which its clients hold already.
+    pub(crate) fn monitor_identity(
+        &self,
+        hosts: Vec<String>,
+        now: u64,
+        lifetime: u64,
+    ) -> Result<Arc<CertifiedKey>, KeyError> {
+        let (key, validity) = (PrivateKey::generate()?, (now.saturating_sub(3600), now + lifetime));
+        identity(&key, &self.place_authority(now)?.issue_for_server(hosts, key.signer()?.public, validity)?)
     }
 
     /// The valid authority that signed an unexpired certificate.
@@ -128,6 +138,12 @@ impl Keyring {
             Some(_) => CertificateStatus::Current,
         }
     }
+}
+
+fn identity(key: &PrivateKey, certificate: &[u8]) -> Result<Arc<CertifiedKey>, KeyError> {
+    let key =
+        rustls::crypto::ring::sign::any_ecdsa_type(&key.pkcs8().into()).map_err(|_| KeyError::Damaged)?;
+    Ok(Arc::new(CertifiedKey::new(vec![certificate.to_vec().into()], key)))
 }
 
 fn open_all<T>(

@@ -13,6 +13,9 @@ pub(crate) use fleet::{Fleet, Kind};
 pub(crate) use keyring::Keyring;
 pub(crate) use private::{OperatorKey, Sealer, file_text, random};
 
+/// Tells a token of the API from the page's, and lets a scanner find one that has leaked.
+pub(crate) const TOKEN_PREFIX: &str = "cba_";
+
 /// The first `N` bytes, at most 32, of a SHA-256 hash.
 pub(crate) fn hash<const N: usize>(bytes: &[u8]) -> [u8; N] {
     let hash = ring::digest::digest(&ring::digest::SHA256, bytes);

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::{
     chart::{BLUE, Chart, GREEN, Line, ORANGE, Stroke},
-    parts::{ago, as_of, badge, fact, finding, message, page, words},
+    parts::{ago, as_of, badge, fact, finding, labels, message, page, query, words},
 };
 use crate::{
     advice::{needed_steps, situation, warnings},
@@ -17,8 +17,8 @@ const CHARTED_SECONDS: u64 = 7 * 24 * 3600;
 /// Of each kind. More could not be told apart.
 const MAX_POINTS: usize = 1000;
 
-/// `heartbeats` are oldest first.
-pub(crate) fn device(details: &Details, heartbeats: &[Score], now: u64) -> String {
+/// `heartbeats` are oldest first. `steps` are the advised commands that get a button.
+pub(crate) fn device(details: &Details, heartbeats: &[Score], steps: &[String], now: u64) -> String {
     let (device, warnings) = (&details.device, warnings(&details.device, now));
     let (name, certificate) = (device.name, device.place_certificate.map(|issued| issued.expires));
     let place = device.place.as_ref();
@@ -35,6 +35,8 @@ pub(crate) fn device(details: &Details, heartbeats: &[Score], now: u64) -> Strin
             (fact("Enrolled", ago(place.map(|place| place.time), now)))
             (fact("Assurance", html! { (device.terms.assurance) }))
             (fact("Unaccepted attempts", device.attempts.unaccepted))
+            @if !device.labels.is_empty() { (fact("Labels", labels(device, "../"))) }
+            @if let Some(sensor) = &details.sensor_name { (fact("Sensor", sensor)) }
             @if let Some(release) = device.release { (fact("Version", release.to_string())) }
             @if let Some(end) = device.may_enrol_until() { (fact("Permission to enrol ends", ago(Some(end), now))) }
             @if let Some(end) = certificate {
@@ -45,6 +47,11 @@ pub(crate) fn device(details: &Details, heartbeats: &[Score], now: u64) -> Strin
             @if !warnings.is_empty() { (fact("Warnings", warnings.join(", "))) }
         }
         @for step in needed_steps(device, now) { p.reason { (message(&step)) } }
+        @if !steps.is_empty() {
+            nav.steps aria-label="Steps" { @for command in steps {
+                a href={ "../steps/" (name) "?" (query([("command", command.as_str())])) } { (command) "…" }
+            } }
+        }
         h2 { "Scores over time" }
         (scores(heartbeats, &details.decisions, device.terms.strictness.threshold(), now))
         h2 { "Last recording that was refused" }

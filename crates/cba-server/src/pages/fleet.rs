@@ -3,7 +3,7 @@
 use cba_store::StoreError;
 use maud::html;
 
-use super::parts::{ago, as_of, badge, message, page, words};
+use super::parts::{self, ago, as_of, badge, labels, message, page, words};
 use crate::{
     advice::warnings,
     overview::{Filter, Listing, standing},
@@ -19,11 +19,11 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
     let (total, pages) =
         (counts.iter().map(|(_, count)| count).sum::<usize>(), devices.len().div_ceil(PAGE_LEN));
     let number = number.min(pages).max(1);
-    let states = filter.states.join(",");
+    let (states, wanted) =
+        (filter.states.join(","), Vec::from_iter(filter.labels.iter().map(ToString::to_string)));
     let query_of = |states: &str, page: &str| {
         let pairs = [("state", states), ("name", &filter.name), ("page", page)];
-        let given = pairs.into_iter().filter(|(_, value)| !value.is_empty());
-        form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish()
+        parts::query(pairs.into_iter().chain(wanted.iter().map(|label| ("label", label.as_str()))))
     };
     let query = |number: usize| query_of(&states, &number.to_string());
     let content = html! {
@@ -38,17 +38,20 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
         form role="search" {
             @if !states.is_empty() { input type="hidden" name="state" value=(states); }
             input type="search" name="name" value=(filter.name) placeholder="Part of a name" aria-label="Part of a name";
+            @for label in wanted.iter().map(String::as_str).chain(wanted.is_empty().then_some("")) {
+                input type="search" name="label" value=(label) placeholder="Label, such as shop=7" aria-label="Label";
+            }
             button { "Find" }
         }
         @for name in listing.damaged.iter().take(PAGE_LEN) { p.reason { (message(&StoreError::DamagedDevice(name.clone()).to_string())) } }
-        @if total == 0 {
+        @if total == 0 && wanted.is_empty() {
             p { (message("There is no device yet. On its sensor, run `cba-sensor init --dir DIR --address HOST:7444 > pairing.txt`. \
                 Then `cba-server invite door-1 --sensor pairing.txt > invite.txt` adds one.")) }
         } @else if devices.is_empty() {
             @if listing.damaged.is_empty() { p { "No device fits. " a href="./" { "Show all" } } }
         } @else {
             div.wide { table.devices {
-                thead { tr { @for heading in ["Device", "State", "Cause", "Last contact", "Last match", "Assurance", "Warnings"] { th { (heading) } } } }
+                thead { tr { @for heading in ["Device", "State", "Cause", "Last contact", "Last match", "Assurance", "Labels", "Warnings"] { th { (heading) } } } }
                 tbody { @for device in devices.iter().skip((number - 1) * PAGE_LEN).take(PAGE_LEN) {
                     tr {
                         td { a href={ "devices/" (device.name) } { (device.name) } }
@@ -57,6 +60,7 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
                         td { (ago(device.place.as_ref().map(|place| place.sightings.last_contact), *now)) }
                         td { (ago(device.place.as_ref().map(|place| place.sightings.last_match), *now)) }
                         td { (device.terms.assurance) }
+                        td.labels { (labels(device, "")) }
                         td { (warnings(device, *now).join(", ")) }
                     }
                 } }

@@ -5,6 +5,7 @@ mod device;
 mod explain;
 mod fleet;
 mod parts;
+mod step;
 #[cfg(test)]
 mod tests;
 
@@ -12,3 +13,4 @@ pub(crate) use device::device;
 pub(crate) use explain::explain;
 pub(crate) use fleet::fleet;
 pub(crate) use parts::error;
+pub(crate) use step::{step, step_taken};

@@ -1,6 +1,6 @@
 //! What the pages have in common.
 
-use cba_policy::{Decision, Outcome, date};
+use cba_policy::{Decision, Device, Outcome, date};
 use maud::{DOCTYPE, Markup, PreEscaped, Render, html};
 
 const RELOAD_SECONDS: u32 = 60;
@@ -33,7 +33,7 @@ pub(crate) fn error(path: &str, why: &str) -> String {
     let root = "./".to_owned() + &"../".repeat(path.matches('/').count().saturating_sub(1));
     page(
         "CBA fleet",
-        &html! { h1 { "Nothing to show" } p.reason { (message(why)) } p { a href=(root) { "Fleet" } } },
+        &html! { h1 { "That did not work" } p.reason { (message(why)) } p { a href=(root) { "Fleet" } } },
         false,
     )
 }
@@ -73,6 +73,20 @@ pub(super) fn words(name: &str) -> String {
 
 pub(super) fn badge(standing: &str) -> Markup {
     html! { span class={ "badge " (standing) } { (words(standing)) } }
+}
+
+/// Each leads to the list of the devices that have it. `root` is the way to that list.
+pub(super) fn labels(device: &Device, root: &str) -> Markup {
+    html! { @for (key, value) in &device.labels {
+        @let label = format!("{key}={value}");
+        a.label href={ (root) "?" (query([("label", &*label)])) } { (label) } " "
+    } }
+}
+
+/// Of those that have a value.
+pub(super) fn query<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    let given = pairs.into_iter().filter(|(_, value)| !value.is_empty());
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish()
 }
 
 /// How long ago it was, with the date on pointing at it.

@@ -1,4 +1,4 @@
-//! What Prometheus sees. No label names a device, so the number of series is fixed.
+//! What Prometheus sees. No label names a device, and the number of series is bounded.
 
 use std::time::Duration;
 
@@ -63,6 +63,7 @@ pub(super) enum Ending {
     SoftwareTee,
     NoMeasurement,
     Excused,
+    EnrolAgain,
 }
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -75,6 +76,7 @@ pub(super) struct Metrics {
     pub(super) ready: Gauge,
     pub(super) devices: Family<Labels<1>, Gauge>,
     pub(super) causes: Family<Labels<1>, Gauge>,
+    pub(super) by_label: Family<[(&'static str, String); 3], Gauge>,
     pub(super) allowed: Gauge,
     pub(super) expiring: Gauge,
     pub(super) may_enrol: Gauge,
@@ -108,6 +110,12 @@ impl Metrics {
             ready: add(to, "ready", "1 if the server can serve devices", Gauge::default()),
             devices: add(to, "devices", "Enrolled devices of the whole fleet", Family::default()),
             causes: add(to, "devices_missing", "Devices whose latest heartbeat missed", Family::default()),
+            by_label: add(
+                to,
+                "devices_by_label",
+                "Enrolled devices, for each value of metric_labels",
+                Family::default(),
+            ),
             allowed: add(
                 to,
                 "devices_allowed",

@@ -41,7 +41,7 @@ use tracing::{Level, info, warn};
 use crate::{
     config::{Config, LogFormat, LogLevel},
     error::{Error, Result},
-    home::Home,
+    home::{Home, fleet_with_place_ca},
     keys::{Keyring, random},
 };
 
@@ -54,7 +54,7 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     let database = Database { actor: Default::default(), ..home.database() };
     let mut store = database.open()?;
     store.read(|tables| tables.check())?;
-    home.fleet_with_place_ca(&mut store)?;
+    fleet_with_place_ca(&mut store, || home.sealer())?;
     let keyring = Keyring::open(store.read(|tables| tables.fleet())?, &sealer)?;
     start_logging(config);
     allow_many_files();
@@ -68,7 +68,7 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
         listen.map_or((config.listen, "`listen` in server.toml"), |given| (given, "--listen"));
     let (listener, address) =
         runtime.block_on(async { bind(listen) }).map_err(|error| Error::Listen(listen, error, setting))?;
-    let mut monitor = Monitor::bind(config.metrics)?;
+    let mut monitor = Monitor::bind(config, database.clone(), home.sealing_key())?;
     // This also finds out now, and not at the first proof, whether the database takes writes.
     store.write(|tables| {
         tables.note_listening(false)?;
@@ -76,7 +76,7 @@ pub(crate) fn run(home: &Home, listen: Option<SocketAddr>) -> Result<()> {
     })?;
     if store.read(|tables| tables.webhooks())?.iter().any(|webhook| webhook.is_paused) {
         warn!(
-            "a restore has paused the webhooks; if this is the live fleet, run `cba-server webhook resume`"
+            "a restore has paused the webhooks, or a receiver has; if this is the live fleet, run `cba-server webhook resume`"
         );
     }
     drop(store);

@@ -1,11 +1,12 @@
 //! The conversion of the devices that earlier schemas stored.
 
 mod first;
+mod seventh;
 mod sixth;
 
 use cba_policy::{Calibrated, Device, Listening, NewTemplate};
 use cba_proto::DeviceName;
-use csi_match::{Strictness, Template};
+use csi_match::Template;
 use serde::de::DeserializeOwned;
 
 use crate::{Result, StoreError, Transaction, clock, devices, schema};
@@ -67,6 +68,15 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// The same for schema 7.
+    pub(crate) fn lengthen_devices(&mut self) -> Result<()> {
+        let lengthened = |row: crate::driver::Row| Ok(row.blob(0).ok().and_then(seventh::convert));
+        self.all("SELECT record FROM devices", &[], lengthened)?
+            .iter()
+            .flatten()
+            .try_for_each(|device| self.save(device))
+    }
+
     fn convert_template(&mut self, device: &mut Device) -> Result<()> {
         if let Some(place) = &mut device.place
             && let Ok(template) = Template::from_bytes(&self.template(&device.name)?)
@@ -92,8 +102,8 @@ impl Transaction<'_> {
         Ok(names)
     }
 
-    /// In any schema, the template of a device that is enrolled and not revoked, and the strictness that it must meet.
-    pub fn template_in_use(&mut self, name: &DeviceName) -> Result<Option<(Vec<u8>, Strictness)>> {
+    /// In any schema, the template of a device that is enrolled and not revoked, and that device.
+    pub fn template_in_use(&mut self, name: &DeviceName) -> Result<Option<(Vec<u8>, Device)>> {
         let version = schema::version(self)?;
         let found = self.one("SELECT name, record FROM devices WHERE name = $1", &[name.into()], |row| {
             let device = match version {
@@ -101,11 +111,12 @@ impl Transaction<'_> {
                     row.record(1).map(|record| first::convert(record, Default::default(), (None, None))).ok()
                 }
                 6 => row.blob(1).ok().and_then(sixth::convert),
+                7 => row.blob(1).ok().and_then(seventh::convert),
                 _ => devices::device(row).ok(),
             };
             device.ok_or_else(|| StoreError::DamagedDevice(name.to_string()))
         });
         let in_use = found?.filter(|device| device.valid_place().is_some());
-        in_use.map(|device| Ok((self.template(name)?, device.terms.strictness))).transpose()
+        in_use.map(|device| Ok((self.template(name)?, device))).transpose()
     }
 }

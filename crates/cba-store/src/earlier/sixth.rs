@@ -13,10 +13,8 @@ use cba_proto::{
 };
 use csi_match::Strictness;
 
+use super::seventh::{self, NOTHING};
 use crate::clock;
-
-/// An option without a value, an empty list, or a zero.
-const NOTHING: u8 = 0;
 
 type Terms = (Assurance, Strictness, Settings, Option<SealedPairing>, ChannelChoice);
 type Place = (
@@ -48,5 +46,5 @@ pub(super) fn convert(record: &[u8]) -> Option<Device> {
         (enrolment, NOTHING, template, clock::now(), margin, Diagnosis::default(), seen)
     });
     let record = (identity, widen(terms), invite, standing, certificate, rival, NOTHING, permit, place, rest);
-    wire::decode(&wire::encode(&record).ok()?).ok()
+    seventh::convert(&wire::encode(&record).ok()?)
 }

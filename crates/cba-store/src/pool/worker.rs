@@ -94,7 +94,8 @@ impl Worker {
         let mut store =
             store.map_err(|error| Failed { error, is_connections_fault: true, is_final: true })?;
         let mut has_reached_commit = false;
-        let result = store.transact(access, |tables| work(tables).inspect(|()| has_reached_commit = true));
+        let result =
+            store.transact(access, true, |tables| work(tables).inspect(|()| has_reached_commit = true));
         let is_standby = matches!(result, Err(StoreError::Standby(_)));
         let is_connections_fault = result.is_err() && (is_standby || store.driver.is_lost());
         if is_connections_fault {

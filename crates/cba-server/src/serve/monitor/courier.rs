@@ -8,8 +8,9 @@ use tracing::{debug, error, info, warn};
 
 use crate::{
     error::{Error, Result},
+    keys::random,
     serve::replica::Replica,
-    webhook::{self, Sender, Webhook},
+    webhook::{self, Sender, Untaken, Webhook},
 };
 
 pub(super) const DAMAGED_ALERT: &str = "a damaged alert is dropped; the audit log has what it told";
@@ -52,11 +53,13 @@ async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> R
             tables.claim_alert(&id, clock::now(), clock::now() + LEASE_SECONDS)
         };
         let Some(alert) = store.run(Access::Note, None, claim).await? else { return Ok(()) };
+        let (mut is_gone, [chance]) = (false, random()?);
         let sent = match (&webhook, &alert.message) {
             (Some(webhook), Some((id, body))) => sender
                 .send(webhook, id, body)
                 .await
-                .map_err(|failure| (failure.to_string(), failure.pause(alert.tries))),
+                .inspect_err(|failure| is_gone = matches!(failure, Untaken::Gone))
+                .map_err(|failure| (failure.to_string(), failure.pause(alert.tries, chance))),
             (None, _) => Err((
                 Error::DamagedWebhook(stored.id.clone()).to_string(),
                 Duration::from_secs(LEASE_SECONDS),
@@ -72,9 +75,11 @@ async fn deliver(replica: &Replica, sender: &Sender, stored: StoredWebhook) -> R
             if !was_failing || stored.last_failure.as_ref() != Some(&why) {
                 warn!(webhook = stored.id, "alerts wait, and are sent again: {why}");
             }
-            return Ok(store
-                .run(Access::Note, None, move |tables| tables.alert_failed(&alert, &why, retry_at))
-                .await?);
+            let note = move |tables: &mut Transaction| {
+                tables.alert_failed(&alert, &why, retry_at)?;
+                if is_gone { tables.pause_webhook(&stored.id) } else { Ok(()) }
+            };
+            return Ok(store.run(Access::Note, None, note).await?);
         }
         if std::mem::take(&mut was_failing) {
             info!(webhook = stored.id, "alerts are taken again");

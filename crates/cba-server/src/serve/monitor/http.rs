@@ -1,145 +1,115 @@
-//! The monitoring port, over plain HTTP.
+//! The monitoring port's connections, and its routes.
 
-use std::{convert::Infallible, fmt::Display, net::SocketAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use cba_connections::{ConnectionLimit, origin};
-use http_body_util::Full;
-use hyper::{
-    Method, StatusCode,
-    header::{self, HeaderName, HeaderValue},
-    http::request::Parts,
-    server::conn::http1,
-    service::service_fn,
-};
+use hyper::{Method, StatusCode, body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    time::timeout,
+};
+use tracing::error;
 
 use super::{
-    access::{Access, Denial},
-    probes,
-    views::{self, Form, Unseen, View},
+    api, probes,
+    response::{Failure, JSON, Response, plain, response},
+    site::{Call, Site},
+    steps, tls,
+    views::{self, Form},
 };
 use crate::{
-    pages,
-    serve::{eviction::Evictable, listener::accept, replica::Replica},
+    error::Error,
+    operations::ACTIONS,
+    serve::{eviction::Evictable, listener::accept},
 };
 
 const MAX_CLIENTS: usize = 32;
-const MAX_REQUEST_LEN: usize = 16 * 1024;
+const MAX_HEAD_LEN: usize = 16 * 1024;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-const CONNECTION_TIMEOUT: Duration = Duration::from_mins(1);
-const HTML: &str = "text/html; charset=utf-8";
+const CONNECTION_TIMEOUT: Duration = Duration::from_mins(5);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-const SAFE_HEADERS: [(HeaderName, &str); 4] = [
-    (
-        header::CONTENT_SECURITY_POLICY,
-        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; frame-ancestors 'none'",
-    ),
-    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    (header::REFERRER_POLICY, "no-referrer"),
-    (header::CACHE_CONTROL, "no-store"),
-];
 
-type Response = hyper::Response<Full<Bytes>>;
-
-struct Site {
-    replica: Arc<Replica>,
-    access: Access,
-    /// One view at a time reads the database, which the proofs need too.
-    turn: Semaphore,
-}
-
-pub(super) async fn serve(listener: TcpListener, address: SocketAddr, replica: Arc<Replica>) {
-    let access = Access::new(replica.config.page_token, address.ip());
-    let site = Arc::new(Site { replica, access, turn: Semaphore::new(1) });
-    let (clients, mut http) = (ConnectionLimit::new(MAX_CLIENTS, MAX_CLIENTS), http1::Builder::new());
-    http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).max_buf_size(MAX_REQUEST_LEN);
-    http.keep_alive(false).half_close(true).title_case_headers(true);
+pub(super) async fn serve(listener: TcpListener, site: Site) {
+    let (site, clients) = (Arc::new(site), ConnectionLimit::new(MAX_CLIENTS, MAX_CLIENTS));
+    let speaks_tls = !site.is_on_loopback() || site.replica.config.metrics_certificate.is_some();
+    let acceptor =
+        match speaks_tls.then(|| tls::acceptor(site.replica.clone(), site.address.ip())).transpose() {
+            Ok(acceptor) => acceptor,
+            Err(cause) => return error!("the monitoring port stays shut: {cause}"),
+        };
     loop {
         let (socket, peer) = accept(&listener).await;
-        let (client, site) = (Evictable::admit(&clients, origin(peer.ip())), site.clone());
-        let service = service_fn(move |request: hyper::Request<_>| {
-            let site = site.clone();
-            async move { Ok::<_, Infallible>(site.answer(request.into_parts().0).await) }
-        });
-        let connection = http.serve_connection(TokioIo::new(socket), service);
+        let (client, site, acceptor) =
+            (Evictable::admit(&clients, origin(peer.ip())), site.clone(), acceptor.clone());
+        let conversation = async move {
+            let Some(acceptor) = acceptor else { return converse(socket, &site, peer).await };
+            if let Ok(Ok(stream)) = timeout(REQUEST_TIMEOUT, acceptor.accept(socket)).await {
+                converse(stream, &site, peer).await;
+            }
+        };
         tokio::spawn(async move {
             tokio::select! {
-                _ = timeout(CONNECTION_TIMEOUT, connection) => {}
+                _ = timeout(CONNECTION_TIMEOUT, conversation) => {}
                 () = client.evicted() => {}
             }
         });
     }
 }
 
-impl Site {
-    async fn answer(&self, request: Parts) -> Response {
-        if ![Method::GET, Method::HEAD].contains(&request.method) {
-            let refusal = plain(StatusCode::METHOD_NOT_ALLOWED, "expected a GET request");
-            return with_header(refusal, header::ALLOW, "GET, HEAD");
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, site: &Site, peer: SocketAddr) {
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).max_buf_size(MAX_HEAD_LEN);
+    http.keep_alive(false).half_close(true).title_case_headers(true);
+    let service = service_fn(async |request: hyper::Request<Incoming>| {
+        let (head, body) = request.into_parts();
+        let answer = route(Call { site, head: &head, peer }, body).await;
+        Ok::<_, Infallible>(answer.unwrap_or_else(|failure| failure.response(head.uri.path())))
+    });
+    let _ = http.serve_connection(TokioIo::new(stream), service).await;
+}
+
+async fn route(call: Call<'_>, body: Incoming) -> Result<Response, Failure> {
+    let (replica, method) = (&call.site.replica, &call.head.method);
+    let unknown = || {
+        Failure::new(
+            StatusCode::NOT_FOUND,
+            "there is no such page; try /, /api/devices, /api/openapi.json, /metrics, /healthz or /readyz",
+        )
+    };
+    let device = |name: &str| name.parse().map_err(|_| unknown());
+    let text = |text: Result<String, _>| Ok(plain(StatusCode::OK, text.map_err(Error::Key)?.trim_end()));
+    match Vec::from_iter(call.head.uri.path().split('/').skip(1))[..] {
+        ["api", "devices", name, action] if method == Method::POST && ACTIONS.contains(&action) => {
+            api::act(call, body, device(name)?, action).await
         }
-        match (request.uri.path(), probes::obstacle(&self.replica)) {
-            ("/healthz", _) | ("/readyz", None) => plain(StatusCode::OK, "ok"),
-            ("/readyz", Some(obstacle)) => plain(StatusCode::SERVICE_UNAVAILABLE, obstacle),
-            ("/metrics", _) => response(StatusCode::OK, OPEN_METRICS, probes::metrics(&self.replica)),
-            (path, _) => match View::at(path) {
-                Some((view, form)) => self.show(view, form, &request).await,
-                None => failure(
-                    StatusCode::NOT_FOUND,
-                    path,
-                    "there is no such page; try /, /api/devices, /metrics, /healthz or /readyz",
-                ),
-            },
+        ["api", "command"] if method == Method::POST => api::command(call, body).await,
+        ["api", "devices", _, action] if !ACTIONS.contains(&action) => Err(Failure::new(
+            StatusCode::NOT_FOUND,
+            format_args!("an action is one of {}", ACTIONS.join(", ")),
+        )),
+        ["api", "devices", _, _] | ["api", "command"] => Err(Failure::method("POST")),
+        ["steps", name] if method == Method::POST => steps::take(call, body, device(name)?).await,
+        _ if ![Method::GET, Method::HEAD].contains(method) => Err(Failure::method("GET, HEAD")),
+        ["healthz"] => Ok(plain(StatusCode::OK, "ok")),
+        ["readyz"] => Ok(probes::obstacle(replica).map_or_else(
+            || plain(StatusCode::OK, "ok"),
+            |obstacle| plain(StatusCode::SERVICE_UNAVAILABLE, obstacle),
+        )),
+        ["metrics"] => Ok(response(StatusCode::OK, OPEN_METRICS, probes::metrics(replica))),
+        ["api", "openapi.json"] => {
+            Ok(response(StatusCode::OK, JSON, include_str!("../../../openapi.json").into()))
         }
+        ["api", "keys"] => text(replica.keyring().fleet.verifying_text()),
+        ["api", "place-ca"] => text(replica.keyring().fleet.place_ca_text()),
+        ["api", "report"] => api::report(call).await,
+        ["api", "devices"] => views::fleet(call, Form::Json).await,
+        ["api", "devices", name] => views::device(call, device(name)?, Form::Json).await,
+        [""] => views::fleet(call, Form::Html).await,
+        ["devices", name] => views::device(call, device(name)?, Form::Html).await,
+        ["refusals", name] => views::refusal(call, device(name)?).await,
+        ["steps", name] => steps::offer(call, device(name)?).await,
+        _ => Err(unknown()),
     }
-
-    async fn show(&self, view: View, form: Form, request: &Parts) -> Response {
-        match self.access.check(&request.headers) {
-            Ok(()) => {}
-            Err(denial @ Denial::Token) => {
-                let challenge = r#"Basic realm="CBA: give the token as the password""#;
-                return with_header(
-                    plain(StatusCode::UNAUTHORIZED, denial),
-                    header::WWW_AUTHENTICATE,
-                    challenge,
-                );
-            }
-            Err(denial) => return plain(StatusCode::FORBIDDEN, denial),
-        }
-        let path = request.uri.path();
-        let _turn = self.turn.acquire().await;
-        match (views::render(&self.replica, view, form, request.uri.query().unwrap_or_default()).await, form)
-        {
-            (Ok(page), Form::Html) => response(StatusCode::OK, HTML, page),
-            (Ok(json), Form::Json) => response(StatusCode::OK, "application/json", json),
-            (Err(unseen @ Unseen::Query(_)), _) => failure(StatusCode::BAD_REQUEST, path, unseen),
-            (Err(unseen @ Unseen::Missing(_)), _) => failure(StatusCode::NOT_FOUND, path, unseen),
-            (Err(unseen @ Unseen::Store(_)), _) => failure(StatusCode::SERVICE_UNAVAILABLE, path, unseen),
-        }
-    }
-}
-
-/// A line for programs, and a page for people.
-fn failure(status: StatusCode, path: &str, why: impl Display) -> Response {
-    match path.starts_with("/api/") {
-        true => plain(status, why),
-        false => response(status, HTML, pages::error(path, &why.to_string())),
-    }
-}
-
-fn plain(status: StatusCode, line: impl Display) -> Response {
-    response(status, "text/plain; charset=utf-8", format!("{line}\n"))
-}
-
-fn response(status: StatusCode, kind: &'static str, body: String) -> Response {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    let headers = SAFE_HEADERS.into_iter().chain([(header::CONTENT_TYPE, kind)]);
-    headers.fold(response, |response, (name, value)| with_header(response, name, value))
-}
-
-fn with_header(mut response: Response, name: HeaderName, value: &'static str) -> Response {
-    response.headers_mut().insert(name, HeaderValue::from_static(value));
-    response
 }

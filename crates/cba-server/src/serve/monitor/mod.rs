@@ -1,18 +1,25 @@
 //! What keeps the operator informed. It has threads of its own, so that no slow page or webhook holds up a proof.
 
 mod access;
+mod api;
 mod courier;
 mod http;
 mod probes;
+mod response;
+mod site;
+mod steps;
 mod sweep;
+mod tls;
 mod views;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
 
+use cba_store::Database;
 use tokio::{
     net::TcpListener,
     runtime::{Builder, Runtime},
@@ -20,7 +27,7 @@ use tokio::{
 
 use super::{listener::bind, replica::Replica};
 use crate::{
-    config::MetricsAddress,
+    config::{Config, MetricsAddress},
     error::{Error, Result},
 };
 
@@ -30,15 +37,23 @@ const THREADS: usize = 2;
 
 pub(super) struct Monitor {
     port: Option<(TcpListener, SocketAddr)>,
+    /// What the API's operations need beside a replica.
+    fleet: (Database, PathBuf),
     runtime: Runtime,
 }
 
 impl Monitor {
-    pub(super) fn bind(choice: MetricsAddress) -> Result<Self> {
+    pub(super) fn bind(config: &Config, database: Database, sealing_key: PathBuf) -> Result<Self> {
+        // So that a wrong one shows now, and not at the first visit.
+        tls::own_identity(config).transpose()?;
         let runtime =
             Builder::new_multi_thread().worker_threads(THREADS).thread_name("monitor").enable_all().build();
         let runtime = runtime.map_err(Error::Start)?;
-        Ok(Self { port: runtime.block_on(async { open_port(choice) })?, runtime })
+        Ok(Self {
+            port: runtime.block_on(async { open_port(config.metrics) })?,
+            fleet: (database, sealing_key),
+            runtime,
+        })
     }
 
     /// Gives the address of the monitoring port, unless that is off.
@@ -46,7 +61,8 @@ impl Monitor {
         self.runtime.spawn(sweep::run(replica.clone()));
         self.runtime.spawn(courier::run(replica.clone()));
         let (listener, address) = self.port.take()?;
-        self.runtime.spawn(http::serve(listener, address, replica.clone()));
+        self.runtime
+            .spawn(http::serve(listener, site::Site::new(replica.clone(), address, self.fleet.clone())));
         Some(address)
     }
 

@@ -1,6 +1,10 @@
 //! Lets time happen to every device, and counts the fleet for the metrics.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use cba_policy::{Cause, Device, Presence, Step};
 use cba_proto::DeviceName;
@@ -18,6 +22,27 @@ use crate::{
 /// A clock that gains more than this between two sweeps has been set.
 const JUMP_SECONDS: u64 = 60;
 
+/// For each key. Devices with further values are counted together.
+const MAX_LABEL_VALUES: usize = 1000;
+
+type ByLabel = HashMap<[(&'static str, String); 3], i64>;
+
+fn count_by_label(devices: &[Device], keys: &[String]) -> ByLabel {
+    let mut counts = ByLabel::new();
+    for key in keys {
+        let (labelled, mut values) =
+            (devices.iter().filter_map(|device| device.labels.get(key).zip(device.presence)), HashSet::new());
+        for (value, presence) in labelled {
+            values.extend((values.len() < MAX_LABEL_VALUES).then_some(value));
+            let value = if values.contains(value) { value } else { "_other" };
+            *counts
+                .entry([("key", key.clone()), ("value", value.into()), ("presence", presence.name().into())])
+                .or_default() += 1;
+        }
+    }
+    counts
+}
+
 struct Sweep {
     replica: Arc<Replica>,
     /// The listening time and the uptime of the last one.
@@ -25,10 +50,12 @@ struct Sweep {
     /// The listening time until which devices may seem silent only because of a jump.
     doubted_until: u64,
     damaged: Vec<String>,
+    by_label: ByLabel,
 }
 
 pub(super) async fn run(replica: Arc<Replica>) {
-    let mut sweep = Sweep { replica, last: None, doubted_until: 0, damaged: Vec::new() };
+    let mut sweep =
+        Sweep { replica, last: None, doubted_until: 0, damaged: Vec::new(), by_label: ByLabel::new() };
     loop {
         // The upkeep reports a database that is away.
         sweep.once().await.unwrap_or_else(|error| debug!("{error}"));
@@ -101,7 +128,18 @@ impl Sweep {
                 .get_or_create(&[("cause", cause.name())])
                 .set(count(&|device| device.cause() == Some(cause)));
         }
-        metrics.may_enrol.set(count(&|device| device.permit.is_some()));
+        let before = std::mem::replace(
+            &mut self.by_label,
+            count_by_label(devices, &self.replica.config.metric_labels),
+        );
+        self.by_label
+            .iter()
+            .for_each(|(series, &count)| _ = metrics.by_label.get_or_create(series).set(count));
+        before
+            .keys()
+            .filter(|series| !self.by_label.contains_key(*series))
+            .for_each(|series| _ = metrics.by_label.remove(series));
+        metrics.may_enrol.set(count(&|device| device.may_enrol_until().is_some()));
         metrics.allowed.set(count(&|device| device.allowance.is_some()));
         metrics.expiring.set(count(&|device| is_expiring(device, clock::now())));
         let read = |tables: &mut Transaction| {

@@ -1,93 +1,83 @@
 //! The fleet and its devices, read from the store and given as a page or as JSON.
 
+use cba_policy::Role;
 use cba_proto::DeviceName;
-use cba_store::{Access, StoreError, clock};
+use cba_store::{Access, Transaction, clock};
+use hyper::StatusCode;
 
+use super::{
+    response::{Failure, HTML, JSON, Response, response},
+    site::Call,
+    steps,
+};
 use crate::{
     error::Error,
-    overview::{Details, Filter, Listing, UnknownState},
+    overview::{Details, Filter, Listing},
     pages,
-    serve::replica::Replica,
 };
 
 #[derive(Clone, Copy)]
-pub(super) enum View {
-    Fleet,
-    Device(DeviceName),
-    Refusal(DeviceName),
-}
-
-#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Form {
     Html,
     Json,
 }
 
-impl View {
-    pub(super) fn at(path: &str) -> Option<(Self, Form)> {
-        Some(match path.split('/').skip(1).collect::<Vec<_>>()[..] {
-            [""] => (Self::Fleet, Form::Html),
-            ["devices", name] => (Self::Device(name.parse().ok()?), Form::Html),
-            ["refusals", name] => (Self::Refusal(name.parse().ok()?), Form::Html),
-            ["api", "devices"] => (Self::Fleet, Form::Json),
-            ["api", "devices", name] => (Self::Device(name.parse().ok()?), Form::Json),
-            _ => return None,
-        })
-    }
+pub(super) async fn fleet(call: Call<'_>, form: Form) -> Result<Response, Failure> {
+    let (reader, (filter, page)) = (call.reader().await?, parse_query(call)?);
+    let (_turn, wanted) = (call.site.viewing.acquire().await, filter.clone());
+    let read = move |tables: &mut Transaction| Listing::read(tables, &wanted, &reader.scope);
+    let listing = call.site.replica.store.run(Access::Read, None, read).await?;
+    Ok(match form {
+        Form::Html => response(StatusCode::OK, HTML, pages::fleet(&listing, &filter, page)),
+        Form::Json => response(StatusCode::OK, JSON, listing.to_json().to_string()),
+    })
 }
 
-/// Why there is nothing to show.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Unseen {
-    #[error(transparent)]
-    Query(#[from] UnknownState),
-    #[error(transparent)]
-    Missing(Error),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-pub(super) async fn render(replica: &Replica, view: View, form: Form, query: &str) -> Result<String, Unseen> {
-    let store = &replica.store;
-    Ok(match view {
-        View::Fleet => {
-            let (filter, page) = parse_query(query)?;
-            let wanted = filter.clone();
-            let listing = store.run(Access::Read, None, move |tables| Listing::read(tables, &wanted)).await?;
-            match form {
-                Form::Html => pages::fleet(&listing, &filter, page),
-                Form::Json => listing.to_json().to_string(),
-            }
+pub(super) async fn device(call: Call<'_>, name: DeviceName, form: Form) -> Result<Response, Failure> {
+    let (reader, _turn) = (call.reader().await?, call.site.viewing.acquire().await);
+    // Someone who is not signed in sees every step, and is asked for a token there.
+    let role = if reader.name.is_empty() { Role::Operator } else { reader.role };
+    let read = move |tables: &mut Transaction| {
+        Ok((Details::read(tables, &name, &reader.scope)?, tables.scores(&name)?))
+    };
+    let (details, scores) = call.site.replica.store.run(Access::Read, None, read).await?;
+    let details = details.ok_or(Error::NoDevice(name))?;
+    Ok(match form {
+        Form::Html => {
+            let steps =
+                Vec::from_iter(steps::open_to(role, &details.device).into_iter().map(|(command, _)| command));
+            response(StatusCode::OK, HTML, pages::device(&details, &scores, &steps, clock::now()))
         }
-        View::Device(name) => {
-            let details = store.run(Access::Read, None, move |tables| Details::read(tables, &name)).await?;
-            let details = details.ok_or(Unseen::Missing(Error::NoDevice(name)))?;
-            let scores = store.run(Access::Read, None, move |tables| tables.scores(&name)).await?;
-            match form {
-                Form::Html => pages::device(&details, &scores, clock::now()),
-                Form::Json => {
-                    let mut json = details.to_json();
-                    json["heartbeats"] = scores.iter().map(|score| score.to_json()).collect();
-                    json.to_string()
-                }
-            }
-        }
-        View::Refusal(name) => {
-            let refusal = store.run(Access::Read, None, move |tables| tables.refusal(&name)).await?;
-            let (decision, details) = refusal.ok_or(Unseen::Missing(Error::NoRefusal(name)))?;
-            pages::explain(&name, &decision, &details, true)
+        Form::Json => {
+            let mut json = details.to_json();
+            json["heartbeats"] = scores.iter().map(|score| score.to_json()).collect();
+            response(StatusCode::OK, JSON, json.to_string())
         }
     })
 }
 
-fn parse_query(query: &str) -> Result<(Filter, usize), UnknownState> {
+pub(super) async fn refusal(call: Call<'_>, name: DeviceName) -> Result<Response, Failure> {
+    let (reader, _turn) = (call.reader().await?, call.site.viewing.acquire().await);
+    let read = move |tables: &mut Transaction| match tables.load(&name)? {
+        Some(device) if device.has_labels(&reader.scope) => tables.refusal(&name),
+        _ => Ok(None),
+    };
+    let (decision, details) =
+        call.site.replica.store.run(Access::Read, None, read).await?.ok_or(Error::NoRefusal(name))?;
+    Ok(response(StatusCode::OK, HTML, pages::explain(&name, &decision, &details, true)))
+}
+
+fn parse_query(call: Call) -> Result<(Filter, usize), Failure> {
     let (mut filter, mut page) = (Filter::default(), 1);
-    for (key, value) in form_urlencoded::parse(query.as_bytes()).filter(|(_, value)| !value.is_empty()) {
+    let wrong = |problem: &dyn std::fmt::Display| Failure::new(StatusCode::BAD_REQUEST, problem);
+    for (key, value) in call.query() {
         match &*key {
-            "state" => filter
-                .states
-                .extend(value.split(',').map(Filter::parse_state).collect::<Result<Vec<_>, _>>()?),
+            "state" => {
+                let states = value.split(',').map(Filter::parse_state).collect::<Result<Vec<_>, _>>();
+                filter.states.extend(states.map_err(|problem| wrong(&problem))?);
+            }
             "name" => filter.name = value.trim().into(),
+            "label" => filter.labels.push(value.parse().map_err(|problem| wrong(&problem))?),
             "page" => page = value.parse().unwrap_or(1),
             _ => {}
         }

@@ -12,7 +12,7 @@ use crate::serve::{end::End, exchange::Exchange};
 
 pub(super) async fn run(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
     let (caller, before, ()) = exchange.authenticate(|_, _, _| Ok(())).await?;
-    before.may_enrol()?;
+    before.may_calibrate()?;
     let guide = Guide::new(Walk::new(), &before.terms, &guided::learn_radio(exchange, &before).await?);
     let has_surveyed = guide.surveys();
     let prepare = |made: Calibration| (made.to_bytes(), made.channels(), made.summary());

@@ -174,6 +174,7 @@ fn ending(kind: RequestKind, result: &Result<Reply, End>) -> Ending {
             Refusal::UnsafeTemplate => Ending::UnsafeTemplate,
             Refusal::EnrolmentClosed => Ending::EnrolmentClosed,
             Refusal::NoMeasurement => Ending::NoMeasurement,
+            Refusal::EnrolAgain => Ending::EnrolAgain,
             Refusal::TooFar => Ending::TooFar,
             Refusal::KeyInUse => Ending::KeyInUse,
             Refusal::SoftwareTee => Ending::SoftwareTee,

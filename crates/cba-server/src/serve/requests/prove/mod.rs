@@ -67,7 +67,7 @@ pub(super) async fn run(
         }
         Ruling::Certificate(grant) => {
             let reply = if grant.basis() == Basis::Match { Reply::Certificate } else { Reply::Excused };
-            reply(exchange.keyring.issue_for_place(&grant)?)
+            reply(exchange.keyring.issue_for_place(&grant, &exchange.replica.config.trust_domain)?)
         }
         Ruling::InPlace => Reply::Done,
         Ruling::Refused(refusal) => Reply::Refused(refusal),

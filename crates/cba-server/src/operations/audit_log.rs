@@ -1,23 +1,19 @@
 //! `cba-server audit`.
 
-use std::{
-    io::{self, ErrorKind, Write},
-    time::Duration,
-};
+use std::time::Duration;
 
-use cba_cli::tell;
 use cba_proto::DeviceName;
 use cba_store::{AuditCursor, StoreError, clock};
 use serde_json::Value;
 
+use super::Desk;
 use crate::{
     duration,
     error::{Error, Result},
-    home::Home,
 };
 
 #[derive(clap::Args)]
-pub(super) struct Audit {
+pub(crate) struct Audit {
     /// Only the entries about this device
     #[arg(long, value_name = "NAME")]
     device: Option<DeviceName>,
@@ -27,30 +23,35 @@ pub(super) struct Audit {
 }
 
 impl Audit {
-    pub(super) fn run(self, home: &Home) -> Result<()> {
+    pub(super) fn is_of_all(&self) -> bool {
+        self.device.is_none()
+    }
+
+    pub(super) fn run(self, desk: &Desk) -> Result<()> {
         let since = self.since.map_or(0, |ago| clock::now().saturating_sub(ago.as_secs()));
-        let (mut store, mut out) = (home.store()?, io::stdout().lock());
+        let mut store = desk.store()?;
+        if let Some(name) = self.device.filter(|_| !desk.scope().is_empty()) {
+            store.read(|tables| desk.load(tables, &name))?;
+        }
         if let Some(name) = self.device
             && store.read(|tables| tables.load(&name)).is_ok_and(|found| found.is_none())
         {
             // A deleted device still has its entries.
-            tell(format_args!("warning: {}", Error::NoDevice(name)));
+            desk.tell(format_args!("warning: {}", Error::NoDevice(name)));
         }
         let mut cursor = AuditCursor::new(&mut store, self.device, since)?;
         loop {
             let page = match cursor.next_page(&mut store) {
                 // The connection may have been closed while a pager waited.
                 Err(StoreError::Unavailable(_)) => {
-                    store = home.store()?;
+                    store = desk.store()?;
                     cursor.next_page(&mut store)?
                 }
                 page => page?,
             };
             let text: String = page.into_iter().map(|entry| format!("{}\n", Value::from(entry))).collect();
-            match out.write_all(text.as_bytes()) {
-                Err(error) if error.kind() != ErrorKind::BrokenPipe => return Err(Error::Output(error)),
-                Ok(()) if !text.is_empty() => {}
-                _ => return Ok(()),
+            if text.is_empty() || !desk.print_on(&text)? {
+                return Ok(());
             }
         }
     }

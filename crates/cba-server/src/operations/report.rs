@@ -1,29 +1,33 @@
 //! `cba-server report`: how the fleet's heartbeats have gone.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
-use cba_policy::{Cause, date};
+use cba_policy::{Cause, Label, date};
 use cba_store::{TALLIED_DAYS, clock};
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
 
-use super::{
-    print,
+use super::Desk;
+use crate::{
+    duration::parse_lifetime,
+    error::Result,
     table::{cell, table},
 };
-use crate::{duration::parse_lifetime, error::Result, home::Home};
 
 const FIELDS: [&str; 7] =
     ["name", "from", "lifetime_seconds", "matches", "misses", "locked_out_minutes", "silent_minutes"];
 
 #[derive(clap::Args)]
-pub(super) struct Report {
+pub(crate) struct Report {
     /// How far back, up to 100d
     #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = parse_since)]
     since: Duration,
     /// Reckon with place certificates that last so long [default: each device's own lifetime]
     #[arg(long, value_name = "DURATION", value_parser = parse_lifetime)]
     lifetime: Option<Duration>,
+    /// Only the devices that have this label
+    #[arg(long = "label", value_name = "KEY=VALUE")]
+    labels: Vec<Label>,
     /// Print CSV
     #[arg(long, conflicts_with = "json")]
     csv: bool,
@@ -50,11 +54,11 @@ fn uncovered(times: impl Iterator<Item = u64>, lasting: u64, (from, to): (u64, u
 }
 
 impl Report {
-    pub(super) fn run(self, home: &Home) -> Result<()> {
-        let (rules, now) = (home.config.rules(), clock::now());
-        let records = home.store()?.read(|tables| {
-            let mut records = Vec::new();
-            for device in tables.all_devices()?.0 {
+    pub(super) fn run(self, desk: &Desk) -> Result<()> {
+        let (wanted, now) = ([desk.scope(), &self.labels].concat(), clock::now());
+        let records = desk.store()?.read(|tables| {
+            let (rules, mut records) = (tables.rules(), Vec::new());
+            for device in tables.all_devices()?.0.into_iter().filter(|device| device.has_labels(&wanted)) {
                 let mut beats = tables.tallies(&device.name)?;
                 beats.retain(|&(time, _)| time <= now);
                 let start = now.saturating_sub(self.since.as_secs());
@@ -74,6 +78,7 @@ impl Report {
                 let calls = beats.iter().map(|&(time, _)| time);
                 records.push(json!({
                     "name": device.name,
+                    "labels": device.labels,
                     "from": beats.first().map(|_| date(from)),
                     "lifetime_seconds": lifetime,
                     "matches": count(None),
@@ -85,28 +90,33 @@ impl Report {
             }
             Ok::<_, cba_store::StoreError>(records)
         })?;
-        print(&match self {
+        desk.print(&match self {
             Self { json: true, .. } => format!("{:#}\n", Value::from(records)),
             Self { csv: true, .. } => csv(&records),
             _ => table(
                 &Vec::from_iter(records.into_iter().map(with_causes_in_words)),
-                &[&FIELDS[..], &["causes"]].concat(),
+                &[&FIELDS[..], &["causes", "labels"]].concat(),
             ),
         })
     }
 }
 
-/// No value needs quotes or can start a formula: there are only names, dates and numbers.
+/// No value needs quotes or can start a formula: there are only names, labels, dates and numbers.
 fn csv(records: &[Value]) -> String {
+    let keys = BTreeSet::from_iter(
+        records.iter().filter_map(|record| record["labels"].as_object()).flat_map(|labels| labels.keys()),
+    );
     let row = |record: &Value| {
         let values = FIELDS
             .map(|field| &record[field])
             .into_iter()
-            .chain(Cause::iter().map(|cause| &record["causes"][cause.name()]));
+            .chain(Cause::iter().map(|cause| &record["causes"][cause.name()]))
+            .chain(keys.iter().map(|key| &record["labels"][key]));
         Vec::from_iter(values.map(|value| if value.is_null() { String::new() } else { cell(value) }))
             .join(",")
     };
-    let heading = Vec::from_iter(FIELDS.into_iter().chain(Cause::iter().map(Cause::name))).join(",");
+    let fixed = FIELDS.into_iter().chain(Cause::iter().map(Cause::name)).map(String::from);
+    let heading = Vec::from_iter(fixed.chain(keys.iter().map(|key| format!("label_{key}")))).join(",");
     [heading].into_iter().chain(records.iter().map(row)).map(|line| line + "\n").collect()
 }
 

@@ -2,18 +2,15 @@
 
 use std::path::PathBuf;
 
-use cba_policy::{Demand, Denied};
+use cba_policy::{Demand, Denied, Label};
 use cba_proto::{
     DeviceName,
     attestation::{FormerKey, Key, Measurement},
     text::{Block, MAX_TEXT_LEN},
 };
 
-use super::{load, tell};
-use crate::{
-    error::{Error, Result},
-    home::Home,
-};
+use super::Desk;
+use crate::error::{Error, Result};
 
 fn parse_measurement(text: &str) -> Result<Measurement, &'static str> {
     let digest = hex::FromHex::from_hex(text.trim());
@@ -25,7 +22,7 @@ fn parse_measurement(text: &str) -> Result<Measurement, &'static str> {
 pub(super) struct Options {
     /// Only this device may redeem it and its later invites: what `cba attestation-key` printed there
     #[arg(long, value_name = "FILE")]
-    attestation_key: Option<PathBuf>,
+    pub(super) attestation_key: Option<PathBuf>,
     /// Only a TA with this measurement may; give up to 8, which replace the device's
     #[arg(long = "measurement", value_name = "HEX", value_parser = parse_measurement)]
     measurements: Vec<Measurement>,
@@ -35,9 +32,9 @@ pub(super) struct Options {
 }
 
 impl Options {
-    pub(super) fn read_key(&self) -> Result<Option<Key>> {
+    pub(super) fn read_key(&self, desk: &Desk) -> Result<Option<Key>> {
         let Some(path) = &self.attestation_key else { return Ok(None) };
-        let text = cba_cli::read_text(path, MAX_TEXT_LEN)?;
+        let text = desk.read(path, MAX_TEXT_LEN)?;
         match Key::from_text(&text) {
             Err(_) if FormerKey::from_text(&text).is_ok() => {
                 Err(Error::FormerAttestationKey(path.display().to_string()))
@@ -73,7 +70,7 @@ impl Options {
 }
 
 #[derive(clap::Subcommand)]
-pub(super) enum Command {
+pub(crate) enum Command {
     /// Lets a TA with this measurement register too, also with an invite that is out
     Allow(Change),
     /// Lets it register no more; devices that have registered stay
@@ -82,7 +79,7 @@ pub(super) enum Command {
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("devices").required(true)))]
-pub(super) struct Change {
+pub(crate) struct Change {
     /// The TA's measurement: 64 hex digits
     #[arg(value_name = "HEX", value_parser = parse_measurement)]
     measurement: Measurement,
@@ -92,15 +89,21 @@ pub(super) struct Change {
     /// For every device that has an attestation key now
     #[arg(long, group = "devices")]
     all: bool,
+    /// For those of them that have this label
+    #[arg(long = "label", value_name = "KEY=VALUE", group = "devices")]
+    labels: Vec<Label>,
+    /// Only say which devices would change
+    #[arg(long)]
+    dry_run: bool,
 }
 
 impl Command {
     /// Changes all of the devices, or none.
-    pub(super) fn run(self, home: &Home) -> Result<()> {
+    pub(super) fn run(self, desk: &Desk) -> Result<()> {
         let (Self::Allow(change) | Self::Withdraw(change)) = &self;
         let (measurement, allows) = (change.measurement, matches!(self, Self::Allow(_)));
         let action = if allows { "allowed" } else { "withdrawn" };
-        let (attested, changed, emptied, registered) = home.store()?.write(|tables| {
+        let (attested, changed, emptied, registered) = desk.store()?.write_if(!change.dry_run, |tables| {
             // The lock keeps an invite from adding a device that this would miss.
             tables.lock_fleet()?;
             let names = match change.device {
@@ -109,15 +112,17 @@ impl Command {
                     .all_devices()?
                     .0
                     .iter()
-                    .filter(|one| one.demand.is_some())
+                    .filter(|one| {
+                        one.demand.is_some() && one.has_labels(&change.labels) && one.has_labels(desk.scope())
+                    })
                     .map(|one| one.name)
                     .collect(),
             };
-            let (mut changed, mut emptied, mut registered) = (0, 0, Vec::new());
+            let (mut changed, mut emptied, mut registered) = (Vec::new(), 0, Vec::new());
             for name in &names {
-                let mut device = load(tables, name)?;
+                let mut device = desk.load(tables, name)?;
                 if tables.apply(&mut device, |step| step.measurement(measurement, allows))?? {
-                    changed += 1;
+                    changed.push(*name);
                     emptied +=
                         usize::from(device.demand.is_some_and(|demand| demand.measurements.is_empty()));
                 }
@@ -127,20 +132,26 @@ impl Command {
             }
             Ok::<_, Error>((names.len(), changed, emptied, registered))
         })?;
-        tell(format_args!("newly {action} for {changed} of {attested} with an attestation key"));
+        desk.note_changed(&changed);
+        if change.dry_run || change.device.is_none() {
+            desk.print(&changed.iter().map(|name| format!("{name}\n")).collect::<String>())?;
+        }
+        let (changed, newly) =
+            (changed.len(), if change.dry_run { "nothing is changed; it would be" } else { "newly" });
+        desk.tell(format_args!("{newly} {action} for {changed} of {attested} with an attestation key"));
         if !allows && changed == 0 {
-            tell(
+            desk.tell(
                 "warning: that measurement was not allowed; compare it with what `cba-server show NAME` lists",
             );
         }
         if !allows && !registered.is_empty() {
-            tell(format_args!(
+            desk.tell(format_args!(
                 "these have registered with it, and stay unless you revoke them: {}",
                 registered.join(" ")
             ));
         }
         if emptied > 0 {
-            tell(format_args!(
+            desk.tell(format_args!(
                 "warning: that leaves {emptied} unable to register, until `cba-server measurement allow`"
             ));
         }

@@ -1,28 +1,66 @@
 //! `cba-server invite`.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
-use cba_policy::{Offer, Settling, date};
+use cba_policy::{Demand, Device, Label, Offer, Settling, date};
 use cba_proto::{DeviceName, invite, wire::Secret};
-use cba_store::clock;
+use cba_store::{Transaction, clock};
 use zeroize::Zeroizing;
 
 use super::{
-    attestation,
-    devices::{tell_of_credential, warn_if_shared},
-    fleet::OperatorKeyFile,
-    print, settle, tell,
-    terms::Changes,
+    Desk, attestation, configure::warn_if_shared, devices::tell_of_credential, settle, terms::Changes,
 };
 use crate::{
     duration,
     error::{Error, Result},
     home::Home,
-    keys::{Fleet, random},
+    keys::{Fleet, OperatorKey, random},
 };
 
 #[derive(clap::Args)]
-pub(super) struct Invite {
+pub(crate) struct OperatorKeyFile {
+    /// The operator key, if it is kept outside the server's directory
+    #[arg(long, value_name = "FILE", env = "CBA_SERVER_OPERATOR_KEY")]
+    operator_key: Option<PathBuf>,
+}
+
+impl OperatorKeyFile {
+    pub(crate) fn read(&self, home: &Home) -> Result<OperatorKey> {
+        home.operator_key(self.operator_key.as_deref())
+    }
+
+    pub(super) fn read_at(&self, desk: &Desk) -> Result<OperatorKey> {
+        self.read(desk.home("an invite needs the operator key")?)
+    }
+}
+
+/// Gives the invite, still to be signed, and whether it has ended a settling. The fleet must be locked.
+pub(super) fn issue(
+    tables: &mut Transaction,
+    fleet: &Fleet,
+    device: &mut Device,
+    (offer, demand): (Offer, Option<Demand>),
+    expires: u64,
+    may_replace: bool,
+) -> Result<(invite::Invite, bool)> {
+    let (token, sensor) =
+        (Secret::new(random()?), offer.terms.pairing.as_ref().map(|paired| paired.sensor.clone()));
+    let was_settling =
+        tables.apply(device, |step| step.invite(token.digest(), expires, offer, demand, may_replace))??;
+    let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
+    Ok((invite::Invite { device: device.name, token, expires, servers, keys, sensor }, was_settling))
+}
+
+pub(super) fn signed(
+    fleet: &Fleet,
+    invite: invite::Invite,
+    operator: &OperatorKey,
+) -> Result<Zeroizing<String>> {
+    Ok(fleet.with_hand_overs(&fleet.sign_invite(invite, operator)?)?.into())
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Invite {
     /// The device's name, which its proofs will carry
     name: DeviceName,
     /// How long the invite can be redeemed
@@ -35,6 +73,9 @@ pub(super) struct Invite {
     /// Invite a name that has been enrolled or revoked; whoever redeems the invite can enrol it anywhere
     #[arg(long)]
     replace: bool,
+    /// Give it this label
+    #[arg(long = "label", value_name = "KEY=VALUE")]
+    labels: Vec<Label>,
     #[command(flatten)]
     changes: Changes,
     #[command(flatten)]
@@ -50,13 +91,12 @@ fn parse_settle(text: &str) -> Result<Duration, String> {
 }
 
 impl Invite {
-    pub(super) fn run(self, home: &Home) -> Result<()> {
-        let (name, operator) = (self.name, self.operator.read(home)?);
-        let (pairing, attestation_key) = (self.changes.read_pairing(home)?, self.attestation.read_key()?);
-        let (token, expires) = (Secret::new(random()?), clock::now() + self.expires.as_secs());
+    pub(super) fn run(self, desk: &Desk) -> Result<()> {
+        let (name, operator) = (self.name, self.operator.read_at(desk)?);
+        let (pairing, attestation_key) = (self.changes.read_pairing(desk)?, self.attestation.read_key(desk)?);
+        let expires = clock::now() + self.expires.as_secs();
         let settling = self.settle.map_or(Settling::Off, |time| Settling::FromEnrolment(time.as_secs()));
-        let mut store = home.store()?;
-        let (text, device, terms, had_demand, was_settling) = store.write(|tables| {
+        let (text, device, terms, had_demand, was_settling) = desk.store()?.write(|tables| {
             // The lock keeps two invites from adding namesakes at once.
             let fleet = Fleet::lock(tables)?;
             if tables.load(&name)?.is_none()
@@ -71,52 +111,55 @@ impl Invite {
             let had_demand = device.demand.is_some();
             let demand = self.attestation.apply(name, device.demand.clone(), attestation_key.as_ref())?;
             let offer = Offer { terms: terms.clone(), settling };
-            let was_settling = tables.apply(&mut device, |step| {
-                step.invite(token.digest(), expires, offer, demand, self.replace)
-            })??;
-            let sensor = terms.pairing.as_ref().map(|paired| paired.sensor.clone());
-            let (servers, keys) = (fleet.servers.clone(), fleet.key_set()?);
-            let invite = invite::Invite { device: name, token, expires, servers, keys, sensor };
-            let text = Zeroizing::new(fleet.with_hand_overs(&fleet.sign_invite(invite, &operator)?)?);
+            let mut labels = device.labels.clone();
+            labels.extend(self.labels.iter().cloned().map(|Label { key, value }| (key, value)));
+            let (invite, was_settling) =
+                issue(tables, &fleet, &mut device, (offer, demand), expires, self.replace)?;
+            tables.apply(&mut device, |step| step.label(labels))??;
+            let text = signed(&fleet, invite, &operator)?;
             Ok((text, device, terms, had_demand, was_settling))
         })?;
-        print(&text)?;
-        tell(format_args!("the invite for {name} works once, until {}", date(expires)));
+        desk.print(&text)?;
+        desk.tell(format_args!("the invite for {name} works once, until {}", date(expires)));
         if let Some(demand) = &device.demand {
-            tell(format_args!(
+            desk.tell(format_args!(
                 "only the device with the attestation key {} can redeem it, with the measurement {}",
                 demand.fingerprint(),
                 demand.listed_measurements().join(" or ")
             ));
             if demand.key.is_some_and(|key| key.is_public_knowledge()) {
-                tell(
+                desk.tell(
                     "warning: that OP-TEE has no hardware unique key, so anyone can compute this key; it counts only as your word",
                 );
             }
         } else if had_demand {
-            tell(format_args!("{name} need no longer be attested: whoever holds its invite can redeem it"));
+            desk.tell(format_args!(
+                "{name} need no longer be attested: whoever holds its invite can redeem it"
+            ));
         }
-        settle::tell_of(&device, was_settling);
+        settle::tell_of(desk, &device, was_settling);
         if device.key.is_some() {
             let sensor = match &terms.pairing {
                 _ if terms.sensor_key() == device.terms.sensor_key() => String::new(),
                 Some(paired) => format!(" and another sensor, at {}", paired.sensor.address),
                 None => " and no sensor".into(),
             };
-            tell(format_args!(
+            desk.tell(format_args!(
                 "warning: {name} exists; redeeming this invite replaces its key, with the assurance {}{sensor}, and \
                  enrolling then replaces its place",
                 terms.assurance
             ));
-            tell_of_credential(&device, "afterwards, whoever has its old key");
+            tell_of_credential(desk, &device, "afterwards, whoever has its old key");
         }
         if terms.pairing.is_none() {
-            tell("without --sensor, the device can record only if its OP-TEE has a radio driver built in");
+            desk.tell(
+                "without --sensor, the device can record only if its OP-TEE has a radio driver built in",
+            );
         }
         warn_if_shared(
-            &mut store,
+            desk,
             &name,
-            pairing.as_ref().filter(|_| !self.changes.shares_sensor()),
+            pairing.as_ref().filter(|_| self.changes.sensor.is_some()),
             attestation_key.as_ref(),
         )
     }

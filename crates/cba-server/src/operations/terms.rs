@@ -2,21 +2,19 @@
 
 use std::path::PathBuf;
 
-use cba_policy::{ChannelChoice, MAX_CHANNELS, SealedPairing, Terms};
+use cba_policy::{ChannelChoice, MAX_CHANNELS, Role, SealedPairing, Terms};
 use cba_proto::{
     Assurance, DeviceName,
     csi::Width,
-    pairing::Pairing,
     settings::{MAX_RECORDING_SECONDS, MAX_SAMPLES_PER_SECOND},
 };
 use clap::value_parser;
 use csi_match::Strictness;
 
-use super::tell;
+use super::{Desk, parse_name, sensors};
 use crate::{
     duration::parse_lifetime,
     error::{Error, Result},
-    home::{self, Home},
     keys::Fleet,
 };
 
@@ -72,13 +70,16 @@ fn up_to_a_week(text: &str, none: &str) -> Result<OrAuto<u64>, String> {
 pub(super) struct Changes {
     /// Pair it with this sensor: what `cba-sensor init` or `cba-sensor pair` printed
     #[arg(long, value_name = "FILE")]
-    sensor: Option<PathBuf>,
+    pub(super) sensor: Option<PathBuf>,
+    /// Pair it with the sensor that has this name; see `cba-server sensor`
+    #[arg(long, value_name = "NAME", value_parser = parse_name, conflicts_with_all = ["sensor", "sensor_of", "no_sensor"])]
+    pub(super) sensor_name: Option<String>,
     /// Pair it with the sensor that this other device has, which needs no pairing file
     #[arg(long, value_name = "NAME", conflicts_with = "sensor")]
     sensor_of: Option<DeviceName>,
     /// Pair it with no sensor, for a board whose OP-TEE has a radio driver built in [as at first]
     #[arg(long, conflicts_with_all = ["sensor", "sensor_of"])]
-    no_sensor: bool,
+    pub(super) no_sensor: bool,
     /// How well the device protects its key and measurements: software, tee or isolated [at first: software]
     #[arg(long, value_name = "LEVEL")]
     assurance: Option<Assurance>,
@@ -135,25 +136,26 @@ impl Changes {
             .map_or(Ok(()), |flaw| Err(Error::UselessSettings(flaw)))
     }
 
-    /// Whether the operator means it to have another device's sensor.
-    pub(super) fn shares_sensor(&self) -> bool {
-        self.sensor_of.is_some()
-    }
-
-    /// Takes another device's, or reads what `cba-sensor init` printed and seals its secret.
-    pub(super) fn read_pairing(&self, home: &Home) -> Result<Option<SealedPairing>> {
+    /// Takes a named one or another device's, or reads what `cba-sensor init` printed and seals its secret.
+    pub(super) fn read_pairing(&self, desk: &Desk) -> Result<Option<SealedPairing>> {
+        if let Some(name) = &self.sensor_name {
+            // It may be another site's.
+            desk.admit((Role::Operator, true))?;
+            let named = desk.store()?.read(|tables| tables.sensors())?.remove(name);
+            return named.map(Some).ok_or_else(|| Error::NoSuchSensor(name.clone()));
+        }
         if let Some(other) = self.sensor_of {
-            let device = home.store()?.read(|tables| tables.load(&other))?.ok_or(Error::NoDevice(other))?;
+            let device = desk.store()?.read(|tables| desk.load(tables, &other))?;
             if device.revoked {
-                tell(format_args!(
+                desk.tell(format_args!(
                     "warning: {other} is revoked; if its sensor has had a new pairing since, give that"
                 ));
             }
             return device.terms.pairing.map(Some).ok_or(Error::NoSensor(other));
         }
         let Some(path) = &self.sensor else { return Ok(None) };
-        let (Pairing { sensor, secret }, sealer) = (home::read_block(path)?, home.sealer()?);
-        home.store()?.read(Fleet::load)?.check_sealer(&sealer)?;
-        Ok(Some(SealedPairing { secret: sealer.seal(&secret, &sensor.key.to_sec1())?, sensor }))
+        let (pairing, sealer) = (sensors::read_pairing(desk, path)?, desk.sealer()?);
+        desk.store()?.read(Fleet::load)?.check_sealer(&sealer)?;
+        sensors::seal(&pairing, &sealer).map(Some)
     }
 }

@@ -2,24 +2,23 @@
 
 use std::path::PathBuf;
 
-use cba_policy::{ChannelChoice, FREE_ATTEMPTS};
+use cba_policy::{ChannelChoice, Label};
 use cba_proto::{Assurance, DeviceName};
 use cba_store::clock;
 use serde_json::Value;
 
-use super::{
-    print,
-    table::{aligned, cell, table},
-};
+use super::Desk;
 use crate::{
     advice::{needed_steps, situation},
     error::{Error, Result},
-    home::Home,
+    home::fleet_with_place_ca,
+    keys::Fleet,
     overview::{Details, Filter, Listing},
     pages,
+    table::{aligned, cell, table},
 };
 
-const LISTED: [&str; 12] = [
+const LISTED: [&str; 13] = [
     "name",
     "state",
     "assurance",
@@ -32,19 +31,50 @@ const LISTED: [&str; 12] = [
     "unaccepted_attempts",
     "settling",
     "warnings",
+    "labels",
 ];
 
-pub(super) fn devices(home: &Home, states: Vec<&'static str>, json: bool) -> Result<()> {
-    let filter = Filter { states, ..Filter::default() };
-    let records = home.store()?.read(|tables| Listing::read(tables, &filter))?.summaries();
-    print(&if json { format!("{:#}\n", Value::from(records)) } else { table(&records, &LISTED) })
+#[derive(clap::Args)]
+pub(crate) struct List {
+    /// Only those that are in-place, unconfirmed, silent, settling or locked, or invited, registered,
+    /// enrolled, revoked or damaged; give several with commas
+    #[arg(long = "state", alias = "presence", value_name = "STATE", value_delimiter = ',', value_parser = Filter::parse_state)]
+    states: Vec<&'static str>,
+    /// Only those that have this label
+    #[arg(long = "label", value_name = "KEY=VALUE")]
+    labels: Vec<Label>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
-pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
-    let details = home.store()?.read(|tables| Details::read(tables, name))?.ok_or(Error::NoDevice(*name))?;
+impl List {
+    pub(super) fn run(self, desk: &Desk) -> Result<()> {
+        let filter = Filter { states: self.states, labels: self.labels, ..Filter::default() };
+        let records = desk.store()?.read(|tables| Listing::read(tables, &filter, desk.scope()))?.summaries();
+        desk.print(&if self.json {
+            format!("{:#}\n", Value::from(records))
+        } else {
+            table(&records, &LISTED)
+        })
+    }
+}
+
+pub(super) fn keys(desk: &Desk, wants_place_ca: bool) -> Result<()> {
+    desk.print(&match wants_place_ca {
+        true => fleet_with_place_ca(&mut desk.store()?, || desk.sealer())?.place_ca_text()?,
+        false => desk.store()?.read(Fleet::load)?.verifying_text()?,
+    })
+}
+
+pub(super) fn show(desk: &Desk, name: &DeviceName, json: bool) -> Result<()> {
+    let details = desk
+        .store()?
+        .read(|tables| Details::read(tables, name, desk.scope()))?
+        .ok_or(Error::NoDevice(*name))?;
     let (device, mut record) = (&details.device, details.to_json());
     if json {
-        return print(&format!("{record:#}\n"));
+        return desk.print(&format!("{record:#}\n"));
     }
     record["assurance_basis"] =
         match (device.attested.map(|shown| shown.is_conclusive), device.terms.assurance) {
@@ -76,14 +106,6 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
     for step in situation(device, clock::now()).into_iter().chain(needed_steps(device, clock::now())) {
         text += &format!("\n{step}\n");
     }
-    // Confirming clears them too.
-    if device.attempts.unaccepted >= FREE_ATTEMPTS && !device.revoked && device.unconfirmed_since().is_none()
-    {
-        text += &format!(
-            "\nIts unaccepted attempts have raised its threshold. If you have checked that it is at its place, run \
-             `cba-server unlock {name}`.\n"
-        );
-    }
     if let Some(flaw) = device.terms.flaw() {
         text += &format!(
             "\nNo recording can be accepted: {flaw}. Change that with `cba-server configure {name}`.\n"
@@ -104,17 +126,20 @@ pub(super) fn show(home: &Home, name: &DeviceName, json: bool) -> Result<()> {
         text =
             text + "\n" + &table(verdicts, &["time", "outcome", "score", "threshold", "seconds", "deferred"]);
     }
-    print(&text)
+    desk.print(&text)
 }
 
-pub(super) fn explain(home: &Home, name: &DeviceName, output: Option<PathBuf>) -> Result<()> {
-    let (decision, refused) = home.store()?.read(|tables| {
-        tables.load(name)?.ok_or(Error::NoDevice(*name))?;
+pub(super) fn explain(desk: &Desk, name: &DeviceName, output: Option<PathBuf>) -> Result<()> {
+    let (decision, refused) = desk.store()?.read(|tables| {
+        desk.load(tables, name)?;
         tables.refusal(name)?.ok_or(Error::NoRefusal(*name))
     })?;
     let page = pages::explain(name, &decision, &refused, false);
     match output.filter(|path| path.as_os_str() != "-") {
-        Some(path) => std::fs::write(&path, page).map_err(|error| Error::Write(path, error)),
-        None => print(&page),
+        Some(path) => {
+            desk.home("--output writes a file; without it, the page goes to standard output")?;
+            std::fs::write(&path, page).map_err(|error| Error::Write(path, error))
+        }
+        None => desk.print(&page),
     }
 }

@@ -1,0 +1,100 @@
+//! `unlock`, `reset`, `revoke` and `delete`.
+
+use cba_policy::{Device, Step, date};
+use cba_proto::pairing::Holder;
+use cba_store::clock;
+
+use super::{Desk, Selection, settle};
+use crate::error::Result;
+
+fn tell_unless_revoked(desk: &Desk, device: &Device, words: std::fmt::Arguments) {
+    let name = device.name;
+    if device.revoked {
+        desk.tell(format_args!(
+            "{name} is still revoked; it returns with `cba-server invite {name} --replace`"
+        ));
+    } else {
+        desk.tell(words);
+    }
+}
+
+pub(super) fn tell_of_certificate(desk: &Desk, device: &Device) {
+    if let Some(issued) = device.place_certificate.filter(|issued| issued.expires >= clock::now()) {
+        desk.tell(format_args!("TLS servers take its place certificate until {}", date(issued.expires)));
+    }
+}
+
+/// The server never reaches a sensor, so it cannot take a credential back itself.
+pub(super) fn tell_of_credential(desk: &Desk, device: &Device, who: &str) {
+    if let Some((paired, key)) = device.terms.pairing.as_ref().zip(device.key) {
+        let remedy = match device.release {
+            Some(_) => format!("`cba-sensor revoke {} --dir DIR`", Holder::new(device.name, &key)),
+            // Its last contact was under release 0.2, which gave it the sensor's own secret.
+            None => "`cba-sensor pair`, and give the new pairing to the devices that stay".into(),
+        };
+        let address = &paired.sensor.address;
+        desk.tell(format_args!(
+            "{who} can still record from the sensor at {address}; to end that, run there {remedy}"
+        ));
+    }
+}
+
+pub(super) fn unlock(desk: &Desk, devices: &Selection) -> Result<()> {
+    for ((), device) in
+        devices.change(desk, |step| Ok(devices.may_vouch_for(desk, step).map(|()| step.unlock())?))?
+    {
+        tell_unless_revoked(
+            desk,
+            &device,
+            format_args!("no attempt counts against {} any more", device.name),
+        );
+    }
+    Ok(())
+}
+
+pub(super) fn reset(desk: &Desk, devices: &Selection, keep_place: bool) -> Result<()> {
+    let reset = |step: &mut Step| Ok(devices.may_vouch_for(desk, step).map(|()| step.reset(keep_place))?);
+    for (was_settling, device) in devices.change(desk, reset)? {
+        settle::tell_of(desk, &device, was_settling);
+        let when = device
+            .may_enrol_until()
+            .map_or("once it has redeemed an invite".into(), |end| format!("again until {}", date(end)));
+        let step = "run `cba enroll` on it, at its place; at a new site, run `cba calibrate` first";
+        tell_unless_revoked(desk, &device, format_args!("{} can enrol {when}: {step}", device.name));
+        if !keep_place {
+            tell_of_certificate(desk, &device);
+        }
+    }
+    Ok(())
+}
+
+/// A damaged record must not keep a device from being shut out. Says whether it met one.
+fn shut_out(desk: &Desk, devices: &Selection, event: fn(&mut Step), word: &str) -> Result<bool> {
+    let done = devices.change_stored(
+        desk,
+        |tables, name| tables.load_or_salvage(name),
+        |tables, device| {
+            let (before, is_damaged) = (device.clone(), tables.load(&device.name).is_err());
+            Ok(tables.apply(device, event).map(|()| (before, is_damaged))?)
+        },
+    )?;
+    for ((before, _), _) in &done {
+        desk.tell(format_args!("{} is {word}", before.name));
+        tell_of_certificate(desk, before);
+        tell_of_credential(desk, before, "it");
+    }
+    Ok(done.iter().any(|&((_, is_damaged), _)| is_damaged))
+}
+
+pub(super) fn delete(desk: &Desk, devices: &Selection) -> Result<()> {
+    shut_out(desk, devices, |step| step.delete(), "deleted, and its name is free").map(drop)
+}
+
+pub(super) fn revoke(desk: &Desk, devices: &Selection) -> Result<()> {
+    if shut_out(desk, devices, |step| step.revoke(), "revoked")? {
+        desk.tell(
+            "its record was damaged, so a new invite must give all of its options again, and any attestation",
+        );
+    }
+    Ok(())
+}

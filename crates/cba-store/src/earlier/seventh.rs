@@ -1,0 +1,11 @@
+//! Devices as schema 7 stored them: without the labels and the order at their end.
+
+use cba_policy::Device;
+use cba_proto::wire;
+
+/// An option without a value, an empty list, or a zero.
+pub(super) const NOTHING: u8 = 0;
+
+pub(super) fn convert(record: &[u8]) -> Option<Device> {
+    wire::decode(&[record, &[NOTHING; 2]].concat()).ok()
+}
