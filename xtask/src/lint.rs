@@ -5,8 +5,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use crate::cross::{ARM64, World};
+use crate::paths;
 use crate::process::{Run, cargo};
-use crate::{cache, host, paths};
 
 const CLIPPY_OPTIONS: [&str; 4] = ["--keep-going", "--", "-D", "warnings"];
 /// The packages with code that a build for the host leaves out: the TAs, libteec's caller and NEON.
@@ -48,16 +48,11 @@ fn fuzz_targets() -> Result<()> {
 }
 
 fn python() -> Result<()> {
-    host::install(&["python3-venv"])?;
-    let venv = cache::step("linters", PYTHON_PACKAGES, |dir| {
-        eprintln!("Installing with pip, into {}: {}", dir.display(), PYTHON_PACKAGES.join(" "));
-        Command::new("/usr/bin/python3").args(["-m", "venv"]).arg(dir).run()?;
-        Command::new(dir.join("bin/pip")).args(["install", "--quiet"]).args(PYTHON_PACKAGES).run()
-    })?;
+    let programs = cba_lab::python::programs(&PYTHON_PACKAGES)?;
     let checks: [(&str, &[&str]); 3] =
         [("ruff", &["format", "--check"]), ("ruff", &["check"]), ("mypy", &["--strict"])];
     checks.iter().try_for_each(|(tool, arguments)| {
-        let mut check = Command::new(venv.dir.join("bin").join(tool));
+        let mut check = Command::new(programs.join(tool));
         check.current_dir(paths::workspace().join(PYTHON_SOURCES)).args(*arguments).arg(".").run()
     })
 }

@@ -10,7 +10,7 @@ mod test;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use cba_lab::{cache, cross, dist, files, host, paths, platform, process, show, story};
+use cba_lab::{cross, dist, files, host, paths, platform, process, show, story};
 use clap::Parser;
 
 /// The status by which test harnesses know a skip.

@@ -10,10 +10,11 @@ use crate::tally::Tally;
 use crate::{host, paths};
 
 /// What the host's tests start or call.
-const HOST_PACKAGES: [&str; 12] = [
+const HOST_PACKAGES: [&str; 13] = [
     "chromium",
     "curl",
     "gcc",
+    "haproxy",
     "iproute2",
     "libfaketime",
     "mosquitto",

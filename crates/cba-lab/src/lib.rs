@@ -17,6 +17,7 @@ pub mod paths;
 pub mod platform;
 pub mod process;
 pub mod programs;
+pub mod python;
 pub mod show;
 pub mod site;
 pub mod story;

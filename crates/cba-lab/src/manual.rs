@@ -16,22 +16,27 @@ fn blocks(page: &str) -> impl Iterator<Item = (&str, &str)> {
     page.split("\n```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'))
 }
 
-/// Runs the `sh` blocks in one shell. What the `text` blocks show must come in order, with `…` for anything.
-pub fn the_tutorial_does_what_it_says() -> Result<()> {
-    let page = files::read_text(paths::workspace().join("docs/tutorial.md"))?;
+/// Has a script run in the root of the workspace. Whatever it leaves running ends with its namespace of processes.
+pub fn isolated(script: &str) -> Command {
+    let mut shell = Command::new("timeout");
+    shell.args(["--signal=KILL", "20m", "unshare", "--map-root-user", "--net", "--pid", "--kill-child"]);
+    shell.args(["--mount-proc", "sh", "-ec", ISOLATED, script]).current_dir(paths::workspace());
+    without_package_variables(&mut shell);
+    shell
+}
+
+/// Runs a page's `sh` blocks in one shell. What the `text` blocks show must come in order, with `…` for anything.
+pub fn does_what_it_says(name: &str) -> Result<()> {
+    let page = files::read_text(paths::workspace().join(format!("docs/{name}.md")))?;
     let of_kind =
         |wanted| blocks(&page).filter(move |(language, _)| *language == wanted).map(|(_, text)| text);
     let (script, scratch) =
-        (of_kind("sh").collect::<Vec<_>>().join("\n"), paths::target().join("tmp/tutorial"));
+        (of_kind("sh").collect::<Vec<_>>().join("\n"), paths::target().join("tmp").join(name));
     files::fresh_dir(&scratch)?;
-    // Whatever the script leaves running ends with its namespace of processes.
-    let mut shell = Command::new("timeout");
-    shell.args(["--signal=KILL", "20m", "unshare", "--map-root-user", "--net", "--pid", "--kill-child"]);
-    shell.args(["--mount-proc", "sh", "-ec", ISOLATED, &script]).current_dir(paths::workspace());
-    let printed = without_package_variables(&mut shell).env("TMPDIR", &scratch).text()?;
+    let printed = isolated(&script).env("TMPDIR", &scratch).text()?;
 
     let pieces: Vec<_> = of_kind("text").flat_map(|text| text.split(['\n', '…'])).map(str::trim).collect();
-    ensure!(!pieces.is_empty(), "the tutorial shows no output");
+    ensure!(!pieces.is_empty(), "the page shows no output");
     pieces.into_iter().try_fold(printed.as_str(), |rest, piece| {
         Ok::<_, anyhow::Error>(
             rest.split_once(piece).with_context(|| format!("{piece:?} is missing from:\n{printed}"))?.1,

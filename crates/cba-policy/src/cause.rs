@@ -95,7 +95,7 @@ pub struct Diagnosis {
     /// One for each enrolled transmitter.
     pub links: Vec<LinkNote>,
     /// Whether it has been gone since its last match.
-    pub(crate) was_gone: bool,
+    pub was_gone: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -146,7 +146,8 @@ impl Diagnosis {
             (Look::Empty, _) => Cause::NothingHeard,
             (Look::Strange, _) if signs.lookout.is_gone() => Cause::Gone,
             (Look::Usual, _) if outcome == Outcome::TooLittleEvidence => Cause::TransmittersOff,
-            (Look::Usual, Some(true)) => Cause::Busy,
+            // Grace rests on this, so a few access points that were taken along must not do.
+            (Look::Usual, Some(true)) if self.surroundings.are_mostly_in(&signs.scan) => Cause::Busy,
             (Look::Usual, Some(false)) => Cause::Changed,
             _ => Cause::CannotTell,
         })
@@ -164,20 +165,23 @@ impl Step<'_> {
     /// A match must be noted after this.
     pub(crate) fn end_heartbeat(&mut self, cause: Option<Cause>) {
         let now = self.now;
+        // Nothing limits how often these come, so they count once a minute.
+        let is_repeated = matches!(cause, Some(Cause::RateLimited | Cause::ServerBusy))
+            && self.device.cause() == cause
+            && self.sightings().is_some_and(|seen| seen.last_contact / 60 == now.unix / 60);
         self.sightings().into_iter().for_each(|sightings| sightings.end_heartbeat(now));
-        self.note_cause(cause);
+        if !is_repeated {
+            self.note_cause(cause);
+        }
     }
 
     pub(crate) fn note_cause(&mut self, cause: Option<Cause>) {
         let Some(place) = &mut self.device.place else { return };
-        let before = std::mem::replace(&mut place.diagnosis.cause, cause);
-        // Nothing limits how often these come.
-        if before != cause || !matches!(cause, Some(Cause::RateLimited | Cause::ServerBusy)) {
-            self.effects.push(Effect::Tally(cause));
-        }
+        place.diagnosis.cause = cause;
+        self.effects.push(Effect::Tally(cause));
         if cause == Some(Cause::Gone) && !std::mem::replace(&mut place.diagnosis.was_gone, true) {
-            let detail =
-                json!({ "cause": Cause::Gone.name(), "last_match": date(place.sightings.last_match) });
+            let allowed_until = self.device.allowance.as_ref().map(|allowance| date(allowance.until));
+            let detail = json!({ "cause": Cause::Gone.name(), "last_match": date(place.sightings.last_match), "allowed_until": allowed_until });
             self.report("gone", "device.gone", detail);
         }
     }

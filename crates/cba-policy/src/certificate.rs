@@ -12,6 +12,8 @@ use crate::{Cause, Denied, Device, Rules, Ruling, Step, date};
 pub const MAX_ALLOWANCE: Duration = Duration::from_hours(90 * 24);
 /// A shorter one would only hurry the device's heartbeats.
 const SHORTEST_EXCUSED_SECONDS: u64 = 60;
+/// A certificate ages through an outage of the servers too. Afterwards its device gets so long to renew it.
+const RETURN_SECONDS: u64 = 60;
 /// How far a clock may be set back before an allowance ends.
 const SET_BACK_SECONDS: u64 = 3600;
 
@@ -73,6 +75,11 @@ impl PlaceGrant {
 impl Device {
     pub fn certificate_lifetime(&self, rules: &Rules) -> u64 {
         self.terms.certificate_seconds.unwrap_or(rules.place_certificate_lifetime.as_secs())
+    }
+
+    /// Until then, TLS servers take some place certificate of it.
+    pub fn last_certified_second(&self) -> u64 {
+        self.place_certificate.map_or(0, |latest| latest.expires).max(self.certified_until)
     }
 
     /// The grounds on which a heartbeat that has just been refused so gets a certificate, and when they end.
@@ -145,9 +152,16 @@ impl Step<'_> {
         if rival.is_some() {
             return Ruling::Refused(Refusal::KeyInUse);
         }
-        let expires = latest.min(from + self.device.certificate_lifetime(self.rules));
-        let warn_at = Some(self.now.listened + (expires - from).div_ceil(2));
-        let before = self.device.place_certificate.replace(PlaceCertificate { key, expires, basis, warn_at });
+        let (lifetime, before) =
+            (self.device.certificate_lifetime(self.rules), self.device.place_certificate);
+        let expires = latest.min(from + lifetime);
+        // Towards the end of an excuse, each is shorter than the last. They neither put the warning off nor repeat it.
+        let warn_in = (expires - from).saturating_sub(lifetime / 2);
+        let ending = before.filter(|before| warn_in == 0 && before.basis == basis);
+        let warn_at = ending.map_or(Some(self.now.listened + warn_in), |before| before.warn_at);
+        self.device.certified_until = self.device.last_certified_second().max(expires);
+        self.device.half_spent = Some(from + warn_in);
+        self.device.place_certificate = Some(PlaceCertificate { key, expires, basis, warn_at });
         if before.is_none_or(|before| (before.key, before.basis) != (key, basis) || before.expires < from) {
             self.audit(
                 "certificate",
@@ -163,10 +177,11 @@ impl Step<'_> {
 
     pub(crate) fn warn_of_lapse(&mut self) {
         let (cause, listened) = (self.device.cause(), self.now.listened);
-        if let Some(issued) = &mut self.device.place_certificate
-            && issued.warn_at.take_if(|due| listened > *due).is_some()
-            && !self.device.revoked
-        {
+        let Some(issued) = &mut self.device.place_certificate else { return };
+        if self.device.half_spent.is_some_and(|time| self.now.unix > time) {
+            issued.warn_at = issued.warn_at.map(|due| due.min(listened + RETURN_SECONDS));
+        }
+        if issued.warn_at.take_if(|due| listened > *due).is_some() && !self.device.revoked {
             let detail = json!({ "expires": date(issued.expires), "cause": cause.map(Cause::name) });
             self.report("certificate-expiring", "device.certificate_expiring", detail);
         }

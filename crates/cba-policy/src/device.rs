@@ -59,6 +59,10 @@ pub struct Device {
     pub history: Option<HistoryId>,
     pub labels: Labels,
     pub order: Option<Order>,
+    /// The end of whichever of its place certificates lasts longest, which need not be the latest.
+    pub certified_until: u64,
+    /// When the operator is to hear that the latest has not been renewed, by the clock.
+    pub half_spent: Option<u64>,
 }
 
 /// An enrolment, and what has been seen of it since.
@@ -118,6 +122,8 @@ impl Device {
             history: None,
             labels: Labels::new(),
             order: None,
+            certified_until: 0,
+            half_spent: None,
         }
     }
 

@@ -26,7 +26,7 @@ pub struct Order {
 impl Device {
     /// Whether anything since its last match says that it has been carried off.
     pub fn seems_stolen(&self) -> bool {
-        self.place.as_ref().is_some_and(|place| {
+        self.valid_place().is_some_and(|place| {
             place.diagnosis.was_gone
                 || place.too_far.is_some()
                 || place.diagnosis.cause == Some(Cause::Replayed)

@@ -56,10 +56,17 @@ pub(crate) fn situation(device: &Device, now: u64) -> Vec<String> {
         ),
     };
     let when = if device.presence == Some(Presence::Silent) { "Before it fell silent: " } else { "" };
-    [standing]
-        .into_iter()
-        .chain(device.cause().map(|cause| format!("{when}{}", meaning(cause, device))))
-        .collect()
+    let was_gone = device.valid_place().is_some_and(|place| place.diagnosis.was_gone);
+    let cause = device.cause().map(|cause| match cause {
+        // What a thief does next must not bring harmless advice.
+        _ if was_gone && cause != Cause::Gone => format!(
+            "Since its last match it has heard other access points than at its place, so it has left the site, whatever \
+             its latest heartbeat shows. If it was stolen, run `cba-server revoke {name}`. If you moved it, run \
+             `cba-server reset {name}`, and calibrate and enrol it there."
+        ),
+        _ => format!("{when}{}", meaning(cause, device)),
+    });
+    [standing].into_iter().chain(cause).collect()
 }
 
 fn meaning(cause: Cause, device: &Device) -> String {
@@ -142,7 +149,7 @@ fn certificates(device: &Device, now: u64) -> Option<String> {
             "It gets place certificates on your word until {}, wherever it is. `cba-server allow {name} --end` ends that.",
             date(allowance.until)
         )),
-        (_, Some(issued)) if is_expiring(device, now) => Some(format!(
+        (_, Some(issued)) if is_expiring(device, now) && !device.seems_stolen() => Some(format!(
             "Its place certificate has not been renewed, and ends at {}. If you know that it is in its place, \
              `cba-server allow {name} --for 4h --reason checked` keeps it working.",
             date(issued.expires)
@@ -159,6 +166,7 @@ pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
     let last_heartbeat = place.and_then(|place| place.last_heartbeat);
     let warnings = [
         ("heartbeat refused", last_heartbeat.is_some_and(|(_, outcome)| outcome != Outcome::Accepted)),
+        ("seems stolen", device.seems_stolen()),
         ("allowed", device.allowance.is_some()),
         (
             "in grace",

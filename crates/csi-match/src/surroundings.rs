@@ -130,17 +130,14 @@ impl Surroundings {
         self.steady().len()
     }
 
+    /// Whether at least half of them is there as usual.
+    pub fn are_mostly_in(&self, scan: &Scan) -> bool {
+        usual_share(&self.steady(), &scan.strongest(|_| true)) >= 0.5
+    }
+
     /// A crowd only adds transmitters and a poor scan only loses some. A move does both.
     pub fn look(&self, scan: &Scan) -> Look {
         let (known, heard) = (self.steady(), scan.strongest(|_| true));
-        let usual_share = |these: &[(Mac, f32)], those: &[(Mac, f32)]| {
-            let weight = |&(_, dbm): &(Mac, f32)| (dbm + 100.0).max(1.0);
-            let is_usual = |one: &&(Mac, f32)| {
-                those.iter().any(|other| one.0 == other.0 && (one.1 - other.1).abs() <= TOLERANCE_DB)
-            };
-            these.iter().filter(is_usual).map(weight).sum::<f32>()
-                / these.iter().map(weight).sum::<f32>().max(1.0)
-        };
         match usual_share(&known, &heard).max(usual_share(&heard, &known)) {
             _ if heard.is_empty() => Look::Empty,
             USUAL_SHARE.. => Look::Usual,
@@ -148,4 +145,13 @@ impl Surroundings {
             _ => Look::Strange,
         }
     }
+}
+
+/// How much of `these` is among `those` at about the same strength. The strong weigh more.
+fn usual_share(these: &[(Mac, f32)], those: &[(Mac, f32)]) -> f32 {
+    let weight = |&(_, dbm): &(Mac, f32)| (dbm + 100.0).max(1.0);
+    let is_usual = |one: &&(Mac, f32)| {
+        those.iter().any(|other| one.0 == other.0 && (one.1 - other.1).abs() <= TOLERANCE_DB)
+    };
+    these.iter().filter(is_usual).map(weight).sum::<f32>() / these.iter().map(weight).sum::<f32>().max(1.0)
 }

@@ -11,14 +11,18 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value};
 
 use crate::process::{self, Run};
-use crate::{cache, files, host, paths};
+use crate::{files, paths};
 
 /// Ratios under their names, and the raw figures behind them.
 type Figures = Map<String, Value>;
 type Measure = fn(&Bench) -> Result<Figures>;
 
-const SUITES: &[(&str, Measure)] =
-    &[("matching", matching::measure), ("read", read::measure), ("proofs", proofs::measure)];
+const SUITES: &[(&str, Measure)] = &[
+    ("matching", matching::measure),
+    ("read", read::measure),
+    ("proofs", proofs::measure),
+    ("fleet", fleet),
+];
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -75,18 +79,16 @@ impl Bench {
 
     /// Python with these packages, on one thread, in the root of the workspace.
     fn python(&self, packages: &[&str]) -> Result<Command> {
-        host::install(&["python3-venv"])?;
-        let venv = cache::step(&format!("peers-{}", cache::fingerprint(packages)), packages, |dir| {
-            eprintln!("Installing with pip, into {}: {}", dir.display(), packages.join(" "));
-            Command::new("/usr/bin/python3").args(["-m", "venv"]).arg(dir).run()?;
-            Command::new(dir.join("bin/pip")).args(["install", "--quiet"]).args(packages).run()
-        })?;
-        let mut python = Command::new(venv.dir.join("bin/python"));
+        let mut python = Command::new(cba_lab::python::programs(packages)?.join("python"));
         python.current_dir(self.root()).envs([("OPENBLAS_NUM_THREADS", "1"), ("OMP_NUM_THREADS", "1")]);
         // They can hold OpenBLAS to an older kernel, which would flatter us.
         python.env_remove("OPENBLAS_CORETYPE").env_remove("OPENBLAS_L2_SIZE");
         Ok(python)
     }
+}
+
+fn fleet(bench: &Bench) -> Result<Figures> {
+    figures(bench.cargo(&["bench", "--quiet", "-p", "cba-server", "--bench", "fleet"]))
 }
 
 /// Runs a program that prints one JSON object.

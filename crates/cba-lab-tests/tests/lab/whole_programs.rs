@@ -1,22 +1,30 @@
 //! The tests on the host that need all four programs built.
 
-use std::io;
+use std::{env, io};
 
 use anyhow::{Result, bail, ensure};
+use cba_lab::process::Run;
 use cba_lab::programs::Programs;
 use cba_lab::site::Site;
 use cba_lab::story::{Captures, Narrator};
-use cba_lab::{dist, manual, paths, show};
+use cba_lab::{dist, files, host, manual, paths, python, show};
 use libtest_mimic::{Arguments, Conclusion, Trial};
 
 type Body = fn() -> Result<()>;
-const TESTS: [(&str, Body); 6] = [
+const TESTS: [(&str, Body); 10] = [
     ("the_demo_passes", the_demo_passes),
     ("the_demo_copes_with_a_capture_for_one_proof", the_demo_copes_with_a_capture_for_one_proof),
     ("the_host_packages_run_the_walk_through", dist::host_packages_run_the_walk_through),
     ("the_packages_follow_debians_rules", dist::packages_follow_debians_rules),
     ("the_c_library_passes_every_vector", dist::the_c_library_passes_every_vector),
-    ("the_tutorial_does_what_it_says", manual::the_tutorial_does_what_it_says),
+    (
+        "the_image_runs_unprivileged_on_a_read_only_root",
+        dist::the_image_runs_unprivileged_on_a_read_only_root,
+    ),
+    ("the_alert_rules_fire", dist::the_alert_rules_fire),
+    ("other_programs_take_the_api_and_the_certificates", other_programs_take_the_api_and_the_certificates),
+    ("the_tutorial_does_what_it_says", || manual::does_what_it_says("tutorial")),
+    ("the_guide_to_many_shops_does_what_it_says", || manual::does_what_it_says("shops")),
 ];
 
 /// They run in turn, since the tutorial's `cargo build` replaces the programs that the others use.
@@ -26,6 +34,23 @@ pub(crate) fn run(harness: &Arguments, selects: impl Fn(&str) -> bool) -> Conclu
         .filter(|(name, _)| selects(name))
         .map(|(name, body)| Trial::test(name, move || body().map_err(|error| format!("{error:#}").into())));
     libtest_mimic::run(&Arguments { test_threads: Some(1), ..harness.clone() }, trials.collect())
+}
+
+fn other_programs_take_the_api_and_the_certificates() -> Result<()> {
+    let (python, dir) = (
+        python::programs(&["schemathesis==4.32.5", "cryptography==45.0.7"])?,
+        paths::target().join("tmp/other-programs"),
+    );
+    files::fresh_dir(&dir)?;
+    let path = env::join_paths(
+        [paths::target().join("debug")].into_iter().chain(env::split_paths(&host::search_path()?)),
+    )?;
+    let mut script = manual::isolated(include_str!("other-programs.sh"));
+    script.current_dir(&dir).env("PATH", path).env("PYTHON", python).env("CBA_SERVER_DIR", "server");
+    script
+        .env("RULES", paths::workspace().join("packaging/cba-server/usr/share/cba-server/alerts.yml"))
+        .text()?;
+    files::remove_dir(dir)
 }
 
 fn the_demo_passes() -> Result<()> {

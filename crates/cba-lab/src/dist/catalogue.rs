@@ -36,6 +36,7 @@ pub(super) struct Program {
     pub(super) source: &'static str,
 }
 
+/// The server's is the first.
 pub(super) const HOST: [&Package; 5] = [&SERVER, &SENSOR, &TOOLS, &LIBRARY, &LIBRARY_DEV];
 pub(super) const DEVICE: [&Package; 2] = [&CLIENT, &SENSOR];
 

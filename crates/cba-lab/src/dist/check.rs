@@ -8,11 +8,11 @@ use std::{env, process};
 use anyhow::{Result, ensure};
 
 use super::catalogue::{self, Package};
-use super::{HOST_PACKAGES, deb, device_package, host_packages, ta_package};
+use super::{HOST_PACKAGES, deb, device_package, host_package, host_packages, image, ta_package};
 use crate::cross::ta::Signing;
 use crate::cross::{Arch, Profile};
 use crate::process::Run;
-use crate::{files, host, paths};
+use crate::{debian, files, host, manual, paths};
 
 /// Packages the programs that `cargo test` built, unpacks them, and runs the walk-through with those.
 pub fn host_packages_run_the_walk_through() -> Result<()> {
@@ -33,6 +33,29 @@ pub fn host_packages_run_the_walk_through() -> Result<()> {
     walk_through.arg(deb::packaging("walk-through.sh")).arg(address.to_string());
     walk_through.current_dir(home).env("PATH", path).text()?;
     files::remove_dir(work)
+}
+
+/// Runs the image as its own settings say, in namespaces, with its keys in a secret.
+pub fn the_image_runs_unprivileged_on_a_read_only_root() -> Result<()> {
+    host::install(&HOST_PACKAGES)?;
+    let work = paths::target().join(format!("tmp/image-{}", process::id()));
+    files::fresh_dir(&work)?;
+    let archive =
+        image::build(&host_package(&catalogue::SERVER, &paths::target().join("debug"), &work)?, &work)?;
+    let mut script = manual::isolated(include_str!("try-image.sh"));
+    script.current_dir(&work).env("ARCHIVE", archive).env("TAG", image::TAG).text()?;
+    files::remove_dir(work)
+}
+
+/// Prometheus's own tool checks the packaged rules, and runs their tests.
+pub fn the_alert_rules_fire() -> Result<()> {
+    let tool = debian::packages("promtool", &deb::Machine::Host.architecture()?, &["promtool"])?
+        .dir
+        .join("usr/bin/promtool");
+    let promtool =
+        |words: &str| Command::new(&tool).args(words.split(' ')).current_dir(deb::packaging("")).text();
+    promtool("check rules --lint-fatal cba-server/usr/share/cba-server/alerts.yml")?;
+    promtool("test rules alerts-test.yml").map(drop)
 }
 
 /// Lintian finds no error in the host's packages, and their scripts start and stop only what policy-rc.d allows.

@@ -28,7 +28,7 @@ pub(super) enum Machine {
 }
 
 impl Machine {
-    fn architecture(self) -> Result<String> {
+    pub(super) fn architecture(self) -> Result<String> {
         match self {
             Self::Host => Command::new("dpkg").arg("--print-architecture").text(),
             Self::Device(linux) | Self::SecureWorld(linux, _) => Ok(linux.debian.into()),

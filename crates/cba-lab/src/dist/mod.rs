@@ -1,9 +1,10 @@
-//! `cargo xtask dist`: Debian packages for this machine and for an Arm device.
+//! `cargo xtask dist`: Debian packages for this machine and for an Arm device, and the server's OCI image.
 
 mod c_library;
 mod catalogue;
 mod check;
 mod deb;
+mod image;
 mod licences;
 pub mod release;
 
@@ -15,7 +16,7 @@ use anyhow::{Result, ensure};
 pub use self::c_library::the_c_library_passes_every_vector;
 pub use self::check::{
     device_packages_follow_debians_rules, host_packages_run_the_walk_through, packages_follow_debians_rules,
-    unpacked_device_packages,
+    the_alert_rules_fire, the_image_runs_unprivileged_on_a_read_only_root, unpacked_device_packages,
 };
 use self::deb::{Machine, Tree};
 use crate::cross::ta::{self, DEVELOPMENT_KEY, Signing};
@@ -76,7 +77,9 @@ pub fn run(options: &Options) -> Result<()> {
     let mut built =
         Vec::from_iter(signing.as_ref().map(|signing| ta_package(linux, signing, &work)).transpose()?);
     let programs = build_programs(profile)?;
-    built.extend(host_packages(&programs, &work)?);
+    let of_host = host_packages(&programs, &work)?;
+    built.push(image::build(&of_host[0], &work)?);
+    built.extend(of_host);
     for package in catalogue::DEVICE.into_iter().filter(|_| !options.host) {
         built.push(device_package(package, linux, profile, &programs, &work)?);
     }

@@ -51,6 +51,9 @@ impl Allow {
                  `cba-server allow {name} --end` ends that",
                 date(until)
             ));
+            if device.seems_stolen() {
+                desk.tell(format_args!("warning: {name} seems to be stolen; see `cba-server show {name}`"));
+            }
         }
         Ok(())
     }

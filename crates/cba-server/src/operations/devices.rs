@@ -19,8 +19,11 @@ fn tell_unless_revoked(desk: &Desk, device: &Device, words: std::fmt::Arguments)
 }
 
 pub(super) fn tell_of_certificate(desk: &Desk, device: &Device) {
-    if let Some(issued) = device.place_certificate.filter(|issued| issued.expires >= clock::now()) {
-        desk.tell(format_args!("TLS servers take its place certificate until {}", date(issued.expires)));
+    if device.last_certified_second() >= clock::now() {
+        desk.tell(format_args!(
+            "TLS servers take its place certificate until {}",
+            date(device.last_certified_second())
+        ));
     }
 }
 
@@ -61,6 +64,10 @@ pub(super) fn reset(desk: &Desk, devices: &Selection, keep_place: bool) -> Resul
             .map_or("once it has redeemed an invite".into(), |end| format!("again until {}", date(end)));
         let step = "run `cba enroll` on it, at its place; at a new site, run `cba calibrate` first";
         tell_unless_revoked(desk, &device, format_args!("{} can enrol {when}: {step}", device.name));
+        if let Some(allowance) = &device.allowance {
+            let (name, until) = (device.name, date(allowance.until));
+            desk.tell(format_args!("it gets certificates on your word until {until}, unless you run `cba-server allow {name} --end`"));
+        }
         if !keep_place {
             tell_of_certificate(desk, &device);
         }

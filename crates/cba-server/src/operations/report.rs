@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use cba_policy::{Cause, Label, date};
+use cba_policy::{Cause, Device, Label, date};
 use cba_store::{TALLIED_DAYS, clock};
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
@@ -14,8 +14,19 @@ use crate::{
     table::{cell, table},
 };
 
-const FIELDS: [&str; 7] =
-    ["name", "from", "lifetime_seconds", "matches", "misses", "locked_out_minutes", "silent_minutes"];
+const FIELDS: [&str; 8] = [
+    "name",
+    "from",
+    "lifetime_seconds",
+    "matches",
+    "misses",
+    "locked_out_minutes",
+    "silent_minutes",
+    "locked_out_by",
+];
+
+/// Its time, and its cause unless it matched.
+type Beat = (u64, Option<Cause>);
 
 #[derive(clap::Args)]
 pub(crate) struct Report {
@@ -53,40 +64,75 @@ fn uncovered(times: impl Iterator<Item = u64>, lasting: u64, (from, to): (u64, u
     seconds
 }
 
+/// The cause of the misses after which it was locked out for longest. An outage's misses come faster than others,
+/// so their number says little.
+fn main_cause(beats: &[Beat], lifetime: u64, (from, to): (u64, u64)) -> Option<Cause> {
+    let (mut seconds, mut covered_until) = (vec![0; Cause::iter().len()], from);
+    for (&(time, cause), next) in beats.iter().zip(beats.iter().skip(1).map(|&(time, _)| time).chain([to])) {
+        match cause {
+            None => covered_until = covered_until.max(time + lifetime),
+            Some(cause) => {
+                seconds[cause as usize] += next.min(time + lifetime).saturating_sub(covered_until.max(time))
+            }
+        }
+    }
+    Cause::iter()
+        .zip(seconds)
+        .filter(|&(_, seconds)| seconds > 0)
+        .max_by_key(|&(_, seconds)| seconds)
+        .map(|(cause, _)| cause)
+}
+
+fn record(device: &Device, beats: &[Beat], lifetime: u64, (start, now): (u64, u64)) -> Value {
+    let (times, place) = (|| beats.iter().map(|&(time, _)| time), device.valid_place());
+    let from =
+        times().next().or(place.map(|place| place.sightings.last_contact)).map(|first| first.max(start));
+    // It is not meant to have certificates while it is revoked or reset, nor so before its present enrolment.
+    let enrolled = place.map_or(u64::MAX, |place| place.time);
+    let spans = [(0, times().rfind(|&time| time < enrolled).unwrap_or(0)), (enrolled, now)];
+    let minutes = |counts: fn(&&Beat) -> bool| {
+        let of_span = |(begin, end): (u64, u64)| {
+            uncovered(
+                beats.iter().filter(counts).map(|&(time, _)| time),
+                lifetime,
+                (begin.max(from.unwrap_or(now)), end),
+            )
+        };
+        spans.map(of_span).iter().sum::<u64>().div_ceil(60)
+    };
+    let count = |wanted: Option<Cause>| {
+        beats.iter().filter(|&&(time, cause)| time >= start && cause == wanted).count()
+    };
+    json!({
+        "name": device.name,
+        "labels": device.labels,
+        "from": from.map(date),
+        "lifetime_seconds": lifetime,
+        "matches": count(None),
+        "misses": Cause::iter().map(|cause| count(Some(cause))).sum::<usize>(),
+        "locked_out_minutes": minutes(|(_, cause)| cause.is_none()),
+        "silent_minutes": minutes(|_| true),
+        "locked_out_by": main_cause(beats, lifetime, (start, now)).map(Cause::name),
+        "causes": Value::from_iter(Cause::iter().map(|cause| (cause.name(), count(Some(cause))))),
+    })
+}
+
 impl Report {
     pub(super) fn run(self, desk: &Desk) -> Result<()> {
         let (wanted, now) = ([desk.scope(), &self.labels].concat(), clock::now());
         let records = desk.store()?.read(|tables| {
             let (rules, mut records) = (tables.rules(), Vec::new());
             for device in tables.all_devices()?.0.into_iter().filter(|device| device.has_labels(&wanted)) {
-                let mut beats = tables.tallies(&device.name)?;
-                beats.retain(|&(time, _)| time <= now);
-                let start = now.saturating_sub(self.since.as_secs());
-                let from = beats.first().map_or(now, |&(first, _)| first.max(start));
-                // One that is revoked or reset is not meant to have certificates.
-                let to = if device.valid_place().is_some() {
-                    now
-                } else {
-                    beats.last().map_or(now, |&(last, _)| last)
-                };
                 let lifetime =
                     self.lifetime.map_or(device.certificate_lifetime(&rules), |time| time.as_secs());
-                let count = |wanted: Option<Cause>| {
-                    beats.iter().filter(|&&(time, cause)| time >= start && cause == wanted).count()
-                };
-                let matches = beats.iter().filter(|(_, cause)| cause.is_none()).map(|&(time, _)| time);
-                let calls = beats.iter().map(|&(time, _)| time);
-                records.push(json!({
-                    "name": device.name,
-                    "labels": device.labels,
-                    "from": beats.first().map(|_| date(from)),
-                    "lifetime_seconds": lifetime,
-                    "matches": count(None),
-                    "misses": Cause::iter().map(|cause| count(Some(cause))).sum::<usize>(),
-                    "locked_out_minutes": uncovered(matches, lifetime, (from, to)).div_ceil(60),
-                    "silent_minutes": uncovered(calls, lifetime, (from, to)).div_ceil(60),
-                    "causes": Value::from_iter(Cause::iter().map(|cause| (cause.name(), count(Some(cause))))),
-                }));
+                let mut beats = tables.tallies(&device.name)?;
+                beats.retain(|&(time, _)| time <= now);
+                records.push(record(
+                    &device,
+                    &beats,
+                    lifetime,
+                    (now.saturating_sub(self.since.as_secs()), now),
+                ));
             }
             Ok::<_, cba_store::StoreError>(records)
         })?;
@@ -131,4 +177,11 @@ fn with_causes_in_words(mut record: Value) -> Value {
 fn only_the_time_that_no_certificate_covers_counts() {
     let of = |times: &[u64]| uncovered(times.iter().copied(), 60, (100, 400));
     assert_eq!([of(&[]), of(&[70]), of(&[100, 150, 300, 390]), of(&[10, 500])], [300, 270, 120, 300]);
+}
+
+#[test]
+fn the_main_cause_is_the_one_that_cost_most_time_and_not_the_most_frequent() {
+    let (busy, away) = (Some(Cause::Busy), Some(Cause::SensorUnreachable));
+    let beats = [(0, None), (50, away), (60, away), (110, away), (120, busy), (200, busy), (290, None)];
+    assert_eq!([100, 300].map(|lifetime| main_cause(&beats, lifetime, (0, 300))), [busy, None]);
 }

@@ -3,9 +3,10 @@
 use cba_chart::INK;
 use cba_policy::{Decision, Outcome, Place, Score, date};
 use maud::{Markup, html};
+use plotters::style::RGBColor;
 
 use super::{
-    chart::{BLUE, Chart, GREEN, Line, ORANGE, Stroke},
+    chart::{BLUE, Chart, Line, ORANGE, Stroke},
     parts::{ago, as_of, badge, fact, finding, labels, message, page, query, words},
 };
 use crate::{
@@ -13,6 +14,7 @@ use crate::{
     overview::{Details, standing},
 };
 
+const GREY: RGBColor = RGBColor(0x99, 0x99, 0x99);
 const CHARTED_SECONDS: u64 = 7 * 24 * 3600;
 /// Of each kind. More could not be told apart.
 const MAX_POINTS: usize = 1000;
@@ -120,7 +122,7 @@ fn scores(heartbeats: &[Score], decisions: &[Decision], usual: f32, now: u64) ->
         dots("Refused", ORANGE, |outcome| {
             ![Outcome::Accepted, Outcome::TooLittleEvidence].contains(&outcome)
         }),
-        dots("Too little heard", GREEN, |outcome| outcome == Outcome::TooLittleEvidence),
+        dots("Too little heard", GREY, |outcome| outcome == Outcome::TooLittleEvidence),
         dots("Accepted", BLUE, |outcome| outcome == Outcome::Accepted),
         Line {
             name: "Usual threshold",

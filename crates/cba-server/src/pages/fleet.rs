@@ -55,7 +55,7 @@ pub(crate) fn fleet(listing: &Listing, filter: &Filter, number: usize) -> String
                 tbody { @for device in devices.iter().skip((number - 1) * PAGE_LEN).take(PAGE_LEN) {
                     tr {
                         td { a href={ "devices/" (device.name) } { (device.name) } }
-                        td { (badge(standing(device))) }
+                        td { (badge(standing(device))) @if device.allowance.is_some() { " " (badge("allowed")) } }
                         td { @if let Some(cause) = device.cause() { (words(cause.name())) } }
                         td { (ago(device.place.as_ref().map(|place| place.sightings.last_contact), *now)) }
                         td { (ago(device.place.as_ref().map(|place| place.sightings.last_match), *now)) }

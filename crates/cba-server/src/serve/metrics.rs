@@ -77,6 +77,7 @@ pub(super) struct Metrics {
     pub(super) devices: Family<Labels<1>, Gauge>,
     pub(super) causes: Family<Labels<1>, Gauge>,
     pub(super) by_label: Family<[(&'static str, String); 3], Gauge>,
+    pub(super) seem_stolen: Gauge,
     pub(super) allowed: Gauge,
     pub(super) expiring: Gauge,
     pub(super) may_enrol: Gauge,
@@ -115,6 +116,12 @@ impl Metrics {
                 "devices_by_label",
                 "Enrolled devices, for each value of metric_labels",
                 Family::default(),
+            ),
+            seem_stolen: add(
+                to,
+                "devices_seem_stolen",
+                "Devices that have been gone, too far or replayed, and have not matched since",
+                Gauge::default(),
             ),
             allowed: add(
                 to,

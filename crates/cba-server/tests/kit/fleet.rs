@@ -178,8 +178,15 @@ impl Server {
 
     /// The response to a request line and its headers.
     pub(crate) fn http(&self, head: &str) -> String {
+        self.send(head, "")
+    }
+
+    /// The same with a body.
+    pub(crate) fn send(&self, head: &str, body: &str) -> String {
         let (mut socket, mut response) = (TcpStream::connect(self.metrics).unwrap(), String::new());
-        socket.write_all(format!("{head}\r\n\r\n").as_bytes()).unwrap();
+        socket
+            .write_all(format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())
+            .unwrap();
         socket.read_to_string(&mut response).unwrap();
         response
     }

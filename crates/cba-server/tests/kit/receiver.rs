@@ -81,6 +81,18 @@ impl Receiver {
         self.inbox.lock().unwrap().messages.iter().map(checked).collect::<Result<_, _>>().unwrap()
     }
 
+    /// Whether each so far is signed with its secret.
+    pub(crate) fn signatures(&self) -> Vec<bool> {
+        let checker = standardwebhooks::Webhook::new(&self.secret).unwrap();
+        self.inbox
+            .lock()
+            .unwrap()
+            .messages
+            .iter()
+            .map(|(_, headers, body)| checker.verify(body, headers).is_ok())
+            .collect()
+    }
+
     /// `device:presence` for each that it took.
     #[track_caller]
     pub(crate) fn taken(&self) -> Vec<String> {

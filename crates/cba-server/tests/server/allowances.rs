@@ -119,3 +119,33 @@ fn the_operator_hears_once_of_a_certificate_that_is_half_spent() {
     assert_eq!(told.len(), 1);
     assert_eq!(told[0].body["data"]["expires"], fleet.json("show door")["place_certificate_expires"]);
 }
+
+#[test]
+fn the_end_of_an_allowance_is_announced_half_a_lifetime_ahead_and_once() {
+    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
+    let server = fleet.serve();
+    let mut device = Device::installed(&fleet, &server, "door");
+    fleet.run("allow door --for 40m --reason refit");
+    for (minutes, warnings) in [(0, 0), (5, 0), (11, 1), (15, 1), (19, 1)] {
+        fleet.step_clock_to(60 * minutes);
+        certify(&mut device, &[]).unwrap();
+        fleet.step_clock_to(60 * minutes + 90);
+        eventually(|| {
+            (fleet.json("show door")["warnings"].to_string().contains("expiring") == (warnings == 1))
+                .then_some(())
+        });
+        eventually(|| (fleet.audited("certificate-expiring").len() == warnings).then_some(()));
+    }
+}
+
+#[test]
+fn revoke_names_the_end_of_the_certificate_that_lasts_longest() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = Device::installed(&fleet, &server, "door --certificate-lifetime 7d");
+    certify(&mut device, &here()).unwrap();
+    let end = fleet.json("show door")["place_certificate_expires"].take();
+    fleet.run("configure door --certificate-lifetime 1m");
+    certify(&mut device, &here()).unwrap();
+    fleet.tells(0, "revoke door", end.as_str().unwrap());
+}

@@ -16,7 +16,7 @@ use crate::{
 on_both_stores!(the_first_heartbeat_from_another_site_announces_a_theft);
 
 /// With twelve more access points of a site, of which each sends once a second. They are too slow to be enrolled.
-fn among(site: u8, mut frames: Vec<Frame>) -> Vec<Frame> {
+pub(crate) fn among(site: u8, mut frames: Vec<Frame>) -> Vec<Frame> {
     let (model, seconds) = (frames[0].clone(), frames.last().unwrap().millis / 1000);
     for (second, index) in
         (0..=seconds).step_by(5).flat_map(|second| (0..12).map(move |index| (second, index)))
@@ -29,14 +29,14 @@ fn among(site: u8, mut frames: Vec<Frame>) -> Vec<Frame> {
     frames
 }
 
-fn at_another_site() -> Vec<Frame> {
+pub(crate) fn at_another_site() -> Vec<Frame> {
     let mut frames = among(1, recording(1, 100));
     frames.retain(|frame| frame.link.transmitter.0[1] == 7);
     frames
 }
 
-fn installed(fleet: &Fleet, server: &Server) -> Device {
-    let mut device = Device::calibrated(fleet, server, "door", Simulation::default());
+pub(crate) fn installed(fleet: &Fleet, server: &Server, arguments: &str) -> Device {
+    let mut device = Device::calibrated(fleet, server, arguments, Simulation::default());
     device.enrol(fresh(), &among(0, recording(0, 120))).unwrap();
     device
 }
@@ -61,7 +61,7 @@ fn expect(fleet: &Fleet, server: &Server, cause: &str, words: &str, command: &st
 
 fn the_first_heartbeat_from_another_site_announces_a_theft(fleet: &Fleet) {
     let (receiver, server) = (Receiver::add_to(fleet, None), fleet.serve());
-    let mut device = installed(fleet, &server);
+    let mut device = installed(fleet, &server, "door");
     for _ in 0..2 {
         assert_eq!(device.heartbeat(&at_another_site()), Err(Refusal::TooLittleEvidence));
         assert_eq!(fleet.json("show door")["presence"], "unconfirmed");
@@ -86,7 +86,7 @@ fn the_first_heartbeat_from_another_site_announces_a_theft(fleet: &Fleet) {
 fn a_while_among_strangers_is_no_theft() {
     let fleet = Fleet::new(None);
     let server = fleet.serve();
-    let mut device = installed(&fleet, &server);
+    let mut device = installed(&fleet, &server, "door");
     let mut frames = Vec::from_iter(at_another_site().into_iter().take_while(|frame| frame.millis < 42_000));
     frames.extend(among(0, recording(1, 100)).into_iter().filter(|frame| frame.millis >= 42_000));
     device.heartbeat(&frames).unwrap_err();
@@ -100,12 +100,12 @@ fn a_while_among_strangers_is_no_theft() {
 fn each_cause_has_its_words_and_its_next_step() {
     let fleet = Fleet::new(None);
     let server = fleet.set("max_heartbeats = 10").serve();
-    let mut device = installed(&fleet, &server);
+    let mut device = installed(&fleet, &server, "door");
     let expect = |cause, words, command| expect(&fleet, &server, cause, words, command);
     let (allow, revoke) = ("cba-server allow door --for 4h --reason", "cba-server revoke door");
 
     device.heartbeat(&among(0, elsewhere())).unwrap_err();
-    expect("changed", "steady but different", "cba-server reset door --keep-place");
+    expect("changed", "steady but different", "cba-server re-enrol door");
     device.heartbeat(&among(0, crowded())).unwrap_err();
     expect("busy", "people are moving", "cba-server configure door --grace");
     device.heartbeat(&[]).unwrap_err();
@@ -161,4 +161,28 @@ fn each_state_has_its_next_step_and_each_page_a_way_back() {
     assert!(server.get("/?name=do").contains(r#"href="?state=revoked&amp;name=do""#));
     assert!(server.get("/refusals/door").contains(r#"href="../devices/door""#));
     assert!(server.get("/devices/nobody").contains(r#"href="./../">Fleet"#));
+}
+
+#[test]
+fn what_a_thief_does_next_brings_no_harmless_advice() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    let mut device = installed(&fleet, &server, "door");
+    device.heartbeat(&at_another_site()).unwrap_err();
+    device.heartbeat(&[]).unwrap_err();
+    expect(&fleet, &server, "nothing_heard", "it has left the site", "cba-server revoke door");
+    assert!(
+        !server.get("/devices/door").contains("cba-server allow")
+            && fleet.run("devices").contains("seems stolen")
+    );
+    eventually(|| server.get("/metrics").contains("\ncba_devices_seem_stolen 1\n").then_some(()));
+    fleet.tells(0, "allow door --for 1h --reason checked", "warning: door seems to be stolen");
+}
+
+#[test]
+fn a_crowd_around_a_few_of_the_sites_access_points_is_not_busy() {
+    let fleet = Fleet::new(None);
+    let server = fleet.serve();
+    installed(&fleet, &server, "door").heartbeat(&crowded()).unwrap_err();
+    assert_eq!(fleet.json("show door")["cause"], "cannot_tell");
 }

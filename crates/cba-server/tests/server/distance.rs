@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// Each round after its time, of which the last repeats.
-fn timed(rounds: Vec<Vec<u8>>, micros: &[u32]) -> Vec<Vec<u8>> {
+pub(crate) fn timed(rounds: Vec<Vec<u8>>, micros: &[u32]) -> Vec<Vec<u8>> {
     let times = micros.iter().chain(micros.last().into_iter().cycle());
     let framed = times.map(|&micros| wire::frame(&Upload::RoundTrip(RoundTrip(micros))).unwrap());
     framed.zip(rounds).map(|(time, round)| [time, round].concat()).collect()

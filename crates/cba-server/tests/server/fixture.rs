@@ -21,8 +21,8 @@ use crate::{
 };
 
 /// The folders of `tests/fixtures`, oldest first. The first has schema 1.
-pub(crate) const VERSIONS: [&str; 7] =
-    ["0.1", "schema-2", "schema-3", "schema-4", "schema-5", "schema-6", "schema-7"];
+pub(crate) const VERSIONS: [&str; 8] =
+    ["0.1", "schema-2", "schema-3", "schema-4", "schema-5", "schema-6", "schema-7", "schema-8"];
 const MEASUREMENT: Measurement = Measurement([7; 32]);
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 
@@ -80,6 +80,10 @@ fn check(fleet: &Fleet, version: &str) {
     if VERSIONS[2..5].contains(&version) {
         fleet.tells(2, "invite gone --replace", "run `cba attestation-key` on it again");
     }
+
+    let (shown, has_names) = (fleet.json("show door"), !VERSIONS[..7].contains(&version));
+    assert_eq!([shown["labels"]["shop"] == "7", shown["sensor_name"] == "shop-7"], [has_names; 2]);
+    assert_eq!(fleet.json("token list")[0]["role"] == "helpdesk", has_names && !is_restored);
 
     let (server, place_ca) = (fleet.serve(), fleet.run("keys --place-ca"));
     assert_eq!(
@@ -191,6 +195,9 @@ fn write_fixture() {
         .unwrap();
     fleet.run("revoke gone");
     fleet.run("rotate signing");
+    fleet.run("configure door --label shop=7");
+    fleet.run("sensor add shop-7 pairing");
+    fleet.run("token add desk --role helpdesk --label shop=7");
     let (attempt, seen) = (fresh(), recording(0, 6));
     let mut client = begin(&mut door, attempt);
     let reply = finish_at_once(&mut door, &mut client, &seen);

@@ -18,12 +18,15 @@ macro_rules! on_both_stores {
 }
 
 mod allowances;
+mod api;
+mod apply;
 mod attestation;
 mod audit_log;
 mod backups;
 mod calibration;
 mod causes;
 mod certificates;
+mod containers;
 mod damage;
 mod distance;
 mod failover;
@@ -35,6 +38,7 @@ mod identity;
 #[path = "../kit/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the benchmark uses the rest")]
 mod kit;
+mod labels;
 mod learning;
 mod limits;
 mod liveness;
@@ -44,6 +48,7 @@ mod page;
 mod presence;
 mod proofs;
 mod rate_limit;
+mod re_enrolment;
 mod recovery;
 mod replicas;
 mod report;

@@ -51,3 +51,17 @@ fn the_minutes_locked_out_follow_from_the_lifetime() {
     assert_eq!(tens("--lifetime 4h"), json!([0, 0]));
     assert_eq!(tens("--since 90m"), json!([9, 0]));
 }
+
+#[test]
+fn a_device_that_never_calls_is_locked_out_and_one_without_a_place_is_not() {
+    let Some(fleet) = Fleet::new(None).with_stepped_clock() else { return };
+    let server = fleet.serve();
+    let [_, mut moved] = ["mute", "moved"].map(|name| Device::enrolled(&fleet, &server, name));
+    moved.heartbeat(&here()).unwrap();
+    fleet.run("reset moved");
+    fleet.step_clock_to(5 * 3600);
+    moved.enrol(crate::kit::fresh(), &crate::kit::recording(0, 120)).unwrap();
+    moved.heartbeat(&here()).unwrap();
+    let minutes = [0, 1].map(|index| fleet.json("report")[index]["locked_out_minutes"].as_u64().unwrap());
+    assert!(minutes[0] < 5 && minutes[1] >= 300, "{minutes:?}");
+}

@@ -124,3 +124,33 @@ fn a_secret_stays_until_a_new_one_is_asked_for_and_is_in_the_backup() {
     fleet.tells(2, "webhook add example.invalid/hook", "starts with https://");
     fleet.tells(2, "webhook remove 00000000", "no webhook has this");
 }
+
+#[test]
+fn the_old_secret_signs_too_for_the_overlap() {
+    let fleet = Fleet::new(None);
+    let (mut receiver, [new, test]) =
+        (Receiver::add_to(&fleet, None), ["add", "test"].map(|verb| format!("webhook {verb}")));
+    let second = fleet.run(&format!("{new} {} --new-secret", receiver.url));
+    fleet.run(&format!("{test} {}", receiver.url));
+    assert_eq!(receiver.messages().len(), 1);
+    receiver.secret = second.trim().into();
+    assert_eq!(receiver.signatures(), [true]);
+    fleet.run(&format!("{new} {} --new-secret --overlap 0s", receiver.url));
+    fleet.run(&format!("{test} {}", receiver.url));
+    assert_eq!(receiver.signatures(), [true, false]);
+}
+
+#[test]
+fn a_receiver_that_is_gone_pauses_its_webhook_and_loses_no_alert() {
+    let fleet = Fleet::new(None);
+    let (receiver, server) = (Receiver::add_to(&fleet, None), fleet.serve());
+    receiver.answer(|_| 410);
+    Device::enrolled(&fleet, &server, "door");
+    eventually(|| (fleet.json("webhook list")[0]["paused"] == true).then_some(()));
+    receiver.answer(|_| 200);
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    assert_eq!(receiver.messages().len(), 1);
+    fleet.run("webhook resume");
+    wait_until_all_are_taken(&fleet);
+    assert_eq!(receiver.taken(), ["door:in_place"]);
+}

@@ -1,4 +1,4 @@
-//! Debian's nginx and mosquitto, as they come, require a device to be in its place.
+//! Debian's nginx, HAProxy and mosquitto, as they come, require a device to be in its place.
 
 use std::{
     net::TcpStream,
@@ -37,7 +37,7 @@ fn eventually(mut holds: impl FnMut() -> bool) {
 #[test]
 fn a_moved_or_revoked_device_is_out_when_its_certificate_ends() {
     let fleet = Fleet::start("place_certificate_lifetime = '8s'\n");
-    let [web, broker] = [own_address(), own_address()];
+    let [web, proxy, broker] = [(); 3].map(|()| own_address());
     let (host, port) = broker.split_once(':').unwrap();
     let own = rcgen::generate_simple_self_signed([host.into()]).unwrap();
     fleet.write("own.crt", own.cert.pem());
@@ -64,31 +64,44 @@ fn a_moved_or_revoked_device_is_out_when_its_certificate_ends() {
              require_certificate true\nuse_identity_as_username true\n"
         ),
     );
+    fleet.write("own.pem", own.cert.pem() + &own.signing_key.serialize_pem());
+    fleet.write(
+        "haproxy.cfg",
+        format!(
+            "frontend tills\n mode http\n timeout client 1m\n bind {proxy} ssl crt own.pem ca-file place-ca.pem verify required no-tls-tickets\n\
+             http-request return status 200 content-type text/plain lf-string %[ssl_c_s_dn(OU)],%[ssl_c_s_dn(CN)]\n"
+        ),
+    );
     let start = |line: &str| command(&fleet, line).spawn().map(Daemon);
     let nginx = start(&format!("/usr/sbin/nginx -e stderr -p {} -c nginx.conf", fleet.dir().display()));
-    let (Ok(_nginx), Ok(_mosquitto)) = (nginx, start("/usr/sbin/mosquitto -c mosquitto.conf")) else {
-        return cba_testkit::skip("nginx or mosquitto is not installed");
+    let (Ok(_nginx), Ok(_haproxy), Ok(_mosquitto)) = (
+        nginx,
+        start("/usr/sbin/haproxy -db -f haproxy.cfg"),
+        start("/usr/sbin/mosquitto -c mosquitto.conf"),
+    ) else {
+        return cba_testkit::skip("nginx, HAProxy or mosquitto is not installed");
     };
-    eventually(|| [&web, &broker].iter().all(|address| TcpStream::connect(address).is_ok()));
+    eventually(|| [&web, &proxy, &broker].iter().all(|address| TcpStream::connect(address).is_ok()));
 
     let renew = |name: &str| {
         fleet.run(&format!("cba --tee soft:{name} watch --count 1 --certificate {name}.crt --key {name}.key"))
     };
-    // What nginx answers, and whether mosquitto takes a message.
+    // What nginx and HAProxy answer, and whether mosquitto takes a message.
     let visit = |name: &str| {
         let own = format!("--cert {name}.crt --key {name}.key");
-        let page =
-            command(&fleet, &format!("curl -s --noproxy * --cacert own.crt {own} https://{web}/")).output();
+        let pages = [&web, &proxy].map(|address| {
+            let page =
+                command(&fleet, &format!("curl -s --noproxy * --cacert own.crt {own} https://{address}/"))
+                    .output();
+            String::from_utf8(page.unwrap().stdout).unwrap()
+        });
         let publish =
             format!("mosquitto_pub -h {host} -p {port} --cafile own.crt {own} -q 1 -t door -m open");
-        (
-            String::from_utf8(page.unwrap().stdout).unwrap(),
-            command(&fleet, &publish).output().unwrap().status.success(),
-        )
+        (pages, command(&fleet, &publish).output().unwrap().status.success())
     };
     let gets_in = |name: &str| {
         renew(name).done();
-        visit(name) == (format!("OU=software,CN={name}"), true)
+        visit(name) == ([format!("OU=software,CN={name}"), format!("software,{name}")], true)
     };
     for name in ["stays", "moved", "revoked"] {
         fleet.enrolled_device(name);
@@ -101,8 +114,11 @@ fn a_moved_or_revoked_device_is_out_when_its_certificate_ends() {
     assert!(renew("moved").exited(1).0.contains("does not match"));
     sleep(Duration::from_secs(9));
     for name in ["moved", "revoked"] {
-        let (page, has_published) = visit(name);
-        assert!(page.contains("400 The SSL certificate error") && !has_published, "{page}");
+        let ([page, proxied], has_published) = visit(name);
+        assert!(
+            page.contains("400 The SSL certificate error") && proxied.is_empty() && !has_published,
+            "{page}"
+        );
     }
     fleet.move_to(0);
     ["stays", "moved"].into_iter().for_each(|name| eventually(|| gets_in(name)));

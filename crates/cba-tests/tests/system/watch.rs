@@ -112,3 +112,29 @@ fn enrolment_ends_with_the_assessment_that_the_operator_sees() {
     assert!(printed.is_empty() && transmitters.any(|address| assessment.contains(&address)), "{told}");
     assert!(fleet.operate("show door").contains(assessment));
 }
+
+#[test]
+fn a_watch_enrols_again_on_the_operators_order() {
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door --label shop=7");
+    fleet.move_to(1);
+    let watch = || fleet.run("cba --tee soft:door watch --count 1");
+    watch().exited(1);
+    fleet.operate("re-enrol --label shop=7");
+    let printed = watch().done();
+    assert!(printed.contains("enrolled again") && printed.ends_with("accepted"), "{printed}");
+}
+
+#[test]
+fn provision_and_enroll_can_be_repeated_and_say_whether_they_changed_anything() {
+    let fleet = Fleet::start("");
+    let changed = |command: &str| {
+        fleet.run(&format!("cba --tee soft:door {command} --json")).done().contains(r#""changed":true"#)
+    };
+    fleet.write("first", fleet.invite("door"));
+    fleet.write("second", fleet.invite("door"));
+    fleet.move_to(0);
+    let commands =
+        ["provision first", "provision first", "provision second", "enroll", "provision second", "enroll"];
+    assert_eq!(commands.map(changed), [true, false, true, true, false, false]);
+}

@@ -82,6 +82,7 @@ pub(crate) const TESTS: &[Test] = tests![
     watch::heartbeats_follow_the_place_and_leave_nothing_behind,
     watch::a_heartbeat_gives_way_to_a_proof,
     watch::an_unplugged_sensor_is_reported_and_the_operator_can_bridge_it,
+    watch::a_watch_enrols_again_on_the_operators_order,
     watch::only_a_device_in_its_place_gets_a_certificate,
     causes::each_refusal_has_its_type,
     endurance::a_long_recording_streams_through,

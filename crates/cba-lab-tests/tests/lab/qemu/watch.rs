@@ -125,3 +125,16 @@ pub(super) fn an_unplugged_sensor_is_reported_and_the_operator_can_bridge_it(
     poll(Duration::from_mins(3), || has("accepted"))?.context("it did not try again soon")?;
     lab.guest.finish(watch)?.exited(0).map(drop)
 }
+
+pub(super) fn a_watch_enrols_again_on_the_operators_order(lab: &mut Lab<'_>) -> Result<()> {
+    lab.boot_enrolled()?;
+    ensure!(lab.guest.ok("enroll --json")?.contains(r#""changed":false"#));
+    files::write(lab.guest.share().join("again.pem"), lab.site.operate("keys")?)?;
+    ensure!(lab.guest.ok("provision again.pem --json")?.contains(r#""changed":false"#));
+    lab.site.replay_simulated("--place 1 --seconds 1000")?;
+    lab.guest.cba("watch --count 1")?.exited(REFUSED)?;
+    lab.site.operate(&format!("re-enrol {DEVICE}"))?;
+    let printed = lab.guest.ok("watch --count 1")?;
+    ensure!(printed.contains("enrolled again") && printed.ends_with("accepted"), "{printed}");
+    Ok(())
+}

@@ -140,6 +140,7 @@ impl Sweep {
             .filter(|series| !self.by_label.contains_key(*series))
             .for_each(|series| _ = metrics.by_label.remove(series));
         metrics.may_enrol.set(count(&|device| device.may_enrol_until().is_some()));
+        metrics.seem_stolen.set(count(&Device::seems_stolen));
         metrics.allowed.set(count(&|device| device.allowance.is_some()));
         metrics.expiring.set(count(&|device| is_expiring(device, clock::now())));
         let read = |tables: &mut Transaction| {
