@@ -52,12 +52,7 @@ impl Client {
 
     /// Gives the device an invite, or the output of `cba-server keys` if it will only verify.
     pub fn provision(&mut self, text: &str) -> Result<(), Error> {
-        if !(1..=MAX_TEXT_LEN).contains(&text.len()) {
-            let message =
-                format!("an invite or a key set has 1 to {MAX_TEXT_LEN} bytes; check that this is one");
-            return Err(Error::tee(Code::BAD_PARAMETERS, message));
-        }
-        self.call_in_turn(tee::PROVISION, &[text.as_bytes()], 0).map(drop)
+        self.provision_anew(text).map(drop)
     }
 
     /// Redeems the invite and records other places, while someone carries the sensor around the site.
@@ -144,6 +139,11 @@ impl Client {
 
     /// As [`Self::provision`], and says whether that has changed anything.
     pub(crate) fn provision_anew(&mut self, text: &str) -> Result<bool, Error> {
+        if !(1..=MAX_TEXT_LEN).contains(&text.len()) {
+            let message =
+                format!("an invite or a key set has 1 to {MAX_TEXT_LEN} bytes; check that this is one");
+            return Err(Error::tee(Code::BAD_PARAMETERS, message));
+        }
         Ok(self.call_in_turn(tee::PROVISION, &[text.as_bytes()], 1)? == [1])
     }
 

@@ -178,6 +178,7 @@ impl Step<'_> {
     pub(crate) fn note_cause(&mut self, cause: Option<Cause>) {
         let Some(place) = &mut self.device.place else { return };
         place.diagnosis.cause = cause;
+        self.device.has_replayed |= cause == Some(Cause::Replayed);
         self.effects.push(Effect::Tally(cause));
         if cause == Some(Cause::Gone) && !std::mem::replace(&mut place.diagnosis.was_gone, true) {
             let allowed_until = self.device.allowance.as_ref().map(|allowance| date(allowance.until));

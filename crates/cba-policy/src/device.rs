@@ -63,6 +63,8 @@ pub struct Device {
     pub certified_until: u64,
     /// When the operator is to hear that the latest has not been renewed, by the clock.
     pub half_spent: Option<u64>,
+    /// Whether a heartbeat since its last match was a replay.
+    pub has_replayed: bool,
 }
 
 /// An enrolment, and what has been seen of it since.
@@ -124,6 +126,7 @@ impl Device {
             order: None,
             certified_until: 0,
             half_spent: None,
+            has_replayed: false,
         }
     }
 

@@ -190,6 +190,7 @@ impl Step<'_> {
         });
         self.revise(template);
         (self.device.permit, self.device.order, self.device.attempts) = (None, None, Attempts::default());
+        self.device.has_replayed = false;
         // It was made before this place, so it is no word on replacing it.
         self.device.invite.take_if(|invite| invite.offer.is_some());
         match self.device.settling {

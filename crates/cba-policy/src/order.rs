@@ -9,7 +9,7 @@ use csi_match::Look;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::{Cause, Denied, Device, Site, Step, date};
+use crate::{Denied, Device, Site, Step, date};
 
 pub const MAX_ORDER: Duration = Duration::from_hours(24);
 /// The heartbeats in between are judged as usual, so an enrolment that keeps failing costs no certificate.
@@ -26,11 +26,8 @@ pub struct Order {
 impl Device {
     /// Whether anything since its last match says that it has been carried off.
     pub fn seems_stolen(&self) -> bool {
-        self.valid_place().is_some_and(|place| {
-            place.diagnosis.was_gone
-                || place.too_far.is_some()
-                || place.diagnosis.cause == Some(Cause::Replayed)
-        })
+        self.valid_place()
+            .is_some_and(|place| place.diagnosis.was_gone || place.too_far.is_some() || self.has_replayed)
     }
 }
 
@@ -42,7 +39,8 @@ impl Step<'_> {
             _ if self.device.revoked => return Err(Denied::Revoked(name)),
             _ if self.device.seems_stolen() => return Err(Denied::SeemsStolen(name)),
             Some(place) if place.diagnosis.surroundings.count() > 0 => {}
-            _ => return Err(Denied::NoSurroundings(name)),
+            Some(_) => return Err(Denied::NoSurroundings(name)),
+            None => return Err(Denied::NoPlace(name)),
         }
         let (from, until) = (self.now.unix, self.now.unix + time.min(MAX_ORDER).as_secs());
         self.device.order = Some(Order { from, until, asked: None });
@@ -74,13 +72,16 @@ impl Step<'_> {
 
     /// An enrolment that rests on the order alone must show the site of the place that it replaces.
     pub(crate) fn check_site(&mut self, site: &Site) -> Result<(), Refusal> {
-        let (Some(place), None) = (&self.device.place, self.device.permit) else { return Ok(()) };
-        let is_far = site.round_trip.is_some_and(|timed| timed > self.device.round_trip_limit());
-        let reason = match place.diagnosis.surroundings.look(&site.scan) {
-            _ if is_far => "it is further from its sensor than before",
-            Look::Usual => return Ok(()),
-            _ => "it does not hear the access points of its site",
+        let far = site.round_trip.filter(|&timed| timed > self.device.round_trip_limit());
+        let (Some(place), None) = (&mut self.device.place, self.device.permit) else { return Ok(()) };
+        let is_away = place.diagnosis.surroundings.look(&site.scan) != Look::Usual;
+        let reason = match (far, is_away) {
+            (Some(_), _) => "it is further from its sensor than before",
+            (_, true) => "it does not hear the access points of its site",
+            _ => return Ok(()),
         };
+        (place.too_far, place.diagnosis.was_gone) = (far, is_away);
+        self.doubt();
         self.device.order = None;
         self.report("re-enrol", "device.re_enrolment_refused", json!({ "ended_by": "doubt", "why": reason }));
         Err(Refusal::Unfit(format!(

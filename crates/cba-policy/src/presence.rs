@@ -85,7 +85,7 @@ impl Step<'_> {
         self.sightings().into_iter().for_each(|sightings| sightings.is_doubted = true);
     }
 
-    pub(crate) fn presence(&self) -> Option<Presence> {
+    pub fn presence(&self) -> Option<Presence> {
         let (device, rules, place) = (&self.device, self.rules, self.device.valid_place()?);
         let Sightings { matched, heard, is_doubted, .. } = place.sightings;
         let age = |since: u64| self.now.listened.saturating_sub(since);

@@ -81,7 +81,7 @@ pub enum Denied {
     TooManyLabels(DeviceName),
     #[error(
         "{0} seems to be gone from its site, or to be fed a recording; have someone look, and then run \
-         `cba-server revoke {0}` or `cba-server reset {0}`"
+         `cba-server revoke {0}`, or have an operator name it in the command"
     )]
     SeemsStolen(DeviceName),
     #[error(
@@ -89,6 +89,14 @@ pub enum Denied {
          `cba-server reset {0} --keep-place`, and `cba enroll` on the device"
     )]
     NoSurroundings(DeviceName),
+    #[error("{0} has no place to replace; `cba-server show {0}` gives its next step")]
+    NoPlace(DeviceName),
+    #[error("{0} is silent, and could be anywhere; if you know where it is, name it")]
+    Unheard(DeviceName),
+    #[error(
+        "{0} is revoked or seems stolen, and a free name could be invited again; if you mean that, name it"
+    )]
+    KeepsName(DeviceName),
     #[error("{0} has a longer allowance than a help desk may give, so only an operator may change it")]
     OperatorsAllowance(DeviceName),
 }

@@ -390,6 +390,7 @@ impl Step<'_> {
             device.attempts.forgive();
             place.sightings.note_match(self.now);
             place.diagnosis.note_match();
+            device.has_replayed = false;
             place.too_far = None;
             if trial.purpose.attempt().is_some() {
                 device.last_proof = Some(decision.time);

@@ -48,7 +48,10 @@ fn with_files(size: usize) -> Fleet {
 fn enrolled(size: usize) -> (Fleet, Server) {
     let fleet = with_files(size);
     let server = fleet.serve();
-    Device::installed(&fleet, &server, "model").heartbeat(&recording(0, 60)).unwrap();
+    let mut model = Device::calibrated(&fleet, &server, "model", Default::default());
+    // The enrolment ends this one, and no two records may hold the same.
+    fleet.invite("model");
+    model.enrol(kit::fresh(), &recording(0, 120)).and_then(|()| model.heartbeat(&recording(0, 60))).unwrap();
     drop(server);
     // A record starts with its name, so copies under names of the same length are records too.
     let copy = "WITH RECURSIVE numbers (n) AS (VALUES (0) UNION ALL SELECT n + 1 FROM numbers WHERE n + 1 < $1)

@@ -36,11 +36,11 @@ pub(crate) fn situation(device: &Device, now: u64) -> Vec<String> {
         None => {
             format!("Its time to enrol has ended. If you know where it is, run `cba-server reset {name}`.")
         }
-        Some(Presence::InPlace) if device.cause().is_none() => {
+        Some(Presence::InPlace) if device.cause().is_none() && !device.seems_stolen() => {
             "It is in its place. There is nothing to do.".into()
         }
         Some(Presence::InPlace) => {
-            "It matched lately, but its latest heartbeat missed. A few misses are ordinary.".into()
+            "It matched lately, but its latest recording missed. A few misses are ordinary.".into()
         }
         Some(Presence::Settling) => format!(
             "It is learning its room. Leave it where it is, and afterwards run `cba-server settle {name} --confirm`."
@@ -57,15 +57,16 @@ pub(crate) fn situation(device: &Device, now: u64) -> Vec<String> {
     };
     let when = if device.presence == Some(Presence::Silent) { "Before it fell silent: " } else { "" };
     let was_gone = device.valid_place().is_some_and(|place| place.diagnosis.was_gone);
-    let cause = device.cause().map(|cause| match cause {
-        // What a thief does next must not bring harmless advice.
-        _ if was_gone && cause != Cause::Gone => format!(
+    // What a thief does next must not bring harmless advice.
+    let cause = match device.cause() {
+        cause if was_gone && cause != Some(Cause::Gone) => Some(format!(
             "Since its last match it has heard other access points than at its place, so it has left the site, whatever \
              its latest heartbeat shows. If it was stolen, run `cba-server revoke {name}`. If you moved it, run \
              `cba-server reset {name}`, and calibrate and enrol it there."
-        ),
-        _ => format!("{when}{}", meaning(cause, device)),
-    });
+        )),
+        Some(_) if device.has_replayed => Some(meaning(Cause::Replayed, device)),
+        cause => cause.map(|cause| format!("{when}{}", meaning(cause, device))),
+    };
     [standing].into_iter().chain(cause).collect()
 }
 

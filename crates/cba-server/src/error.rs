@@ -102,8 +102,20 @@ pub(crate) enum Error {
     Usage(String),
     #[error("{0}: {1}")]
     Variable(String, String),
-    #[error("no device has these labels; `cba-server devices` lists each one's")]
+    #[error(
+        "no device has these labels, and the name if you gave one; `cba-server devices` lists each one's"
+    )]
     NoLabelled,
+    #[error(
+        "a dry run would have to upgrade the database; make a backup with the old release, and start this one's server first"
+    )]
+    DryUpgrade,
+    #[error(
+        "`cba-server sensor replace` has replaced this pairing; give the new one, or go back with that command"
+    )]
+    ReplacedPairing,
+    #[error("the backup is cut short or damaged ({0}); check how it was copied, or take another")]
+    BrokenBackup(String),
     #[error("nothing changed, since every device with these labels was left out")]
     AllLeftOut,
     #[error(

@@ -98,6 +98,11 @@ impl Database {
         schema::upgrade(&mut store).map(|()| store)
     }
 
+    /// Whether opening it would leave its schema alone.
+    pub fn is_current(&self) -> Result<bool> {
+        schema::is_current(&mut self.connect()?)
+    }
+
     /// Opens it in any schema that is known, for [`Transaction::template_in_use`]. That neither migrates nor writes.
     pub fn inspect(&self) -> Result<Store> {
         let mut store = match &self.location {

@@ -34,6 +34,7 @@ pub(super) const TABLES: &[(&str, &[&str])] = &[
     ("tallies", &["device", "day", "record"]),
     ("sensors", &["name", "record"]),
     ("tokens", &["name", "digest", "record"]),
+    ("replaced_pairings", &["digest"]),
 ];
 
 pub(super) fn create(transaction: &mut Transaction) -> Result<()> {
@@ -44,11 +45,15 @@ pub(super) fn create(transaction: &mut Transaction) -> Result<()> {
 }
 
 pub(super) fn upgrade(store: &mut Store) -> Result<()> {
-    if check_known(store)? == MIGRATIONS.len() {
+    if is_current(store)? {
         return Ok(());
     }
     // Another replica may have been quicker.
     store.write(|transaction| version(transaction).and_then(|found| migrate(transaction, found, MIGRATIONS)))
+}
+
+pub(super) fn is_current(store: &mut Store) -> Result<bool> {
+    Ok(check_known(store)? == MIGRATIONS.len())
 }
 
 /// Fails unless it holds a fleet, in this release's schema or an older one, and gives the version.

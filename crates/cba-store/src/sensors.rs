@@ -27,6 +27,21 @@ impl Transaction<'_> {
         self.execute(sql, &[Text(name), Blob(&encode(pairing)?)])
     }
 
+    /// Of a pairing with this digest, whether a command has replaced it.
+    pub fn note_replaced(&mut self, digest: &[u8; 32], is_replaced: bool) -> Result<()> {
+        let sql = match is_replaced {
+            true => "INSERT INTO replaced_pairings VALUES ($1) ON CONFLICT DO NOTHING",
+            false => "DELETE FROM replaced_pairings WHERE digest = $1",
+        };
+        self.execute(sql, &[Blob(digest)])
+    }
+
+    pub fn is_replaced(&mut self, digest: &[u8; 32]) -> Result<bool> {
+        Ok(self
+            .one("SELECT digest FROM replaced_pairings WHERE digest = $1", &[Blob(digest)], |_| Ok(()))?
+            .is_some())
+    }
+
     pub fn delete_sensor(&mut self, name: &str) -> Result<()> {
         self.execute("DELETE FROM sensors WHERE name = $1", &[Text(name)])
     }

@@ -143,10 +143,8 @@ fn attestation_key(client: &mut Client) -> Result<Report, Error> {
 
 fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
     let (is_change, status) = (client.provision_anew(text)?, client.status()?);
-    if !is_change {
-        tell("nothing changed: this device has had this before");
-    }
     match (status.stage, status.device) {
+        _ if !is_change => tell("nothing changed: this device has had this before"),
         (Stage::Invited | Stage::Registered, Some(device)) => {
             tell(format_args!(
                 "provisioned as {device}; run `cba enroll` next, or `cba calibrate` first if the sensor is not mounted yet"

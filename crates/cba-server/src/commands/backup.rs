@@ -10,7 +10,7 @@ use std::{
 };
 
 use cba_policy::TemplateId;
-use cba_store::{Location, PostgresUrl, Transaction};
+use cba_store::{Location, PostgresUrl, StoreError, Transaction};
 use serde_json::json;
 
 use super::tell;
@@ -111,8 +111,12 @@ pub(super) fn restore(file: &Path, dir: &Path, database: Option<&PostgresUrl>) -
         private.write(true).create_new(true).mode(0o600);
         let copy = || io::copy(&mut magic.chain(backup), &mut private.open(&draft)?);
         copy().map_err(|error| Error::Write(dir.into(), error))?;
-        home::database(Location::Sqlite(draft), &Config::default()).open()?.read(|tables| {
-            tables.check()?;
+        let opened = home::database(Location::Sqlite(draft), &Config::default()).open();
+        let checked = opened.and_then(|mut store| store.read(|tables| tables.check()).map(|()| store));
+        let broken = |error| {
+            if let StoreError::Damaged(why) = error { Error::BrokenBackup(why) } else { error.into() }
+        };
+        checked.map_err(broken)?.read(|tables| {
             let mut needed = |name| tables.attached_file(name)?.ok_or_else(|| Error::NoBackup(file.into()));
             let (text, sealing_key) =
                 (config::with_database(&needed(CONFIG)?, database), needed(SEALING_KEY)?);

@@ -130,6 +130,9 @@ fn run(Cli { whereabouts, command }: Cli) -> Result<()> {
         _ if whereabouts.server.is_some() => {
             Err(Error::OnlyLocal("it needs the server's keys or its directory"))
         }
+        _ if whereabouts.token_file.is_some() => {
+            Err(Error::Usage("a token counts only with --server; without, a command has every right".into()))
+        }
         Command::Operation(operation) => operation.run(&Desk::local(&home()?)),
         Command::Init(init) => init.run(dir),
         Command::Serve { listen } => crate::serve::run(&home()?, listen),

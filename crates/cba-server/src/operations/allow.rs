@@ -11,7 +11,7 @@ use crate::{duration::parse_lifetime, error::Result};
 #[command(mut_arg("reason", |option| option.required_unless_present("end")))]
 pub(crate) struct Allow {
     #[command(flatten)]
-    devices: Selection,
+    pub(super) devices: Selection,
     /// How long from now, up to 90d; it replaces any earlier allowance
     #[arg(long = "for", value_name = "DURATION", value_parser = parse_time, required_unless_present = "end")]
     time: Option<Duration>,

@@ -2,14 +2,16 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
+    io::Write,
     path::PathBuf,
     time::Duration,
 };
 
-use cba_policy::{Device, Offer, SealedPairing, Settling, Terms, date};
+use cba_policy::{Denied, Device, Offer, SealedPairing, Settling, Terms, date};
 use cba_proto::{DeviceName, invite::Invite};
 use cba_store::{StoreError, Transaction, clock};
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 
 use super::{
     Desk, Files, OperatorKeyFile,
@@ -35,7 +37,7 @@ pub(crate) struct Apply {
     file: PathBuf,
     /// Only print the differences
     #[arg(long)]
-    dry_run: bool,
+    pub(super) dry_run: bool,
     /// Where to write each new invite, as NAME.txt
     #[arg(long, value_name = "DIR", default_value = "invites")]
     invites: PathBuf,
@@ -45,7 +47,7 @@ pub(crate) struct Apply {
     /// Invite this device again, even if it has been enrolled or revoked; whoever redeems that can enrol it anywhere
     #[arg(long, value_name = "NAME")]
     replace: Vec<DeviceName>,
-    /// Delete the devices and the sensors' names that the file lacks; revoked devices stay
+    /// Delete the devices and the sensors' names that the file lacks; those that are revoked or seem stolen stay
     #[arg(long)]
     prune: bool,
     /// Why, for the audit log
@@ -64,8 +66,8 @@ struct Run<'a> {
     desk: &'a Desk<'a>,
     fleet: Fleet,
     sensors: BTreeMap<String, SealedPairing>,
-    /// By their keys, also of those that have just been replaced.
-    sensor_names: HashMap<[u8; 65], String>,
+    /// By their keys, before the run and after it.
+    sensor_names: [HashMap<[u8; 65], String>; 2],
     expires: u64,
     differences: Vec<String>,
     remarks: Vec<String>,
@@ -92,10 +94,8 @@ impl Apply {
         if let Some(name) = self.replace.iter().find(|name| !manifest.devices.contains_key(name)) {
             return Err(Error::Usage(format!("--replace names {name}, which the file lacks")));
         }
-        if self.prune && manifest.devices.is_empty() {
-            return Err(Error::Usage(
-                "the file has no device, so --prune would delete them all; check the file".into(),
-            ));
+        if manifest.devices.is_empty() && (self.prune || manifest.sensors.is_empty()) {
+            return Err(Error::Usage("the file has no device; check that it is whole".into()));
         }
         let run = desk.store_for(self.reason.as_deref())?.write_if(!self.dry_run, |tables| {
             let mut run = Run {
@@ -103,7 +103,7 @@ impl Apply {
                 desk,
                 fleet: Fleet::lock(tables)?,
                 sensors: tables.sensors()?,
-                sensor_names: HashMap::new(),
+                sensor_names: Default::default(),
                 expires: clock::now() + self.expires.as_secs(),
                 differences: Vec::new(),
                 remarks: Vec::new(),
@@ -140,7 +140,9 @@ impl Run<'_> {
         self.fleet.check_sealer(&sealer)?;
         for (name, (offset, path)) in &manifest.sensors {
             let pairing = sensors::read_pairing(self.desk, path).map_err(at(file, *offset))?;
-            if sensors::set(tables, &sealer, (&mut self.sensors, &mut swaps), name, &pairing)? {
+            if sensors::set(tables, &sealer, (&mut self.sensors, &mut swaps), name, &pairing)
+                .map_err(at(file, *offset))?
+            {
                 let (sign, what) =
                     if before.contains_key(name) { ('~', "another pairing, ") } else { ('+', "") };
                 self.differences.push(format!("{sign} sensor {name}: {what}at {}", pairing.sensor.address));
@@ -151,8 +153,9 @@ impl Run<'_> {
             self.sensors.remove(name);
             self.differences.push(format!("- sensor {name}"));
         }
-        let named = before.iter().chain(&self.sensors);
-        self.sensor_names = named.map(|(name, paired)| (paired.sensor.key.to_sec1(), name.clone())).collect();
+        self.sensor_names = [&before, &self.sensors].map(|all| {
+            all.iter().map(|(name, paired)| (paired.sensor.key.to_sec1(), name.clone())).collect()
+        });
         sensors::check_distinct(&self.sensors).map(|()| swaps).map_err(|error| {
             let Error::SameSensor(first, second) = &error else { return error };
             let offset =
@@ -228,6 +231,10 @@ impl Run<'_> {
             if seen.labels == labels && *coming_terms(seen) == terms {
                 return Ok(());
             }
+            if seen.seems_stolen() {
+                self.remarks.push(format!("left out: {}", Denied::SeemsStolen(name)));
+                return Ok(());
+            }
         }
         let mut device = tables.load_or_add(&name)?;
         let before = device.clone();
@@ -257,15 +264,16 @@ impl Run<'_> {
         let name = seen.name;
         // A revoked name stays taken, or the next file that has it would hand a stolen device an invite.
         if self.options.prune
-            && let Some(mut device) = tables.load(&name)?.filter(|device| !device.revoked)
+            && let Some(mut device) =
+                tables.load(&name)?.filter(|device| !device.revoked && !device.seems_stolen())
         {
             self.changes.push((device.clone(), None));
             self.differences.push(format!("- {name}"));
             return Ok(tables.apply(&mut device, |step| step.delete())?);
         }
-        self.remarks
-            .extend((!seen.revoked).then(|| format!("{name} is not in the file, and stays without --prune")));
-        if let Some((before, after)) = sensors::swap(tables, seen, swaps)? {
+        let stays = if seen.seems_stolen() { "seems stolen, so revoke it" } else { "stays without --prune" };
+        self.remarks.extend((!seen.revoked).then(|| format!("{name} is not in the file, and {stays}")));
+        if let Some((before, after)) = sensors::swap(self.desk, tables, seen, swaps)? {
             self.compare(&before, &after);
             self.changes.push((before, Some(after)));
         }
@@ -273,13 +281,10 @@ impl Run<'_> {
     }
 
     fn compare(&mut self, before: &Device, after: &Device) {
-        let fields = |device: &Device| {
+        let fields = |device: &Device, names: &HashMap<_, String>| {
             let terms = coming_terms(device);
             let sensor = terms.pairing.as_ref().map(|SealedPairing { sensor, .. }| {
-                self.sensor_names
-                    .get(&sensor.key.to_sec1())
-                    .cloned()
-                    .unwrap_or_else(|| sensor.address.to_string())
+                names.get(&sensor.key.to_sec1()).cloned().unwrap_or_else(|| sensor.address.to_string())
             });
             let settings =
                 terms.fields().into_iter().filter(|(field, _)| !["sensor", "channel"].contains(field));
@@ -287,7 +292,10 @@ impl Run<'_> {
                 [("labels", json!(device.labels)), ("sensor", json!(sensor))].into_iter().chain(settings),
             )
         };
-        let changed = fields(before).into_iter().zip(fields(after)).filter(|(old, new)| old != new);
+        let changed = fields(before, &self.sensor_names[0])
+            .into_iter()
+            .zip(fields(after, &self.sensor_names[1]))
+            .filter(|(old, new)| old != new);
         let mut lines = Vec::from_iter(
             changed.map(|((field, old), (_, new))| format!("{field}: {} -> {}", cell(&old), cell(&new))),
         );
@@ -304,13 +312,20 @@ impl Run<'_> {
         let (operator, folder) = (self.options.operator.read_at(self.desk)?, &self.options.invites);
         self.fleet.check_operator(&operator)?;
         cba_cli::create_private_dir(folder).map_err(|error| Error::Write(folder.clone(), error))?;
-        self.invites.iter().try_for_each(|one| {
+        for one in &self.invites {
             let (path, text) = (
                 folder.join(format!("{}.txt", one.device)),
                 invite::signed(&self.fleet, one.clone(), &operator)?,
             );
-            cba_cli::write_private(&path, text.as_bytes()).map_err(|error| Error::Write(path, error))
-        })
+            let write = || {
+                let mut file = NamedTempFile::new_in(folder)?;
+                file.write_all(text.as_bytes()).and_then(|()| Ok(file.persist(&path)?))
+            };
+            write().map_err(|error| Error::Write(path, error))?;
+        }
+        // Once for them all, since thousands would each wait for the disk.
+        rustix::fs::sync();
+        Ok(())
     }
 
     fn tell(self) -> Result<()> {
@@ -324,13 +339,8 @@ impl Run<'_> {
             false => self.differences.iter().map(|line| format!("{line}\n")).collect(),
         })?;
         self.remarks.iter().for_each(|remark| desk.tell(remark));
-        if !is_change || self.options.dry_run {
-            desk.tell(if is_change {
-                "nothing is changed, since this is a dry run"
-            } else {
-                "nothing changed"
-            });
-            return Ok(());
+        if !is_change {
+            desk.tell("nothing changed");
         }
         for (before, after) in &self.changes {
             match after {
@@ -341,7 +351,9 @@ impl Run<'_> {
                 }
             }
         }
-        if !self.invites.is_empty() {
+        if self.options.dry_run {
+            desk.tell("nothing is changed, since this is a dry run");
+        } else if !self.invites.is_empty() {
             let (folder, until) = (self.options.invites.display(), date(self.expires));
             desk.tell(format_args!("the new invites are in {folder}, and each works once, until {until}"));
         }

@@ -94,7 +94,7 @@ pub(crate) struct Change {
     labels: Vec<Label>,
     /// Only say which devices would change
     #[arg(long)]
-    dry_run: bool,
+    pub(super) dry_run: bool,
 }
 
 impl Command {

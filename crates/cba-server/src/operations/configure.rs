@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 #[command(mut_arg("labels", |option| option.help("With a name, give it this label. Without, every device that has the label")))]
 pub(crate) struct Configure {
     #[command(flatten)]
-    devices: Selection,
+    pub(super) devices: Selection,
     /// Give each of them this label
     #[arg(long, value_name = "KEY=VALUE")]
     set_label: Vec<Label>,
@@ -35,7 +35,8 @@ impl Configure {
             self.set_label.append(&mut self.devices.labels);
         }
         let pairing = self.changes.read_pairing(desk)?;
-        let configured = self.devices.change(desk, |step| {
+        let configure = |step: &mut Step| {
+            self.devices.may_vouch_for(desk, step)?;
             let before = step.device().clone();
             let mut labels = before.labels.clone();
             labels.retain(|key, _| !self.remove_label.contains(key));
@@ -47,10 +48,16 @@ impl Configure {
             }
             let is_change = change_terms(step, |terms| self.changes.apply(terms, pairing.as_ref()))?;
             Ok((is_relabelled, is_change, before))
-        })?;
+        };
+        let configured = self.devices.change_or_rehearse(
+            desk,
+            |tables, name| tables.load(name),
+            |tables, device| tables.apply(device, configure)?,
+        )?;
         for ((is_relabelled, is_change, before), device) in &configured {
             let name = device.name;
             match (is_relabelled, is_change) {
+                _ if self.devices.dry_run => {}
                 (_, true) => desk.tell(format_args!("{name} gets the change at its next contact")),
                 (true, _) => desk.tell(format_args!("the labels of {name} are changed")),
                 _ => desk.tell(format_args!("nothing changed; `cba-server show {name}` lists the settings")),

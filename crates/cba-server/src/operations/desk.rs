@@ -112,6 +112,10 @@ impl<'a> Desk<'a> {
         if let Caller::Local(home) = self.caller { Ok(home) } else { Err(Error::OnlyLocal(what)) }
     }
 
+    pub(super) fn check_schema(&self) -> Result<()> {
+        if self.database.is_current()? { Ok(()) } else { Err(Error::DryUpgrade) }
+    }
+
     pub(super) fn store(&self) -> Result<Store> {
         self.store_for(None)
     }

@@ -1,6 +1,6 @@
 //! `unlock`, `reset`, `revoke` and `delete`.
 
-use cba_policy::{Device, Step, date};
+use cba_policy::{Denied, Device, Presence, Step, date};
 use cba_proto::pairing::Holder;
 use cba_store::clock;
 
@@ -56,7 +56,14 @@ pub(super) fn unlock(desk: &Desk, devices: &Selection) -> Result<()> {
 }
 
 pub(super) fn reset(desk: &Desk, devices: &Selection, keep_place: bool) -> Result<()> {
-    let reset = |step: &mut Step| Ok(devices.may_vouch_for(desk, step).map(|()| step.reset(keep_place))?);
+    let reset = |step: &mut Step| {
+        devices.may_vouch_for(desk, step)?;
+        // One that was stolen and is kept off looks just so.
+        if devices.name.is_none() && step.presence() == Some(Presence::Silent) {
+            return Err(Denied::Unheard(step.device().name).into());
+        }
+        Ok(step.reset(keep_place))
+    };
     for (was_settling, device) in devices.change(desk, reset)? {
         settle::tell_of(desk, &device, was_settling);
         let when = device
@@ -76,13 +83,18 @@ pub(super) fn reset(desk: &Desk, devices: &Selection, keep_place: bool) -> Resul
 }
 
 /// A damaged record must not keep a device from being shut out. Says whether it met one.
-fn shut_out(desk: &Desk, devices: &Selection, event: fn(&mut Step), word: &str) -> Result<bool> {
+fn shut_out(
+    desk: &Desk,
+    devices: &Selection,
+    event: impl Fn(&mut Step) -> Result<(), Denied>,
+    word: &str,
+) -> Result<bool> {
     let done = devices.change_stored(
         desk,
         |tables, name| tables.load_or_salvage(name),
         |tables, device| {
             let (before, is_damaged) = (device.clone(), tables.load(&device.name).is_err());
-            Ok(tables.apply(device, event).map(|()| (before, is_damaged))?)
+            Ok(tables.apply(device, &event)?.map(|()| (before, is_damaged))?)
         },
     )?;
     for ((before, _), _) in &done {
@@ -94,11 +106,23 @@ fn shut_out(desk: &Desk, devices: &Selection, event: fn(&mut Step), word: &str) 
 }
 
 pub(super) fn delete(desk: &Desk, devices: &Selection) -> Result<()> {
-    shut_out(desk, devices, |step| step.delete(), "deleted, and its name is free").map(drop)
+    let delete = |step: &mut Step| {
+        let device = step.device();
+        if devices.name.is_none() && (device.revoked || device.seems_stolen()) {
+            return Err(Denied::KeepsName(device.name));
+        }
+        step.delete();
+        Ok(())
+    };
+    shut_out(desk, devices, delete, "deleted, and its name is free").map(drop)
 }
 
 pub(super) fn revoke(desk: &Desk, devices: &Selection) -> Result<()> {
-    if shut_out(desk, devices, |step| step.revoke(), "revoked")? {
+    let revoke = |step: &mut Step| {
+        step.revoke();
+        Ok(())
+    };
+    if shut_out(desk, devices, revoke, "revoked")? {
         desk.tell(
             "its record was damaged, so a new invite must give all of its options again, and any attestation",
         );

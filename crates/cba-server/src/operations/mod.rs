@@ -203,8 +203,30 @@ impl Operation {
         }
     }
 
+    fn is_dry_run(&self) -> bool {
+        match self {
+            Self::Apply(apply) => apply.dry_run,
+            Self::Sensor(sensors::Command::Add(named) | sensors::Command::Replace(named)) => named.dry_run,
+            Self::Measurement(
+                attestation::Command::Allow(change) | attestation::Command::Withdraw(change),
+            ) => change.dry_run,
+            Self::Configure(configure::Configure { devices, .. })
+            | Self::Settle(settle::Settle { devices, .. })
+            | Self::Allow(allow::Allow { devices, .. })
+            | Self::ReEnrol(re_enrol::ReEnrol { devices, .. })
+            | Self::Reset { devices, .. }
+            | Self::Unlock(devices)
+            | Self::Revoke(devices)
+            | Self::Delete(devices) => devices.dry_run,
+            _ => false,
+        }
+    }
+
     pub(crate) fn run(self, desk: &Desk) -> Result<()> {
         desk.admit(self.needs())?;
+        if self.is_dry_run() {
+            desk.check_schema()?;
+        }
         match self {
             Self::Invite(invite) => invite.run(desk),
             Self::Apply(apply) => apply.run(desk),

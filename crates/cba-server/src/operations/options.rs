@@ -14,8 +14,9 @@ pub(super) fn words(command: &clap::Command, key: &str, value: &Value) -> Result
         option.ok_or_else(|| Error::Usage(format!("{key:?} is not one of the options")))?.get_action();
     let text = |value: &Value| match value {
         Value::String(text) => Ok(text.clone()),
-        Value::Number(number) => Ok(number.to_string()),
-        _ => Err(Error::Usage(format!("{key} takes text or a number"))),
+        // 3.10 would become 3.1.
+        Value::Number(number) if !number.is_f64() => Ok(number.to_string()),
+        _ => Err(Error::Usage(format!("{key} takes text in quotes, or a whole number"))),
     };
     let texts = match (action, value) {
         (ArgAction::SetTrue, &Value::Bool(is_set)) => {

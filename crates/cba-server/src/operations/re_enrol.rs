@@ -10,7 +10,7 @@ use crate::{duration::parse_lifetime, error::Result};
 #[derive(clap::Args)]
 pub(crate) struct ReEnrol {
     #[command(flatten)]
-    devices: Selection,
+    pub(super) devices: Selection,
     /// For how long from now it may, up to 24h; choose a time in which the room is empty
     #[arg(long = "for", value_name = "DURATION", default_value = "1h", value_parser = parse_time)]
     time: Duration,

@@ -49,8 +49,18 @@ impl Selection {
         )
     }
 
-    /// Of several, one whose state denies the change is left out and named. Any other error changes none.
+    /// The same for work that needs the store.
     pub(super) fn change_stored<T>(
+        &self,
+        desk: &Desk,
+        load: impl Fn(&mut Transaction<'_>, &DeviceName) -> Result<Option<Device>, cba_store::StoreError>,
+        work: impl Fn(&mut Transaction, &mut Device) -> Result<T>,
+    ) -> Result<Vec<(T, Device)>> {
+        self.change_or_rehearse(desk, load, work).map(|done| if self.dry_run { Vec::new() } else { done })
+    }
+
+    /// Of several, one whose state denies the change is left out and named. Any other error changes none.
+    pub(super) fn change_or_rehearse<T>(
         &self,
         desk: &Desk,
         load: impl Fn(&mut Transaction<'_>, &DeviceName) -> Result<Option<Device>, cba_store::StoreError>,
@@ -79,9 +89,9 @@ impl Selection {
         left_out.iter().for_each(|denial| desk.tell(format_args!("left out: {denial}")));
         if done.is_empty() {
             return Err(match self.name {
-                Some(name) => Error::NoDevice(name),
-                None if left_out.is_empty() => Error::NoLabelled,
-                None => Error::AllLeftOut,
+                Some(name) if self.labels.is_empty() => Error::NoDevice(name),
+                _ if left_out.is_empty() => Error::NoLabelled,
+                _ => Error::AllLeftOut,
             });
         }
         desk.note_changed(&changed);
@@ -90,7 +100,7 @@ impl Selection {
             let verb = if self.dry_run { "nothing is changed; this would change" } else { "changed" };
             desk.tell(format_args!("{verb} {} of {}", changed.len(), done.len() + left_out.len()));
         }
-        Ok(if self.dry_run { Vec::new() } else { done })
+        Ok(done)
     }
 
     /// Only an operator who names a device may vouch for one that seems stolen. A thief can telephone a help desk too.

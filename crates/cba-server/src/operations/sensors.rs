@@ -5,12 +5,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cba_policy::{Device, SealedPairing, Terms};
+use cba_policy::{Denied, Device, SealedPairing, Terms};
 use cba_proto::{
     DeviceName,
     pairing::Pairing,
     text::{Block, MAX_TEXT_LEN},
-    wire::Secret,
 };
 use cba_store::{Transaction, clock};
 use serde_json::{Value, json};
@@ -22,7 +21,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    keys::{Fleet, Sealer},
+    keys::{Fleet, Sealer, hash},
     table::table,
 };
 
@@ -58,7 +57,7 @@ pub(crate) struct Named {
     file: PathBuf,
     /// Only say which devices would change
     #[arg(long)]
-    dry_run: bool,
+    pub(super) dry_run: bool,
 }
 
 impl Command {
@@ -93,6 +92,11 @@ impl Named {
             Fleet::lock(tables)?.check_sealer(&sealer)?;
             let (mut sensors, mut swaps, mut changes) = (tables.sensors()?, Swaps::new(), Vec::new());
             let exists = sensors.contains_key(name);
+            // So that a file which still has the old one does not bring it back.
+            if let Some(old) = sensors.get(name).and_then(|old| open(old, &sealer)) {
+                tables.note_replaced(&digest(&old), true)?;
+            }
+            tables.note_replaced(&digest(&pairing), false)?;
             match (set(tables, &sealer, (&mut sensors, &mut swaps), name, &pairing)?, exists, replaces) {
                 (_, false, true) => return Err(Error::NoSuchSensor(name.clone())),
                 (true, true, false) => return Err(Error::SensorExists(name.clone())),
@@ -100,7 +104,7 @@ impl Named {
                 _ => check_distinct(&sensors)?,
             }
             for device in tables.all_devices()?.0 {
-                changes.extend(swap(tables, &device, &swaps)?);
+                changes.extend(swap(desk, tables, &device, &swaps)?);
             }
             Ok(Some(changes))
         })?;
@@ -113,13 +117,13 @@ impl Named {
         desk.print(&names.iter().map(|name| format!("{name}\n")).collect::<String>())?;
         if self.dry_run {
             desk.tell(format_args!("nothing is changed; this would change {}", names.len()));
-            return Ok(());
+        } else {
+            desk.tell(format_args!(
+                "{name} is the sensor at {}; devices that get it at their next contact: {}",
+                pairing.sensor.address,
+                names.len()
+            ));
         }
-        desk.tell(format_args!(
-            "{name} is the sensor at {}; devices that get it at their next contact: {}",
-            pairing.sensor.address,
-            names.len()
-        ));
         changes.iter().try_for_each(|(before, after)| warn_of_change(desk, before, after))
     }
 }
@@ -132,6 +136,14 @@ pub(super) fn seal(Pairing { sensor, secret }: &Pairing, sealer: &Sealer) -> Res
     Ok(SealedPairing { secret: sealer.seal(secret, &sensor.key.to_sec1())?, sensor: sensor.clone() })
 }
 
+fn open(SealedPairing { sensor, secret }: &SealedPairing, sealer: &Sealer) -> Option<Pairing> {
+    Some(Pairing { sensor: sensor.clone(), secret: sealer.open(secret, &sensor.key.to_sec1()).ok()? })
+}
+
+fn digest(Pairing { sensor, secret }: &Pairing) -> [u8; 32] {
+    hash(&[&secret.digest()[..], &sensor.key.to_sec1(), sensor.address.to_string().as_bytes()].concat())
+}
+
 /// Gives a name its pairing, and says whether that is a change. The fleet must be locked.
 pub(super) fn set(
     tables: &mut Transaction,
@@ -141,14 +153,12 @@ pub(super) fn set(
     pairing: &Pairing,
 ) -> Result<bool> {
     let key = pairing.sensor.key.to_sec1();
-    let is_same = |old: &SealedPairing| {
-        old.sensor == pairing.sensor
-            && sealer
-                .open::<Secret>(&old.secret, &key)
-                .is_ok_and(|secret| secret.digest() == pairing.secret.digest())
-    };
-    if sensors.get(name).is_some_and(is_same) {
+    if sensors.get(name).and_then(|old| open(old, sealer)).is_some_and(|old| digest(&old) == digest(pairing))
+    {
         return Ok(false);
+    }
+    if tables.is_replaced(&digest(pairing))? {
+        return Err(Error::ReplacedPairing);
     }
     let sealed = seal(pairing, sealer)?;
     tables.save_sensor(name, &sealed)?;
@@ -174,6 +184,7 @@ pub(super) fn check_distinct(sensors: &BTreeMap<String, SealedPairing>) -> Resul
 
 /// Gives the device as it was and as it is, if it has changed.
 pub(super) fn swap(
+    desk: &Desk,
     tables: &mut Transaction,
     seen: &Device,
     swaps: &Swaps,
@@ -183,6 +194,10 @@ pub(super) fn swap(
         return Ok(None);
     }
     let Some(mut device) = tables.load(&seen.name)? else { return Ok(None) };
+    if device.seems_stolen() {
+        desk.tell(format_args!("left out: {}", Denied::SeemsStolen(device.name)));
+        return Ok(None);
+    }
     let swap = |terms: &mut Terms| {
         terms.pairing = new(terms).cloned().or_else(|| terms.pairing.take());
         Ok(())

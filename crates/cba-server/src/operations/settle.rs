@@ -19,7 +19,7 @@ pub(super) const USUAL_TIME: &str = "24h";
 #[derive(clap::Args)]
 pub(crate) struct Settle {
     #[command(flatten)]
-    devices: Selection,
+    pub(super) devices: Selection,
     /// How long it stays put, at most 7d: from now, or from its enrolment if that is still to come
     #[arg(long = "for", value_name = "DURATION", default_value = USUAL_TIME, value_parser = parse_time)]
     time: Duration,

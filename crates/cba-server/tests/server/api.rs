@@ -80,6 +80,10 @@ fn each_role_does_its_part_and_no_more(fleet: &Fleet) {
             post(&server, &tokens[2], "command", &json!({ "arguments": Vec::from_iter(words.split(' ')) }));
         assert_eq!(answer, status, "{words}");
     }
+    assert_eq!(
+        post(&server, &tokens[2], "command?dry_run=true", &json!({ "arguments": ["devices"] })).0,
+        400
+    );
     let stored = fleet.run("audit") + &fleet.run("token list") + &server.log();
     let database = String::from_utf8_lossy(
         &["", "-wal"]
@@ -239,6 +243,7 @@ fn beyond_loopback_the_port_speaks_tls_and_the_commands_use_it() {
     fleet.tells(2, &format!("rotate tls {remote}"), "only on the server's own machine");
     fleet.tells(75, &format!("devices --server https://{address} --token-file token"), "UnknownIssuer");
     fleet.tells(75, &format!("devices --server http://{address} --token-file token"), "no answer from");
+    fleet.tells(2, "devices --token-file token", "only with --server");
     fleet.tells(2, "devices --server http://cba.invalid --token-file token", "only over https");
 
     let mut curl = Command::new("curl");

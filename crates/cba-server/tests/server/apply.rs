@@ -105,7 +105,7 @@ fn it_revives_and_deletes_nothing_unless_told(fleet: &Fleet) {
     assert_eq!(fleet.run("apply fleet.toml --replace a"), "+ a: invited again\n");
     assert_eq!(Device::new(&first.keys, server.address).register(&invite(fleet, "a")), Ok(()));
     write(fleet, "");
-    fleet.tells(2, "apply fleet.toml --prune", "would delete them all");
+    fleet.tells(2, "apply fleet.toml --prune", "the file has no device");
 }
 
 #[test]
@@ -149,4 +149,43 @@ fn init_can_be_repeated_and_warns_of_the_operator_key() {
     let keys = fleet.run("keys");
     assert_eq!((fleet.json(init), fleet.run("keys")), (json!({ "changed": false }), keys));
     fleet.tells(2, "init --address 127.0.0.1:1", "already holds a server");
+}
+
+#[test]
+fn a_device_that_seems_stolen_gets_nothing_from_a_change_to_its_shop() {
+    let fleet = Fleet::new(None);
+    prepare(&fleet);
+    fleet.run("apply fleet.toml");
+    let (server, first) = (fleet.serve(), invite(&fleet, "a"));
+    let (mut device, frames) = (Device::new(&first.keys, server.address), recording(0, 120));
+    device.register(&first).unwrap();
+    device.enrol(fresh(), &frames).unwrap();
+    write(&fleet, &FILE.replace("grace = \"4h\"", "channel = 6"));
+    fleet.tells(0, "apply fleet.toml --dry-run", "the template of a is useless");
+    assert_eq!(device.heartbeat(&frames), Err(cba_proto::server::Refusal::Replayed));
+    device.heartbeat(&[]).unwrap_err();
+
+    let before = device.config.clone().unwrap().revision;
+    pairing(&fleet, "new");
+    fleet.tells(0, "sensor replace shop-1 new", "left out: a seems");
+    fleet.tells(2, "apply fleet.toml", "line 7: `cba-server sensor replace` has replaced this pairing");
+    write(&fleet, &FILE.replace("\"one\"", "\"new\""));
+    assert!(changes_nothing(&fleet, "").contains("left out: a seems"));
+    for command in
+        ["configure --sensor new", "delete", "reset", "unlock", "settle", "allow --for 1h --reason x"]
+    {
+        fleet.tells(2, &format!("{command} --label shop=1"), "left out: a ");
+    }
+    write(&fleet, &FILE.replace("\"one\"", "\"new\"").replace("[devices.a]", "[devices.c]"));
+    fleet.tells(0, "apply fleet.toml --prune", "a is not in the file, and seems stolen");
+    device.sync().unwrap();
+    assert_eq!(device.config.unwrap().revision, before);
+}
+
+#[test]
+fn a_dry_run_upgrades_no_database() {
+    let fleet = crate::fixture::copied("schema-4");
+    fleet.tells(2, "revoke door --dry-run", "would have to upgrade");
+    let database = rusqlite::Connection::open(fleet.path("S/fleet.db")).unwrap();
+    assert_eq!(database.query_row("SELECT version FROM cba_schema", [], |row| row.get(0)), Ok(4));
 }

@@ -126,6 +126,7 @@ fn each_cause_has_its_words_and_its_next_step() {
     let frames = of_enrolled(&device);
     assert_eq!([device.heartbeat(&frames), device.heartbeat(&frames)], [Ok(()), Err(Refusal::Replayed)]);
     expect("replayed", "has seen before", revoke);
+    device.heartbeat(&among(0, here())).unwrap();
     drop([(); 2].map(|()| begin_request(&mut device, Request::Heartbeat)));
     expect("cut_off", "ended without a verdict", "cba-server audit --device door");
     while !matches!(device.heartbeat(&[]), Err(Refusal::TooManyHeartbeats { .. })) {}

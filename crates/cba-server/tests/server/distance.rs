@@ -48,12 +48,18 @@ fn every_round_is_held_against_the_enrolments_shortest_and_the_operator_is_told_
     }
     assert_eq!(device.prove(&here()), Err(Refusal::BadRequest));
 
-    assert_eq!(fleet.json("show door")["warnings"][0], "too far from its sensor");
+    assert_eq!(
+        fleet.json("show door")["warnings"],
+        json!(["seems stolen", "too far from its sensor", "threshold raised"])
+    );
     assert!(server.get("/devices/door").contains("took 20.5 ms"));
     assert!(server.get("/metrics").contains("{request=\"prove\",outcome=\"too_far\"} 3\n"));
     let alert =
         eventually(|| receiver.messages().into_iter().find(|one| one.body["type"] == "device.too_far"));
-    assert_eq!(alert.body["data"], json!({ "device": "door", "round_trip_ms": 3.6, "limit_ms": 3.5 }));
+    assert_eq!(
+        alert.body["data"],
+        json!({ "device": "door", "labels": {}, "round_trip_ms": 3.6, "limit_ms": 3.5 })
+    );
     assert_eq!(fleet.audited("too-far").len(), 1);
     assert_eq!(prove(&mut device, false, &[600]), Ok(()));
     assert_eq!(fleet.json("show door")["warnings"], json!([]));

@@ -37,7 +37,7 @@ fn a_label_changes_all_of_its_devices_or_none(fleet: &Fleet) {
     }
     fleet.tells(2, "configure --label shop=7 --bandwidth 80 --set-label wide=yes", "--bandwidth must be");
     fleet.tells(2, "revoke --label shop=9", "no device has these labels");
-    fleet.tells(2, "revoke c --label shop=7", "no device is called c");
+    fleet.tells(2, "revoke c --label shop=7", "no device has these labels");
     fleet.tells(2, "revoke", "<NAME>");
     assert_eq!((fleet.json("devices"), fleet.audit()), before);
 
@@ -104,4 +104,13 @@ fn one_command_replaces_a_sensor_for_all_of_its_devices(fleet: &Fleet) {
     assert_eq!(fleet.json("show early")["sensor_name"], "shop-7");
     fleet.run("sensor remove shop-7");
     assert_eq!(fleet.json("show early")["sensor_name"], Value::Null);
+}
+
+#[test]
+fn a_label_gives_no_silent_device_leave_to_enrol_anywhere() {
+    let fleet = Fleet::new(None);
+    let server = fleet.set("silent_after = '1s'").serve();
+    Device::enrolled(&fleet, &server, "door --label shop=7");
+    eventually(|| (fleet.json("show door")["presence"] == "silent").then_some(()));
+    fleet.tells(2, "reset --label shop=7", "left out: door is silent");
 }

@@ -35,13 +35,14 @@ fn a_refitted_shop_enrols_again_but_for_a_device_that_is_gone(fleet: &Fleet) {
 fn a_device_that_is_stolen_unnoticed_gets_no_new_place_from_an_order() {
     let fleet = Fleet::new(None);
     let (receiver, server) = (Receiver::add_to(&fleet, None), fleet.serve());
-    let mut door = installed(&fleet, &server, "door");
+    let mut door = installed(&fleet, &server, "door --label shop=7");
     let mut at_the_thiefs = among(1, recording(1, 120));
     at_the_thiefs.iter_mut().for_each(|frame| frame.link.transmitter.0[2] ^= 1);
     for (rounds, why) in [
         (enrolment_rounds(&at_the_thiefs), "does not hear the access points"),
         (timed(enrolment_rounds(&among(0, recording(0, 120))), &[40_000]), "further from its sensor"),
     ] {
+        door.heartbeat(&among(0, recording(0, 60))).unwrap();
         fleet.run("re-enrol door");
         let reply = door.exchange(Request::Enrol { attempt: fresh() }, &rounds).unwrap();
         assert!(matches!(&reply, Reply::Refused(Refusal::Unfit(words)) if words.contains(why)), "{reply:?}");
@@ -50,6 +51,8 @@ fn a_device_that_is_stolen_unnoticed_gets_no_new_place_from_an_order() {
             Err(Refusal::AlreadyEnrolled),
             "that ends the order"
         );
+        fleet.tells(2, "reset --label shop=7", "left out: door seems to be gone");
+        assert!(fleet.run("show door").contains("cba-server revoke door"));
     }
     let refusals =
         || receiver.messages().iter().filter(|one| one.body["type"] == "device.re_enrolment_refused").count();

@@ -1,4 +1,4 @@
-//! Devices as schema 7 stored them: without the four fields from the labels on.
+//! Devices as schema 7 stored them: without the five fields from the labels on.
 
 use cba_policy::Device;
 use cba_proto::wire;
@@ -7,5 +7,5 @@ use cba_proto::wire;
 pub(super) const NOTHING: u8 = 0;
 
 pub(super) fn convert(record: &[u8]) -> Option<Device> {
-    wire::decode(&[record, &[NOTHING; 4]].concat()).ok()
+    wire::decode(&[record, &[NOTHING; 5]].concat()).ok()
 }

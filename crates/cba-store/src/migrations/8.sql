@@ -1,3 +1,4 @@
 CREATE TABLE sensors (name TEXT PRIMARY KEY, record BLOB NOT NULL);
 CREATE TABLE tokens (name TEXT PRIMARY KEY, digest BLOB NOT NULL UNIQUE, record BLOB NOT NULL);
+CREATE TABLE replaced_pairings (digest BLOB PRIMARY KEY);
 ALTER TABLE webhooks ADD COLUMN former BLOB;

@@ -23,7 +23,7 @@ fn walk_through(dir: &Path, enrol: &Path, here: &Path, elsewhere: &Path) {
     run("cba --tee soft:D enroll").failed(75, &format!("sensor at {sensor_address} refused the connection"));
     let sensor = replay(enrol);
     run("cba --tee soft:D enroll").done();
-    run("cba --tee soft:D enroll").failed(1, "already enrolled");
+    run("cba --tee soft:D enroll").failed(0, "nothing changed: this device is already enrolled");
     drop(sensor);
 
     let nonce = run("cba --tee soft:D nonce").done();

@@ -30,7 +30,7 @@ fn each_refusal_has_its_type_in_json_and_in_the_library() {
     assert_eq!(json_of(&fleet, 1, &prove)["error"], "not_enrolled");
     fleet.move_to(0);
     assert!(json_of(&fleet, 0, "enroll")["assessment"].is_string());
-    assert_eq!(json_of(&fleet, 1, "enroll")["error"], "already_enrolled");
+    assert_eq!(json_of(&fleet, 1, "calibrate")["error"], "already_enrolled");
     assert_eq!(json_of(&fleet, 0, "watch --count 1")["outcome"], "accepted");
 
     fleet.move_to(1);

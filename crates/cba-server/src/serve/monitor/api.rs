@@ -15,7 +15,14 @@ use crate::operations::{Files, Operation, Reply};
 /// A fleet's file, and those that it names.
 const MAX_OPERATORS_BODY_LEN: usize = 32 << 20;
 
-async fn read_json<T: DeserializeOwned>(body: Incoming, limit: usize) -> Result<T, Failure> {
+async fn read_json<T: DeserializeOwned>(call: Call<'_>, body: Incoming, limit: usize) -> Result<T, Failure> {
+    // A `?dry_run=true` that went unread would do the real thing.
+    if call.head.uri.query().is_some_and(|query| !query.is_empty()) {
+        return Err(Failure::new(
+            StatusCode::BAD_REQUEST,
+            "give the options as a JSON object in the body, and no query",
+        ));
+    }
     let body = read(body, limit).await?;
     serde_json::from_slice(if body.is_empty() { b"{}" } else { &body }).map_err(|error| {
         Failure::new(
@@ -36,14 +43,7 @@ pub(super) async fn act(
     action: &str,
 ) -> Result<Response, Failure> {
     let token = call.bearer().await?;
-    // A `?dry_run=true` that went unread would do the real thing.
-    if call.head.uri.query().is_some_and(|query| !query.is_empty()) {
-        return Err(Failure::new(
-            StatusCode::BAD_REQUEST,
-            "give the options as a JSON object in the body, and no query",
-        ));
-    }
-    let operation = Operation::of(action, Some(&name), &read_json(body, MAX_BODY_LEN).await?)?;
+    let operation = Operation::of(action, Some(&name), &read_json(call, body, MAX_BODY_LEN).await?)?;
     call.operate(token, operation, Files::new()).await.map(done)
 }
 
@@ -58,7 +58,7 @@ pub(super) async fn command(call: Call<'_>, body: Incoming) -> Result<Response, 
     let token = call.bearer().await?;
     let is_of_fleet = token.role == Role::Operator && token.scope.is_empty();
     let Command { arguments, files } =
-        read_json(body, if is_of_fleet { MAX_OPERATORS_BODY_LEN } else { MAX_BODY_LEN }).await?;
+        read_json(call, body, if is_of_fleet { MAX_OPERATORS_BODY_LEN } else { MAX_BODY_LEN }).await?;
     call.operate(token, Operation::parse(&arguments)?, files).await.map(done)
 }
 

@@ -79,7 +79,7 @@ fn parse_query(call: Call) -> Result<(Filter, usize), Failure> {
             "name" => filter.name = value.trim().into(),
             "label" => filter.labels.push(value.parse().map_err(|problem| wrong(&problem))?),
             "page" => page = value.parse().unwrap_or(1),
-            _ => {}
+            _ => return Err(wrong(&"the query takes state, name, label and page")),
         }
     }
     Ok((filter, page))
