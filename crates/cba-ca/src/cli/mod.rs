@@ -144,6 +144,9 @@ fn attestation_key(client: &mut Client) -> Result<Report, Error> {
 fn provision(client: &mut Client, text: &str) -> Result<Value, Error> {
     let (is_change, status) = (client.provision_anew(text)?, client.status()?);
     match (status.stage, status.device) {
+        (Stage::Enrolled, Some(device)) if !is_change => tell(format_args!(
+            "nothing changed: this device has had this before, and stays enrolled as {device}"
+        )),
         _ if !is_change => tell("nothing changed: this device has had this before"),
         (Stage::Invited | Stage::Registered, Some(device)) => {
             tell(format_args!(
