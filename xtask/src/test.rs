@@ -10,19 +10,34 @@ use crate::tally::Tally;
 use crate::{host, paths};
 
 /// What the host's tests start or call.
-const HOST_PACKAGES: [&str; 13] = [
+const HOST_PACKAGES: [&str; 28] = [
     "chromium",
+    "clevis",
+    "clevis-luks",
+    "clevis-tpm2",
+    "cracklib-runtime",
+    "cryptsetup-bin",
     "curl",
+    "dbus-daemon",
     "gcc",
     "haproxy",
     "iproute2",
+    "jose",
     "libfaketime",
+    "libtss2-tcti-swtpm0",
+    "libtss2-tcti-tabrmd0",
     "mosquitto",
     "mosquitto-clients",
     "nginx",
     "openssl",
     "pgbouncer",
     "postgresql",
+    "socat",
+    "swtpm",
+    "tang",
+    "tpm2-abrmd",
+    "tpm2-openssl",
+    "tpm2-tools",
     "util-linux",
 ];
 

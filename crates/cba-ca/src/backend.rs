@@ -1,6 +1,17 @@
 //! What the client needs from a TEE.
 
+use std::path::PathBuf;
+
 use cba_proto::tee::Code;
+use cba_tpm::Tpm;
+
+/// Where the trusted application runs.
+#[derive(Clone)]
+pub(crate) enum Tee {
+    Optee,
+    /// In this process, with its storage in a folder.
+    Soft(PathBuf, Option<Tpm>),
+}
 
 /// A session with the trusted application.
 pub(crate) trait Backend {

@@ -13,10 +13,17 @@ use cba_proto::{
 };
 use cba_verifier::{Policy, Verified, Verifier};
 use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
 
-use crate::{Error, backend::Backend, cancel::Cancellation, soft::Soft};
+use crate::{
+    Error,
+    backend::{Backend, Tee},
+    cancel::Cancellation,
+    pem, soft,
+};
 
 /// Well within the pause that `cba watch` makes between a heartbeat's rounds.
+const SEALED_LABEL: &str = "CBA SEALED SECRET";
 pub(crate) const TURN_POLL: Duration = Duration::from_millis(50);
 pub(crate) const TURN_PATIENCE: Duration = Duration::from_hours(1);
 
@@ -31,21 +38,26 @@ pub struct Client {
 impl Client {
     /// Opens the trusted application on OP-TEE. This needs the `optee` feature.
     pub fn optee() -> Result<Self, Error> {
-        Self::open(None, Arc::default())
+        Self::open(&Tee::Optee, Arc::default())
     }
 
     /// Runs the trusted application in this process, with its keys as files in `dir`.
     pub fn soft(dir: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::open(Some(dir.as_ref()), Arc::default())
+        Self::open(&Tee::Soft(dir.as_ref().into(), None), Arc::default())
     }
 
-    pub(crate) fn open(soft_dir: Option<&Path>, cancellation: Arc<Cancellation>) -> Result<Self, Error> {
-        let backend: Box<dyn Backend + Send> = match soft_dir {
-            Some(dir) => Box::new(Soft::open(dir, &cancellation)?),
+    /// The same, with its keys in the TPM 2.0 at `tpm`, such as `/dev/tpmrm0`.
+    pub fn tpm(dir: impl AsRef<Path>, tpm: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::open(&Tee::Soft(dir.as_ref().into(), Some(cba_tpm::Tpm(tpm.as_ref().into()))), Arc::default())
+    }
+
+    pub(crate) fn open(tee: &Tee, cancellation: Arc<Cancellation>) -> Result<Self, Error> {
+        let backend = match tee {
+            Tee::Soft(dir, tpm) => soft::open(dir, tpm.as_ref(), &cancellation)?,
             #[cfg(feature = "optee")]
-            None => Box::new(crate::optee::Optee::open(cancellation.clone())?),
+            Tee::Optee => Box::new(crate::optee::Optee::open(cancellation.clone())?),
             #[cfg(not(feature = "optee"))]
-            None => return Err(Error::NoOptee),
+            Tee::Optee => return Err(Error::NoOptee),
         };
         Ok(Self { backend, cancellation, has_options: false })
     }
@@ -108,6 +120,32 @@ impl Client {
         Verifier::new(&keys).verify(nonce, proof, policy).map_err(Error::Unverified)
     }
 
+    /// Seals a secret of 1 byte to 64 KiB, as text that may be stored anywhere. It needs a server, and no measurement.
+    pub fn seal(&mut self, secret: &[u8]) -> Result<String, Error> {
+        if !(1..=tee::MAX_SECRET_LEN).contains(&secret.len()) {
+            return Err(Error::tee(
+                Code::BAD_PARAMETERS,
+                "a secret has 1 byte to 64 KiB; seal the key of a larger file",
+            ));
+        }
+        let sealed = self.call_in_turn(tee::SEAL, &[secret], secret.len() + tee::SEAL_OVERHEAD)?;
+        pem::encode(SEALED_LABEL, &sealed).ok_or_else(|| Error::unexplained(Code::BAD_FORMAT))
+    }
+
+    /// Records, and gives the secret back if this device sealed it and is in its place.
+    pub fn unseal(&mut self, sealed: &str) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let sealed = pem::decode(sealed, SEALED_LABEL)
+            .filter(|_| sealed.matches(SEALED_LABEL).count() == 2)
+            .filter(|bytes| (1..=tee::MAX_SECRET_LEN + tee::SEAL_OVERHEAD).contains(&bytes.len()));
+        let sealed = sealed.ok_or_else(|| {
+            Error::tee(
+                Code::BAD_FORMAT,
+                "this is no sealed secret; give all that one `cba seal` printed, and no second one",
+            )
+        })?;
+        self.call_in_turn(tee::UNSEAL, &[&sealed], sealed.len()).map(Zeroizing::new)
+    }
+
     /// Contacts the server: sends the queue, and takes new keys, settings or a certificate.
     pub fn flush(&mut self) -> Result<(), Error> {
         self.call_in_turn(tee::FLUSH, &[], 0).map(drop)
@@ -155,7 +193,11 @@ impl Client {
         self.call_in_turn(tee::CLEAR_QUEUE, &[], 0).map(drop)
     }
 
-    /// Drops all but the operator and the server's keys.
+    pub(crate) fn destroy_secrets(&mut self) -> Result<(), Error> {
+        self.call_in_turn(tee::DESTROY_SECRETS, &[], 0).map(drop)
+    }
+
+    /// Drops all but its key for sealing, the operator and the server's keys.
     pub(crate) fn forget(&mut self) -> Result<(), Error> {
         self.call_in_turn(tee::FORGET, &[], 0).map(drop)
     }

@@ -15,6 +15,7 @@ mod client;
 mod error;
 #[cfg(feature = "optee")]
 mod optee;
+mod pem;
 mod soft;
 
 pub use cba_proto::{

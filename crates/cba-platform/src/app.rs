@@ -6,7 +6,7 @@ use cba_proto::tee::Code;
 use zeroize::Zeroizing;
 
 /// The longest input memref. A longer one gets BAD_PARAMETERS before it is copied.
-pub const MAX_INPUT_LEN: usize = 64 * 1024;
+pub const MAX_INPUT_LEN: usize = cba_proto::tee::MAX_SECRET_LEN + cba_proto::tee::SEAL_OVERHEAD;
 
 /// The logic of a trusted application. Each instance of it runs one call at a time.
 pub trait TrustedApp {

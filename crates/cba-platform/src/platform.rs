@@ -51,7 +51,12 @@ pub trait Platform: Clone + Send + Sync + 'static {
     /// Opens a session with [`cba_proto::pta::UUID`].
     fn open_csi(&self) -> Result<Self::Peer, Code>;
 
-    /// Whether its keys are files that can be copied.
+    /// What a TPM finds in a credential that was made for its endorsement key and for `key`, if it can open that.
+    fn activate(&self, _key: &str, _credential: &[u8]) -> Result<Option<[u8; 32]>, StorageError> {
+        Ok(None)
+    }
+
+    /// Whether it runs in the normal world.
     fn is_software(&self) -> bool;
     /// A secret that only this trusted application gets for `label`, and only on this device. It needs no
     /// storage. A TEE that has none gives ITEM_NOT_FOUND.

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Allowance, AttemptId, Attempts, Attested, Calibrated, Cause, ChannelChoice, Demand, Diagnosis, HistoryId,
-    Invitation, Labels, Margin, Order, Outcome, PlaceCertificate, Presence, RollingCode, Settling, Sightings,
-    TemplateId, Terms, Undecided,
+    Invitation, Labels, Margin, Order, Outcome, PlaceCertificate, Presence, RollingCode, Sealing, Settling,
+    Sightings, TemplateId, Terms, Undecided,
 };
 
 /// Times are Unix seconds.
@@ -65,6 +65,11 @@ pub struct Device {
     pub half_spent: Option<u64>,
     /// Whether a heartbeat since its last match was a replay.
     pub has_replayed: bool,
+    pub sealing: Sealing,
+    /// That of the TPM in which the key of each invite must be, until the operator lifts that.
+    pub endorsement_key: Option<PublicKey>,
+    /// Whether its present key was shown to be in one.
+    pub is_in_tpm: bool,
 }
 
 /// An enrolment, and what has been seen of it since.
@@ -127,6 +132,9 @@ impl Device {
             certified_until: 0,
             half_spent: None,
             has_replayed: false,
+            sealing: Sealing::default(),
+            endorsement_key: None,
+            is_in_tpm: false,
         }
     }
 
@@ -151,7 +159,8 @@ impl Device {
 
     /// Whether the operator has vouched for a TEE that it does not have.
     pub fn is_overrated(&self) -> bool {
-        self.is_software && self.terms.assurance > Assurance::Software
+        self.is_software
+            && self.terms.assurance > if self.is_in_tpm { Assurance::Tpm } else { Assurance::Software }
     }
 
     pub fn round_trip_limit(&self) -> RoundTrip {

@@ -35,6 +35,8 @@ pub struct Applicant {
     pub key: PublicKey,
     /// What its evidence is worth under the device's demand.
     pub shown: Result<Attested, Refusal>,
+    /// The endorsement key of the TPM that has vouched for `key`.
+    pub endorsed_by: Option<PublicKey>,
     pub is_software: bool,
     pub peer: SocketAddr,
 }
@@ -86,7 +88,7 @@ impl Step<'_> {
         digest: [u8; 32],
         expires: u64,
         offer: Offer,
-        demand: Option<Demand>,
+        (demand, endorsement_key): (Option<Demand>, Option<PublicKey>),
         may_replace: bool,
     ) -> Result<bool, Denied> {
         let Device { name, key, revoked, has_enrolled, .. } = *self.device;
@@ -97,6 +99,12 @@ impl Step<'_> {
                 None => "may have been enrolled after the backup that was restored",
             };
             return Err(Denied::NeedsReplace(name, past));
+        }
+        let assurance = offer.terms.assurance;
+        if endorsement_key
+            .map_or(assurance == Assurance::Tpm, |_| assurance > Assurance::Tpm || demand.is_some())
+        {
+            return Err(Denied::Endorsement(name));
         }
         match &demand {
             Some(_) if offer.terms.assurance == Assurance::Software => {
@@ -111,17 +119,20 @@ impl Step<'_> {
         let replaces = revoked || has_enrolled;
         self.audit(
             "invite",
-            json!({ "expires": date(expires), "terms": terms, "attestation": attestation, "replaces": replaces }),
+            json!({ "expires": date(expires), "terms": terms, "attestation": attestation, "endorsement_key": endorsement_key.map(|key| key.id().to_string()), "replaces": replaces }),
         );
         let was_settling = self.end_settling("invite");
         if let Some(settles) = offer.settling.describe() {
             self.audit("settle", json!({ "settles": settles }));
         }
+        if key.is_none() && !has_enrolled {
+            self.device.sealing.salt.get_or_insert(digest);
+        }
         if self.device.key.is_none() {
             self.device.terms = offer.terms.clone();
         }
         self.device.invite = Some(Invitation { digest, expires, is_closed: false, offer: Some(offer) });
-        self.device.demand = demand;
+        (self.device.demand, self.device.endorsement_key) = (demand, endorsement_key);
         Ok(was_settling)
     }
 
@@ -129,7 +140,7 @@ impl Step<'_> {
     pub fn redeem(
         &mut self,
         digest: &[u8; 32],
-        Applicant { key, shown, is_software, peer }: Applicant,
+        Applicant { key, shown, endorsed_by, is_software, peer }: Applicant,
         certificate_expires: u64,
     ) -> Result<(), Refusal> {
         self.device.may_redeem(digest, key, self.now.unix)?;
@@ -138,8 +149,10 @@ impl Step<'_> {
             shown => Err(Refusal::MeasurementNotAllowed(shown.measurement)),
         };
         let attested = self.device.demand.as_ref().map(allowed).transpose()?;
-        if is_software && self.device.offer().is_some_and(|offer| offer.terms.assurance > Assurance::Software)
-        {
+        if self.device.endorsement_key.is_some() && self.device.endorsement_key != endorsed_by {
+            return Err(Refusal::WrongTpm);
+        }
+        if is_software && self.device.offer().is_some_and(|offer| offer.terms.assurance > Assurance::Tpm) {
             return Err(Refusal::SoftwareTee);
         }
         self.device.certificate_expires = Some(certificate_expires);
@@ -156,6 +169,7 @@ impl Step<'_> {
         self.audit("register", detail);
         self.stop_settling("register");
         self.end_order("register");
+        self.end_release("register");
         if self.device.key.is_some() {
             self.end_allowance("register");
         }
@@ -163,6 +177,7 @@ impl Step<'_> {
         (device.key, device.revoked, device.attested) = (Some(key), false, attested);
         (device.terms, device.settling, device.permit) = (offer.terms, offer.settling, Some(self.now.unix));
         (device.is_software, device.rolling_code) = (is_software, RollingCode::default());
+        device.is_in_tpm = device.endorsement_key.is_some();
         device.attempts.forgive();
         self.doubt_site();
         Ok(())
@@ -184,7 +199,14 @@ impl Step<'_> {
         {
             return Err(Denied::AttestedSoftware(self.device.name));
         }
-        if self.device.is_software && terms.assurance > self.device.terms.assurance {
+        let (device, is_endorsed) = (&*self.device, self.device.endorsement_key.is_some());
+        let is_unfounded = |terms: &Terms, is_in_tpm: bool| terms.assurance == Assurance::Tpm && !is_in_tpm;
+        if is_unfounded(&terms, if device.key.is_some() { device.is_in_tpm } else { is_endorsed })
+            || device.offer().and(offered.as_ref()).is_some_and(|terms| is_unfounded(terms, is_endorsed))
+        {
+            return Err(Denied::Endorsement(device.name));
+        }
+        if self.device.is_software && terms.assurance > self.device.terms.assurance.max(Assurance::Tpm) {
             return Err(Denied::SoftwareTee(self.device.name));
         }
         let before = self.device.clone();
@@ -203,6 +225,7 @@ impl Step<'_> {
         self.end_settling("revoke");
         self.end_allowance("revoke");
         self.end_order("revoke");
+        self.end_release("revoke");
         self.doubt();
         let device = &mut *self.device;
         // Whoever had its key may have made the calibration, to weaken the next enrolment.
@@ -226,6 +249,7 @@ impl Step<'_> {
             ("its invite", device.open_offer(now).is_some()),
             ("its permission to enrol", device.permit.take().is_some()),
             ("its order to enrol again", device.order.take().is_some()),
+            ("the release of its secrets", device.sealing.release.take().is_some()),
             ("its allowance", device.allowance.take().is_some()),
             ("its settling", device.settles().is_some()),
             ("what settling had taught it", template.is_some()),

@@ -73,7 +73,7 @@ pub enum Denied {
     )]
     AttestedSoftware(DeviceName),
     #[error(
-        "{0} runs on the software TEE, so its assurance is software; once it has a real TEE, run \
+        "{0} runs on the software TEE, so its assurance cannot be raised; once it has a real TEE, run \
          `cba-server invite {0} --replace --assurance tee`"
     )]
     SoftwareTee(DeviceName),
@@ -91,6 +91,16 @@ pub enum Denied {
     NoSurroundings(DeviceName),
     #[error("{0} has no place to replace; `cba-server show {0}` gives its next step")]
     NoPlace(DeviceName),
+    #[error(
+        "deleting {0} would destroy all that it has sealed, its disks' keys too; revoke it instead, or add --destroy-secrets"
+    )]
+    HasSecrets(DeviceName),
+    #[error(
+        "{0} has the assurance tpm only with an endorsement key, and with one no higher assurance or attestation; give \
+         `cba-server invite {0}` --endorsement-key with what `cba attestation-key` prints there, or another \
+         --assurance and --no-attestation"
+    )]
+    Endorsement(DeviceName),
     #[error("{0} is silent, and could be anywhere; if you know where it is, name it")]
     Unheard(DeviceName),
     #[error(
@@ -122,6 +132,7 @@ pub fn step<T>(
     step.lapse_settling();
     step.lapse_allowance();
     step.lapse_order();
+    step.lapse_release();
     let answer = event(&mut step);
     step.announce_unless_silent();
     (answer, step.effects)

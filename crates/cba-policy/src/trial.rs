@@ -11,25 +11,30 @@ use serde_json::json;
 
 use crate::{
     AttemptId, Basis, Cause, Decision, Device, Effect, ExchangeId, Kind, NewTemplate, Outcome, PlaceGrant,
-    RefusalDetails, Rules, Score, Signs, Step, TemplateId, liveness::is_late,
+    RefusalDetails, Rules, Score, ShareGrant, Signs, Step, TemplateId, Unsealing, liveness::is_late,
 };
 
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
-    Proof {
-        attempt: AttemptId,
-        nonce: Nonce,
-        deferred: bool,
-    },
-    /// It may ask for a place certificate for a key.
-    Heartbeat {
-        certifies: Option<PublicKey>,
-    },
+    Proof { attempt: AttemptId, nonce: Nonce, deferred: bool },
+    Heartbeat(Want),
+}
+
+/// What a heartbeat asks for, if it matches.
+#[derive(Clone, Copy, Debug)]
+pub enum Want {
+    Nothing,
+    Certificate(PublicKey),
+    Share(Unsealing),
 }
 
 impl Purpose {
     pub fn certifies(self) -> Option<PublicKey> {
-        if let Self::Heartbeat { certifies } = self { certifies } else { None }
+        if let Self::Heartbeat(Want::Certificate(key)) = self { Some(key) } else { None }
+    }
+
+    pub fn unsealing(self) -> Option<Unsealing> {
+        if let Self::Heartbeat(Want::Share(asked)) = self { Some(asked) } else { None }
     }
 
     pub fn attempt(self) -> Option<AttemptId> {
@@ -69,6 +74,7 @@ pub struct Judgement {
 pub enum Ruling {
     Proof(ProofGrant),
     Certificate(PlaceGrant),
+    Share(ShareGrant),
     /// A heartbeat that asked for nothing.
     InPlace,
     Refused(Refusal),
@@ -147,7 +153,7 @@ impl Step<'_> {
     ) -> Result<Trial, Refusal> {
         self.device.authorise(&key)?;
         let is_heartbeat = purpose.attempt().is_none();
-        if is_heartbeat && self.passes_order_on() {
+        if is_heartbeat && purpose.unsealing().is_none() && self.passes_order_on() {
             return Err(Refusal::EnrolAgain);
         }
         let (device, rules, now) = (&mut *self.device, self.rules, self.now);
@@ -176,7 +182,7 @@ impl Step<'_> {
         trial.asked_at = match purpose {
             Purpose::Proof { deferred: true, .. } => return Ok(trial),
             Purpose::Proof { attempt, .. } => Some(self.device.undecided.ask(attempt, now.unix)),
-            Purpose::Heartbeat { .. } => Some(now.unix),
+            Purpose::Heartbeat(_) => Some(now.unix),
         };
         if let Some(sightings) = self.sightings() {
             sightings.last_contact = now.unix;
@@ -253,7 +259,7 @@ impl Step<'_> {
             Purpose::Proof { attempt, nonce, .. } => {
                 (nonce, self.device.undecided.close(attempt).or(trial.asked_at))
             }
-            Purpose::Heartbeat { .. } => (Nonce::default(), trial.asked_at),
+            Purpose::Heartbeat(_) => (Nonce::default(), trial.asked_at),
         };
         let outcome = match verdict.outcome.into() {
             _ if is_replay => Outcome::Replayed,
@@ -276,11 +282,15 @@ impl Step<'_> {
         let has_taught = is_live && !is_replay && self.learn(trial, judgement.learnt.as_ref());
         let ruling = match trial.purpose {
             Purpose::Proof { attempt, .. } => self.close_proof(trial, attempt, decision, has_taught),
-            Purpose::Heartbeat { certifies } => {
-                match (self.close_heartbeat(trial, decision, judgement), certifies) {
+            Purpose::Heartbeat(want) => {
+                if let Want::Share(_) = want {
+                    self.audit("unseal", Score::from(&decision).to_json());
+                }
+                match (self.close_heartbeat(trial, decision, judgement), want) {
                     (Some(refusal), _) => Ruling::Refused(refusal),
-                    (None, None) => Ruling::InPlace,
-                    (None, Some(key)) => self.certify(
+                    (None, Want::Nothing) => Ruling::InPlace,
+                    (None, Want::Share(asked)) => self.share(asked),
+                    (None, Want::Certificate(key)) => self.certify(
                         key,
                         (Basis::Match, decision.assurance),
                         (decision.time, u64::MAX),

@@ -144,7 +144,7 @@ impl World {
         let (token, expires, offer) =
             (self.id(), self.unix + DAY, Offer { terms: Terms::default(), settling });
         let is_new = !self.stored.device.has_enrolled && !self.stored.device.revoked;
-        let invited = self.apply(|step| step.invite(token, expires, offer, None, may_replace));
+        let invited = self.apply(|step| step.invite(token, expires, offer, (None, None), may_replace));
         assert_eq!(invited.is_ok(), may_replace || is_new);
         invited.inspect(|_| self.token = token)
     }
@@ -153,7 +153,13 @@ impl World {
         let (token, key, is_unspent) =
             (self.token, KEYS[self.random.usize(..3)], self.stored.device.offer().is_some());
         let peer = ([127, 0, 0, 1], 1).into();
-        let applicant = Applicant { key, shown: Err(Refusal::AttestationMissing), is_software: false, peer };
+        let applicant = Applicant {
+            key,
+            shown: Err(Refusal::AttestationMissing),
+            endorsed_by: None,
+            is_software: false,
+            peer,
+        };
         self.apply(|step| step.redeem(&token, applicant, 0))?;
         (self.key, self.allowed) = (key, if is_unspent { Some(self.unix) } else { self.allowed });
         Ok(())
@@ -222,7 +228,7 @@ impl World {
     }
 
     fn heartbeat(&mut self) -> Result<Ruling, Refusal> {
-        self.begin(Purpose::Heartbeat { certifies: Some(KEYS[0]) })?;
+        self.begin(Purpose::Heartbeat(Want::Certificate(KEYS[0])))?;
         self.decide(false).unwrap()
     }
 
@@ -267,7 +273,13 @@ impl World {
                 let purpose = self.proof(event == 10);
                 self.begin(purpose).map(|()| self.decide(event == 11 && flag)).ok();
             }
-            14 => drop(self.begin(Purpose::Heartbeat { certifies: None })),
+            14 if flag => {
+                drop(self.begin(Purpose::Heartbeat(Want::Share(Unsealing {
+                    key: KEYS[0].id(),
+                    blinded: KEYS[1],
+                }))))
+            }
+            14 => drop(self.begin(Purpose::Heartbeat(Want::Nothing))),
             15 => drop(self.decide(false)),
             16 => drop(self.recordings.pop().map(|(trial, ..)| self.apply(|step| step.cut_off(trial)))),
             17 => self.apply(|step| step.miss(&key, Cause::ServerBusy)),
@@ -430,7 +442,7 @@ fn a_recording_teaches_only_the_settling_in_which_it_began() {
         let mut world = World::new(0);
         world.apply(|step| step.settle(Duration::from_hours(1))).unwrap();
         world.site = 1;
-        world.begin(Purpose::Heartbeat { certifies: None }).unwrap();
+        world.begin(Purpose::Heartbeat(Want::Nothing)).unwrap();
         if is_discarded {
             world.apply(|step| step.discard(None, TemplateId([9; 16]), "settle"));
             world.apply(|step| step.settle(Duration::from_hours(1))).unwrap();

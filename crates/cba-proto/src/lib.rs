@@ -43,4 +43,6 @@ pub mod tee;
 #[cfg(feature = "alloc")]
 pub mod text;
 #[cfg(feature = "alloc")]
+pub mod tpm;
+#[cfg(feature = "alloc")]
 pub mod wire;

@@ -15,7 +15,7 @@ const SIGNING_LABEL: [u8; 10] = *b"CBA proof\0";
 pub type Nonce = [u8; 16];
 
 /// How well a device protects its key and its measurements, on the operator's word. Higher is better.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Assurance {
     /// No TEE.
     Software,
@@ -23,12 +23,33 @@ pub enum Assurance {
     Tee,
     /// A TEE, and a sensor outside the normal world's reach.
     Isolated,
+    /// No TEE, but a key that cannot leave its TPM. It ranks between `Software` and `Tee`.
+    Tpm,
+}
+
+impl Ord for Assurance {
+    fn cmp(&self, other: &Self) -> core::cmp::Ordering {
+        let rank = |assurance: &Self| match assurance {
+            Self::Software => 0,
+            Self::Tpm => 1,
+            Self::Tee => 2,
+            Self::Isolated => 3,
+        };
+        rank(self).cmp(&rank(other))
+    }
+}
+
+impl PartialOrd for Assurance {
+    fn partial_cmp(&self, other: &Self) -> Option<core::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl fmt::Display for Assurance {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.pad(match self {
             Self::Software => "software",
+            Self::Tpm => "tpm",
             Self::Tee => "tee",
             Self::Isolated => "isolated",
         })
@@ -37,7 +58,7 @@ impl fmt::Display for Assurance {
 
 /// Text that names no assurance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("assurance is one of software, tee and isolated")]
+#[error("assurance is one of software, tpm, tee and isolated")]
 pub struct InvalidAssurance;
 
 impl FromStr for Assurance {
@@ -46,6 +67,7 @@ impl FromStr for Assurance {
     fn from_str(text: &str) -> Result<Self, InvalidAssurance> {
         match text {
             "software" => Ok(Self::Software),
+            "tpm" => Ok(Self::Tpm),
             "tee" => Ok(Self::Tee),
             "isolated" => Ok(Self::Isolated),
             _ => Err(InvalidAssurance),

@@ -11,7 +11,7 @@ use alloc::string::String;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Nonce, Proof, Release,
+    KeyId, Nonce, Proof, PublicKey, Release,
     attestation::{Evidence, Measurement},
     distance::RoundTrip,
     invite::{HandOvers, KeySet, Servers, Signed},
@@ -48,6 +48,8 @@ pub struct Hello {
     pub config_revision: u64,
     /// Whether it runs on the software TEE, by its own word.
     pub is_software: bool,
+    /// Whether it has a key for sealing. A restored server may not know.
+    pub has_sealed: bool,
     /// The latest that an update has brought it, or 0.
     pub rolling_code: u64,
     /// What the TA wants.
@@ -58,7 +60,16 @@ impl Hello {
     /// With this build's version and release, from a TEE in hardware.
     pub fn new(keys_serial: u32, config_revision: u64, request: Request) -> Self {
         let (version, release) = (VERSION, Release::CURRENT);
-        Self { version, release, keys_serial, config_revision, is_software: false, rolling_code: 0, request }
+        Self {
+            version,
+            release,
+            keys_serial,
+            config_revision,
+            is_software: false,
+            has_sealed: false,
+            rolling_code: 0,
+            request,
+        }
     }
 }
 
@@ -111,6 +122,16 @@ pub enum Request {
     /// Records other places while the sensor is carried around, in the rounds of an `Enrol`. Ends in
     /// `Assessment`. It is allowed when an enrolment is, and else gets `AlreadyEnrolled` or `EnrolmentClosed`.
     Calibrate,
+    /// Gets `Share`: the public key that this device seals its secrets to.
+    Seal,
+    /// As `Heartbeat`, but one that shows the place ends in `Share`. So does one for a device that the operator has
+    /// released, at once.
+    Unseal {
+        /// Of the key that the secret was sealed to.
+        key: KeyId,
+        /// The point to multiply by that key's private half.
+        blinded: PublicKey,
+    },
 }
 
 /// Part of a round. At most [`MAX_MESSAGE_LEN`](crate::wire::MAX_MESSAGE_LEN) bytes.
@@ -131,6 +152,8 @@ pub enum Upload {
     RoundTrip(RoundTrip),
     /// Ends a heartbeat whose sensor is away or has failed.
     NoMeasurement,
+    /// Answers `Activate` with what the credential held. There is nothing if no TPM could open it.
+    Activated(Option<[u8; 32]>),
 }
 
 /// From the server. At most [`MAX_CONTROL_LEN`](crate::wire::MAX_CONTROL_LEN) bytes.
@@ -176,6 +199,10 @@ pub enum Reply {
     Fault,
     /// The device has not matched, and gets this place certificate by the operator's allowance or by grace.
     Excused(Der),
+    /// A point of P-256, uncompressed: the server's part in sealing or unsealing.
+    Share(Der),
+    /// Have the TPM open this credential for the new key, and send `Activated` within a minute.
+    Activate(Der),
 }
 
 /// What has changed since the TA's last contact.
@@ -350,7 +377,7 @@ pub enum Refusal {
     KeyInUse,
     /// The operator has vouched for a TEE that the device does not have.
     #[error(
-        "this is the software TEE, and the operator has vouched for a real one; leave out `--tee soft:DIR`, or \
+        "this is the software TEE, and the operator has vouched for a real one; leave out `--tee`, or \
          ask for `cba-server configure NAME --assurance software`"
     )]
     SoftwareTee,
@@ -362,6 +389,16 @@ pub enum Refusal {
         "the operator has ordered this device to enrol again; run `cba enroll`, as `cba watch` does by itself"
     )]
     EnrolAgain,
+    /// The server's key for this device's secrets is another.
+    #[error(
+        "this was sealed in another fleet, or before the device was deleted; only a backup from then can open it"
+    )]
+    OtherSeal,
+    /// The invite names an endorsement key, and the device's key is not in that TPM.
+    #[error(
+        "the invite is for a certain TPM, and this is another or none; check the invite and `--tee tpm:DIR`"
+    )]
+    WrongTpm,
 }
 
 impl Refusal {

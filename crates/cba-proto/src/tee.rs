@@ -57,6 +57,18 @@ pub const ATTESTATION_KEY: u32 = 0x10c;
 /// p0: output memref of [`MAX_OUTPUT_LEN`] for the postcard [`Calibrating`]. Redeems any invite and starts the
 /// session's calibration, or takes it one round further. Other callers wait until that has ended.
 pub const CALIBRATE: u32 = 0x10d;
+/// p0: input memref, a secret of 1 to [`MAX_SECRET_LEN`] bytes. p1: output memref for it sealed, which is
+/// [`SEAL_OVERHEAD`] longer. It needs a server, and no measurement.
+pub const SEAL: u32 = 0x10e;
+/// p0: input memref, what [`SEAL`] gave. p1: output memref for the secret, after a live measurement that is accepted.
+pub const UNSEAL: u32 = 0x10f;
+/// No parameters. Destroys the device's key for sealing, and so all that it has sealed.
+pub const DESTROY_SECRETS: u32 = 0x110;
+
+/// The longest secret.
+pub const MAX_SECRET_LEN: usize = 64 * 1024;
+/// What sealing adds to a secret.
+pub const SEAL_OVERHEAD: usize = 167;
 
 /// What a caller may ask for its session. A new session has none of these.
 pub mod option {
@@ -183,6 +195,8 @@ pub struct Status {
     pub tour: Vec<u8>,
     /// The keys that `signing_keys` names.
     pub verifying_keys: Vec<PublicKey>,
+    /// Whether it has a key for sealing, and so may have sealed secrets.
+    pub has_sealed: bool,
 }
 
 /// How far a device has come.

@@ -74,7 +74,7 @@ fn messages_to_the_server_keep_their_bytes() {
     let release = Release { major: 7, minor: 8, patch: 9 };
     pin(
         Hello { release, is_software: true, rolling_code: 5, ..Hello::new(3, 300, Request::Keys) },
-        "02 070809 03 ac02 01 05 00",
+        "02 070809 03 ac02 01 00 05 00",
     );
     pin(Request::Register { token: Secret::new([7; 32]), csr: list(vec![0x30]) }, "01 07*32 0130");
     pin(Request::Sync, "02");
@@ -131,6 +131,8 @@ fn messages_from_the_server_keep_their_bytes() {
     pin(Reply::Visit(Visit { channel: Some(6), seconds: 2, is_survey: true }), "0a 0106 02 01");
     pin([Reply::Fault, Reply::Excused(list(vec![0x30])), Reply::Refused(NoMeasurement)], "0e 0f0130 0419");
     pin(Upload::NoMeasurement, "06");
+    pin([Reply::Share(list(vec![4])), Reply::Activate(list(vec![5]))], "100104 110105");
+    pin([Reply::Refused(OtherSeal), Reply::Refused(WrongTpm)], "041b 041c");
 }
 
 #[test]
@@ -229,7 +231,7 @@ fn invites_and_the_status_keep_their_bytes() {
     (status.stage, status.expired, status.heap_peak) = (Stage::Enrolled, 2, Some(9));
     status.queue.push(Queued { nonce: [1; 16], time: 5, state: QueuedState::Refused });
     status.tour = vec![6, 36];
-    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00 020624 00");
+    pin(status, "04 00 00 00 00 00 00 00 01 01*16 05 02 02 00 0109 00 020624 00 00");
     pin([Beat::Accepted, Beat::Unfinished, Beat::GaveWay, Beat::Excused], "00 01 02 03");
 }
 

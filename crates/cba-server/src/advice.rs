@@ -168,6 +168,7 @@ pub(crate) fn warnings(device: &Device, now: u64) -> Vec<&'static str> {
     let warnings = [
         ("heartbeat refused", last_heartbeat.is_some_and(|(_, outcome)| outcome != Outcome::Accepted)),
         ("seems stolen", device.seems_stolen()),
+        ("secrets released", device.sealing.release.is_some()),
         ("allowed", device.allowance.is_some()),
         (
             "in grace",

@@ -190,6 +190,8 @@ impl Details {
                 "assurance_basis",
                 json!(if shown.is_some_and(|shown| shown.is_conclusive) {
                     "ta_attested"
+                } else if device.is_in_tpm {
+                    "tpm_attested"
                 } else {
                     "operator_word"
                 }),
@@ -199,6 +201,9 @@ impl Details {
             ("attested_measurement", json!(shown.map(|shown| shown.measurement.to_string()))),
             ("required_attestation_key", json!(demand.map(Demand::fingerprint))),
             ("allowed_measurements", json!(demand.map(Demand::listed_measurements).unwrap_or_default())),
+            ("required_endorsement_key", json!(device.endorsement_key.map(|key| key.id().to_string()))),
+            ("has_sealed", json!(device.sealing.has_sealed)),
+            ("released_until", json!(device.sealing.release.map(|(_, until)| date(until)))),
             ("key", json!(device.key.map(|key| key.id().to_string()))),
             (
                 "credential",

@@ -13,6 +13,8 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/6.sql"),
     include_str!("migrations/7.sql"),
     include_str!("migrations/8.sql"),
+    // Only the devices' records change.
+    "",
 ];
 
 /// Every table that holds a fleet's state, with its columns.
@@ -82,7 +84,7 @@ fn migrate(transaction: &mut Transaction, from: usize, migrations: &[&str]) -> R
         match version {
             6 => transaction.convert_devices()?,
             7 if from == 6 => transaction.widen_devices()?,
-            8 if from == 7 => transaction.lengthen_devices()?,
+            9 if from >= 7 => transaction.lengthen_devices(from)?,
             _ => {}
         }
         transaction.script(sql)?;

@@ -5,7 +5,7 @@ use alloc::{boxed::Box, string::String, vec::Vec};
 use cba_platform::{Caller, Output, Param, Params, Platform, TrustedApp};
 use cba_proto::{
     Claims, Nonce, Proof,
-    server::{Der, MAX_DER_LEN, Refusal},
+    server::{Der, MAX_DER_LEN, Refusal, Request},
     tee::{self, Beat, Calibrating, Code, option},
     wire,
 };
@@ -20,6 +20,7 @@ use crate::{
     heartbeat::Heartbeat,
     last_failure::LastFailure,
     provision::provision,
+    sealing,
     state::State,
     status::status,
     turn::Turn,
@@ -144,7 +145,21 @@ impl<P: Platform> Ta<P> {
                 write(output, wire::encode(&attestation::key(&self.platform)?)?)
             }
             (tee::CALIBRATE, [Output(output), No, No, No]) => self.calibrate(session, output),
-            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::CALIBRATE, _) => {
+            (tee::SEAL | tee::UNSEAL, [Input(given), Output(output), No, No]) => {
+                let is_sealing = command == tee::SEAL;
+                let len = if is_sealing {
+                    given.len() + tee::SEAL_OVERHEAD
+                } else {
+                    given.len().saturating_sub(tee::SEAL_OVERHEAD)
+                };
+                output.require(len).map_err(|_| Failure::ShortBuffer)?;
+                let work = if is_sealing { sealing::seal } else { sealing::unseal };
+                self.in_turn(session, command, |turn, _| write(output, work(turn, given)?))
+            }
+            (tee::DESTROY_SECRETS, [No, No, No, No]) => {
+                self.in_turn(session, command, |turn, _| sealing::destroy(turn))
+            }
+            (tee::GET_NONCE..=tee::VERIFY | tee::PROVISION..=tee::DESTROY_SECRETS, _) => {
                 Err(Failure::BadParameters)
             }
             _ => Err(Failure::UnknownCommand(command)),
@@ -240,8 +255,13 @@ impl<P: Platform> Ta<P> {
         let heartbeat = session.heartbeat.take().filter(|heartbeat| heartbeat.is_for(csr.as_ref()));
         session.calibration = None;
         let turn = Turn::take(&self.platform, 0)?;
-        let mut heartbeat = heartbeat.unwrap_or_else(|| Box::new(Heartbeat::new(&self.platform, csr)));
-        let (beat, certificate) = (heartbeat.step(&turn)?, heartbeat.certificate.take());
+        let mut heartbeat = heartbeat.unwrap_or_else(|| {
+            Box::new(Heartbeat::new(
+                &self.platform,
+                csr.map_or(Request::Heartbeat, |csr| Request::Certify { csr }),
+            ))
+        });
+        let (beat, certificate) = (heartbeat.step(&turn)?, heartbeat.earned.take());
         match beat {
             Beat::Unfinished => session.heartbeat = Some(heartbeat),
             Beat::Accepted => LastFailure::note(&turn, tee::HEARTBEAT, None),

@@ -173,7 +173,13 @@ impl<P: Platform> Device<'_, P> {
 
     pub(crate) fn hello(&self, config_revision: u64, request: Request) -> Hello {
         let (is_software, rolling_code) = (self.platform.is_software(), self.state.rolling_code);
-        Hello { is_software, rolling_code, ..Hello::new(self.state.keys.serial, config_revision, request) }
+        let has_sealed = crate::sealing::has_sealed(self.platform);
+        Hello {
+            is_software,
+            has_sealed,
+            rolling_code,
+            ..Hello::new(self.state.keys.serial, config_revision, request)
+        }
     }
 
     /// Opens an exchange as a member, and gives the first reply.

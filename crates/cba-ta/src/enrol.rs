@@ -120,6 +120,9 @@ impl<P: Platform> Device<'_, P> {
                 let binding = Binding { operator, key, channel: connection.channel_binding() };
                 connection.send(&Upload::Evidence(attestation::evidence(device.platform, &binding)?))?;
                 answer = receive_with_update(connection)?;
+            } else if let (_, Reply::Activate(credential)) = &answer {
+                connection.send(&Upload::Activated(device.platform.activate(slot.name(), credential)?))?;
+                answer = receive_with_update(connection)?;
             }
             match answer {
                 (Update { certificate: Some(certificate), config: Some(config), keys, .. }, Reply::Done) => {
@@ -172,6 +175,7 @@ fn leaves_invite_open(refusal: &Refusal) -> bool {
         refusal,
         Refusal::Version(_)
             | Refusal::SoftwareTee
+            | Refusal::WrongTpm
             | Refusal::AttestationMissing
             | Refusal::AttestationInvalid
             | Refusal::MeasurementNotAllowed(_)

@@ -67,6 +67,10 @@ pub(crate) enum Failure {
     OtherDevice { own: DeviceName, invited: DeviceName },
     #[error("these keys are older than those that the device holds; run `cba-server keys` again")]
     StaleKeys,
+    #[error("this is no sealed secret, or is damaged or of a later release; check that it is whole")]
+    NotSealed,
+    #[error("another device sealed this, or this one has destroyed or lost its key for sealing since")]
+    OthersSecret,
     #[error("the operator key changed while the device registered; run the command again")]
     HandedOver,
 
@@ -144,12 +148,14 @@ impl Failure {
             Self::Storage(StorageError::Full) | Self::QueueFull(_) => Code::STORAGE_NO_SPACE,
             Self::Storage(_) => Code::STORAGE_NOT_AVAILABLE,
             Self::Unprovisioned | Self::NoInvite | Self::CsiSource(_) | Self::Attester(_) => Code::BAD_STATE,
-            Self::NothingToProvision | Self::Text(_) => Code::BAD_FORMAT,
+            Self::NothingToProvision | Self::Text(_) | Self::NotSealed => Code::BAD_FORMAT,
             Self::Forged => Code::SECURITY,
             Self::Unreachable(outages) if outages.are_all_impostors() => Code::SECURITY,
-            Self::OtherOperator | Self::FormerOperator | Self::OtherDevice { .. } | Self::StaleKeys => {
-                Code::ACCESS_DENIED
-            }
+            Self::OtherOperator
+            | Self::FormerOperator
+            | Self::OtherDevice { .. }
+            | Self::StaleKeys
+            | Self::OthersSecret => Code::ACCESS_DENIED,
             Self::Cancelled
             | Self::HandedOver
             | Self::SensorAway(..)

@@ -1,4 +1,4 @@
-//! HEARTBEAT and CERTIFY: a recording for no peer, which is never queued.
+//! HEARTBEAT, CERTIFY and UNSEAL: a recording for no peer, which is never queued.
 //!
 //! A call does one step, with one server or for one round, and other callers get their turn between the steps.
 
@@ -24,10 +24,9 @@ const MAX_PAUSE_MILLIS: u64 = 10_000;
 
 /// A heartbeat between two calls. Dropping it frees the radio and tells the server.
 pub(crate) struct Heartbeat<P: Platform> {
-    /// The request for a place certificate, if the caller wants one.
-    csr: Option<Der>,
-    /// What the server issued for it.
-    pub(crate) certificate: Option<Der>,
+    request: Request,
+    /// The place certificate or the share, if it asks for one.
+    pub(crate) earned: Option<Der>,
     /// One for each server that was tried.
     outages: Outages,
     recording: Option<Recording<P>>,
@@ -50,10 +49,10 @@ impl<P: Platform> Recording<P> {
 }
 
 impl<P: Platform> Heartbeat<P> {
-    pub(crate) fn new(platform: &P, csr: Option<Der>) -> Self {
+    pub(crate) fn new(platform: &P, request: Request) -> Self {
         Self {
-            csr,
-            certificate: None,
+            request,
+            earned: None,
             outages: Outages::default(),
             recording: None,
             paused_at: platform.millis(),
@@ -61,7 +60,7 @@ impl<P: Platform> Heartbeat<P> {
     }
 
     pub(crate) fn is_for(&self, csr: Option<&Der>) -> bool {
-        self.csr.as_ref() == csr
+        csr == if let Request::Certify { csr } = &self.request { Some(csr) } else { None }
     }
 
     /// Anything but [`Beat::Unfinished`] is the end.
@@ -85,10 +84,9 @@ impl<P: Platform> Heartbeat<P> {
             return Err(Failure::Unreachable(core::mem::take(&mut self.outages)));
         };
         let opened = device.with_address(Role::Member, &address, |device, connection| {
-            let request = self.csr.clone().map_or(Request::Heartbeat, |csr| Request::Certify { csr });
-            match wanted_round(device.ask(connection, request)?) {
+            match wanted_round(device.ask(connection, self.request.clone())?) {
                 Ok(chosen) => Ok(Ok(chosen)),
-                Err(Reply::Excused(certificate)) => Ok(Err(certificate)),
+                Err(Reply::Excused(certificate) | Reply::Share(certificate)) => Ok(Err(certificate)),
                 Err(reply) => Err(unwanted(reply)),
             }
         });
@@ -106,7 +104,7 @@ impl<P: Platform> Heartbeat<P> {
     }
 
     fn excused(&mut self, certificate: Der) -> Beat {
-        self.certificate = Some(certificate);
+        self.earned = Some(certificate);
         Beat::Excused
     }
 
@@ -129,10 +127,11 @@ impl<P: Platform> Heartbeat<P> {
     fn record(&mut self, device: &mut Device<'_, P>, mut recording: Recording<P>) -> Result<Beat, Failure> {
         let address = recording.connection.address().clone();
         let reply = device.stream_round(&mut recording.connection, &mut recording.csi, recording.chosen);
+        let wants_nothing = matches!(self.request, Request::Heartbeat);
         match reply.map(wanted_round) {
-            Ok(Err(Reply::Done)) if self.csr.is_none() => return Ok(recording.accepted(device)),
-            Ok(Err(Reply::Certificate(certificate))) if self.csr.is_some() => {
-                self.certificate = Some(certificate);
+            Ok(Err(Reply::Done)) if wants_nothing => return Ok(recording.accepted(device)),
+            Ok(Err(Reply::Certificate(certificate) | Reply::Share(certificate))) if !wants_nothing => {
+                self.earned = Some(certificate);
                 return Ok(recording.accepted(device));
             }
             Ok(Ok(chosen)) => self.recording = Some(Recording { chosen, ..recording }),

@@ -27,6 +27,7 @@ mod prove;
 mod provision;
 mod queue;
 mod schedule;
+mod sealing;
 mod state;
 mod status;
 mod store;

@@ -11,6 +11,7 @@ use crate::{
     failure::Failure,
     last_failure::LastFailure,
     queue::{Entry, Outcome},
+    sealing,
     state::State,
 };
 
@@ -25,6 +26,7 @@ pub(crate) fn status(platform: &impl Platform) -> Result<Status, Failure> {
         describe(&state, &mut status);
     }
     status.last_failure_time = LastFailure::read(platform).and_then(|last| last.time);
+    status.has_sealed = sealing::has_sealed(platform);
     Ok(status)
 }
 

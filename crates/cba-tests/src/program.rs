@@ -21,7 +21,13 @@ fn command(dir: &Path, line: &str) -> Command {
     {
         command.env(name, value);
     }
-    command.env(PROGRAM_VARIABLE, words.next().unwrap()).args(words).current_dir(dir).stdin(Stdio::null());
+    command.env(PROGRAM_VARIABLE, words.next().unwrap()).current_dir(dir).stdin(Stdio::null());
+    for word in words {
+        match word.strip_prefix('<') {
+            Some(file) => command.stdin(File::open(dir.join(file)).unwrap()),
+            None => command.arg(word),
+        };
+    }
     command
 }
 
@@ -58,7 +64,7 @@ impl Outcome {
     }
 }
 
-/// Runs a command line in `dir`. Its words hold no spaces, and may start with variables as in a shell.
+/// Runs a command line in `dir`. Its words hold no spaces, and as in a shell it may have variables and `<FILE`.
 pub fn run(dir: &Path, line: &str) -> Outcome {
     run_into(dir, line, Stdio::piped())
 }

@@ -1,5 +1,5 @@
 /* verify KEYS NONCE PROOF DEVICE ASSURANCE: checks a proof, with the nonce and the proof in hex as `cba` prints them,
- * and the least assurance as 1 for software, 2 for tee or 3 for isolated.
+ * and the least assurance as 1 for software, 4 for tpm, 2 for tee or 3 for isolated.
  *
  *     cc verify.c $(pkg-config --cflags --libs cbaverify) -o verify
  */

@@ -32,6 +32,9 @@
 // A TEE, and a sensor out of Linux's reach.
 #define CBA_ASSURANCE_ISOLATED 3
 
+// No TEE, but a key that cannot leave its TPM. It ranks between SOFTWARE and TEE, so do not compare the numbers.
+#define CBA_ASSURANCE_TPM 4
+
 // CBA_OK, or why not. Later releases may add values, so take every other one for a refusal.
 typedef int32_t cba_status;
 

@@ -23,6 +23,8 @@ pub const CBA_ASSURANCE_SOFTWARE: u32 = 1;
 pub const CBA_ASSURANCE_TEE: u32 = 2;
 /// A TEE, and a sensor out of Linux's reach.
 pub const CBA_ASSURANCE_ISOLATED: u32 = 3;
+/// No TEE, but a key that cannot leave its TPM. It ranks between SOFTWARE and TEE, so do not compare the numbers.
+pub const CBA_ASSURANCE_TPM: u32 = 4;
 
 const _: () = assert!(CBA_MAX_DEVICE_LEN == DeviceName::MAX_LEN);
 
@@ -69,6 +71,7 @@ impl Policy {
         let least = match self.least_assurance {
             _ if self.device.is_null() => return Err(CBA_BAD_ARGUMENT),
             CBA_ASSURANCE_SOFTWARE => Assurance::Software,
+            CBA_ASSURANCE_TPM => Assurance::Tpm,
             CBA_ASSURANCE_TEE => Assurance::Tee,
             CBA_ASSURANCE_ISOLATED => Assurance::Isolated,
             _ => return Err(CBA_BAD_ARGUMENT),
@@ -94,6 +97,7 @@ impl From<&cba_verifier::Claims> for Claims {
             time: claims.time,
             assurance: match claims.assurance {
                 Assurance::Software => CBA_ASSURANCE_SOFTWARE,
+                Assurance::Tpm => CBA_ASSURANCE_TPM,
                 Assurance::Tee => CBA_ASSURANCE_TEE,
                 Assurance::Isolated => CBA_ASSURANCE_ISOLATED,
             },

@@ -97,7 +97,7 @@ fn a_full_table_keeps_its_live_challenges() {
 }
 
 fn any_assurance() -> impl Strategy<Value = Assurance> {
-    proptest::sample::select(&[Assurance::Software, Assurance::Tee, Assurance::Isolated][..])
+    proptest::sample::select(&[Assurance::Software, Assurance::Tpm, Assurance::Tee, Assurance::Isolated][..])
 }
 
 fn any_claims() -> impl Strategy<Value = Claims> {

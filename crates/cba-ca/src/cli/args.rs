@@ -1,13 +1,10 @@
 //! The command line.
 
-use std::{
-    ffi::OsString,
-    num::NonZeroU32,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{ffi::OsString, num::NonZeroU32, path::PathBuf, time::Duration};
 
+pub(crate) use crate::backend::Tee;
 use crate::{Assurance, DeviceName, Nonce};
+use cba_tpm::Tpm;
 use clap::{Args, Parser, Subcommand};
 
 /// Proves that this device is where it was enrolled, and verifies the proofs of others.
@@ -17,8 +14,8 @@ use clap::{Args, Parser, Subcommand};
     after_help = "Exit status: 0 done, 1 refused, 2 bad usage, input or storage, 75 queued or unreachable."
 )]
 pub(crate) struct Cli {
-    /// `optee`, or `soft:DIR` for the software TEE, which keeps its keys as files in DIR
-    #[arg(long, global = true, default_value = "optee", value_parser = parse_tee)]
+    /// `optee`; `tpm:DIR`, with keys in the TPM at CBA_TPM or /dev/tpmrm0; or `soft:DIR`, with keys as files in DIR
+    #[arg(long, global = true, env = "CBA_TEE", default_value = "optee", value_parser = parse_tee)]
     pub(crate) tee: Tee,
     /// Prints each result, and a failure with its type, as a line of JSON
     #[arg(long, global = true)]
@@ -27,21 +24,9 @@ pub(crate) struct Cli {
     pub(crate) command: Command,
 }
 
-#[derive(Clone)]
-pub(crate) enum Tee {
-    Optee,
-    Soft(PathBuf),
-}
-
-impl Tee {
-    pub(crate) fn soft_dir(&self) -> Option<&Path> {
-        if let Self::Soft(dir) = self { Some(dir) } else { None }
-    }
-}
-
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Prints the key for `cba-server invite --attestation-key`
+    /// Prints the key for `cba-server invite --attestation-key`, or that of a TPM for --endorsement-key
     AttestationKey,
     /// Takes an invite, or the server's keys for a device that only verifies
     Provision {
@@ -63,6 +48,13 @@ pub(crate) enum Command {
     #[command(after_help = "SIGTERM or Ctrl-C ends it with 0. After --count heartbeats, the exit status is \
                             that of the last one that did not give way to another command.")]
     Watch(Watch),
+    /// Reads a secret of up to 64 KiB, and writes it sealed to this device and its place
+    Seal,
+    /// Reads what `cba seal` wrote, measures the channel, and writes the secret
+    Unseal(Patience),
+    /// LUKS2 volumes that open only in this device's place
+    #[command(subcommand)]
+    Disk(Disk),
     /// Prints what the device holds, and its last failure
     Status,
     /// Measurements that were made while no server answered
@@ -73,6 +65,9 @@ pub(crate) enum Command {
         /// Confirms it, since it cannot be undone
         #[arg(long, required = true)]
         yes: bool,
+        /// Destroys all that it has sealed, too; a device that has sealed anything needs this
+        #[arg(long)]
+        destroy_secrets: bool,
     },
     /// Writes man pages and shell completions
     #[command(hide = true)]
@@ -106,7 +101,7 @@ pub(crate) struct Verify {
     /// The device that must have proved
     #[arg(long)]
     pub(crate) device: DeviceName,
-    /// The least assurance to accept: software, tee or isolated
+    /// The least assurance to accept: software, tpm, tee or isolated
     #[arg(long, default_value = "tee")]
     pub(crate) assurance: Assurance,
     /// Accepts a proof whose measurement waited in the queue
@@ -129,14 +124,53 @@ pub(crate) struct Watch {
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) count: Option<NonZeroU32>,
     /// Keeps a place certificate in this file: a TLS client certificate that each accepted heartbeat renews
-    #[arg(long, value_name = "FILE", requires = "key")]
+    #[arg(long, value_name = "FILE", requires = "holder")]
     pub(crate) certificate: Option<PathBuf>,
     /// The certificate's P-256 key, in PEM. It is made if it is missing
-    #[arg(long, value_name = "FILE", requires = "certificate")]
+    #[arg(long, value_name = "FILE", requires = "certificate", group = "holder")]
     pub(crate) key: Option<PathBuf>,
+    /// In place of --key, a PKCS#10 request in PEM for a P-256 key that lies elsewhere, as in a TPM
+    #[arg(long, value_name = "FILE", requires = "certificate", group = "holder")]
+    pub(crate) csr: Option<PathBuf>,
     /// Runs this with sh after each renewal, for a minute at most
     #[arg(long, value_name = "COMMAND", requires = "certificate")]
     pub(crate) exec: Option<OsString>,
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Patience {
+    /// Keeps trying while the room is busy or the server is away: for 5m, or as long as given, up to 24h
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "5m", value_parser = parse_period)]
+    pub(crate) wait: Option<Duration>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Disk {
+    /// Adds a sealed key to a volume. It asks for the volume's passphrase, which stays for recovery
+    Bind {
+        /// The LUKS2 device or file
+        volume: PathBuf,
+        /// Reads the passphrase from this file, as cryptsetup does
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
+    /// Takes that key away again, once the volume's passphrase has been shown to work
+    Unbind {
+        /// The LUKS2 device or file
+        volume: PathBuf,
+        /// Reads the passphrase from this file, as cryptsetup does
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
+    /// Writes a volume's key, for `cryptsetup open --key-file -`
+    Key {
+        /// The LUKS2 device or file
+        volume: PathBuf,
+        #[command(flatten)]
+        patience: Patience,
+    },
+    /// Answers systemd-cryptsetup on standard input, as cba-disk.socket has it do
+    Serve(Patience),
 }
 
 #[derive(Subcommand)]
@@ -150,10 +184,12 @@ pub(crate) enum Queue {
 }
 
 fn parse_tee(text: &str) -> Result<Tee, &'static str> {
-    match text.strip_prefix("soft:") {
-        Some(dir) if !dir.is_empty() => Ok(Tee::Soft(dir.into())),
+    let tpm = || Tpm(std::env::var_os("CBA_TPM").map_or_else(|| "/dev/tpmrm0".into(), Into::into));
+    match text.split_once(':').filter(|(_, dir)| !dir.is_empty()) {
+        Some(("soft", dir)) => Ok(Tee::Soft(dir.into(), None)),
+        Some(("tpm", dir)) => Ok(Tee::Soft(dir.into(), Some(tpm()))),
         _ if text == "optee" => Ok(Tee::Optee),
-        _ => Err("use `optee` or `soft:DIR`"),
+        _ => Err("use `optee`, `tpm:DIR` or `soft:DIR`"),
     }
 }
 

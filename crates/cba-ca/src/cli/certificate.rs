@@ -8,6 +8,7 @@ use std::{
 };
 
 use cba_cli::{EXIT_BAD_INPUT, EXIT_TRY_LATER, read_text};
+use cba_proto::{PublicKey, server::MAX_DER_LEN};
 use p256::{
     SecretKey,
     pkcs8::{DecodePrivateKey, EncodePrivateKey},
@@ -16,14 +17,13 @@ use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256};
 use tempfile::NamedTempFile;
 use x509_cert::{
     Certificate,
-    der::{
-        Decode, DecodePem,
-        pem::{self, LineEnding},
-    },
+    der::{Decode, DecodePem},
+    request::CertReq,
 };
 use zeroize::Zeroizing;
 
 use super::validity::Validity;
+use crate::pem::{self, block};
 
 const MAX_FILE_LEN: usize = 64 * 1024;
 const MAX_LINKS: usize = 40;
@@ -47,6 +47,10 @@ pub(super) enum CertificateError {
     )]
     NoKey(PathBuf),
     #[error(
+        "{0} holds no request in PEM for a P-256 key, of up to 2 KiB; `openssl req -new -sha256 -key KEY` makes one"
+    )]
+    NoRequest(PathBuf),
+    #[error(
         "{0} holds something other than one place certificate, and would be replaced; give --certificate another file"
     )]
     Occupied(PathBuf),
@@ -64,7 +68,9 @@ impl CertificateError {
             Self::Read(error) => error.exit_status(),
             Self::Write(_, error) => cba_cli::exit_status_of(error),
             Self::Signing(_) | Self::Unreadable => EXIT_TRY_LATER,
-            Self::NoKey(_) | Self::Occupied(_) | Self::Mounted(_) | Self::SameFile => EXIT_BAD_INPUT,
+            Self::NoKey(_) | Self::NoRequest(_) | Self::Occupied(_) | Self::Mounted(_) | Self::SameFile => {
+                EXIT_BAD_INPUT
+            }
         }
     }
 }
@@ -80,8 +86,7 @@ pub(super) struct Issued {
 impl Issued {
     pub(super) fn parse(der: &[u8]) -> Result<Self> {
         let certificate = Certificate::from_der(der).map_err(|_| CertificateError::Unreadable)?;
-        let pem = pem::encode_string("CERTIFICATE", LineEnding::LF, der);
-        Ok(Self { certificate, pem: pem.map_err(|_| CertificateError::Unreadable)? })
+        Ok(Self { certificate, pem: pem::encode("CERTIFICATE", der).ok_or(CertificateError::Unreadable)? })
     }
 
     pub(super) fn validity(&self) -> Validity {
@@ -98,7 +103,9 @@ fn validity_of(certificate: &Certificate) -> Validity {
 
 pub(super) struct Files<'a> {
     pub(super) certificate: &'a Path,
+    /// The key or, if `is_request`, a request that was signed with it elsewhere.
     pub(super) key: &'a Path,
+    pub(super) is_request: bool,
 }
 
 impl Files<'_> {
@@ -132,6 +139,9 @@ impl Files<'_> {
             return Err(CertificateError::Mounted(certificate));
         }
         draft(&certificate)?;
+        if self.is_request {
+            return read_request(&key);
+        }
         if !key.exists() {
             create_key(&key)?;
         }
@@ -257,6 +267,16 @@ fn create_key(path: &Path) -> Result<()> {
     created.map_err(|error| CertificateError::Write(path.into(), error))
 }
 
+fn read_request(path: &Path) -> Result<Vec<u8>> {
+    let is_of_p256 = |der: &Vec<u8>| {
+        let key = CertReq::from_der(der)
+            .and_then(|request| x509_cert::der::Encode::to_der(&request.info.public_key));
+        der.len() <= MAX_DER_LEN && key.is_ok_and(|key| PublicKey::from_spki(&key).is_some())
+    };
+    let der = pem::decode(&read_text(path, MAX_FILE_LEN)?, "CERTIFICATE REQUEST");
+    der.filter(is_of_p256).ok_or_else(|| CertificateError::NoRequest(path.into()))
+}
+
 fn read_key(path: &Path) -> Result<Zeroizing<KeyPair>> {
     let no_key = || CertificateError::NoKey(path.into());
     let text = read_text(path, MAX_FILE_LEN)?;
@@ -269,12 +289,4 @@ fn read_key(path: &Path) -> Result<Zeroizing<KeyPair>> {
 fn parse_key(text: &str) -> Option<SecretKey> {
     let pkcs8 = block(text, "PRIVATE KEY").and_then(|pem| SecretKey::from_pkcs8_pem(&pem).ok());
     pkcs8.or_else(|| SecretKey::from_sec1_pem(&block(text, "EC PRIVATE KEY")?).ok())
-}
-
-/// The first PEM block with this label, without the blanks that editors add.
-fn block(text: &str, label: &str) -> Option<Zeroizing<String>> {
-    let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
-    let body = text.split_once(&begin)?.1.split_once(&end)?.0;
-    let lines = Zeroizing::new(body.split_whitespace().collect::<Vec<_>>().join("\n"));
-    Some(Zeroizing::new(format!("{begin}\n{}\n{end}\n", *lines)))
 }

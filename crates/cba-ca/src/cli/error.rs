@@ -2,7 +2,7 @@
 
 use std::{io, path::PathBuf, time::Duration};
 
-use super::{certificate::CertificateError, hook::HookError, validity::WrongClock};
+use super::{certificate::CertificateError, hook::HookError, luks::DiskError, validity::WrongClock};
 use crate::{Code, Refusal};
 use cba_cli::{EXIT_BAD_INPUT, EXIT_REFUSED, EXIT_TRY_LATER};
 use cba_proto::{ProofError, text::TextError, wire::WireError};
@@ -41,6 +41,14 @@ pub(super) enum Error {
     Certificate(#[from] CertificateError),
     #[error(transparent)]
     Hook(#[from] HookError),
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error(transparent)]
+    Tpm(#[from] cba_tpm::TpmError),
+    #[error(
+        "nothing is forgotten, because that would destroy all that this device has sealed, its disks' keys too; to keep them, give it a new invite for its name without forgetting; to destroy them, add --destroy-secrets"
+    )]
+    HasSecrets,
     #[error(transparent)]
     Clock(#[from] WrongClock),
     #[error("the system gives no random numbers: {0}")]
@@ -91,6 +99,9 @@ impl Error {
             Self::TimedOut(_) => "timed_out",
             Self::Certificate(_) => "certificate_file",
             Self::Hook(_) => "exec_failed",
+            Self::Disk(_) => "disk",
+            Self::Tpm(_) => "storage",
+            Self::HasSecrets => "has_secrets",
             Self::Clock(_) => "wrong_clock",
             Self::Interrupted(..) => "interrupted",
             Self::Signals(_) | Self::Supervising(_) | Self::NoRandom(_) | Self::Unencodable(_) => "system",
@@ -122,6 +133,8 @@ fn kind_of_refusal(refusal: &Refusal) -> &'static str {
         Refusal::MeasurementNotAllowed(_) => "measurement_not_allowed",
         Refusal::UnsafeTemplate => "unsafe_template",
         Refusal::EnrolAgain => "enrol_again",
+        Refusal::OtherSeal => "other_seal",
+        Refusal::WrongTpm => "wrong_tpm",
         Refusal::TooFar => "too_far",
         Refusal::KeyInUse => "key_in_use",
         Refusal::SoftwareTee => "software_tee",

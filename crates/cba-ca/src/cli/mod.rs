@@ -2,24 +2,28 @@
 
 mod args;
 mod certificate;
+mod disk;
 mod error;
 mod format;
 mod hook;
+mod luks;
 mod pace;
 mod progress;
 mod prove;
 mod report;
+mod secrets;
+mod session;
 mod signals;
 mod timeout;
 mod validity;
 mod waiting;
 mod watch;
 
-use std::{process::ExitCode, sync::Arc, time::Instant};
+use std::{process::ExitCode, time::Instant};
 
-use crate::{Client, Code, Nonce, Policy, Refusal, Stage, cancel::Cancellation};
+use crate::{Client, Code, Nonce, Policy, Refusal, Stage};
 use cba_cli::{read_text, tell};
-use cba_proto::text::{Block, MAX_TEXT_LEN, public_keys_from_pem};
+use cba_proto::text::{Block, MAX_TEXT_LEN, public_key_to_pem, public_keys_from_pem};
 use cba_verifier::Verifier;
 use clap::{CommandFactory, Parser};
 use serde_json::{Value, json};
@@ -28,6 +32,7 @@ use self::{
     args::{Cli, Command, Prove, Queue, Tee, Verify},
     error::Error,
     format::{Format, Report},
+    session::{in_turn, with_client},
 };
 
 /// Runs the command.
@@ -51,40 +56,15 @@ pub fn main() -> ExitCode {
     })
 }
 
-/// Does `work` in a session, which a signal ends cleanly.
-fn with_client<T: Send>(
-    tee: &Tee,
-    work: impl FnOnce(&mut Client) -> Result<T, Error> + Send,
-) -> Result<T, Error> {
-    interruptible(|cancellation| work(&mut Client::open(tee.soft_dir(), cancellation.clone())?))
-}
-
-/// As [`with_client`], for work that takes the turn.
-fn in_turn<T: Send>(
-    tee: &Tee,
-    work: impl FnOnce(&mut Client) -> Result<T, Error> + Send,
-) -> Result<T, Error> {
-    interruptible(|cancellation| {
-        let _others_wait = match tee {
-            Tee::Optee => waiting::for_other_commands(cancellation)?,
-            Tee::Soft(_) => None,
-        };
-        let mut client = Client::open(tee.soft_dir(), cancellation.clone())?;
-        work(&mut client)
-    })
-}
-
-fn interruptible<T: Send>(
-    work: impl FnOnce(&Arc<Cancellation>) -> Result<T, Error> + Send,
-) -> Result<T, Error> {
-    match signals::cancelling(work)? {
-        (Err(error), Some(signal)) => Err(Error::Interrupted(signal, error.into())),
-        (result, _) => result,
-    }
-}
-
 fn run(tee: &Tee, format: Format, command: Command) -> Result<ExitCode, Error> {
     match command {
+        Command::AttestationKey if let Tee::Soft(_, Some(tpm)) = tee => {
+            let text = public_key_to_pem(&tpm.endorsement_key()?);
+            format.print(Report { json: json!({ "endorsement_key": text }), text })?;
+        }
+        Command::Seal => secrets::seal(tee)?,
+        Command::Unseal(patience) => secrets::unseal(tee, patience)?,
+        Command::Disk(command) => disk::run(tee, format, command)?,
         Command::AttestationKey => format.print(with_client(tee, attestation_key)?)?,
         Command::Provision { file } => {
             let text = read_text(&file, MAX_TEXT_LEN)?;
@@ -114,8 +94,15 @@ fn run(tee: &Tee, format: Format, command: Command) -> Result<ExitCode, Error> {
             })?)?;
         }
         Command::Queue(action) => queue(tee, format, action)?,
-        Command::Forget { .. } => {
-            in_turn(tee, |client| Ok(client.forget()?))?;
+        Command::Forget { destroy_secrets, .. } => {
+            in_turn(tee, |client| {
+                // Damaged storage has no status. Its secrets stay, for after the next invite.
+                if !destroy_secrets && client.status().is_ok_and(|status| status.has_sealed) {
+                    return Err(Error::HasSecrets);
+                }
+                client.forget()?;
+                Ok(if destroy_secrets { client.destroy_secrets() } else { Ok(()) }?)
+            })?;
             tell("the identity, the invite and the queue are gone; run `cba provision` with a new invite");
             format.print_if_json(json!({}))?;
         }

@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use cba_cli::EXIT_TRY_LATER;
+
+use super::error::Error;
+use crate::Refusal;
+
 /// The server's usual limit of 360 heartbeats an hour allows this for ever.
 const AFTER_AN_OUTAGE: Duration = Duration::from_secs(15);
 /// So many attempts more do not raise the threshold yet.
@@ -18,6 +23,20 @@ pub(super) enum Sequel {
     Outage,
     /// Only the operator or the time can change that.
     Refusal,
+}
+
+impl Sequel {
+    pub(super) fn of(error: &Error) -> Self {
+        match error.refusal() {
+            Some(Refusal::Mismatch | Refusal::TooLittleEvidence | Refusal::Late | Refusal::TooFar) => {
+                Self::Miss
+            }
+            None if matches!(error, Error::Client(_)) && error.exit_status() == EXIT_TRY_LATER => {
+                Self::Outage
+            }
+            _ => Self::Refusal,
+        }
+    }
 }
 
 #[derive(Default)]

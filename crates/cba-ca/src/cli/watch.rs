@@ -101,20 +101,12 @@ fn sequel(ending: &Result<Ending, Error>) -> Sequel {
     match ending {
         Ok(Ending::Excused(_) | Ending::GaveWay) => Sequel::Miss,
         Ok(_) => Sequel::Match,
-        Err(error) => match error.refusal() {
-            Some(Refusal::Mismatch | Refusal::TooLittleEvidence | Refusal::Late | Refusal::TooFar) => {
-                Sequel::Miss
-            }
-            None if matches!(error, Error::Client(_)) && error.exit_status() == EXIT_TRY_LATER => {
-                Sequel::Outage
-            }
-            _ => Sequel::Refusal,
-        },
+        Err(error) => Sequel::of(error),
     }
 }
 
 /// Waits by whichever clock is quicker, since the steady one stands still while the device sleeps.
-fn is_stopped_within(pause: Duration, stop: &Cancellation) -> bool {
+pub(super) fn is_stopped_within(pause: Duration, stop: &Cancellation) -> bool {
     let (steady, wall) = (Instant::now(), SystemTime::now());
     loop {
         let left = pause.saturating_sub(steady.elapsed().max(wall.elapsed().unwrap_or_default()));
@@ -126,7 +118,11 @@ fn is_stopped_within(pause: Duration, stop: &Cancellation) -> bool {
 }
 
 fn files(watch: &Watch) -> Option<Files<'_>> {
-    Some(Files { certificate: watch.certificate.as_deref()?, key: watch.key.as_deref()? })
+    Some(Files {
+        certificate: watch.certificate.as_deref()?,
+        key: watch.key.as_deref().or(watch.csr.as_deref())?,
+        is_request: watch.csr.is_some(),
+    })
 }
 
 /// A short certificate shortens it.
@@ -154,7 +150,7 @@ fn heartbeat(watch: &Watch, tee: &Tee, stop: &Arc<Cancellation>) -> Result<Endin
 
 fn enrol(tee: &Tee, stop: &Arc<Cancellation>) -> Result<(), Error> {
     let _watchdog = Watchdog::start(CALL_PATIENCE + Duration::from_secs(MAX_RECORDING_SECONDS.into()))?;
-    Ok(Client::open(tee.soft_dir(), stop.clone())?.enroll()?)
+    Ok(Client::open(tee, stop.clone())?.enroll()?)
 }
 
 fn renew(watch: &Watch, files: &Files<'_>, new: &Issued, stop: &Cancellation) -> Result<Ending, Error> {
@@ -175,7 +171,7 @@ fn renew(watch: &Watch, files: &Files<'_>, new: &Issued, stop: &Cancellation) ->
 /// It stays unfinished only if the watch must stop.
 fn record(tee: &Tee, csr: Option<&[u8]>, stop: &Arc<Cancellation>) -> Result<(Beat, Vec<u8>), Error> {
     let mut _watchdog = Watchdog::start(CALL_PATIENCE)?;
-    let mut client = Client::open(tee.soft_dir(), stop.clone()).map_err(|error| match error.code() {
+    let mut client = Client::open(tee, stop.clone()).map_err(|error| match error.code() {
         // tee-supplicant is away, or other sessions have the secure memory.
         Some(Code::COMMUNICATION | Code::OUT_OF_MEMORY) => Error::Client(error),
         _ => Error::Unopened(error),

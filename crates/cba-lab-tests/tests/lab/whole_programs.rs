@@ -11,7 +11,7 @@ use cba_lab::{dist, files, host, manual, paths, python, show};
 use libtest_mimic::{Arguments, Conclusion, Trial};
 
 type Body = fn() -> Result<()>;
-const TESTS: [(&str, Body); 10] = [
+const TESTS: [(&str, Body); 12] = [
     ("the_demo_passes", the_demo_passes),
     ("the_demo_copes_with_a_capture_for_one_proof", the_demo_copes_with_a_capture_for_one_proof),
     ("the_host_packages_run_the_walk_through", dist::host_packages_run_the_walk_through),
@@ -25,6 +25,8 @@ const TESTS: [(&str, Body); 10] = [
     ("other_programs_take_the_api_and_the_certificates", other_programs_take_the_api_and_the_certificates),
     ("the_tutorial_does_what_it_says", || manual::does_what_it_says("tutorial")),
     ("the_guide_to_many_shops_does_what_it_says", || manual::does_what_it_says("shops")),
+    ("the_guide_to_disks_does_what_it_says", || manual::does_what_it_says("disks")),
+    ("clevis_and_curl_work_with_a_tpm", clevis_and_curl_work_with_a_tpm),
 ];
 
 /// They run in turn, since the tutorial's `cargo build` replaces the programs that the others use.
@@ -50,6 +52,15 @@ fn other_programs_take_the_api_and_the_certificates() -> Result<()> {
     script
         .env("RULES", paths::workspace().join("packaging/cba-server/usr/share/cba-server/alerts.yml"))
         .text()?;
+    files::remove_dir(dir)
+}
+
+fn clevis_and_curl_work_with_a_tpm() -> Result<()> {
+    let dir = paths::target().join("tmp/with-a-tpm");
+    files::fresh_dir(&dir)?;
+    let own = [paths::target().join("debug"), paths::workspace().join("packaging/disks/usr/bin")];
+    let path = env::join_paths(own.into_iter().chain(env::split_paths(&host::search_path()?)))?;
+    manual::isolated(include_str!("with-a-tpm.sh")).current_dir(&dir).env("PATH", path).text()?;
     files::remove_dir(dir)
 }
 

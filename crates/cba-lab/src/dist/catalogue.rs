@@ -15,6 +15,8 @@ pub(super) struct Package {
     pub(super) relations: &'static str,
     /// The units that an operator may enable.
     pub(super) units: &'static [&'static str],
+    /// Whether it also has the files in `packaging/disks`.
+    pub(super) opens_disks: bool,
     /// Whether its service runs as a user of the package's name.
     pub(super) has_account: bool,
     /// Where its services keep keys, which outlive a purge.
@@ -50,6 +52,7 @@ const PLAIN: Package = Package {
     depends: &[],
     relations: "",
     units: &[],
+    opens_disks: false,
     has_account: false,
     folders: &[],
 };
@@ -84,8 +87,10 @@ pub(super) const TOOLS: Package = Package {
     name: "cba-tools",
     summary: "capture tools, and the client without OP-TEE",
     programs: &[Program { name: "cba-csi", source: "csi-tool" }, CBA],
-    units: &["cba-watch-soft.service"],
-    folders: &["/var/lib/cba-tee", "/var/lib/cba-watch"],
+    relations: "Suggests: clevis, cryptsetup-bin, jose\n",
+    units: &["cba-watch-soft.service", "cba-watch-tpm.service", "cba-disk.socket"],
+    opens_disks: true,
+    folders: &["/var/lib/cba-tee", "/var/lib/cba-tpm", "/var/lib/cba-watch"],
     ..PLAIN
 };
 
@@ -110,8 +115,9 @@ pub(super) const CLIENT: Package = Package {
     programs: &[CBA],
     features: &["optee"],
     depends: &["libteec2"],
-    relations: "Recommends: cba-ta\nConflicts: cba-tools\n",
-    units: &["cba-watch.service", "cba-flush.timer"],
+    relations: "Recommends: cba-ta\nSuggests: clevis, cryptsetup-bin, jose\nConflicts: cba-tools\n",
+    units: &["cba-watch.service", "cba-flush.timer", "cba-disk.socket"],
+    opens_disks: true,
     folders: &["/var/lib/cba-watch"],
     ..PLAIN
 };

@@ -157,7 +157,8 @@ fn check_contents(root: &Path) -> Result<()> {
                 format!("usr/share/bash-completion/completions/{name}"),
             ]
         });
-        let hardened = package.units.iter().map(|unit| format!("{}/{unit}.d/hardening.conf", deb::UNIT_DIR));
+        let services = package.units.iter().filter(|unit| unit.ends_with(".service"));
+        let hardened = services.map(|unit| format!("{}/{unit}.d/hardening.conf", deb::UNIT_DIR));
         for file in of_programs.chain(hardened) {
             ensure!(!files::read(root.join(&file))?.is_empty(), "{file} of {} is empty", package.name);
         }

@@ -95,14 +95,18 @@ impl Tree {
         let architecture = machine.architecture()?;
         let root = work.join(format!("{}_{}_{architecture}", package.name, source.version));
         files::fresh_dir(&root)?;
-        let fixed = source.packaging(package.name);
-        for file in files_under(&fixed)? {
-            files::copy(fixed.join(&file), root.join(&file))?;
-            if file.ends_with(".service") {
-                files::copy(
-                    source.packaging("hardening.conf"),
-                    root.join(format!("{file}.d/hardening.conf")),
-                )?;
+        for folder in [package.name].into_iter().chain(package.opens_disks.then_some("disks")) {
+            let fixed = source.packaging(folder);
+            for file in files_under(&fixed)? {
+                files::copy(fixed.join(&file), root.join(&file))?;
+                if file.ends_with(".service") {
+                    files::copy(
+                        source.packaging("hardening.conf"),
+                        root.join(format!("{file}.d/hardening.conf")),
+                    )?;
+                } else if file.ends_with(".1") {
+                    gzip(&[root.join(&file)])?;
+                }
             }
         }
         Ok(Self { source, package, machine, architecture, root, glibc: None })

@@ -17,7 +17,8 @@ const INIT: &str = include_str!("init.sh");
 const FREE_DEVICE: &str =
     include_str!("../../../../packaging/cba-ta/usr/share/cba-ta/free-supplicant-device");
 const MODULES: [&str; 5] = ["virtio_mmio", "virtio_console", "virtio_net", "9pnet_virtio", "9p"];
-const DISK_MODULES: [&str; 3] = ["virtio_blk", "crc32c_generic", "ext4"];
+const DISK_MODULES: [&str; 8] =
+    ["virtio_blk", "crc32c_generic", "ext4", "loop", "dm-crypt", "xts", "aes-ce-blk", "algif_skcipher"];
 const LIBRARIES: [&str; 4] = ["libc.so.6", "libm.so.6", "libgcc_s.so.1", "libteec.so.2"];
 
 /// A folder that holds the archive, `initrd`.

@@ -14,8 +14,8 @@ use crate::process::{Background, Outcome, Run, poll};
 use crate::{files, host};
 
 const HOST_PACKAGES: [&str; 2] = ["systemd-container", "util-linux"];
-/// What our packages depend on.
-const PACKAGES: [&str; 2] = ["ca-certificates", "passwd"];
+/// What our packages depend on, and what opens a disk.
+const PACKAGES: [&str; 4] = ["ca-certificates", "cryptsetup-bin", "passwd", "systemd-cryptsetup"];
 const NSPAWN: &str = "systemd-nspawn";
 const OPTIONS: &str = "--boot --private-network --register=no --link-journal=no --resolv-conf=off --timezone=off --console=pipe";
 /// How long a boot or a script may take before it counts as hung.

@@ -13,6 +13,7 @@ use crate::machine::{Design, Guest, Machine};
 use crate::process::{Outcome, Run};
 use crate::{files, host};
 
+const PACKAGES: [&str; 5] = ["cryptsetup-bin", "kmod", "libteec2", "systemd-cryptsetup", "tee-supplicant"];
 const DISK_SIZE: &str = "1G";
 const MODULES: &str = "usr/lib/modules/lab";
 const JOBS_UNIT: &str = "lab-jobs.service";
@@ -26,8 +27,7 @@ impl SystemdGuest {
     /// Installs, downloads and builds whatever is missing.
     pub fn prepare() -> Result<(Machine, Cached)> {
         host::install(&["e2fsprogs"])?;
-        let unpacked =
-            root::unpacked("systemd-guest", ARM64.debian, &["kmod", "libteec2", "tee-supplicant"])?;
+        let unpacked = root::unpacked("systemd-guest", ARM64.debian, &PACKAGES)?;
         Ok((Machine::prepare(Design::SYSTEMD)?, unpacked))
     }
 

@@ -60,7 +60,11 @@ pub(super) fn copy(unpacked: &Cached, root: &Path) -> Result<()> {
     for unit in MASKED {
         symlink("/dev/null", root.join(format!("etc/systemd/system/{unit}.service")))?;
     }
-    // Each reload runs them all, and they would only add a login prompt.
-    files::remove_dir(root.join("usr/lib/systemd/system-generators"))?;
+    // Each reload runs them all, and the others would only add a login prompt.
+    for generator in files::list(root.join("usr/lib/systemd/system-generators"))? {
+        if files::name(&generator) != "systemd-cryptsetup-generator" {
+            std::fs::remove_file(generator)?;
+        }
+    }
     ["host", "srv", "var/log/journal"].iter().try_for_each(|folder| files::create_dir(root.join(folder)))
 }

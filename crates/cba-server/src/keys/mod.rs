@@ -4,14 +4,18 @@
 //! database, so that a rotation reaches every replica.
 
 mod authority;
+mod credential;
 mod fleet;
 mod keyring;
 mod private;
+mod share;
 
 pub(crate) use authority::{CertificateStatus, Presented, requested_key};
+pub(crate) use credential::credential;
 pub(crate) use fleet::{Fleet, Kind};
 pub(crate) use keyring::Keyring;
 pub(crate) use private::{OperatorKey, Sealer, file_text, random};
+pub(crate) use share::curve_point;
 
 /// Tells a token of the API from the page's, and lets a scanner find one that has leaked.
 pub(crate) const TOKEN_PREFIX: &str = "cba_";

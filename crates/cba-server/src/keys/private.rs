@@ -9,6 +9,7 @@ use cba_proto::{
 };
 use ring::{
     aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey},
+    hkdf::{HKDF_SHA256, Salt},
     rand::{SecureRandom, SystemRandom},
     signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
@@ -105,6 +106,12 @@ impl Block for Sealer {
 impl Sealer {
     pub(crate) fn generate() -> Result<Self, KeyError> {
         random().map(Self)
+    }
+
+    /// By HKDF-SHA-256.
+    pub(super) fn derive(&self, context: &[&[u8]]) -> Option<Zeroizing<[u8; 32]>> {
+        let (mut key, extracted) = (Zeroizing::new([0; 32]), Salt::new(HKDF_SHA256, &[]).extract(&self.0));
+        extracted.expand(context, HKDF_SHA256).and_then(|output| output.fill(&mut *key)).ok().map(|()| key)
     }
 
     fn cipher(&self) -> Result<LessSafeKey, KeyError> {

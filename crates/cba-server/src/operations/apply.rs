@@ -8,7 +8,7 @@ use std::{
 };
 
 use cba_policy::{Denied, Device, Offer, SealedPairing, Settling, Terms, date};
-use cba_proto::{DeviceName, invite::Invite};
+use cba_proto::{Assurance, DeviceName, invite::Invite};
 use cba_store::{StoreError, Transaction, clock};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
@@ -80,8 +80,9 @@ impl Apply {
     pub(super) fn files(&self) -> Result<Files> {
         let text = cba_cli::read_text(&self.file, manifest::MAX_LEN)?;
         let manifest = Manifest::parse(TomlFile { text: &text, path: &self.file })?;
-        let keys =
-            manifest.devices.values().filter_map(|(_, entry)| entry.attestation.attestation_key.as_ref());
+        let keys = manifest.devices.values().flat_map(|(_, entry)| {
+            entry.attestation.attestation_key.iter().chain(&entry.attestation.endorsement_key)
+        });
         let mut files = read_files(manifest.sensors.values().map(|(_, path)| path).chain(keys))?;
         files.insert(self.file.display().to_string(), text.to_string());
         Ok(files)
@@ -207,6 +208,9 @@ impl Run<'_> {
     ) -> Result<()> {
         let (mut terms, labels, replaces) =
             (Terms::default(), entry.labels(), self.options.replace.contains(&name));
+        if entry.attestation.endorsement_key.is_some() {
+            terms.assurance = Assurance::Tpm;
+        }
         entry
             .changes
             .apply(&mut terms, entry.changes.sensor_name.as_ref().and_then(|name| self.sensors.get(name)))?;
@@ -241,6 +245,7 @@ impl Run<'_> {
         if needs_invite(&device) {
             let key = entry.attestation.read_key(self.desk)?;
             let demand = entry.attestation.apply(name, device.demand.clone(), key.as_ref())?;
+            let demand = (demand, entry.attestation.endorsement(self.desk, device.endorsement_key)?);
             let settling = entry.settle.map_or(Settling::Off, |time| Settling::FromEnrolment(time.as_secs()));
             let offer = (Offer { terms: terms.clone(), settling }, demand);
             self.invites
@@ -264,14 +269,21 @@ impl Run<'_> {
         let name = seen.name;
         // A revoked name stays taken, or the next file that has it would hand a stolen device an invite.
         if self.options.prune
-            && let Some(mut device) =
-                tables.load(&name)?.filter(|device| !device.revoked && !device.seems_stolen())
+            && let Some(mut device) = tables
+                .load(&name)?
+                .filter(|device| !device.revoked && !device.seems_stolen() && !device.sealing.has_sealed)
         {
             self.changes.push((device.clone(), None));
             self.differences.push(format!("- {name}"));
             return Ok(tables.apply(&mut device, |step| step.delete())?);
         }
-        let stays = if seen.seems_stolen() { "seems stolen, so revoke it" } else { "stays without --prune" };
+        let stays = if seen.seems_stolen() {
+            "seems stolen, so revoke it"
+        } else if seen.sealing.has_sealed {
+            "has sealed secrets, so only `delete` deletes it"
+        } else {
+            "stays without --prune"
+        };
         self.remarks.extend((!seen.revoked).then(|| format!("{name} is not in the file, and {stays}")));
         if let Some((before, after)) = sensors::swap(self.desk, tables, seen, swaps)? {
             self.compare(&before, &after);

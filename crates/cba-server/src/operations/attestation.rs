@@ -4,13 +4,16 @@ use std::path::PathBuf;
 
 use cba_policy::{Demand, Denied, Label};
 use cba_proto::{
-    DeviceName,
+    DeviceName, PublicKey,
     attestation::{FormerKey, Key, Measurement},
-    text::{Block, MAX_TEXT_LEN},
+    text::{Block, MAX_TEXT_LEN, public_keys_from_pem},
 };
 
 use super::Desk;
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    keys::curve_point,
+};
 
 fn parse_measurement(text: &str) -> Result<Measurement, &'static str> {
     let digest = hex::FromHex::from_hex(text.trim());
@@ -26,6 +29,9 @@ pub(super) struct Options {
     /// Only a TA with this measurement may; give up to 8, which replace the device's
     #[arg(long = "measurement", value_name = "HEX", value_parser = parse_measurement)]
     measurements: Vec<Measurement>,
+    /// Only a key in this TPM may, which gives the assurance tpm: what `cba --tee tpm:DIR attestation-key` printed
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["attestation_key", "measurements", "no_attestation"])]
+    pub(super) endorsement_key: Option<PathBuf>,
     /// Let whoever holds the invite redeem it [as at first]
     #[arg(long, conflicts_with_all = ["attestation_key", "measurements"])]
     no_attestation: bool,
@@ -40,6 +46,18 @@ impl Options {
                 Err(Error::FormerAttestationKey(path.display().to_string()))
             }
             read => read.map(Some).map_err(|error| Error::Block(path.clone(), error)),
+        }
+    }
+
+    /// What these make of the device's endorsement key.
+    pub(super) fn endorsement(&self, desk: &Desk, former: Option<PublicKey>) -> Result<Option<PublicKey>> {
+        let Some(path) = &self.endorsement_key else { return Ok(former.filter(|_| !self.no_attestation)) };
+        match public_keys_from_pem(&desk.read(path, MAX_TEXT_LEN)?).as_deref() {
+            Ok(&[key]) if curve_point(&key).is_some() => Ok(Some(key)),
+            _ => Err(Error::Usage(format!(
+                "{} is not one P-256 key in PEM; give what `cba --tee tpm:DIR attestation-key` prints",
+                path.display()
+            ))),
         }
     }
 

@@ -106,8 +106,8 @@ pub(super) fn warn_of_change(desk: &Desk, before: &Device, device: &Device) -> R
         }
     }
     if device.key.is_some()
-        && before.terms.assurance == Assurance::Software
-        && device.terms.assurance > Assurance::Software
+        && before.terms.assurance <= Assurance::Tpm
+        && device.terms.assurance > Assurance::Tpm
     {
         desk.tell(format_args!("warning: this vouches for the key that {name} has now; if that was ever outside a TEE, invite it again"));
     }

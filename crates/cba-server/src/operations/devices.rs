@@ -71,6 +71,10 @@ pub(super) fn reset(desk: &Desk, devices: &Selection, keep_place: bool) -> Resul
             .map_or("once it has redeemed an invite".into(), |end| format!("again until {}", date(end)));
         let step = "run `cba enroll` on it, at its place; at a new site, run `cba calibrate` first";
         tell_unless_revoked(desk, &device, format_args!("{} can enrol {when}: {step}", device.name));
+        if device.sealing.has_sealed {
+            let name = device.name;
+            desk.tell(format_args!("warning: its sealed secrets will open wherever it enrols; unless you know where it is, run `cba-server revoke {name}` now"));
+        }
         if let Some(allowance) = &device.allowance {
             let (name, until) = (device.name, date(allowance.until));
             desk.tell(format_args!("it gets certificates on your word until {until}, unless you run `cba-server allow {name} --end`"));
@@ -105,11 +109,14 @@ fn shut_out(
     Ok(done.iter().any(|&((_, is_damaged), _)| is_damaged))
 }
 
-pub(super) fn delete(desk: &Desk, devices: &Selection) -> Result<()> {
+pub(super) fn delete(desk: &Desk, devices: &Selection, destroys_secrets: bool) -> Result<()> {
     let delete = |step: &mut Step| {
         let device = step.device();
         if devices.name.is_none() && (device.revoked || device.seems_stolen()) {
             return Err(Denied::KeepsName(device.name));
+        }
+        if device.sealing.has_sealed && !destroys_secrets {
+            return Err(Denied::HasSecrets(device.name));
         }
         step.delete();
         Ok(())

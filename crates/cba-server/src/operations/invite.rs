@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use cba_policy::{Demand, Device, Label, Offer, Settling, date};
-use cba_proto::{DeviceName, invite, wire::Secret};
+use cba_proto::{Assurance, DeviceName, PublicKey, invite, wire::Secret};
 use cba_store::{Transaction, clock};
 use zeroize::Zeroizing;
 
@@ -39,7 +39,7 @@ pub(super) fn issue(
     tables: &mut Transaction,
     fleet: &Fleet,
     device: &mut Device,
-    (offer, demand): (Offer, Option<Demand>),
+    (offer, demand): (Offer, (Option<Demand>, Option<PublicKey>)),
     expires: u64,
     may_replace: bool,
 ) -> Result<(invite::Invite, bool)> {
@@ -107,9 +107,13 @@ impl Invite {
             let mut device = tables.load_or_add(&name)?;
             let mut terms =
                 device.open_offer(clock::now()).map_or(&device.terms, |offer| &offer.terms).clone();
+            if self.attestation.endorsement_key.is_some() {
+                terms.assurance = Assurance::Tpm;
+            }
             self.changes.apply(&mut terms, pairing.as_ref())?;
-            let had_demand = device.demand.is_some();
+            let had_demand = device.demand.is_some() || device.endorsement_key.is_some();
             let demand = self.attestation.apply(name, device.demand.clone(), attestation_key.as_ref())?;
+            let demand = (demand, self.attestation.endorsement(desk, device.endorsement_key)?);
             let offer = Offer { terms: terms.clone(), settling };
             let mut labels = device.labels.clone();
             labels.extend(self.labels.iter().cloned().map(|Label { key, value }| (key, value)));
@@ -132,6 +136,8 @@ impl Invite {
                     "warning: that OP-TEE has no hardware unique key, so anyone can compute this key; it counts only as your word",
                 );
             }
+        } else if let Some(key) = device.endorsement_key {
+            desk.tell(format_args!("only the TPM with the endorsement key {} can redeem it", key.id()));
         } else if had_demand {
             desk.tell(format_args!(
                 "{name} need no longer be attested: whoever holds its invite can redeem it"

@@ -91,6 +91,7 @@ impl Manifest {
                 return Err(file.error_at(offset, problem));
             }
             entry.attestation.attestation_key = entry.attestation.attestation_key.as_ref().map(beside);
+            entry.attestation.endorsement_key = entry.attestation.endorsement_key.as_ref().map(beside);
             manifest.devices.insert(name, (offset, entry));
         }
         Ok(manifest)

@@ -13,6 +13,7 @@ mod invite;
 mod manifest;
 mod options;
 mod re_enrol;
+mod release;
 mod report;
 mod selection;
 mod sensors;
@@ -39,8 +40,8 @@ pub(crate) use self::{
 use crate::error::{Error, Result};
 
 /// What `POST /api/devices/NAME/ACTION` takes.
-pub(crate) const ACTIONS: [&str; 8] =
-    ["allow", "configure", "delete", "re-enrol", "reset", "revoke", "settle", "unlock"];
+pub(crate) const ACTIONS: [&str; 9] =
+    ["allow", "configure", "delete", "re-enrol", "release", "reset", "revoke", "settle", "unlock"];
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Operation {
@@ -102,7 +103,15 @@ pub(crate) enum Operation {
     /// Shuts a device out at once, and cancels its invite
     Revoke(Selection),
     /// Shuts a device out, and deletes all that is known of it but its audit entries
-    Delete(Selection),
+    Delete {
+        #[command(flatten)]
+        devices: Selection,
+        /// Destroy all that it has sealed, too; a device that has sealed anything needs this
+        #[arg(long)]
+        destroy_secrets: bool,
+    },
+    /// Lets one device open its sealed secrets for a short time, wherever it is
+    Release(release::Release),
     /// Prints the addresses that devices try, or sets them
     Addresses {
         /// The new addresses, in the order to try them
@@ -184,7 +193,8 @@ impl Operation {
             | Self::ReEnrol(_)
             | Self::Reset { .. }
             | Self::Revoke(_)
-            | Self::Delete(_) => (Role::Operator, false),
+            | Self::Release(_)
+            | Self::Delete { .. } => (Role::Operator, false),
             Self::Invite(_)
             | Self::Apply(_)
             | Self::Sensor(_)
@@ -217,7 +227,8 @@ impl Operation {
             | Self::Reset { devices, .. }
             | Self::Unlock(devices)
             | Self::Revoke(devices)
-            | Self::Delete(devices) => devices.dry_run,
+            | Self::Release(release::Release { devices, .. })
+            | Self::Delete { devices, .. } => devices.dry_run,
             _ => false,
         }
     }
@@ -244,7 +255,8 @@ impl Operation {
             Self::ReEnrol(re_enrol) => re_enrol.run(desk),
             Self::Reset { devices, keep_place } => devices::reset(desk, &devices, keep_place),
             Self::Revoke(devices) => devices::revoke(desk, &devices),
-            Self::Delete(devices) => devices::delete(desk, &devices),
+            Self::Delete { devices, destroy_secrets } => devices::delete(desk, &devices, destroy_secrets),
+            Self::Release(release) => release.run(desk),
             Self::Addresses { addresses } => addresses::run(desk, addresses),
             Self::Webhook(command) => command.run(desk),
             Self::Audit(audit) => audit.run(desk),

@@ -78,6 +78,7 @@ pub(super) fn show(desk: &Desk, name: &DeviceName, json: bool) -> Result<()> {
     }
     record["assurance_basis"] =
         match (device.attested.map(|shown| shown.is_conclusive), device.terms.assurance) {
+            (None, Assurance::Tpm) => "its TPM has vouched for its key",
             (None, _) => "only the operator's word",
             (Some(false), _) => {
                 "only the operator's word, since others than the TA can sign with its attestation key"

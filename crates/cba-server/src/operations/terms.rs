@@ -80,7 +80,7 @@ pub(super) struct Changes {
     /// Pair it with no sensor, for a board whose OP-TEE has a radio driver built in [as at first]
     #[arg(long, conflicts_with_all = ["sensor", "sensor_of"])]
     pub(super) no_sensor: bool,
-    /// How well the device protects its key and measurements: software, tee or isolated [at first: software]
+    /// How well the device protects its key and measurements: software, tpm, tee or isolated [at first: software]
     #[arg(long, value_name = "LEVEL")]
     assurance: Option<Assurance>,
     /// Up to four WiFi channels, such as 1,6,36; auto for the best of a survey; sensor for the sensor's own [at first: sensor]

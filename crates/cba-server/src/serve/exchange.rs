@@ -34,6 +34,7 @@ pub(super) struct Exchange<'a> {
     pub(super) subject: Option<DeviceName>,
     pub(super) release: Release,
     pub(super) is_software: bool,
+    has_sealed: bool,
     rolling_code: u64,
     /// That of a proof.
     pub(super) attempt: Option<AttemptId>,
@@ -43,7 +44,8 @@ pub(super) struct Exchange<'a> {
 
 impl<'a> Exchange<'a> {
     pub(super) fn new(connection: &'a mut Connection, id: ExchangeId, hello: &Hello) -> Self {
-        let &Hello { keys_serial, config_revision, release, is_software, rolling_code, .. } = hello;
+        let &Hello { keys_serial, config_revision, release, is_software, has_sealed, rolling_code, .. } =
+            hello;
         let (replica, keyring) = (connection.replica.clone(), connection.replica.keyring());
         Self {
             connection,
@@ -53,6 +55,7 @@ impl<'a> Exchange<'a> {
             subject: None,
             release,
             is_software,
+            has_sealed,
             rolling_code,
             attempt: None,
             keys_serial,
@@ -113,11 +116,14 @@ impl<'a> Exchange<'a> {
             let checked = self.on_device(Access::Read, caller, |_, _| Ok(Ok(()))).await;
             self.recognise(caller, &presented, checked).await?;
         }
-        let (is_software, shown, fresh) =
-            (self.is_software, self.rolling_code, u64::from_le_bytes(random()?));
+        let (is_software, has_sealed, shown, fresh) =
+            (self.is_software, self.has_sealed, self.rolling_code, u64::from_le_bytes(random()?));
         let found = self.on_device(Access::Note, caller, move |tables, device| {
             let code = tables.apply(device, |step| {
                 step.note_release(release);
+                if has_sealed {
+                    step.seal();
+                }
                 step.roll_code(is_software, shown, fresh)
             })?;
             match device.authorise(&caller.key) {

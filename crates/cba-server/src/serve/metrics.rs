@@ -25,6 +25,8 @@ pub(super) enum RequestKind {
     Prove,
     Heartbeat,
     Assess,
+    Seal,
+    Unseal,
     Unknown,
 }
 
@@ -64,6 +66,8 @@ pub(super) enum Ending {
     NoMeasurement,
     Excused,
     EnrolAgain,
+    OtherSeal,
+    WrongTpm,
 }
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];

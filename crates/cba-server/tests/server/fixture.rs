@@ -21,8 +21,8 @@ use crate::{
 };
 
 /// The folders of `tests/fixtures`, oldest first. The first has schema 1.
-pub(crate) const VERSIONS: [&str; 8] =
-    ["0.1", "schema-2", "schema-3", "schema-4", "schema-5", "schema-6", "schema-7", "schema-8"];
+pub(crate) const VERSIONS: [&str; 9] =
+    ["0.1", "schema-2", "schema-3", "schema-4", "schema-5", "schema-6", "schema-7", "schema-8", "schema-9"];
 const MEASUREMENT: Measurement = Measurement([7; 32]);
 const FILES: [&str; 4] = ["server.toml", "operator.key", "sealing.key", "fleet.db"];
 

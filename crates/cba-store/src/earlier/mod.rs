@@ -1,7 +1,7 @@
 //! The conversion of the devices that earlier schemas stored.
 
+mod appended;
 mod first;
-mod seventh;
 mod sixth;
 
 use cba_policy::{Calibrated, Device, Listening, NewTemplate};
@@ -68,9 +68,11 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The same for schema 7.
-    pub(crate) fn lengthen_devices(&mut self) -> Result<()> {
-        let lengthened = |row: crate::driver::Row| Ok(row.blob(0).ok().and_then(seventh::convert));
+    /// The same for schema 7 or 8.
+    pub(crate) fn lengthen_devices(&mut self, version: usize) -> Result<()> {
+        let lengthened = |row: crate::driver::Row| {
+            Ok(row.blob(0).ok().and_then(|record| appended::convert(record, version)))
+        };
         self.all("SELECT record FROM devices", &[], lengthened)?
             .iter()
             .flatten()
@@ -111,7 +113,7 @@ impl Transaction<'_> {
                     row.record(1).map(|record| first::convert(record, Default::default(), (None, None))).ok()
                 }
                 6 => row.blob(1).ok().and_then(sixth::convert),
-                7 => row.blob(1).ok().and_then(seventh::convert),
+                7 | 8 => row.blob(1).ok().and_then(|record| appended::convert(record, version)),
                 _ => devices::device(row).ok(),
             };
             device.ok_or_else(|| StoreError::DamagedDevice(name.to_string()))

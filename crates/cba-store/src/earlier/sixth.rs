@@ -13,7 +13,7 @@ use cba_proto::{
 };
 use csi_match::Strictness;
 
-use super::seventh::{self, NOTHING};
+use super::appended::{self, NOTHING};
 use crate::clock;
 
 type Terms = (Assurance, Strictness, Settings, Option<SealedPairing>, ChannelChoice);
@@ -46,5 +46,5 @@ pub(super) fn convert(record: &[u8]) -> Option<Device> {
         (enrolment, NOTHING, template, clock::now(), margin, Diagnosis::default(), seen)
     });
     let record = (identity, widen(terms), invite, standing, certificate, rival, NOTHING, permit, place, rest);
-    seventh::convert(&wire::encode(&record).ok()?)
+    appended::convert(&wire::encode(&record).ok()?, 7)
 }

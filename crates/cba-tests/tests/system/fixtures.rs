@@ -20,7 +20,7 @@ use crate::REFUSED;
 
 const DATE: u64 = 1_800_000_000;
 
-fn copy_private(from: &Path, to: &Path) {
+pub(crate) fn copy_private(from: &Path, to: &Path) {
     cba_cli::create_private_dir(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         let target = to.join(entry.file_name());

@@ -18,9 +18,11 @@ mod owners;
 mod parameters;
 mod pseudo_ta;
 mod queue;
+mod sealing;
 mod sensors;
 mod storage;
 mod tls_servers;
+mod tpm;
 mod typed;
 mod watch;
 

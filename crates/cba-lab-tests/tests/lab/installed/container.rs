@@ -1,6 +1,7 @@
 //! A server, a sensor and a device on the software TEE, as units of one container.
 
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Result, ensure};
 use cba_lab::dist::release::Release;
@@ -15,11 +16,16 @@ use super::watch::{CAPTURE, CERTIFICATE, KEY, Watch};
 const PACKAGES: &str = "cba-server cba-sensor cba-tools";
 const SERVICES: [&str; 2] = ["cba-server", "cba-sensor"];
 const CBA: &str = "cba --tee soft:/var/lib/cba-tee";
-const FOLDERS: [&str; 4] =
-    ["/var/lib/cba-server", "/var/lib/cba-sensor", "/var/lib/cba-tee", "/var/lib/cba-watch"];
+const FOLDERS: [&str; 5] = [
+    "/var/lib/cba-server",
+    "/var/lib/cba-sensor",
+    "/var/lib/cba-tee",
+    "/var/lib/cba-tpm",
+    "/var/lib/cba-watch",
+];
 
 pub(super) fn prepare(dir: &Path) -> Result<()> {
-    host::install(&["openssl"])?;
+    host::install(&["openssl", "swtpm"])?;
     Container::prepare()?;
     Release::Former.host_packages(dir).map(drop)
 }
@@ -45,7 +51,34 @@ pub(super) fn is_upgraded_rebooted_and_purged(dir: &Path) -> Result<()> {
     watch.await_quiet_renewal(&system)?;
     watch.expect_the_group_to_read(&system)?;
 
+    the_units_work_with_a_tpm(&system, &watch)?;
     remove_and_purge(&system, watch.unit)
+}
+
+/// The container has no dm-crypt, so the volume's key is unsealed and then goes unused.
+fn the_units_work_with_a_tpm(system: &Container, soft: &Watch) -> Result<()> {
+    let swtpm = "socket --tpm2 --tpmstate dir=. --server type=unixio,path=tpm.sock --flags not-need-init,startup-clear";
+    let _tpm = Command::new("swtpm").args(swtpm.split(' ')).current_dir(system.share()).background()?;
+    let invite = format!("invite {DEVICE} --replace --sensor pairing.txt --endorsement-key ek.pem");
+    let (invite, audit) = (operator("cba-server", &invite), operator("cba-server", "audit"));
+    system.ok(&format!(
+        "systemctl stop {}; rm {CERTIFICATE}
+         export CBA_TEE=tpm:/var/lib/cba-tpm CBA_TPM=/host/tpm.sock
+         echo CBA_TPM=$CBA_TPM | tee -a /etc/default/cba-disk /etc/default/cba-watch-tpm
+         cba attestation-key >ek.pem; chmod 644 ek.pem
+         {invite} >invite.txt
+         cba provision invite.txt; cba enroll; cba watch --count 1 --certificate {CERTIFICATE} --key {KEY}
+         printf recovery >passphrase; truncate -s 32M /srv/data
+         cryptsetup luksFormat --batch-mode --pbkdf pbkdf2 --pbkdf-force-iterations 1000 /srv/data passphrase
+         cba disk bind /srv/data --key-file passphrase | sed 's|UUID=[^ ]*|/srv/data|' >/etc/crypttab
+         systemctl enable --now cba-disk.socket
+         systemd-cryptsetup attach data /srv/data /run/cba/disk.sock luks,headless=true || true
+         test $({audit} | grep unseal | grep -c accepted) = 2 || {{ journalctl --unit 'cba-disk*'; false; }}",
+        soft.unit
+    ))?;
+    let watch = Watch { unit: "cba-watch-tpm", assurance: "tpm", place_ca: soft.place_ca.clone() };
+    watch.enable(system)?;
+    watch.await_quiet_renewal(system)
 }
 
 /// A command of the server or the sensor, as its own user.

@@ -1,6 +1,7 @@
 //! The tests that install the packages with dpkg under a real systemd, and upgrade them from release 0.2.
 
 mod container;
+mod disk;
 mod guest;
 mod watch;
 
@@ -20,6 +21,11 @@ pub(crate) struct Test {
 }
 
 pub(crate) const TESTS: &[Test] = &[
+    Test {
+        name: "installed::a_disk_opens_at_boot_only_in_its_place",
+        prepare: disk::prepare,
+        body: disk::opens_at_boot_only_in_its_place,
+    },
     Test {
         name: "installed::a_device_on_optee_renews_across_an_upgrade_and_a_reboot",
         prepare: guest::prepare,

@@ -13,6 +13,7 @@ mod network;
 mod platforms;
 mod pseudo_ta;
 mod queue;
+mod sealing;
 mod sharing;
 mod shell;
 mod storage;
@@ -61,6 +62,7 @@ pub(crate) const TESTS: &[Test] = tests![
     network::a_failing_sensor_gives_an_error_and_the_next_call_works,
     queue::a_full_one_is_freed_by_a_flush_or_by_clearing_it,
     queue::a_live_proof_is_never_queued_and_ends_on_time,
+    sealing::a_secret_opens_only_for_its_device_in_its_place,
     sharing::a_signal_cancels_a_recording,
     identity::a_certificate_renews_itself_until_the_device_is_revoked,
     sharing::other_tas_and_verify_answer_during_a_recording,

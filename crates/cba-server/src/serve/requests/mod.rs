@@ -7,7 +7,7 @@ mod guided;
 mod prove;
 mod register;
 
-use cba_policy::{AttemptId, Purpose};
+use cba_policy::{AttemptId, Purpose, Unsealing};
 use cba_proto::{
     DeviceName,
     server::{Hello, Refusal, Reply, Request, VERSION},
@@ -135,6 +135,10 @@ async fn run(exchange: &mut Exchange<'_>, request: Request) -> (RequestKind, Res
         ),
         Request::Heartbeat => (Kind::Heartbeat, prove::heartbeat(exchange, None).await),
         Request::Certify { csr } => (Kind::Heartbeat, prove::heartbeat(exchange, Some(&csr)).await),
+        Request::Seal => (Kind::Seal, prove::seal(exchange).await),
+        Request::Unseal { key, blinded } => {
+            (Kind::Unseal, prove::unseal(exchange, Unsealing { key, blinded }).await)
+        }
         Request::Calibrate => (Kind::Calibrate, calibrate::run(exchange).await),
         Request::Assess => (Kind::Assess, assess::run(exchange).await),
         _ => (Kind::Unknown, Err(Refusal::BadRequest.into())),
@@ -175,6 +179,8 @@ fn ending(kind: RequestKind, result: &Result<Reply, End>) -> Ending {
             Refusal::EnrolmentClosed => Ending::EnrolmentClosed,
             Refusal::NoMeasurement => Ending::NoMeasurement,
             Refusal::EnrolAgain => Ending::EnrolAgain,
+            Refusal::OtherSeal => Ending::OtherSeal,
+            Refusal::WrongTpm => Ending::WrongTpm,
             Refusal::TooFar => Ending::TooFar,
             Refusal::KeyInUse => Ending::KeyInUse,
             Refusal::SoftwareTee => Ending::SoftwareTee,
@@ -183,7 +189,7 @@ fn ending(kind: RequestKind, result: &Result<Reply, End>) -> Ending {
         },
         Ok(Reply::Excused(_)) => Ending::Excused,
         Ok(Reply::Proof(_)) => Ending::Accepted,
-        Ok(_) if kind == RequestKind::Heartbeat => Ending::Accepted,
+        Ok(_) if matches!(kind, RequestKind::Heartbeat | RequestKind::Unseal) => Ending::Accepted,
         Ok(_) => Ending::Done,
         Err(End::Reconnect) => Ending::Reconnect,
         Err(End::Busy) => Ending::Busy,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cba_policy::{Applicant, Attested, Demand};
 use cba_proto::{
-    DeviceName,
+    DeviceName, PublicKey,
     attestation::{Binding, Evidence},
     server::{Refusal, Reply, Upload},
     wire::{self, MAX_CONTROL_LEN, Secret},
@@ -14,7 +14,7 @@ use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use tokio::time::Instant;
 
 use crate::{
-    keys::{Fleet, requested_key},
+    keys::{Fleet, KeyError, credential, random, requested_key},
     serve::{end::End, exchange::Exchange},
 };
 
@@ -32,6 +32,12 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
     // The server does not wait for the holder of a token that is spent or too old.
     invited.may_redeem(&digest, key, clock::now())?;
     let evidence = if invited.demand.is_some() { ask_for_evidence(exchange, name).await? } else { None };
+    let endorsed_by = match invited.endorsement_key {
+        Some(endorsement_key) => {
+            is_in_tpm(exchange, name, &endorsement_key, &key).await?.then_some(endorsement_key)
+        }
+        None => None,
+    };
 
     let (channel, now) = (exchange.connection.channel_binding()?, clock::now());
     let expires = now + exchange.replica.config.certificate_lifetime.as_secs();
@@ -42,7 +48,7 @@ pub(super) async fn run(exchange: &mut Exchange<'_>, token: &Secret, csr: &[u8])
         let binding = Binding { operator: Fleet::load(tables)?.operator(), key, channel };
         let shown = verify(device.demand.as_ref(), evidence, &binding, now);
         let redeemed = tables.apply(&mut device, |step| {
-            step.redeem(&digest, Applicant { key, shown, is_software, peer }, expires)
+            step.redeem(&digest, Applicant { key, shown, endorsed_by, is_software, peer }, expires)
                 .map(|()| step.note_release(release))
         });
         Ok(redeemed?.map(|()| device))
@@ -72,6 +78,24 @@ fn verify(
         measurement,
         is_conclusive: !key.is_public_knowledge(),
     })
+}
+
+async fn is_in_tpm(
+    exchange: &mut Exchange<'_>,
+    name: DeviceName,
+    endorsement_key: &PublicKey,
+    key: &PublicKey,
+) -> Result<bool, End> {
+    exchange.connection.recognise_invitee(name);
+    let secret = random()?;
+    let credential = credential(endorsement_key, key, &secret).and_then(|bytes| bytes.try_into().ok());
+    exchange.connection.send(&Reply::Activate(credential.ok_or(KeyError::NoRandom)?)).await?;
+    let deadline = Instant::now() + EVIDENCE_PATIENCE;
+    match wire::decode(&exchange.connection.receive(MAX_CONTROL_LEN, deadline).await?) {
+        // Each secret gets one guess, so the time that this takes tells nothing of use.
+        Ok(Upload::Activated(found)) => Ok(found == Some(secret)),
+        _ => Err(Refusal::BadRequest.into()),
+    }
 }
 
 async fn ask_for_evidence(exchange: &mut Exchange<'_>, name: DeviceName) -> Result<Option<Evidence>, End> {

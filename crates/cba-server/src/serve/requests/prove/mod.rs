@@ -1,10 +1,10 @@
 //! The requests whose recordings are judged: a peer's proof, which is signed, and a heartbeat, which may earn a
-//! place certificate.
+//! place certificate or the share that opens a sealed secret.
 
 mod judge;
 mod replay;
 
-use cba_policy::{Basis, Device, ExchangeId, Purpose, Ruling, Trial};
+use cba_policy::{Basis, Device, ExchangeId, Purpose, Ruling, Trial, Unsealing, Want};
 use cba_proto::{
     PublicKey,
     server::{Refusal, Reply},
@@ -12,7 +12,7 @@ use cba_proto::{
 use cba_store::{Access, Transaction, clock};
 
 use crate::{
-    keys::requested_key,
+    keys::{curve_point, requested_key},
     serve::{
         end::End,
         exchange::{Caller, Entered, Exchange},
@@ -31,7 +31,27 @@ pub(super) async fn heartbeat(exchange: &mut Exchange<'_>, csr: Option<&[u8]>) -
         return Err(End::Busy);
     }
     let key = csr.map(|csr| requested_key(csr).ok_or(Refusal::BadRequest)).transpose();
-    run(exchange, key.map(|certifies| Purpose::Heartbeat { certifies })).await
+    run(exchange, key.map(|key| Purpose::Heartbeat(key.map_or(Want::Nothing, Want::Certificate)))).await
+}
+
+pub(super) async fn seal(exchange: &mut Exchange<'_>) -> Result<Reply, End> {
+    let (caller, mut device, ()) = exchange.authenticate(|_, _, _| Ok(())).await?;
+    if !device.sealing.has_sealed {
+        let note =
+            |tables: &mut Transaction, device: &mut Device| tables.apply(device, |step| step.seal()).map(Ok);
+        device = exchange.on_device(Access::Write, caller, note).await?.1;
+    }
+    share(exchange.replica.sealer.public_share(&device.sealing_owner()))
+}
+
+pub(super) async fn unseal(exchange: &mut Exchange<'_>, asked: Unsealing) -> Result<Reply, End> {
+    let purpose = curve_point(&asked.blinded).map(|_| Purpose::Heartbeat(Want::Share(asked)));
+    run(exchange, purpose.ok_or(Refusal::BadRequest)).await
+}
+
+fn share(point: Option<PublicKey>) -> Result<Reply, End> {
+    let point = point.and_then(|point| point.to_sec1().to_vec().try_into().ok());
+    point.map(Reply::Share).ok_or_else(|| End::Failed("no share could be computed".into()))
 }
 
 /// Only a device is told that its purpose is wrong.
@@ -69,6 +89,7 @@ pub(super) async fn run(
             let reply = if grant.basis() == Basis::Match { Reply::Certificate } else { Reply::Excused };
             reply(exchange.keyring.issue_for_place(&grant, &exchange.replica.config.trust_domain)?)
         }
+        Ruling::Share(grant) => share(exchange.replica.sealer.answer(&grant))?,
         Ruling::InPlace => Reply::Done,
         Ruling::Refused(refusal) => Reply::Refused(refusal),
     })
@@ -100,6 +121,14 @@ fn start(
 ) -> Entered<Start> {
     if let Some(decision) = judge::stored_decision(tables, caller, purpose)? {
         return Ok(Ruling::again(device, &caller.key, purpose, decision).map(Start::Decided));
+    }
+    if let Some(asked) = purpose.unsealing() {
+        if replica.sealer.public_share(&device.sealing_owner()).map(|key| key.id()) != Some(asked.key) {
+            return Ok(Err(Refusal::OtherSeal));
+        }
+        if let Some(ruling) = tables.apply(device, |step| step.unseal_released(&caller.key, asked))? {
+            return Ok(Ok(Start::Decided(ruling)));
+        }
     }
     // Those that this replica left open in a crash or an outage.
     let abandoned =

@@ -27,7 +27,7 @@ impl SentFrames {
     ) -> Self {
         let undecided = match purpose {
             Purpose::Proof { attempt, nonce, .. } => RecordingKind::CutOff(attempt, nonce),
-            Purpose::Heartbeat { .. } => RecordingKind::Refused,
+            Purpose::Heartbeat(_) => RecordingKind::Refused,
         };
         let (fingerprints, recording) = (recording.fingerprints(), mem::take(recording));
         let check = |id| Some((id, replica.histories.get(&device.name, id)?.contains(&recording, undecided)));
