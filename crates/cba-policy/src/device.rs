@@ -167,6 +167,11 @@ impl Device {
         RoundTrip::limit(self.place.as_ref().and_then(|place| place.round_trip))
     }
 
+    /// Those of its waiting invite, or else its own.
+    pub fn coming_terms(&self, now: u64) -> &Terms {
+        self.open_offer(now).map_or(&self.terms, |offer| &offer.terms)
+    }
+
     pub fn cause(&self) -> Option<Cause> {
         self.valid_place()?.diagnosis.cause
     }

@@ -14,3 +14,8 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
 pub(crate) fn parse_lifetime(text: &str) -> Result<Duration, String> {
     Some(parse_duration(text)?).filter(|span| !span.is_zero()).ok_or_else(|| "the least is 1s".into())
 }
+
+/// The same, and says `too_long` of one that is over `most`.
+pub(crate) fn parse_up_to(text: &str, most: Duration, too_long: &str) -> Result<Duration, String> {
+    Some(parse_lifetime(text)?).filter(|span| *span <= most).ok_or_else(|| too_long.into())
+}

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{print, tell};
 use crate::{
-    duration::parse_lifetime,
+    duration::parse_up_to,
     error::{Error, Result},
     home::Home,
     keys::{TOKEN_PREFIX, hash, random},
@@ -48,9 +48,7 @@ pub(super) enum Command {
 }
 
 fn parse_expires(text: &str) -> Result<Duration, String> {
-    Some(parse_lifetime(text)?)
-        .filter(|time| *time <= Duration::from_hours(366 * 24))
-        .ok_or_else(|| "the most is 366d".into())
+    parse_up_to(text, Duration::from_hours(366 * 24), "the most is 366d")
 }
 
 fn record(name: &str, token: Option<&Token>) -> Value {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cba_policy::{HELP_DESK_ALLOWANCE, MAX_ALLOWANCE, Role, Step, date};
 
 use super::{Desk, Selection, devices::tell_of_certificate};
-use crate::{duration::parse_lifetime, error::Result};
+use crate::{duration::parse_up_to, error::Result};
 
 #[derive(clap::Args)]
 #[command(mut_arg("reason", |option| option.required_unless_present("end")))]
@@ -21,7 +21,7 @@ pub(crate) struct Allow {
 }
 
 fn parse_time(text: &str) -> Result<Duration, String> {
-    Some(parse_lifetime(text)?).filter(|time| *time <= MAX_ALLOWANCE).ok_or_else(|| "the most is 90d".into())
+    parse_up_to(text, MAX_ALLOWANCE, "the most is 90d")
 }
 
 impl Allow {

@@ -120,11 +120,6 @@ impl Apply {
     }
 }
 
-/// Those of its waiting invite, or else its own.
-fn coming_terms(device: &Device) -> &Terms {
-    device.open_offer(clock::now()).map_or(&device.terms, |offer| &offer.terms)
-}
-
 /// A fault of the database is not the line's.
 fn at(file: TomlFile<'_>, offset: usize) -> impl Fn(Error) -> Error {
     move |error| if matches!(error, Error::Store(_)) { error } else { file.error_at(offset, error) }
@@ -232,7 +227,7 @@ impl Run<'_> {
                 ));
             }
             // Most devices are as the file says, and need no lock.
-            if seen.labels == labels && *coming_terms(seen) == terms {
+            if seen.labels == labels && *seen.coming_terms(clock::now()) == terms {
                 return Ok(());
             }
             if seen.seems_stolen() {
@@ -294,7 +289,7 @@ impl Run<'_> {
 
     fn compare(&mut self, before: &Device, after: &Device) {
         let fields = |device: &Device, names: &HashMap<_, String>| {
-            let terms = coming_terms(device);
+            let terms = device.coming_terms(clock::now());
             let sensor = terms.pairing.as_ref().map(|SealedPairing { sensor, .. }| {
                 names.get(&sensor.key.to_sec1()).cloned().unwrap_or_else(|| sensor.address.to_string())
             });
@@ -311,7 +306,7 @@ impl Run<'_> {
         let mut lines = Vec::from_iter(
             changed.map(|((field, old), (_, new))| format!("{field}: {} -> {}", cell(&old), cell(&new))),
         );
-        if lines.is_empty() && coming_terms(before) != coming_terms(after) {
+        if lines.is_empty() && before.coming_terms(clock::now()) != after.coming_terms(clock::now()) {
             lines.push("its sensor's pairing".into());
         }
         self.differences.extend(lines.iter().map(|line| format!("~ {}: {line}", after.name)));

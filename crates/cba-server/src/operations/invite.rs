@@ -105,8 +105,7 @@ impl Invite {
                 return Err(Error::Namesake(namesake));
             }
             let mut device = tables.load_or_add(&name)?;
-            let mut terms =
-                device.open_offer(clock::now()).map_or(&device.terms, |offer| &offer.terms).clone();
+            let mut terms = device.coming_terms(clock::now()).clone();
             if self.attestation.endorsement_key.is_some() {
                 terms.assurance = Assurance::Tpm;
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cba_policy::{MAX_ORDER, date};
 
 use super::{Desk, Selection};
-use crate::{duration::parse_lifetime, error::Result};
+use crate::{duration::parse_up_to, error::Result};
 
 #[derive(clap::Args)]
 pub(crate) struct ReEnrol {
@@ -20,7 +20,7 @@ pub(crate) struct ReEnrol {
 }
 
 fn parse_time(text: &str) -> Result<Duration, String> {
-    Some(parse_lifetime(text)?).filter(|time| *time <= MAX_ORDER).ok_or_else(|| "the most is 24h".into())
+    parse_up_to(text, MAX_ORDER, "the most is 24h")
 }
 
 impl ReEnrol {

@@ -6,7 +6,7 @@ use cba_policy::{MAX_RELEASE, date};
 
 use super::{Desk, Selection};
 use crate::{
-    duration::parse_lifetime,
+    duration::parse_up_to,
     error::{Error, Result},
 };
 
@@ -24,7 +24,7 @@ pub(crate) struct Release {
 }
 
 fn parse_time(text: &str) -> Result<Duration, String> {
-    Some(parse_lifetime(text)?).filter(|time| *time <= MAX_RELEASE).ok_or_else(|| "the most is 24h".into())
+    parse_up_to(text, MAX_RELEASE, "the most is 24h")
 }
 
 impl Release {

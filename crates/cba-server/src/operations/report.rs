@@ -9,7 +9,7 @@ use strum::IntoEnumIterator;
 
 use super::Desk;
 use crate::{
-    duration::parse_lifetime,
+    duration::{parse_lifetime, parse_up_to},
     error::Result,
     table::{cell, table},
 };
@@ -48,10 +48,11 @@ pub(crate) struct Report {
 }
 
 fn parse_since(text: &str) -> Result<Duration, String> {
-    let is_kept = |time: &Duration| *time <= Duration::from_hours(24 * TALLIED_DAYS);
-    Some(parse_lifetime(text)?)
-        .filter(is_kept)
-        .ok_or_else(|| format!("heartbeats are kept for {TALLIED_DAYS}d"))
+    parse_up_to(
+        text,
+        Duration::from_hours(24 * TALLIED_DAYS),
+        &format!("heartbeats are kept for {TALLIED_DAYS}d"),
+    )
 }
 
 /// The seconds from `from` to `to` that come over `lasting` after the latest of the times, which are in order.

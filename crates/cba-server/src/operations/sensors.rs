@@ -211,7 +211,7 @@ fn list(desk: &Desk, json: bool) -> Result<()> {
         desk.store()?.read(|tables| Ok::<_, Error>((tables.sensors()?, tables.all_devices()?)))?;
     let mut users = HashMap::<_, Vec<DeviceName>>::new();
     for device in devices {
-        let terms = device.open_offer(clock::now()).map_or(&device.terms, |offer| &offer.terms);
+        let terms = device.coming_terms(clock::now());
         users.entry(terms.sensor_key().map(|key| key.to_sec1())).or_default().push(device.name);
     }
     let records = Vec::from_iter(sensors.iter().map(|(name, SealedPairing { sensor, .. })| {

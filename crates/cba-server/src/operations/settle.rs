@@ -35,8 +35,7 @@ pub(crate) struct Settle {
 }
 
 pub(super) fn parse_time(text: &str) -> Result<Duration, String> {
-    let time = Some(duration::parse_lifetime(text)?).filter(|time| *time <= MAX_SETTLING);
-    time.ok_or_else(|| "the most is 7d; settle again if the room needs longer".into())
+    duration::parse_up_to(text, MAX_SETTLING, "the most is 7d; settle again if the room needs longer")
 }
 
 impl Settle {
