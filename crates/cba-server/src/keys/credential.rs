@@ -42,3 +42,53 @@ pub(crate) fn credential(endorsement_key: &PublicKey, key: &PublicKey, secret: &
     let tag = mac(integrity.as_ref(), &[&hidden, &name]);
     Some([sized(&[sized(tag.as_ref()), hidden].concat()), sized(&point(&public))].concat())
 }
+
+/// The TPM's own tools make the key and open the credential.
+#[test]
+fn a_tpm_opens_one_only_for_a_key_that_cannot_leave_it() {
+    use std::{fs, process::Command};
+
+    if ["swtpm", "tpm2_create"].iter().any(|program| Command::new(program).arg("--version").output().is_err())
+    {
+        return cba_testkit::skip("swtpm or tpm2-tools is not installed");
+    }
+    let dir = tempfile::tempdir().unwrap();
+    let with_tpm = |commands: &str| {
+        let script = format!(
+            "rm -f tpm tpm.ctrl
+             swtpm socket --tpm2 --tpmstate dir=. --server type=unixio,path=tpm --ctrl type=unixio,path=tpm.ctrl \
+                 --flags not-need-init,startup-clear &
+             trap \"kill $!; wait\" EXIT
+             export TPM2TOOLS_TCTI=swtpm:path=tpm
+             until tpm2_getrandom --hex 1; do kill -0 $!; sleep 0.1; done
+             t() {{ tpm2_\"$@\"; tpm2_flushcontext -t; }}
+             t createek -G ecc -c ek -f pem -u ek.pem; t createprimary -G ecc -c parent
+             {commands}"
+        );
+        Command::new("sh").args(["-ec", &script]).current_dir(&dir).output().unwrap()
+    };
+    let public = |file| {
+        cba_proto::text::public_keys_from_pem(&fs::read_to_string(dir.path().join(file)).unwrap()).unwrap()[0]
+    };
+    let load = "t load -C parent -u public -r private -c key";
+    let opens = |fixed: &str| {
+        let made = with_tpm(&format!(
+            "t create -C parent -G ecc256:null:null -a '{fixed}sign|noda|userwithauth|sensitivedataorigin' -u public -r private
+             {load}; t readpublic -c key -f pem -o key.pem"
+        ));
+        assert!(made.status.success(), "{made:?}");
+        let credential = credential(&public("ek.pem"), &public("key.pem"), &[7; 32]).unwrap();
+        // The tools' file has a magic number and a version first.
+        fs::write(
+            dir.path().join("credential"),
+            [&[0xba, 0xdc, 0xc0, 0xde, 0, 0, 0, 1], &credential[..]].concat(),
+        )
+        .unwrap();
+        let opened = with_tpm(&format!(
+            "{load}; tpm2_startauthsession --policy-session -S session; tpm2_policysecret -S session -c e
+             tpm2_activatecredential -c key -C ek -P session:session -i credential -o secret"
+        ));
+        opened.status.success() && fs::read(dir.path().join("secret")).unwrap() == [7; 32]
+    };
+    assert_eq!(["fixedtpm|fixedparent|", ""].map(opens), [true, false]);
+}

@@ -138,3 +138,21 @@ fn provision_and_enroll_can_be_repeated_and_say_whether_they_changed_anything() 
         ["provision first", "provision first", "provision second", "enroll", "provision second", "enroll"];
     assert_eq!(commands.map(changed), [true, false, true, true, false, false]);
 }
+
+/// While a device sleeps, its date moves on and its steady clock does not.
+#[test]
+fn a_device_that_wakes_does_not_wait_out_its_pause() {
+    let Some(faketime) = cba_testkit::faketime() else { return };
+    let fleet = Fleet::start("");
+    fleet.enrolled_device("door");
+    fleet.write("offset", "+0");
+    let clock = "FAKETIME_TIMESTAMP_FILE=offset FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1";
+    let line = format!("LD_PRELOAD={} {clock} cba --tee soft:door watch --every 1h", faketime.display());
+    let mut watch = Running::spawn(fleet.dir(), &line);
+    watch.await_words("accepted");
+    fleet.move_to(1);
+    // The pause must have begun.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    fleet.write("offset", "+2h");
+    watch.await_words("does not match");
+}

@@ -122,5 +122,10 @@ pub(super) fn a_live_proof_is_never_queued_and_ends_on_time(lab: &mut Lab<'_>) -
     lab.site.sensor_link.slow_down(Duration::from_millis(500));
     assert_eq!(lab.failure_type(&format!("{live} --timeout 20s"), REFUSED)?, "too_little_evidence");
     assert_eq!(lab.guest.run("pidof tee-supplicant")?.succeeded()?, supplicant);
-    Ok(())
+
+    // One transmitter of three never suffices, so this too is cut short. It has heard something, and blames the time.
+    lab.site.operate(&format!("configure {DEVICE} --channel sensor"))?;
+    lab.site.replay_simulated(&format!("{HOME} --seconds 1800 --rate 1 --transmitters 1"))?;
+    let outcome = lab.guest.cba(&format!("{live} --timeout 20s"))?.exited(REFUSED)?;
+    expect_failure(&outcome, &["the time-out ended the recording"])
 }
